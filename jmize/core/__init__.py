@@ -1,0 +1,1 @@
+"""Vectors, the counted objective, the box, statuses and stopping rules."""

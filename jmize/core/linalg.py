@@ -1,0 +1,37 @@
+"""Products and norms at full precision; on GPUs and TPUs the default drops float32 bits."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.core.types import Array
+
+
+def dot(a: Array, b: Array) -> Array:
+    """`a @ b` for vectors and matrices."""
+    contract = ((a.ndim - 1,), (0,))
+    return lax.dot_general(a, b, (contract, ((), ())), precision=lax.Precision.HIGHEST)
+
+
+def norm(v: Array) -> Array:
+    """The Euclidean norm."""
+    return jnp.sqrt(dot(v, v))
+
+
+def norm_inf(v: Array) -> Array:
+    """The largest magnitude, or 0 for an empty vector."""
+    return lax.reduce_max(lax.abs(v), (0,)) if v.size else jnp.zeros((), v.dtype)
+
+
+def all_finite(v: Array) -> Array:
+    """Whether no entry is NaN or infinite."""
+    return jnp.all(lax.is_finite(v))
+
+
+def apply_matrix(matrix: Array, v: Array) -> Array:
+    """Multiply by a matrix, or by the diagonal matrix that a vector stands for."""
+    return matrix * v if matrix.ndim == 1 else dot(matrix, v)
+
+
+def epsilon(like: Array) -> float:
+    """The spacing of floats at 1 in the dtype of `like`."""
+    return float(jnp.finfo(like.dtype).eps)

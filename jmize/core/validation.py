@@ -1,0 +1,84 @@
+"""Errors for bad input: each names the argument, what was given and what is allowed."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+MAX_DENSE_ENTRIES = 10_000**2
+"""The largest dense matrix or table that is allocated: 800 MB in float64."""
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any leaf is a tracer, whose value cannot be checked yet."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def unknown(what: str, given: Any, known: Iterable[str]) -> str:
+    """The message for a name that is not among `known`, with the nearest one."""
+    names = list(known)
+    by_key = {_key(name): name for name in names}
+    nearest = difflib.get_close_matches(_key(str(given)), by_key, n=1, cutoff=0.5)
+    hint = f" Did you mean {by_key[nearest[0]]!r}?" if nearest else ""
+    return f"Unknown {what} {given!r}.{hint} The choices are {', '.join(map(repr, names))}."
+
+
+def choose(what: str, given: Any, known: Iterable[str], *, prefix: bool = False) -> str:
+    """The entry of `known` that `given` names, ignoring case, spaces, dots, "-" and "_".
+
+    With `prefix`, a unique abbreviation will do; an exact match always wins.
+    """
+    names = list(known)
+    if not isinstance(given, str):
+        raise TypeError(f"{what} must be one of {', '.join(map(repr, names))}; got {given!r}.")
+    matches = [name for name in names if _key(name) == _key(given)]
+    if prefix and not matches and _key(given):
+        matches = [name for name in names if _key(name).startswith(_key(given))]
+        if len(matches) > 1:
+            raise ValueError(f"{what} {given!r} is ambiguous: it could be any of {matches}.")
+    if not matches:
+        raise ValueError(unknown(what, given, names))
+    return matches[0]
+
+
+def check_range(
+    name: str, value: Any, low: float = 0, high: float = math.inf, ends: str = "[]"
+) -> None:
+    """Require a real number in an interval whose `ends` are "[]", "()", "[)" or "(]".
+
+    `None` passes, as does a tracer. An array passes if every entry does.
+    """
+    if value is None or is_traced(value):
+        return
+    array = np.asarray(value)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a real number; got {value!r}.")
+    above = array >= low if ends[0] == "[" else array > low
+    below = array <= high if ends[1] == "]" else array < high
+    if not np.all(above & below):
+        raise ValueError(f"{name} must be in {ends[0]}{low:g}, {high:g}{ends[1]}; got {value}.")
+
+
+def check_size(name: str, value: Any, least: int = 1) -> None:
+    """Require a Python integer, as sizes that shape the compiled program must be."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer that is known at trace time; got {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}; got {value}.")
+
+
+def check_dense(what: str, rows: int, columns: int, way_out: str) -> None:
+    """Refuse a matrix or table that is too large, before it is allocated."""
+    if rows * columns > MAX_DENSE_ENTRIES:
+        raise ValueError(
+            f"{what} needs {rows:,} x {columns:,} entries, above the limit of "
+            f"{MAX_DENSE_ENTRIES:,}. {way_out}"
+        )
+
+
+def _key(name: str) -> str:
+    return "".join(letter for letter in name.lower() if letter not in "-_. ")

@@ -1,0 +1,1 @@
+"""Search directions, and the models of curvature behind them."""

@@ -1,0 +1,64 @@
+"""The newest few pairs, in a ring that is updated in place."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.core.linalg import dot
+from jmize.core.pytree import select
+from jmize.core.types import Array, Scalar
+from jmize.core.validation import check_dense, check_size
+from jmize.directions.pairs import Pair
+
+# From this length on, one fused pass over the rows beats XLA's product with a transposed matrix.
+LONG_ROW = 2**14
+MOST_FUSED_ROWS = 32
+
+
+class History(NamedTuple):
+    """One pair a row. Rows are always finite, so that a zero weight silences a stale one."""
+
+    s: Array
+    y: Array
+    slot: Scalar
+    """The row that the next pair overwrites: the oldest."""
+
+    @classmethod
+    def empty(cls, memory: int, x: Array) -> "History":
+        """Room for `memory` pairs of vectors like `x`."""
+        rows = jnp.broadcast_to(jnp.zeros_like(x), (memory, x.size))
+        return cls(rows, rows, jnp.zeros((), jnp.int32))
+
+    @property
+    def next_row(self) -> Array:
+        """A mask for `slot`."""
+        return lax.iota(jnp.int32, len(self.s)) == self.slot
+
+    def push(self, pair: Pair, wanted: Scalar) -> "History":
+        """Store the pair if it is `wanted`. Selecting one row, not the buffer, avoids a copy."""
+
+        def put(rows: Array, new: Array) -> Array:
+            old = lax.dynamic_index_in_dim(
+                rows, self.slot, keepdims=False, allow_negative_indices=False
+            )
+            return lax.dynamic_update_index_in_dim(
+                rows, select(wanted, new, old), self.slot, 0, allow_negative_indices=False
+            )
+
+        following = lax.rem(self.slot + wanted.astype(jnp.int32), jnp.int32(len(self.s)))
+        return History(put(self.s, pair.s), put(self.y, pair.y), following)
+
+
+def combine(weights: Array, rows: Array) -> Array:
+    """The weighted sum of the rows."""
+    if rows.shape[1] < LONG_ROW or len(rows) > MOST_FUSED_ROWS:
+        return dot(weights, rows)
+    first, *others = (weights[i] * rows[i] for i in range(len(rows)))
+    return sum(others, first)
+
+
+def check_memory(memory: int) -> None:
+    """Refuse a number of pairs whose table of inner products could not be held."""
+    check_size("memory", memory)
+    check_dense(f"memory={memory}", 2 * memory, 2 * memory, "Between 3 and 50 is usual.")

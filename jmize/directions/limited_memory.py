@@ -1,0 +1,82 @@
+"""The limited-memory BFGS approximation H to the inverse Hessian (Liu and Nocedal 1989).
+
+With R the upper triangle of S Y^T, oldest pair first, each loop of the two-loop recursion is a
+triangular solve with R (Byrd, Nocedal and Schnabel 1994). Keeping R's inverse turns both loops
+into matrix products that read the history once each. Dropping the oldest pair only deletes a row
+and a column of that inverse, so it can stay in the ring's order.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jmize.core.linalg import dot
+from jmize.core.pytree import select
+from jmize.core.types import Array, Scalar
+from jmize.directions.history import History, combine
+from jmize.directions.pairs import Pair, Safeguard
+
+
+class LimitedMemory(NamedTuple):
+    """H as a history and a few small arrays. Unused rows of `r_inverse` are zero."""
+
+    history: History
+    r_inverse: Array
+    sy: Array
+    sg: Array
+    """S g at the current point: needed for H g, and its change is R's next column, S y."""
+    gamma: Scalar
+    """The inverse curvature that the newest pair shows; 1 before there is one."""
+    informed: Scalar
+
+    @classmethod
+    def empty(cls, memory: int, x: Array) -> "LimitedMemory":
+        """The identity, with room for `memory` pairs."""
+        zeros, square = jnp.zeros(memory, x.dtype), jnp.zeros((memory, memory), x.dtype)
+        one = jnp.ones((), x.dtype)
+        return cls(History.empty(memory, x), square, zeros, zeros, one, jnp.asarray(False))
+
+    def update(self, pair: Pair, g: Array, safeguard: Safeguard) -> "LimitedMemory":
+        """Learn from the step that led to the gradient `g`."""
+        usable, new = safeguard.usable(pair), self.history.next_row
+        history = self.history.push(pair, usable)
+        sg = dot(history.s, g)
+
+        sy = pair.sy + safeguard.guard
+        kept = jnp.where(new[:, None] | new, 0, self.r_inverse)
+        column = jnp.where(new, 1, -dot(kept, sg - self.sg)) / sy
+        learnt = (
+            jnp.where(new, column[:, None], kept),
+            jnp.where(new, sy, self.sy),
+            sy / (pair.yy + safeguard.guard),
+        )
+        r_inverse, diagonal, gamma = select(usable, learnt, (self.r_inverse, self.sy, self.gamma))
+        return LimitedMemory(history, r_inverse, diagonal, sg, gamma, self.informed | usable)
+
+    def rebase(self, g: Array) -> "LimitedMemory":
+        """Carry on from a gradient that no stored step led to."""
+        return self._replace(sg=dot(self.history.s, g))
+
+    def forget(self, now: Scalar) -> "LimitedMemory":
+        """Become the identity again if `now`, without touching the history."""
+        return self._replace(
+            r_inverse=jnp.where(now, 0, self.r_inverse),
+            gamma=jnp.where(now, 1, self.gamma),
+            informed=self.informed & ~now,
+        )
+
+    def times(self, v: Array) -> Array:
+        """H v, for H built on `gamma` times the identity."""
+        return self._times(v, dot(self.history.s, v), None)
+
+    def times_gradient(self, g: Array, base: Callable[[Array], Array] | None = None) -> Array:
+        """H g at the current point, for H built on the map `base` if one is given."""
+        return self._times(g, self.sg, base)
+
+    def _times(self, v: Array, sv: Array, base: Callable[[Array], Array] | None) -> Array:
+        s, y, _ = self.history
+        alpha = dot(self.r_inverse, sv)
+        q = v - combine(alpha, y)
+        r = self.gamma * q if base is None else base(q)
+        return r + combine(dot(self.sy * alpha - dot(y, r), self.r_inverse), s)

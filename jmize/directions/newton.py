@@ -1,0 +1,53 @@
+"""Solves with a Hessian that is a matrix, a diagonal or one block of a block-diagonal matrix."""
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve
+
+from jmize.core.linalg import dot, epsilon
+from jmize.core.types import Array
+
+
+def factorise(hessian: Array) -> Array:
+    """The Cholesky factor, which is NaN unless `hessian` is positive definite; or the diagonal."""
+    return hessian if hessian.ndim == 1 else lax.linalg.cholesky(hessian)
+
+
+def solve(factor: Array, v: Array) -> Array:
+    """The solution of H z = v, given `factorise(H)`."""
+    if factor.ndim == 1:
+        return v / factor
+    return cho_solve((factor, True), v.reshape(-1, len(factor)).T).T.ravel()
+
+
+def made_positive(hessian: Array) -> Array:
+    """The Hessian with its eigenvalues made positive, so that a saddle repels the step.
+
+    Rows and columns are first scaled to a unit diagonal, so that units do not matter.
+    """
+    if hessian.ndim == 1:
+        return jnp.abs(hessian)
+    scale = equilibration(hessian)
+    values, vectors = jnp.linalg.eigh(hessian / scale[:, None] / scale)
+    floor = len(hessian) * 10 * epsilon(hessian) * jnp.max(jnp.abs(values))
+    positive = dot(vectors * jnp.maximum(jnp.abs(values), floor), vectors.T)
+    return positive * scale[:, None] * scale
+
+
+def equilibration(matrix: Array) -> Array:
+    """The roots of the diagonal's magnitudes; for a zero, that of the largest entry, or 1."""
+    diagonal, largest = jnp.abs(jnp.diag(matrix)), jnp.max(jnp.abs(matrix), initial=0)
+    return jnp.sqrt(jnp.where(diagonal > 0, diagonal, jnp.where(largest > 0, largest, 1)))
+
+
+def as_matrix(hessian: Array, size: int) -> Array:
+    """The full matrix that a diagonal or a block stands for."""
+    if hessian.ndim == 1:
+        return jnp.diag(hessian)
+    blocks = size // len(hessian)
+    return hessian if blocks == 1 else jnp.kron(jnp.eye(blocks, dtype=hessian.dtype), hessian)
+
+
+def restricted(matrix: Array, free: Array) -> Array:
+    """The matrix with the identity's rows and columns in place of those that are not `free`."""
+    return jnp.where(free[:, None] & free, matrix, jnp.eye(len(matrix), dtype=matrix.dtype))

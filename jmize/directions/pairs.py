@@ -1,0 +1,54 @@
+"""A step and the change in gradient that it caused: the raw material of quasi-Newton models."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jmize.core.linalg import dot
+from jmize.core.pytree import pytree
+from jmize.core.types import Array, Scalar
+
+
+class Pair(NamedTuple):
+    """The step `s`, the change in gradient `y` and their inner products."""
+
+    s: Array
+    y: Array
+    ss: Scalar
+    sy: Scalar
+    yy: Scalar
+
+    @classmethod
+    def of(cls, s: Array, y: Array) -> "Pair":
+        """XLA drops whichever products nobody reads."""
+        return cls(s, y, dot(s, s), dot(s, y), dot(y, y))
+
+    def swapped(self) -> "Pair":
+        """The pair for a model of the Hessian rather than of its inverse."""
+        return Pair(self.y, self.s, self.yy, self.sy, self.ss)
+
+
+@pytree
+class Safeguard:
+    """Which pairs a positive definite model learns from.
+
+    The defaults take every pair with positive curvature and add nothing, so that no absolute
+    constant makes a run depend on the scale of the objective.
+
+    Attributes:
+        min_cosine: The least cosine of the angle between `s` and `y`, if any.
+        guard: Added to denominators.
+    """
+
+    min_cosine: Scalar = None
+    guard: Scalar = 0.0
+
+    def usable(self, pair: Pair) -> Scalar:
+        """Whether the pair shows positive curvature that the dtype can represent."""
+        least = (
+            0
+            if self.min_cosine is None
+            else self.min_cosine * jnp.sqrt(pair.ss) * jnp.sqrt(pair.yy)
+        )
+        representable = jnp.isfinite(1 / pair.sy) & jnp.isfinite(pair.sy / pair.yy)
+        return (pair.sy > least) & jnp.isfinite(pair.yy) & jnp.isfinite(pair.sy) & representable

@@ -1,0 +1,10 @@
+"""Line searches: state machines that are told the outcome of each trial and name the next.
+
+A search of your own is a `@pytree` class with `start` and `advance`; see `LineSearch`.
+"""
+
+from jmize.core.pytree import pytree, select, static
+from jmize.linesearch.base import LineSearch, Search, Trial
+from jmize.linesearch.conditions import sufficient_decrease
+
+__all__ = ["LineSearch", "Search", "Trial", "pytree", "select", "static", "sufficient_decrease"]

@@ -1,0 +1,170 @@
+"""What every line search is. With x the point and p the direction, phi(alpha) = f(x + alpha p)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jmize.core.budget import as_limit
+from jmize.core.pytree import pytree, select
+from jmize.core.types import Array, PyTree, Scalar
+
+
+class Trial(NamedTuple):
+    """The outcome of one step length."""
+
+    alpha: Scalar
+    f: Scalar
+    slope: Scalar
+    """phi'(alpha). At every trial but the origin it is 0 if the search does not use slopes."""
+    payload: PyTree = None
+    """Whatever else was computed there. A search passes it on and never looks inside."""
+
+    @property
+    def finite(self) -> Scalar:
+        """Whether both the value and the slope are numbers."""
+        return jnp.isfinite(self.f) & jnp.isfinite(self.slope)
+
+    def bare(self) -> "Trial":
+        """The scalars alone, for a point that will never be the answer."""
+        return self._replace(payload=None)
+
+
+class Search(NamedTuple):
+    """A search in progress."""
+
+    origin: Trial
+    best: Trial
+    """The answer if the search ended now."""
+    alpha: Scalar
+    """The next step length to try."""
+    done: Scalar
+    inner: PyTree = None
+    """Whatever else the search needs to remember."""
+    last: Scalar = False
+    """Set by the driver: the budget allows no trial after the one now reported."""
+    reach: Scalar = 1.0
+    """Set by the driver: the largest magnitude in p."""
+
+
+@pytree
+class LineSearch:
+    """The base of all searches. `start` and `advance` are the only methods that need writing.
+
+    >>> import jmize
+    >>> from jmize.linesearch import LineSearch, Search, pytree, select
+    >>> @pytree
+    ... class Thirds(LineSearch):
+    ...     def start(self, origin, alpha):
+    ...         return Search(origin=origin, best=origin, alpha=alpha, done=False)
+    ...
+    ...     def advance(self, search, trial):
+    ...         lower = trial.f < search.origin.f
+    ...         best = select(lower, trial, search.best)
+    ...         return search._replace(best=best, alpha=trial.alpha / 3, done=lower)
+    >>> method = jmize.BFGS(line_search=Thirds())
+    >>> bool(jmize.minimize(lambda x: (x - 3) ** 2, 0.0, method).success)
+    True
+    """
+
+    def start(self, origin: Trial, alpha: Scalar) -> Search:
+        """Begin at `origin`, where alpha is 0, with `alpha` as the first trial."""
+        raise NotImplementedError
+
+    def advance(self, search: Search, trial: Trial) -> Search:
+        """Take in the outcome of the trial at `search.alpha`."""
+        raise NotImplementedError
+
+    def accepts(self, origin: Trial, trial: Trial) -> Scalar:
+        """Whether `trial` meets the conditions that this search aims for."""
+        return trial.alpha > 0
+
+    def worth_trying(self, search: Search, x: Array, candidate: Array) -> Scalar:
+        """Whether to evaluate the next trial point; the search ends if not."""
+        return True
+
+    def step_to_remember(self, search: Search, taken: Scalar) -> Scalar:
+        """The step length on which the next search's first trial is based."""
+        return taken
+
+    def for_method(self, c2: float) -> "LineSearch":
+        """This search as used by a method whose natural curvature constant is `c2`."""
+        return self
+
+    @property
+    def limit(self) -> Scalar:
+        """The most trials in one search: the field `max_trials`, if there is one."""
+        return getattr(self, "max_trials", 50)
+
+    @property
+    def evaluates(self) -> bool:
+        """Whether the search makes any trial at all."""
+        return True
+
+    @property
+    def uses_slope(self) -> bool:
+        """Whether trials evaluate the gradient too."""
+        return True
+
+    @property
+    def monotone(self) -> bool:
+        """Whether the answer is never higher than the origin, rounding apart."""
+        return False
+
+    @property
+    def denoised(self) -> bool:
+        """Whether the search is told phi(alpha) - phi(0), taken from slopes if f cannot tell."""
+        return False
+
+    @property
+    def first_trial(self) -> Any:
+        """The search's own rule for the first trial, if it overrides the method's."""
+        return None
+
+    def _count_trials(self) -> None:
+        object.__setattr__(self, "max_trials", as_limit("max_trials", self.limit))
+
+
+@pytree
+class _Adapter(LineSearch):
+    """Gives the defaults of `LineSearch` to a search that does not inherit from it."""
+
+    search: Any
+
+    def start(self, origin: Trial, alpha: Scalar) -> Search:
+        return self.search.start(origin, alpha)
+
+    def advance(self, search: Search, trial: Trial) -> Search:
+        return self.search.advance(search, trial)
+
+
+def as_line_search(search: Any) -> LineSearch:
+    """Check that `search` can be used as one."""
+    if isinstance(search, type):
+        raise TypeError(f"line_search must be an instance: write {search.__name__}().")
+    if not (hasattr(search, "start") and hasattr(search, "advance")):
+        raise TypeError(f"line_search must be a search such as MoreThuente(); got {search!r}.")
+    if jax.tree_util.all_leaves([search]):
+        raise TypeError(
+            f"line_search must be a pytree: decorate {type(search).__name__} with "
+            "@jmize.linesearch.pytree."
+        )
+    return search if isinstance(search, LineSearch) else _Adapter(search)
+
+
+def lowest(first: Trial, *others: Trial) -> Trial:
+    """The trial with the least value; the earliest on a tie."""
+    for other in others:
+        first = select(other.f < first.f, other, first)
+    return first
+
+
+def answer(line_search: LineSearch, search: Search) -> tuple[Trial, Scalar]:
+    """The step that a finished search takes, and whether it meets the search's conditions.
+
+    A search that gave up never steps uphill or to a non-finite value: it stays at the origin.
+    """
+    origin, best = search.origin, search.best
+    accepted = line_search.accepts(origin, best) & jnp.isfinite(best.f) & (best.alpha > 0)
+    harmless = jnp.isfinite(best.f) & (best.f <= origin.f)
+    return select(accepted | harmless, best, origin), accepted

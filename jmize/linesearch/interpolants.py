@@ -1,0 +1,36 @@
+"""Minimisers of polynomials fitted to two trials. Each is NaN where it does not exist."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.core.types import Scalar
+from jmize.linesearch.base import Trial
+
+
+def quadratic(a: Trial, b: Trial) -> Scalar:
+    """From both values and the slope at `a`."""
+    width = b.alpha - a.alpha
+    linear = a.slope * width
+    return a.alpha - 0.5 * width * (linear / (b.f - a.f - linear))
+
+
+def secant(a: Trial, b: Trial) -> Scalar:
+    """From both slopes."""
+    return a.alpha + (b.alpha - a.alpha) * (a.slope / (a.slope - b.slope))
+
+
+def cubic(a: Trial, b: Trial) -> Scalar:
+    """From both values and both slopes. It is most accurate when the result is near `b`."""
+    width = b.alpha - a.alpha
+    theta = a.slope + b.slope - 3 * (b.f - a.f) / width
+    # Slopes are divided by the largest before they are squared, lest they overflow.
+    scale = lax.max(lax.abs(theta), lax.max(lax.abs(a.slope), lax.abs(b.slope)))
+    radicand = (theta / scale) ** 2 - (a.slope / scale) * (b.slope / scale)
+    root = lax.sign(width) * scale * lax.sqrt(radicand)
+    return b.alpha - width * ((b.slope + root - theta) / (b.slope - a.slope + 2 * root))
+
+
+def bounded_cubic(a: Trial, b: Trial, low: Scalar, high: Scalar) -> Scalar:
+    """`cubic` within `[low, high]`, or the middle of that range if it does not exist."""
+    alpha = cubic(a, b)
+    return jnp.where(jnp.isnan(alpha), (low + high) / 2, jnp.clip(alpha, low, high))

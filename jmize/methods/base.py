@@ -1,0 +1,172 @@
+"""What every method is."""
+
+from typing import Any, ClassVar, NamedTuple
+
+from jmize.core.budget import Counts
+from jmize.core.control import loop
+from jmize.core.layout import Layout
+from jmize.core.objective import Objective, Point
+from jmize.core.pytree import pytree
+from jmize.core.stopping import Change
+from jmize.core.types import Array, PyTree, Scalar
+from jmize.core.validation import choose
+
+METHODS: dict[str, type["Method"]] = {}
+"""The methods that can be chosen by name."""
+
+
+class Iterate(NamedTuple):
+    """Where an iteration starts. Whatever the method needs at `point` is known."""
+
+    point: Point
+    memory: PyTree
+    iter: Scalar
+    """Iterations already done."""
+    counts: Counts
+
+
+class Move(NamedTuple):
+    """What an iteration did."""
+
+    point: Point
+    """The new point, with `None` for whatever the method did not evaluate."""
+    memory: PyTree
+    counts: Counts
+    step: Any = None
+    """The update that was added to x, where momentum can build on it."""
+    alpha: Scalar = float("nan")
+    mu: Scalar = None
+    moved: Scalar = True
+    """Whether a step was taken, so that tolerances on the change mean something."""
+    failed: Scalar = False
+    """Whether the method could not find an acceptable step."""
+    promise: Scalar = 0.0
+    """The further fall in f that the method's last look at the objective implied."""
+    change: Change | None = None
+    """What the tolerances on change should measure, if not the step itself."""
+    status: Scalar = None
+    """The method's own verdict, if it has no gradient for the driver to judge by."""
+
+
+@pytree
+class Method:
+    """The base of all methods.
+
+    An iteration is `begin`, then `trial` until the attempt is `done`, then `finish`. The driver
+    evaluates whatever `finish` left unknown and calls `learn`. A method without an inner loop
+    writes `finish` alone.
+    """
+
+    uses_gradient: ClassVar[bool] = True
+    supports_bounds: ClassVar[bool] = False
+
+    def __init_subclass__(cls, *, named: bool = False) -> None:
+        if named:
+            METHODS[cls.__name__] = cls
+
+    def prepare(self, layout: Layout, objective: Objective) -> "Method":
+        """Check the method against the problem and trace any functions among its settings."""
+        return self
+
+    def first_point(self, objective: Objective, x: Array) -> Array:
+        """The first place to evaluate, given the user's start."""
+        return x
+
+    def init(self, objective: Objective, point: Point) -> PyTree:
+        """The memory at the first point."""
+        raise NotImplementedError
+
+    def init_price(self, objective: Objective, x: Array) -> Counts:
+        """What `init` spends."""
+        return Counts()
+
+    def begin(self, objective: Objective, now: Iterate) -> Any:
+        """An attempt at a step: a record with the field `done`, or `None`."""
+        return None
+
+    def trial(self, objective: Objective, now: Iterate, attempt: Any) -> Any:
+        """Advance the attempt by one evaluation."""
+        raise NotImplementedError
+
+    def finish(self, objective: Objective, now: Iterate, attempt: Any) -> Move:
+        """Take the step that the attempt found."""
+        raise NotImplementedError
+
+    def learn(self, objective: Objective, memory: PyTree, before: Point, after: Point) -> PyTree:
+        """Update the memory once the gradient is known at both ends of a step."""
+        return memory
+
+    def rebase(self, objective: Objective, memory: PyTree, point: Point) -> PyTree:
+        """Carry the memory over to a point or a gradient that no step led to."""
+        return memory
+
+    def forget(self, memory: PyTree, now: Scalar) -> PyTree:
+        """Start afresh if `now`, because the run has stopped making progress."""
+        return memory
+
+    def undone(self, memory: PyTree, now: Scalar) -> PyTree:
+        """Note, if `now`, that a restart of momentum took the last step back."""
+        return memory
+
+    def under_momentum(self) -> "Method":
+        """This method as the gradient step of a momentum scheme."""
+        raise ValueError(f"{type(self).__name__} cannot be combined with momentum.")
+
+    def least_price(self, objective: Objective, x: Array) -> Counts:
+        """What `begin` and one trial must be able to spend."""
+        return objective.price(f=True, g=self.uses_gradient)
+
+    def closing_price(self, objective: Objective) -> Counts:
+        """What is spent after the last trial, and so must be kept back from the budget."""
+        return Counts()
+
+    @property
+    def makes_trials(self) -> bool:
+        """Whether an iteration has an inner loop."""
+        return False
+
+    @property
+    def monotone(self) -> bool:
+        """Whether the newest iterate is always the best, rounding apart."""
+        return True
+
+    @property
+    def discrete(self) -> bool:
+        """Whether integer parameters stay integers."""
+        return False
+
+    @property
+    def patience(self) -> int:
+        """Iterations without progress after which the method is restarted, and then stopped."""
+        return 3 if self.monotone else 200
+
+    def default_max_iter(self, size: int) -> int:
+        """The limit on iterations when the user gives none."""
+        return 10_000
+
+
+def attempt_step(method: Method, objective: Objective, now: Iterate) -> Any:
+    """`begin`, then trials until the attempt is done."""
+    attempt = method.begin(objective, now)
+    if not method.makes_trials:
+        return attempt
+    return loop(lambda a: ~a.done, lambda a: method.trial(objective, now, a), attempt)
+
+
+def take_step(method: Method, objective: Objective, now: Iterate) -> Move:
+    """One whole iteration, but for `learn`."""
+    return method.finish(objective, now, attempt_step(method, objective, now))
+
+
+def as_method(method: Any) -> Method:
+    """The method that an instance, a class or a name stands for."""
+    if isinstance(method, str):
+        return METHODS[choose("method", method, sorted(METHODS))]()
+    if isinstance(method, type) and issubclass(method, Method):
+        return method()
+    if not isinstance(method, Method):
+        raise TypeError(
+            f'method must be a name such as "LBFGS" or an instance such as jmize.LBFGS(); got '
+            f"{method!r}. Arguments for the objective go in args=."
+        )
+    return method

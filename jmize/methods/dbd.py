@@ -1,0 +1,103 @@
+"""Delta-bar-delta (Jacobs 1988)."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jmize.core.budget import Counts
+from jmize.core.linalg import dot, norm
+from jmize.core.objective import Objective, Point
+from jmize.core.pytree import pytree, replace, static
+from jmize.core.types import Array, Scalar
+from jmize.core.validation import check_range, choose
+from jmize.linesearch.first_trial import STEP0_RULES, Line, opening_step, rule_or_number
+from jmize.methods.base import Iterate, Method, Move
+from jmize.methods.steepest import steepest
+
+
+class Gains(NamedTuple):
+    """Entry i steps by `base * gains[i]` times its gradient."""
+
+    base: Scalar
+    gains: Array
+    average: Array
+
+
+@pytree
+class DBD(Method, named=True):
+    """One step length for each parameter, raised while its gradient keeps its sign.
+
+    Jacobs (1988), "Increased rates of convergence through learning rate adaptation". There is no
+    line search, so f may rise.
+
+    Attributes:
+        step0: The first step length, or the name of a rule for it (see `FirstTrial`).
+        step_up: What raises a gain.
+        step_down: The factor on a gain whose gradient has changed sign.
+        step_up_fun: "*" to multiply a gain by `step_up`, "+" to add it.
+        weight: The share of the past in the running average of the gradient.
+        norm_direction: Scale the gradient to unit length.
+
+    >>> import jmize
+    >>> round(float(jmize.minimize(lambda x: (x - 2) ** 2, 0.0, "DBD").par), 2)
+    2.0
+    """
+
+    step0: Scalar = "hz"
+    step_up: Scalar = 1.1
+    step_down: Scalar = 0.5
+    step_up_fun: str = static("*")
+    weight: Scalar = 0.1
+    norm_direction: bool = static(False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "step0", rule_or_number("step0", self.step0, STEP0_RULES))
+        choose("step_up_fun", self.step_up_fun, ("*", "+"))
+        check_range("step_up", self.step_up, ends="()")
+        check_range("step_down", self.step_down, 0, 1)
+        check_range("weight", self.weight, 0, 1)
+
+    def under_momentum(self) -> Method:
+        """The last update then stands in for the average, which `weight=None` marks."""
+        return replace(self, weight=None)
+
+    def init(self, objective: Objective, point: Point) -> Gains:
+        x = point.x
+        return Gains(jnp.zeros((), x.dtype), jnp.ones_like(x), jnp.zeros_like(x))
+
+    def finish(self, objective: Objective, now: Iterate, attempt: Any) -> Move:
+        point, memory, g = now.point, now.memory, now.point.g
+        p = steepest(g, self.norm_direction)
+        base = self.step0
+        if isinstance(base, str):
+            if point.f is None:
+                point = point._replace(f=jnp.zeros_like(memory.base))
+            first = opening_step(base, Line(point, p, dot(g, p), scaled=False))
+            base = jnp.where(memory.base > 0, memory.base, jnp.where(jnp.isfinite(first), first, 0))
+
+        agrees = (jnp.sign(memory.average) == jnp.sign(g)) | jnp.all(memory.average == 0)
+        gains = memory.gains
+        raised = gains * self.step_up if self.step_up_fun == "*" else gains + self.step_up
+        # The gain of an entry whose gradient is always zero must not grow to infinity.
+        gains = jnp.where(
+            agrees, jnp.where(jnp.isfinite(base * raised), raised, gains), gains * self.step_down
+        )
+        average = memory.average
+        if self.weight is not None:
+            average = (1 - self.weight) * g + self.weight * average
+        step = base * gains * p
+        memory = Gains(base, gains, average)
+        return Move(Point(point.x + step), memory, now.counts, step, alpha=base * norm(gains))
+
+    def learn(self, objective: Objective, memory: Gains, before: Point, after: Point) -> Gains:
+        return memory._replace(average=before.x - after.x) if self.weight is None else memory
+
+    def least_price(self, objective: Objective, x: Array) -> Counts:
+        return Counts()
+
+    def closing_price(self, objective: Objective) -> Counts:
+        return objective.price(f=True, g=True)
+
+    @property
+    def monotone(self) -> bool:
+        return False

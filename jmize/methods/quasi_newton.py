@@ -1,0 +1,87 @@
+"""What the methods that keep a dense inverse Hessian share."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jmize.core.layout import Layout
+from jmize.core.linalg import dot
+from jmize.core.objective import Objective, Point
+from jmize.core.pytree import pytree, select, static
+from jmize.core.types import Array, Scalar
+from jmize.core.validation import choose
+from jmize.directions import dense
+from jmize.directions.newton import as_matrix
+from jmize.directions.pairs import Pair
+from jmize.methods.base import Iterate, Method
+from jmize.methods.descent import Descent, Heading
+
+
+class Inverse(NamedTuple):
+    """An approximation to the inverse Hessian."""
+
+    h: Array
+    informed: Scalar
+    """Whether `h` is more than the identity, so that it gives steps a scale."""
+    untouched: Scalar
+    """Whether no pair has scaled or updated `h` yet."""
+
+
+@pytree
+class QuasiNewton(Descent):
+    """Keeps an n x n inverse Hessian H and steps along -H g.
+
+    H starts as `hi` at the first point, else as the inverse of a positive diagonal of `hs`, else
+    as the identity.
+
+    Attributes:
+        scaling: How H is resized before an update. "first" matches it to the first usable pair
+            (Shanno and Phua 1978). "self" does so, and later enlarges it whenever a pair shows it
+            to be too small (Al-Baali 1998). "second-iteration" multiplies it by s.y / y.y after
+            the first step only. "none" leaves it alone.
+    """
+
+    scaling: str = static("first")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        choices = ("self", "first", "second-iteration", "none")
+        object.__setattr__(self, "scaling", choose("scaling", self.scaling, choices))
+
+    def updated(self, h: Array, pair: Pair, g: Array, usable: Scalar) -> Array:
+        """H after learning from a step that led to the gradient `g`."""
+        raise NotImplementedError
+
+    def prepare(self, layout: Layout, objective: Objective) -> Method:
+        dense.check_fits(type(self).__name__, layout.size)
+        return self
+
+    def new_model(self, objective: Objective, point: Point) -> Inverse:
+        size, given = point.x.size, objective.inverse_hessian(point.x)
+        if given is not None:
+            return Inverse(as_matrix(given, size), informed=True, untouched=True)
+        if objective.hs is None:
+            return Inverse(dense.identity(point.x), informed=False, untouched=True)
+        diagonal = jnp.diag(as_matrix(objective.hessian(point), size))
+        positive = jnp.all((diagonal > 0) & jnp.isfinite(diagonal))
+        return Inverse(jnp.diag(jnp.where(positive, 1 / diagonal, 1)), positive, untouched=True)
+
+    def heading(self, objective: Objective, now: Iterate, model: Inverse, g: Array) -> Heading:
+        return Heading(-dot(model.h, g), model.informed)
+
+    def absorb(self, objective: Objective, model: Inverse, pair: Pair, g: Array) -> Inverse:
+        usable = self.safeguard.usable(pair)
+        h = self.updated(self._resized(model, pair, usable), pair, g, usable)
+        untouched = model.untouched & ~usable & (self.scaling != "second-iteration")
+        return Inverse(h, model.informed | usable, untouched)
+
+    def clear(self, model: Inverse, now: Scalar) -> Inverse:
+        return select(now, Inverse(dense.identity(model.h[0]), False, True), model)
+
+    def _resized(self, model: Inverse, pair: Pair, usable: Scalar) -> Array:
+        if self.scaling == "none":
+            return model.h
+        yhy = pair.yy if self.scaling == "second-iteration" else dot(pair.y, dot(model.h, pair.y))
+        factor = pair.sy / yhy
+        wanted = model.untouched | (factor > 1) if self.scaling == "self" else model.untouched
+        return jnp.where(usable & wanted & (factor > 0) & (factor < jnp.inf), factor, 1) * model.h

@@ -1,0 +1,86 @@
+"""Run a problem to its end by the fastest route, alone or as one of many."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from jmize.core.types import Array
+from jmize.solve import driver, kernel
+from jmize.solve.lanes import solve_wide
+from jmize.solve.problem import Problem
+from jmize.solve.state import Run
+
+
+class Job(NamedTuple):
+    """A problem, and either the vector to start from or the run to go on with."""
+
+    problem: Problem
+    start: Array | Run
+
+    def open(self) -> tuple[Problem, Callable[[], Run]]:
+        """The opened problem, and a function that gives the run at its first point."""
+        start = self.start
+        if isinstance(start, Run):
+            return self.problem.opened(start.point.x), lambda: start
+        problem = self.problem.opened(start)
+        return problem, lambda: driver.start(problem, start)
+
+
+class Route:
+    """The ways to run jobs of one structure, each given as its list of leaves."""
+
+    def __init__(self, job: Job, keep: Callable[[Run], Run] = lambda run: run) -> None:
+        leaves, self.treedef = jax.tree.flatten(job)
+        self.keep = keep
+        self.nested = jax.jit(self._nested)
+        jaxpr = self.nested.trace(leaves).jaxpr.jaxpr
+        self.has_effects = bool(jaxpr.effects)
+        self.small = kernel.is_small_and_plain(jaxpr)
+        self.calls_host = any("callback" in e.primitive.name for e in kernel.equations(jaxpr))
+
+    def _nested(self, leaves: list[Any]) -> Run:
+        problem, first = self.treedef.unflatten(leaves).open()
+        return self.keep(driver.complete(problem, first()))
+
+    def alone(self, leaves: list[Any]) -> Run:
+        """One job. If `vmap` is applied to this, the batch gets a driver of its own."""
+        if self.has_effects:  # custom_vmap cannot carry them.
+            return self.nested(leaves)
+        single = kernel.as_one_kernel(self.nested) if self.small else self.nested
+        solve = custom_vmap(lambda leaves: single(leaves))
+
+        @solve.def_vmap
+        def batched(size: int, in_batched: Any, leaves: list[Any]) -> tuple[Run, Any]:
+            runs = self.many(leaves, in_batched[0], None, size)
+            return runs, jax.tree.map(lambda _: True, runs)
+
+        return solve(leaves)
+
+    def many(self, leaves: list[Any], mapped: Sequence[bool], name: str | None, width: int) -> Run:
+        """Jobs along axis 0 of the `mapped` leaves, by the named driver or the best one."""
+        own = [leaf for leaf, flag in zip(leaves, mapped, strict=True) if flag]
+
+        def merged(own: list[Any]) -> list[Any]:
+            remaining = iter(own)
+            return [
+                next(remaining) if flag else leaf for leaf, flag in zip(leaves, mapped, strict=True)
+            ]
+
+        def sequential() -> Run:
+            return lax.map(lambda own: self.alone(merged(own)), own)
+
+        def wide() -> Run:
+            return solve_wide(
+                lambda own: self.treedef.unflatten(merged(own)).open(), own, width, self.keep
+            )
+
+        if name is not None:
+            return {"sequential": sequential, "wide": wide}[name]()
+        if self.calls_host:
+            return sequential()
+        if self.small and kernel.on_one_device():
+            return lax.platform_dependent(cpu=sequential, default=wide)
+        return wide()

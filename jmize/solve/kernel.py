@@ -1,0 +1,106 @@
+"""Compile a whole small solve into one CPU kernel.
+
+On a CPU, JAX 0.10 dispatches every operation of a loop separately, and for a small problem that
+costs several times the arithmetic. An undocumented hint makes XLA emit the loop as one kernel,
+but compilation then fails on anything that needs the runtime: scatters, sorts, FFTs, LAPACK,
+callbacks, collectives. So the hint is given only for the JAX versions tested, and only when the
+traced program holds nothing but the primitives listed here. Later versions need no help.
+
+Set the environment variable `JMIZE_SINGLE_KERNEL=0`, before the first solve, to switch it off.
+"""
+
+import functools
+import math
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+
+TESTED_VERSIONS = ("0.10.",)
+
+LARGEST_ARRAY = 4096
+"""Beyond this many entries in any one array, threads and tuned products start to pay."""
+
+_PLAIN_DTYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "float32", "float64")))
+
+_PLAIN_PRIMITIVES = frozenset(
+    """
+    jit closed_call custom_jvp_call custom_vjp_call while cond scan stop_gradient
+    abs add add_any sub mul div rem neg sign max min clamp floor ceil round nextafter
+    pow integer_pow square sqrt rsqrt exp exp2 expm1 log log1p logistic
+    sin cos tan tanh sinh cosh atan atan2 asin acos erf erfc lgamma digamma
+    eq ne lt le gt ge and or not xor is_finite select_n convert_element_type copy
+    reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or argmax argmin dot_general
+    broadcast_in_dim reshape squeeze transpose rev iota concatenate stack unstack split pad slice
+    dynamic_slice dynamic_update_slice
+    """.split()
+)
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation of a traced program, at any depth."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def is_small_and_plain(jaxpr: Any) -> bool:
+    """Whether a traced program is best run, and can be run, as one piece of scalar code."""
+
+    def fits(variable: Any) -> bool:
+        aval = variable.aval
+        plain = getattr(aval, "dtype", None) in _PLAIN_DTYPES
+        return plain and isinstance(size := math.prod(aval.shape), int) and size <= LARGEST_ARRAY
+
+    # XLA replaces an empty input by a constant, which would leave the input unused.
+    no_empty_input = all(0 not in variable.aval.shape for variable in jaxpr.invars)
+    return (
+        not jaxpr.effects
+        and all(map(fits, jaxpr.invars))
+        and no_empty_input
+        and all(
+            equation.primitive.name in _PLAIN_PRIMITIVES
+            and all(map(fits, (*equation.invars, *equation.outvars)))
+            for equation in equations(jaxpr)
+        )
+    )
+
+
+def on_one_device() -> bool:
+    """Whether the code being traced is sure not to be partitioned across devices."""
+    return jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
+
+
+def as_one_kernel(jitted: Any) -> Callable[[list[Any]], Any]:
+    """Give the hint for a jitted function that `is_small_and_plain`. Never `vmap` the result."""
+    wanted = os.environ.get("JMIZE_SINGLE_KERNEL") != "0"
+    if not (wanted and jax.__version__.startswith(TESTED_VERSIONS) and on_one_device()):
+        return jitted
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    @jax.jit
+    def kernel(leaves: list[Any]) -> tuple[Any, list[Any]]:
+        first, *others = jax.tree.leaves(jitted(leaves))
+        return _reading_all(leaves, first), others
+
+    def hinted(leaves: list[Any]) -> Any:
+        first, others = kernel(leaves)
+        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+        return jax.tree.structure(jitted.eval_shape(leaves)).unflatten([first, *others])
+
+    return lambda leaves: lax.platform_dependent(leaves, cpu=hinted, default=jitted)
+
+
+def _reading_all(inputs: list[Any], output: Any) -> Any:
+    """`output`, made to depend on every input: XLA aborts if a kernel has one that is unused.
+
+    The hint rides on this same output, so the two are kept or dropped together.
+    """
+    firsts = [lax.slice(a, [0] * a.ndim, [1] * a.ndim).reshape(()) if a.ndim else a for a in inputs]
+    total = functools.reduce(lax.add, (lax.convert_element_type(a, "float32") for a in firsts))
+    return lax.select((total > 1) & (total < 0), lax.full_like(output, 0), output)

@@ -1,0 +1,202 @@
+"""`minimize`, and the same run one iteration at a time."""
+
+from typing import Any, Unpack
+
+import jax
+from jax import lax
+
+from jmize.core.functions import Function
+from jmize.core.staging import call_compiled
+from jmize.core.types import PyTree
+from jmize.methods.base import Method
+from jmize.solve import driver
+from jmize.solve.dispatch import Job, Route
+from jmize.solve.implicit import differentiable
+from jmize.solve.options import Keywords, Options, as_args
+from jmize.solve.problem import Problem
+from jmize.solve.state import Result, Run, State
+
+
+def minimize(
+    fn: Function | None,
+    par: PyTree,
+    method: Method | str | None = None,
+    *,
+    args: Any = (),
+    **options: Unpack[Keywords],
+) -> Result:
+    """Minimise `fn(par, *args)`, starting from `par`.
+
+    It works under `jit` and `vmap`, and `par`, `f` and `aux` of the result can be differentiated
+    with respect to `args`, closed-over values and bounds.
+
+    Args:
+        fn: The objective. It returns a real scalar, or `(value, aux)` with `has_aux`.
+        par: Any pytree. Float and complex leaves are optimised; the others pass through.
+        method: An instance such as `LBFGS(memory=20)`, or its name. `None` chooses from the
+            size and the bounds.
+        args: Further arguments for `fn` and its derivatives.
+        **options: Any of the keywords below.
+
+    Other Parameters:
+        has_aux (bool): Whether `fn` returns `(value, aux)`.
+        maximize (bool): Seek the greatest value instead.
+        gr (function or str): The gradient, or a rule for it: "jvp" (forward mode), "forward",
+            "backward", "central" or "richardson" (differences). By default, reverse mode.
+        fg (function): Returns `(f, g)` together; `((f, aux), g)` with `has_aux`.
+        hs (function): The Hessian or its diagonal.
+        hi (function): The inverse Hessian or its diagonal.
+        hvp (function): The Hessian times a vector: `hvp(par, v, *args)`.
+        lower (pytree): Lower bounds: a scalar, a tree like `par` or a prefix of it.
+        upper (pytree): Upper bounds, likewise.
+        fixed (pytree): True for each parameter that keeps its starting value, likewise.
+        max_iter (int): The most iterations; 10,000 by default.
+        max_fn (int): The most evaluations of the objective.
+        max_gr (int): The most evaluations of the gradient.
+        max_fg (int): The most evaluations of both kinds together.
+        abs_tol (float): Stop when a step changes f by less than this.
+        rel_tol (float): Stop when a step changes f by less than this share of it.
+        grad_tol (float): Stop when the gradient's length is at most this.
+        ginf_tol (float): Stop when no entry of the gradient exceeds this.
+        step_tol (float): Stop when a step is shorter than this. Giving any tolerance replaces
+            the default test, which scales with the objective and the dtype.
+        store_progress (bool): Keep a row for each iteration in `Result.progress`.
+        verbose (bool): Print those rows.
+        progress_bar (bool): Show a tqdm bar.
+        callback (function): Called on the host with the `State` after each iteration. A true
+            return stops the run.
+
+    >>> import jax.numpy as jnp, jmize
+    >>> def loss(par, x, y):
+    ...     return jnp.sum((par["slope"] * x + par["offset"] - y) ** 2)
+    >>> x = jnp.arange(4.0)
+    >>> res = jmize.minimize(loss, {"slope": 0.0, "offset": 0.0}, args=(x, 2 * x + 1))
+    >>> bool(res.success), round(float(res.par["slope"]), 3)
+    (True, 2.0)
+    """
+    problem, leaves = Options.of(fn, method, options).first_problem(par, as_args(args))
+    return call_compiled(_minimize, problem, leaves)
+
+
+class Optimizer:
+    """A run that the caller advances. It takes every keyword of `minimize` but `args`.
+
+    `init`, `step`, `run` and `reset` are pure, so they work under `jit`, `vmap` and `lax.scan`.
+
+    >>> import jax, jax.numpy as jnp, jmize
+    >>> opt = jmize.Optimizer(lambda w, target: jnp.sum((w - target) ** 2), "LBFGS")
+    >>> state = opt.init(jnp.zeros(2), 1.0)
+    >>> for target in (1.0, 2.0, 3.0):
+    ...     state = jax.jit(opt.step)(state, target)
+    >>> state.par.round(3).tolist()
+    [3.0, 3.0]
+    """
+
+    def __init__(
+        self, fn: Function | None, method: Method | str | None = None, **options: Unpack[Keywords]
+    ) -> None:
+        if "args" in options:
+            raise TypeError("Optimizer takes no args: pass them to init, step and run instead.")
+        self._options = Options.of(fn, method, options)
+
+    def init(self, par: PyTree, *args: Any) -> State:
+        """The state at `par`, after one evaluation."""
+        return call_compiled(_init, *self._options.first_problem(par, args))
+
+    def step(self, state: State, *args: Any, fresh: bool | None = None) -> State:
+        """One iteration. A finished state is left alone unless the step is fresh.
+
+        Args:
+            state: From `init`, `step`, `reset` or a result.
+            *args: Arguments for the objective.
+            fresh: Whether to evaluate the current point again first, because the data may be a
+                new minibatch; by default, whenever `args` are given. That reopens any stop but
+                a budget, bad bounds or the callback.
+        """
+        problem, run = self._resume(state, args)
+        is_fresh = bool(args) if fresh is None else fresh
+        return call_compiled(_fresh_step if is_fresh else _step, problem, run)
+
+    def run(self, state: State, *args: Any, fresh: bool | None = None) -> Result:
+        """Go on until a stop. The arguments are those of `step`."""
+        problem, run = self._resume(state, args)
+        is_fresh = bool(args) if fresh is None else fresh
+        return call_compiled(_fresh_run if is_fresh else _run, problem, run)
+
+    def reset(self, state: State, par: PyTree, *args: Any) -> State:
+        """Move to `par` and evaluate it there, keeping the curvature memory and the counts."""
+        _check_state(state)
+        layout = state._frame.layout
+        x = layout.flatten(par)
+        carried = layout.split(par)[1] if layout.carried else []
+        problem, run = self._resume(State(state._run, carried, state._frame), args)
+        return call_compiled(_reset, problem, run, x)
+
+    def _resume(self, state: State, args: tuple[Any, ...]) -> tuple[Problem, Run]:
+        _check_state(state)
+        problem = self._options.problem(state._frame.layout, state._carried, args)
+        if problem.frame != state._frame:
+            raise ValueError(
+                f"This state belongs to {state._frame.method} with maximize="
+                f"{state._frame.maximize}, but the optimizer is {problem.frame.method} with "
+                f"maximize={problem.frame.maximize}. Call init(state.par) to change over."
+            )
+        if state._run.status.ndim:
+            raise ValueError(
+                f"This state is a batch of shape {state._run.status.shape}; apply jax.vmap to the "
+                "optimizer's functions to advance it."
+            )
+        return problem, state._run
+
+
+def _check_state(state: Any) -> None:
+    if not isinstance(state, State):
+        hint = " Use result.state." if isinstance(state, Result) else ""
+        raise TypeError(f"state must come from init or step; got {type(state).__name__}.{hint}")
+
+
+def solve(job: Job) -> Result:
+    """Run a job to its end. No derivative passes through the iterations themselves."""
+    problem, detached = job.problem, lax.stop_gradient(job)
+    run = Route(detached).alone(jax.tree.leaves(detached))
+    return Result(differentiable(job.open()[0].objective, run), problem.carried, problem.frame)
+
+
+def _minimize(problem: Problem, leaves: list[Any]) -> Result:
+    return solve(Job(problem, problem.frame.layout.join(leaves)))
+
+
+def _init(problem: Problem, leaves: list[Any]) -> State:
+    x = problem.frame.layout.join(leaves)
+    return _as_state(problem, driver.start(problem.opened(x), x))
+
+
+def _step(problem: Problem, run: Run) -> State:
+    opened = problem.opened(run.point.x)
+    return _as_state(problem, driver.step(opened, driver.with_memory(opened, run)))
+
+
+def _fresh_step(problem: Problem, run: Run) -> State:
+    return _step(problem, _refreshed(problem, run))
+
+
+def _run(problem: Problem, run: Run) -> Result:
+    return solve(Job(problem, driver.with_memory(problem.opened(run.point.x), run)))
+
+
+def _fresh_run(problem: Problem, run: Run) -> Result:
+    return _run(problem, _refreshed(*lax.stop_gradient((problem, run))))
+
+
+def _reset(problem: Problem, run: Run, x: Any) -> State:
+    opened = problem.opened(x)
+    return _as_state(problem, driver.relocate(opened, driver.with_memory(opened, run), x))
+
+
+def _refreshed(problem: Problem, run: Run) -> Run:
+    opened = problem.opened(run.point.x)
+    return driver.refresh(opened, driver.with_memory(opened, run))
+
+
+def _as_state(problem: Problem, run: Run) -> State:
+    return State(run, problem.carried, problem.frame)

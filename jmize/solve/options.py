@@ -1,0 +1,174 @@
+"""The keywords of `minimize`: checked once, then turned into a `Problem` for each call."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypedDict
+
+import jax.numpy as jnp
+import numpy as np
+
+from jmize.core.box import Bounds
+from jmize.core.budget import UNLIMITED, Budget, as_limit
+from jmize.core.extras import need
+from jmize.core.functions import Function, Functions
+from jmize.core.layout import Layout, is_number_list
+from jmize.core.pytree import replace
+from jmize.core.stopping import Tolerances
+from jmize.core.types import PyTree, Scalar
+from jmize.core.validation import is_traced, unknown
+from jmize.methods.base import METHODS, Method, as_method
+from jmize.methods.default import default_method
+from jmize.solve.problem import Problem
+from jmize.solve.state import Frame, State
+from jmize.solve.watch import Watch
+
+
+class Keywords(TypedDict, total=False):
+    """The keywords that `minimize`, `minimize_batch` and `Optimizer` share."""
+
+    has_aux: bool
+    maximize: bool
+    gr: Function | str | None
+    fg: Function | None
+    hs: Function | None
+    hi: Function | None
+    hvp: Function | None
+    lower: PyTree
+    upper: PyTree
+    fixed: PyTree
+    max_iter: Scalar
+    max_fn: Scalar
+    max_gr: Scalar
+    max_fg: Scalar
+    abs_tol: Scalar
+    rel_tol: Scalar
+    grad_tol: Scalar
+    ginf_tol: Scalar
+    step_tol: Scalar
+    store_progress: bool
+    verbose: bool
+    progress_bar: bool
+    callback: Callable[[State], Any] | None
+
+
+_FROM_SCIPY = {
+    "jac": "gr",
+    "hess": "hs",
+    "hessp": "hvp",
+    "tol": "ginf_tol",
+    "gtol": "ginf_tol",
+    "bounds": "lower and upper",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """A user's choices, before there is a `par` to apply them to."""
+
+    functions: Functions
+    method: Method | None
+    box: tuple[PyTree, PyTree, PyTree]
+    max_iter: Scalar
+    budget: Budget
+    tolerances: Tolerances
+    store_progress: bool
+    watch: Watch
+
+    @classmethod
+    def of(cls, fn: Function | None, method: Any, keywords: Keywords) -> "Options":
+        """Check everything that can be checked without `par`."""
+        given: dict[str, Any] = dict(keywords)
+        for name in given.keys() - Keywords.__annotations__.keys():
+            if name in _FROM_SCIPY:
+                raise TypeError(f"Unknown option {name!r}. In jmize that is {_FROM_SCIPY[name]}.")
+            raise TypeError(unknown("option", name, Keywords.__annotations__))
+
+        def pick(*names: str) -> dict[str, Any]:
+            return {name: given[name] for name in names if name in given}
+
+        watch = Watch(0, **pick("verbose", "progress_bar", "callback"))
+        if watch.callback is not None and not callable(watch.callback):
+            raise TypeError(f"callback must be a function of the state; got {watch.callback!r}.")
+        if watch.progress_bar:
+            need("tqdm")
+        options = cls(
+            Functions(fn, **pick("gr", "fg", "hs", "hi", "hvp", "has_aux", "maximize")),
+            None if method is None else as_method(method),
+            (given.get("lower"), given.get("upper"), given.get("fixed")),
+            as_limit("max_iter", given.get("max_iter")),
+            Budget(*(as_limit(name, given.get(name)) for name in Budget._fields)),
+            Tolerances(**pick(*Tolerances._fields)).checked(),
+            bool(given.get("store_progress")),
+            watch,
+        )
+        options._check_method()
+        return options
+
+    @property
+    def bounded(self) -> bool:
+        """Whether any of `lower`, `upper` and `fixed` is given."""
+        return any(side is not None for side in self.box)
+
+    def _check_method(self) -> None:
+        method = self.method
+        if method is None:
+            return
+        name = type(method).__name__
+        if self.bounded and not method.supports_bounds:
+            able = ", ".join(sorted(key for key, kind in METHODS.items() if kind.supports_bounds))
+            raise ValueError(
+                f"{name} does not take bounds (lower, upper or fixed). Omit method, or use one of "
+                f"{able}."
+            )
+        for tolerance in ("grad_tol", "ginf_tol"):
+            if getattr(self.tolerances, tolerance) is not None and not method.uses_gradient:
+                raise ValueError(
+                    f"{name} uses no gradient, so {tolerance} cannot apply. Use abs_tol, rel_tol "
+                    "or step_tol."
+                )
+
+    def first_problem(self, par: PyTree, args: tuple[Any, ...]) -> tuple[Problem, list[Any]]:
+        """The problem that starts at `par`, and the leaves of `par` that are optimised."""
+
+        def attempt(par: PyTree) -> tuple[Problem, list[Any]]:
+            layout = Layout.of(par, discrete=self.method is not None and self.method.discrete)
+            if not layout.size:
+                raise ValueError(f"par must hold at least one number to optimise; got {par!r}.")
+            leaves, carried = layout.split(par)
+            return self.problem(layout, carried, args), leaves
+
+        return with_list_as_array(attempt, par)
+
+    def problem(self, layout: Layout, carried: list[Any], args: tuple[Any, ...]) -> Problem:
+        """Trace the user's functions as they behave now, and gather the rest."""
+        objective = replace(self.functions.objective(layout, carried, args), budget=self.budget)
+        method = self.method or default_method(layout.size, self.bounded)
+        frame = Frame(layout, self.functions.maximize, type(method).__name__)
+        watch = self.watch
+        if self.store_progress:
+            watch = dataclasses.replace(watch, rows=self._most_iterations(method, layout) + 1)
+        bounds = Bounds.of(layout, *self.box)
+        method = method.prepare(layout, replace(objective, box=bounds))
+        return Problem(objective, method, self.tolerances, self.max_iter, bounds, frame, watch)
+
+    def _most_iterations(self, method: Method, layout: Layout) -> int:
+        if self.max_iter is None:
+            return method.default_max_iter(layout.size)
+        if is_traced(self.max_iter):
+            raise ValueError("store_progress needs a max_iter that is known at trace time.")
+        return min(int(np.max(self.max_iter)), UNLIMITED - 1)
+
+
+def with_list_as_array(attempt: Callable[[PyTree], Any], par: PyTree) -> Any:
+    """A list of numbers stays a list, unless the objective turns out to need an array."""
+    try:
+        return attempt(par)
+    except (TypeError, AttributeError):
+        if not is_number_list(par):
+            raise
+    return attempt(jnp.asarray(par))
+
+
+def as_args(args: Any) -> tuple[Any, ...]:
+    """The extra arguments as a tuple. Anything but a tuple is the one extra argument."""
+    return args if type(args) is tuple else (args,)

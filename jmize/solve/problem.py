@@ -1,0 +1,44 @@
+"""Everything that a run depends on, as one pytree."""
+
+from typing import Any
+
+from jmize.core.box import Bounds
+from jmize.core.objective import Objective
+from jmize.core.pytree import pytree, replace, static
+from jmize.core.staging import cast_settings
+from jmize.core.stopping import Tolerances
+from jmize.core.types import Array, Scalar
+from jmize.methods.base import Method
+from jmize.solve.state import Frame
+from jmize.solve.watch import Watch
+
+
+@pytree
+class Problem:
+    """Data and settings are leaves; the rest is structure, and the key to the compiled program."""
+
+    objective: Objective
+    method: Method
+    tolerances: Tolerances
+    max_iter: Scalar
+    bounds: Bounds | None
+    frame: Frame = static()
+    watch: Watch = static()
+
+    @property
+    def carried(self) -> list[Any]:
+        """The arrays in `par` that are not optimised."""
+        return self.objective.data[0]
+
+    def opened(self, x: Array) -> "Problem":
+        """Ready to run from `x`: settings in the working dtype, and the bounds as a box."""
+        method, tolerances = cast_settings((self.method, self.tolerances), x.dtype)
+        box = self.bounds and self.bounds.box(self.frame.layout, x)
+        objective = replace(self.objective, box=box)
+        return replace(self, objective=objective, method=method, tolerances=tolerances, bounds=None)
+
+    @property
+    def for_trials(self) -> Objective:
+        """The objective, with a budget that leaves enough to close the iteration."""
+        reserve = self.method.closing_price(self.objective)
+        return replace(self.objective, budget=self.objective.budget.less(reserve))
