@@ -22,6 +22,10 @@ class Counts(NamedTuple):
         """The sum, entry by entry."""
         return Counts(self.nf + other.nf, self.ng + other.ng)
 
+    def times(self, number: Scalar) -> "Counts":
+        """The price of `number` of the same thing."""
+        return Counts(self.nf * number, self.ng * number)
+
 
 class Budget(NamedTuple):
     """Limits on `nf`, `ng` and their sum. `None` is no limit and costs nothing."""

@@ -26,6 +26,11 @@ def when(condition: Scalar, change: Callable[[T], T], value: T) -> T:
     return lax.cond(condition, lambda old: _conform(change(old), value), lambda old: old, value)
 
 
+def in_place_when(condition: Scalar, change: Callable[[T], T], value: T) -> T:
+    """`when` as a loop of at most one trip, which XLA lets update large buffers in place."""
+    return loop(lambda both: both[0], lambda both: (False, change(both[1])), (condition, value))[1]
+
+
 def vary_together(tree: T, *others: PyTree) -> T:
     """Inside `shard_map`, mark every leaf as differing between devices if any leaf does."""
     if not jax.sharding.get_abstract_mesh().manual_axes:

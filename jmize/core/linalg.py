@@ -5,9 +5,16 @@ from jax import lax
 
 from jmize.core.types import Array
 
+SMALL_MATRIX = 1024
+"""Up to this many entries, a product written as a sum fuses with its neighbours and wins."""
+
 
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` for vectors and matrices."""
+    if a.ndim == 1 and b.ndim == 2 and b.size <= SMALL_MATRIX:
+        return lax.reduce_sum(a[:, None] * b, (0,))
+    if a.ndim == 2 and b.ndim == 1 and a.size <= SMALL_MATRIX:
+        return lax.reduce_sum(a * b, (1,))
     contract = ((a.ndim - 1,), (0,))
     return lax.dot_general(a, b, (contract, ((), ())), precision=lax.Precision.HIGHEST)
 
@@ -18,13 +25,14 @@ def norm(v: Array) -> Array:
 
 
 def norm_inf(v: Array) -> Array:
-    """The largest magnitude, or 0 for an empty vector."""
+    """The largest magnitude, or 0 for an empty vector. On a long one XLA may overlook a NaN."""
     return lax.reduce_max(lax.abs(v), (0,)) if v.size else jnp.zeros((), v.dtype)
 
 
 def all_finite(v: Array) -> Array:
     """Whether no entry is NaN or infinite."""
-    return jnp.all(lax.is_finite(v))
+    # One fused pass, which XLA does not make of a reduction over flags.
+    return jnp.sum(v * 0) == 0
 
 
 def apply_matrix(matrix: Array, v: Array) -> Array:

@@ -151,9 +151,8 @@ class Objective:
         """What the Hessian costs: nothing from `hs`, and one pass through `gr` by autodiff."""
         if self.hs is not None or self.nominal_counts:
             return Counts()
-        nf, ng = self.product_price(x)
         passes = 1 if self.hvp is None and self._has_exact_products(x) else self.size
-        return Counts(nf * passes, ng * passes)
+        return self.product_price(x).times(passes)
 
     def inverse_hessian(self, x: Array) -> Array | None:
         """The user's `hi` at `x`, if there is one."""

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from jmize.core.control import in_place_when
 from jmize.core.linalg import dot
 from jmize.core.pytree import select
 from jmize.core.types import Array, Scalar
@@ -36,18 +37,21 @@ class History(NamedTuple):
         return lax.iota(jnp.int32, len(self.s)) == self.slot
 
     def push(self, pair: Pair, wanted: Scalar) -> "History":
-        """Store the pair if it is `wanted`. Selecting one row, not the buffer, avoids a copy."""
+        """Store the pair if it is `wanted`."""
 
         def put(rows: Array, new: Array) -> Array:
-            old = lax.dynamic_index_in_dim(
-                rows, self.slot, keepdims=False, allow_negative_indices=False
-            )
-            return lax.dynamic_update_index_in_dim(
-                rows, select(wanted, new, old), self.slot, 0, allow_negative_indices=False
-            )
+            return lax.dynamic_update_index_in_dim(rows, new, self.slot, 0, allow_negative_indices=False)
 
-        following = lax.rem(self.slot + wanted.astype(jnp.int32), jnp.int32(len(self.s)))
-        return History(put(self.s, pair.s), put(self.y, pair.y), following)
+        def old(rows: Array) -> Array:
+            return lax.dynamic_index_in_dim(rows, self.slot, 0, False, allow_negative_indices=False)
+
+        # A branch or a select around the whole buffer would copy it.
+        if self.s.shape[1] >= LONG_ROW:
+            s, y = in_place_when(wanted, lambda rows: (put(rows[0], pair.s), put(rows[1], pair.y)), (self.s, self.y))
+        else:
+            s = put(self.s, select(wanted, pair.s, old(self.s)))
+            y = put(self.y, select(wanted, pair.y, old(self.y)))
+        return History(s, y, lax.rem(self.slot + wanted.astype(jnp.int32), jnp.int32(len(s))))
 
 
 def combine(weights: Array, rows: Array) -> Array:

@@ -44,15 +44,12 @@ class LimitedMemory(NamedTuple):
         sg = dot(history.s, g)
 
         sy = pair.sy + safeguard.guard
-        kept = jnp.where(new[:, None] | new, 0, self.r_inverse)
-        column = jnp.where(new, 1, -dot(kept, sg - self.sg)) / sy
-        learnt = (
-            jnp.where(new, column[:, None], kept),
-            jnp.where(new, sy, self.sy),
-            sy / (pair.yy + safeguard.guard),
-        )
-        r_inverse, diagonal, gamma = select(usable, learnt, (self.r_inverse, self.sy, self.gamma))
-        return LimitedMemory(history, r_inverse, diagonal, sg, gamma, self.informed | usable)
+        new &= usable
+        kept = ~new & self.informed
+        column = jnp.where(new, 1, jnp.where(kept, -dot(self.r_inverse, jnp.where(new, 0, sg - self.sg)), 0)) / sy
+        r_inverse = jnp.where(new, column[:, None], jnp.where(kept[:, None], self.r_inverse, 0))
+        gamma = select(usable, sy / (pair.yy + safeguard.guard), self.gamma)
+        return LimitedMemory(history, r_inverse, jnp.where(new, sy, self.sy), sg, gamma, self.informed | usable)
 
     def rebase(self, g: Array) -> "LimitedMemory":
         """Carry on from a gradient that no stored step led to."""
@@ -60,11 +57,7 @@ class LimitedMemory(NamedTuple):
 
     def forget(self, now: Scalar) -> "LimitedMemory":
         """Become the identity again if `now`, without touching the history."""
-        return self._replace(
-            r_inverse=jnp.where(now, 0, self.r_inverse),
-            gamma=jnp.where(now, 1, self.gamma),
-            informed=self.informed & ~now,
-        )
+        return self._replace(gamma=jnp.where(now, 1, self.gamma), informed=self.informed & ~now)
 
     def times(self, v: Array) -> Array:
         """H v, for H built on `gamma` times the identity."""
@@ -76,7 +69,8 @@ class LimitedMemory(NamedTuple):
 
     def _times(self, v: Array, sv: Array, base: Callable[[Array], Array] | None) -> Array:
         s, y, _ = self.history
-        alpha = dot(self.r_inverse, sv)
+        alpha = jnp.where(self.informed, dot(self.r_inverse, sv), 0)
         q = v - combine(alpha, y)
         r = self.gamma * q if base is None else base(q)
-        return r + combine(dot(self.sy * alpha - dot(y, r), self.r_inverse), s)
+        beta = dot(self.sy * alpha - dot(y, r), self.r_inverse)
+        return r + combine(jnp.where(self.informed, beta, 0), s)

@@ -112,6 +112,11 @@ class LineSearch:
         return False
 
     @property
+    def stays_low(self) -> bool:
+        """Whether `best` is always finite and no higher than the origin, unless it is accepted."""
+        return False
+
+    @property
     def denoised(self) -> bool:
         """Whether the search is told phi(alpha) - phi(0), taken from slopes if f cannot tell."""
         return False
@@ -159,12 +164,8 @@ def lowest(first: Trial, *others: Trial) -> Trial:
     return first
 
 
-def answer(line_search: LineSearch, search: Search) -> tuple[Trial, Scalar]:
-    """The step that a finished search takes, and whether it meets the search's conditions.
-
-    A search that gave up never steps uphill or to a non-finite value: it stays at the origin.
-    """
+def settled(line_search: LineSearch, search: Search) -> Search:
+    """A search that gives up stays at the origin rather than step uphill or to a NaN."""
     origin, best = search.origin, search.best
-    accepted = line_search.accepts(origin, best) & jnp.isfinite(best.f) & (best.alpha > 0)
-    harmless = jnp.isfinite(best.f) & (best.f <= origin.f)
-    return select(accepted | harmless, best, origin), accepted
+    harmless = jnp.isfinite(best.f) & ((best.f <= origin.f) | line_search.accepts(origin, best))
+    return search._replace(best=select(harmless, best, origin))

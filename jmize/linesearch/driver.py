@@ -10,7 +10,7 @@ from jmize.core.objective import Objective, Point
 from jmize.core.pytree import select, strongly_typed
 from jmize.core.trend import rounding_noise
 from jmize.core.types import Array, PyTree, Scalar
-from jmize.linesearch.base import LineSearch, Search, Trial, answer
+from jmize.linesearch.base import LineSearch, Search, Trial, settled
 from jmize.linesearch.first_trial import Line
 
 
@@ -22,10 +22,12 @@ class Walk(NamedTuple):
     longest: Scalar
     """The step at which the ray leaves the box, or `None` without one."""
     search: Search
-    trials_left: Scalar
+    trials: Scalar
+    allowed: Scalar
     promise: Scalar
     """How far f could fall along the ray, going by the curvature that the trials showed."""
     counts: Counts
+    """At the start of the search."""
     done: Scalar
     notes: PyTree = None
     """The method's own, carried along untouched."""
@@ -37,6 +39,7 @@ class Landing(NamedTuple):
     point: Point
     alpha: Scalar
     accepted: Scalar
+    counts: Counts
 
 
 def start(
@@ -51,16 +54,15 @@ def start(
         _origin(line_search, line.point, line.slope), jnp.asarray(alpha, dtype)
     )
     promise = jnp.asarray(jnp.inf, dtype)
-    walk = Walk(line.p, line.slope, longest, search, trials, promise, counts, False)
+    walk = Walk(line.p, line.slope, longest, search, jnp.int32(0), trials, promise, counts, False)
     return strongly_typed(_pause(line_search, objective, line.point, walk))
 
 
 def trial(line_search: LineSearch, objective: Objective, point: Point, walk: Walk) -> Walk:
     """Evaluate the pending trial and tell the search."""
     search = _resume(line_search, point, walk)
-    there, counts = objective.evaluate(
-        _position(objective, point.x, walk), walk.counts, g=line_search.uses_slope
-    )
+    evaluate = objective.value_and_gradient if line_search.uses_slope else objective.value
+    there = evaluate(_position(objective, point.x, walk))
     slope = dot(there.g, walk.p) if line_search.uses_slope else jnp.zeros_like(there.f)
     f = there.f
     if line_search.denoised:
@@ -78,20 +80,21 @@ def trial(line_search: LineSearch, objective: Objective, point: Point, walk: Wal
             best=select(walled, outcome, search.best), done=search.done | walled
         )
     promise = _promise(line_search, walk, there.f - point.f, outcome)
-    walk = walk._replace(
-        search=search, trials_left=walk.trials_left - 1, promise=promise, counts=counts
-    )
+    walk = walk._replace(search=search, trials=walk.trials + 1, promise=promise)
     return _pause(line_search, objective, point, walk)
 
 
 def land(line_search: LineSearch, objective: Objective, point: Point, walk: Walk) -> Landing:
     """The point that the finished search has chosen."""
     if not line_search.evaluates:
-        return Landing(Point(_position(objective, point.x, walk)), walk.search.alpha, True)
-    best, accepted = answer(line_search, _resume(line_search, point, walk))
+        return Landing(Point(_position(objective, point.x, walk)), walk.search.alpha, True, walk.counts)
+    search = _resume(line_search, point, walk)
+    best = search.best if line_search.stays_low else settled(line_search, search).best
+    accepted = line_search.accepts(search.origin, best) & (best.alpha > 0)
     if walk.longest is not None:
         accepted |= (best.alpha >= walk.longest) & (best.alpha > 0)
-    return Landing(best.payload, best.alpha, accepted)
+    spent = objective.price(f=True, g=line_search.uses_slope).times(walk.trials)
+    return Landing(best.payload, best.alpha, accepted, walk.counts.plus(spent))
 
 
 def _origin(line_search: LineSearch, point: Point, slope: Scalar) -> Trial:
@@ -110,7 +113,7 @@ def _position(objective: Objective, x: Array, walk: Walk) -> Array:
 def _resume(line_search: LineSearch, point: Point, walk: Walk) -> Search:
     return walk.search._replace(
         origin=_origin(line_search, point, walk.slope),
-        last=walk.trials_left <= 1,
+        last=walk.trials + 1 >= walk.allowed,
         reach=norm_inf(walk.p),
     )
 
@@ -121,7 +124,7 @@ def _pause(line_search: LineSearch, objective: Objective, point: Point, walk: Wa
     if walk.longest is not None:
         search = search._replace(alpha=jnp.minimum(search.alpha, walk.longest))
     candidate = _position(objective, point.x, walk._replace(search=search))
-    going = (walk.trials_left > 0) & (search.alpha > 0)
+    going = (walk.trials < walk.allowed) & (search.alpha > 0)
     going &= line_search.worth_trying(search, point.x, candidate)
     stripped = search._replace(origin=None, last=None, reach=None, done=False)  # type: ignore[arg-type]
     return walk._replace(search=stripped, done=search.done | ~going)

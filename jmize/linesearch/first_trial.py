@@ -60,10 +60,14 @@ class Natural:
         self, objective: Objective, line: Line, last: LastSearch, counts: Counts
     ) -> tuple[Scalar, Counts]:
         """The first trial, and the counts after finding it."""
-        same_gain = last.alpha * (last.slope / line.slope)
-        usable = last.exists & (same_gain > 0) & (same_gain < math.inf)
-        alpha = select(usable, same_gain, unit_length(line))
-        return select(line.scaled, jnp.ones_like(alpha), alpha), counts
+
+        def from_gain(_: Scalar) -> Scalar:
+            same_gain = last.alpha * (last.slope / line.slope)
+            usable = last.exists & (same_gain > 0) & (same_gain < math.inf)
+            return select(usable, same_gain, unit_length(line))
+
+        unscaled = not line.scaled if isinstance(line.scaled, bool) else ~line.scaled
+        return when(unscaled, from_gain, jnp.ones_like(line.slope)), counts
 
 
 def unit_length(line: Line) -> Scalar:

@@ -2,11 +2,12 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
+from jmize.core.control import when
 from jmize.core.linalg import epsilon
 from jmize.core.pytree import pytree, select, static
 from jmize.core.types import Scalar
@@ -20,6 +21,7 @@ EXTRAPOLATION = 4.0
 SHRINKAGE = 0.66
 """A bracket must shrink by this factor in two rounds, or it is halved."""
 SAFE_CUBIC_MARGIN = 0.001
+KEEP, TAKE, ORIGIN = range(3)
 
 
 class Interval(NamedTuple):
@@ -69,22 +71,41 @@ class MoreThuente(WolfeSearch):
         interval = Interval(origin.bare(), origin.alpha, high, False, True, width, 2 * width)
         return Search(origin, origin, jnp.minimum(alpha, width), origin.slope >= 0, interval)
 
+    @property
+    def stays_low(self) -> bool:
+        return True
+
     def floor(self, search: Search) -> Scalar:
         return search.inner.low
 
     def fallback(self, search: Search) -> Trial:
         return search.best if self.salvage else select(search.last, search.origin, search.best)
 
+    def advance(self, search: Search, trial: Trial) -> Search:
+        """Most searches end at their first trial, and so never pay for the interpolation."""
+
+        def go_on(_: Any) -> tuple[Scalar, Scalar, Interval, Scalar]:
+            # The payloads stay outside the branch; a flag stands in for them.
+            scalars = search._replace(best=search.best._replace(payload=KEEP), origin=search.origin._replace(payload=ORIGIN))
+            after = WolfeSearch.advance(self, scalars, trial._replace(payload=TAKE))
+            return after.alpha, after.done, after.inner, after.best.payload
+
+        acceptable = trial.finite & self.accepts(search.origin, trial)
+        alpha, done, interval, choice = when(~acceptable, go_on, (trial.alpha, True, search.inner, TAKE))
+        best = select(choice == TAKE, trial, search.best)
+        if not self.salvage:
+            best = select(choice == ORIGIN, search.origin, best)
+        return search._replace(best=best, alpha=alpha, done=done, inner=interval)
+
     def advance_finite(self, search: Search, trial: Trial) -> Search:
         origin, known = search.origin, search.inner
         decrease = self.decrease(origin, trial)
-        acceptable = decrease & self.curvature(origin, trial)
         flattened = weak_curvature(origin, trial, self.c1)
         collapsed = known.high - known.low <= epsilon(trial.f) * known.high
         exhausted = search.last | (known.bracketed & collapsed)
         at_limit = (trial.alpha == 0) | ((trial.alpha == self.max_alpha) & decrease & ~flattened)
         escaped = known.bracketed & ((trial.alpha <= known.low) | (trial.alpha >= known.high))
-        done = acceptable | exhausted | at_limit | escaped
+        done = exhausted | at_limit | escaped
 
         first_stage = known.first_stage & ~(sufficient_decrease(origin, trial, self.c1) & flattened)
         use_psi = first_stage & (trial.f <= search.best.f) & ~decrease
@@ -92,8 +113,7 @@ class MoreThuente(WolfeSearch):
         alpha, improved, interval = self._narrow(
             search.best.bare(), trial.bare(), known._replace(first_stage=first_stage), tilt
         )
-
-        returns_trial = acceptable | (at_limit & ~exhausted)
+        returns_trial = at_limit & ~exhausted
         if self.salvage:
             returns_trial |= trial.f < search.best.f
         best = select(select(done, returns_trial, improved), trial, search.best)

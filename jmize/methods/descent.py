@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from jmize.core.budget import Counts
+from jmize.core.control import when
 from jmize.core.linalg import dot
 from jmize.core.objective import Objective, Point
 from jmize.core.pytree import pytree, select, static
@@ -111,12 +112,11 @@ class Descent(Method):
         g = self.free_gradient(objective, point)
         heading = self.heading(objective, now, memory.model, g)
         p = self.confine(objective, point, heading.p)
-        scaled = heading.scaled
+        line = Line(point._replace(g=g), p, dot(point.g, p), heading.scaled)
         if self.downhill:
-            slope = dot(point.g, p)
-            trusted = (slope < 0) & (slope > -jnp.inf) & ~memory.recovering
-            p, scaled = select(trusted, p, -g), scaled & trusted
-        line = Line(point._replace(g=g), p, dot(point.g, p), scaled)
+            trusted = (line.slope < 0) & (line.slope > -jnp.inf) & ~memory.recovering
+            p, slope, scaled = when(~trusted, lambda _: (-g, -dot(g, g), False), line[1:])
+            line = Line(line.point, p, slope, scaled)
         rule = self.line_search.first_trial or self.first_trial or Natural()
         alpha, counts = rule.guess(objective, line, memory.last, now.counts.plus(heading.price))
         walk = driver.start(self.line_search, objective, line._replace(point=point), alpha, counts)
@@ -126,7 +126,7 @@ class Descent(Method):
         return driver.trial(self.line_search, objective, now.point, attempt)
 
     def finish(self, objective: Objective, now: Iterate, attempt: driver.Walk) -> Move:
-        point, alpha, accepted = driver.land(self.line_search, objective, now.point, attempt)
+        point, alpha, accepted, counts = driver.land(self.line_search, objective, now.point, attempt)
         f = jnp.zeros_like(alpha) if now.point.f is None else now.point.f
         remembered = self.line_search.step_to_remember(attempt.search, alpha)
         last = LastSearch(remembered, f, attempt.slope, exists=True, undone=False)
@@ -134,7 +134,7 @@ class Descent(Method):
         return Move(
             point,
             Memory(model, last, recovering=False),
-            attempt.counts,
+            counts,
             step=alpha * attempt.p,
             alpha=alpha,
             moved=accepted,

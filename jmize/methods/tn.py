@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.core.budget import Counts
 from jmize.core.control import when
 from jmize.core.linalg import all_finite, dot, norm
 from jmize.core.objective import Objective, Point
@@ -104,7 +103,7 @@ class TN(Descent, named=True):
         most = jnp.minimum(self.max_inner, room - warm)
         solved = linear_cg.solve(product, model.preconditioner, z, r, judge, most)
         products, advanced = solved.products + warm, solved.steps > 0
-        spent = Counts(price.nf * products, price.ng * products)
+        spent = price.times(products)
         return Heading(select(advanced, solved.z, -g), advanced, spent)
 
     def searched(self, model: Inner, p: Array, notes: PyTree) -> Inner:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jmize.core.budget import Counts
-from jmize.core.control import loop, vary_together, when
+from jmize.core.control import in_place_when, loop, vary_together, when
 from jmize.core.linalg import all_finite, norm, norm_inf
 from jmize.core.objective import Point
 from jmize.core.pytree import select, strongly_typed, typed_like
@@ -56,12 +56,12 @@ def relocate(problem: Problem, run: Run, x: Array) -> Run:
 
 def refresh(problem: Problem, run: Run) -> Run:
     """`relocate` to the same place, for new data. A budget or a callback's stop stands."""
-    return _once(~is_final(run.status), lambda run: relocate(problem, run, run.point.x), run)
+    return in_place_when(~is_final(run.status), lambda run: relocate(problem, run, run.point.x), run)
 
 
 def step(problem: Problem, run: Run) -> Run:
     """One iteration, unless the run has stopped."""
-    return _once(run.running, lambda run: iterate(problem, run), run)
+    return in_place_when(run.running, lambda run: iterate(problem, run), run)
 
 
 def complete(problem: Problem, run: Run) -> Run:
@@ -101,11 +101,6 @@ def finish(problem: Problem, run: Run, attempt: Any) -> Run:
         )
     state = State(typed_like(after, run), problem.carried, problem.frame)
     return watch.after_iteration(state, run.running, problem.max_iter)
-
-
-def _once(condition: Scalar, change: Any, run: Run) -> Run:
-    """A loop of at most one trip: unlike a branch, it updates large buffers in place."""
-    return loop(lambda both: both[0], lambda both: (False, change(both[1])), (condition, run))[1]
 
 
 def _evaluate(problem: Problem, x: Array, counts: Counts) -> tuple[Point, Counts]:
