@@ -23,3 +23,13 @@ from jmize.methods.steepest import SD
 from jmize.methods.tn import TN
 from jmize.solve.optimizer import Optimizer, minimize
 from jmize.solve.state import Result, State
+from jmize.methods.lbfgsb import LBFGSB
+from jmize.methods.rvmmin import Rvmmin
+from jmize.methods.dfp import DFP
+from jmize.methods.rcgmin import Rcgmin
+from jmize.methods.rtnmin import Rtnmin
+from jmize.methods.rnewton import RNewton
+from jmize.methods.marquardt import Marquardt
+from jmize.methods.nelder_mead import NelderMead
+from jmize.methods.sann import SANN
+from jmize.methods.brent import Brent

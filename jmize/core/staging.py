@@ -87,7 +87,7 @@ def cast_settings(tree: T, dtype: Any) -> T:
     """Cast the real-valued leaves of a method or a stopping rule; programs keep their own."""
 
     def cast(leaf: Any) -> Any:
-        if isinstance(leaf, Program) or not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
+        if isinstance(leaf, Program) or not jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating):
             return leaf
         return leaf if getattr(leaf, "dtype", None) == dtype else jnp.asarray(leaf, dtype)
 

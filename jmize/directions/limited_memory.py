@@ -37,6 +37,15 @@ class LimitedMemory(NamedTuple):
         one = jnp.ones((), x.dtype)
         return cls(History.empty(memory, x), square, zeros, zeros, one, jnp.asarray(False))
 
+    @classmethod
+    def of_pairs(cls, *pairs: Pair) -> "LimitedMemory":
+        """H from the usable ones among `pairs`, oldest first."""
+        model, g = cls.empty(len(pairs), pairs[0].s), 0
+        for pair in pairs:
+            g += pair.y
+            model = model.update(pair, g, Safeguard())
+        return model
+
     def update(self, pair: Pair, g: Array, safeguard: Safeguard) -> "LimitedMemory":
         """Learn from the step that led to the gradient `g`."""
         usable, new = safeguard.usable(pair), self.history.next_row
@@ -59,12 +68,12 @@ class LimitedMemory(NamedTuple):
         """Become the identity again if `now`, without touching the history."""
         return self._replace(gamma=jnp.where(now, 1, self.gamma), informed=self.informed & ~now)
 
-    def times(self, v: Array) -> Array:
-        """H v, for H built on `gamma` times the identity."""
-        return self._times(v, dot(self.history.s, v), None)
+    def times(self, v: Array, base: Callable[[Array], Array] | None = None) -> Array:
+        """H v, for H built on the map `base`, or else on `gamma` times the identity."""
+        return self._times(v, dot(self.history.s, v), base)
 
     def times_gradient(self, g: Array, base: Callable[[Array], Array] | None = None) -> Array:
-        """H g at the current point, for H built on the map `base` if one is given."""
+        """`times` for the gradient at the current point, with one pass fewer."""
         return self._times(g, self.sg, base)
 
     def _times(self, v: Array, sv: Array, base: Callable[[Array], Array] | None) -> Array:

@@ -3,6 +3,7 @@
 from jmize.methods.base import Method
 from jmize.methods.bfgs import BFGS
 from jmize.methods.lbfgs import LBFGS
+from jmize.methods.lbfgsb import LBFGSB
 
 LARGEST_DENSE = 250
 """Up to this size a dense matrix saves more in evaluations than it costs in arithmetic."""
@@ -10,4 +11,6 @@ LARGEST_DENSE = 250
 
 def default_method(size: int, bounded: bool) -> Method:
     """The method for a problem of `size` parameters."""
+    if bounded:
+        return LBFGSB()
     return BFGS() if size <= LARGEST_DENSE else LBFGS()

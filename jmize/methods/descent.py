@@ -143,8 +143,8 @@ class Descent(Method):
         )
 
     def learn(self, objective: Objective, memory: Memory, before: Point, after: Point) -> Memory:
+        pair = Pair.of(after.x - before.x, self.gradient_change(objective, before, after))
         g = self.free_gradient(objective, after)
-        pair = Pair.of(after.x - before.x, g - self.free_gradient(objective, before))
         return memory._replace(model=self.absorb(objective, memory.model, pair, g))
 
     def rebase(self, objective: Objective, memory: Memory, point: Point) -> Memory:
@@ -165,6 +165,10 @@ class Descent(Method):
         """The gradient as the model sees it: zero in the entries that a bound holds."""
         box = objective.box
         return point.g if box is None else box.project(point.x, point.g, self.slack)
+
+    def gradient_change(self, objective: Objective, before: Point, after: Point) -> Array:
+        """The `y` of a pair."""
+        return self.free_gradient(objective, after) - self.free_gradient(objective, before)
 
     def confine(self, objective: Objective, point: Point, p: Array) -> Array:
         """The direction without the entries that are held, or that point out of the box."""

@@ -3,7 +3,7 @@
 On a CPU, JAX 0.10 dispatches every operation of a loop separately, and for a small problem that
 costs several times the arithmetic. An undocumented hint makes XLA emit the loop as one kernel,
 but compilation then fails on anything that needs the runtime: scatters, sorts, FFTs, LAPACK,
-callbacks, collectives. So the hint is given only for the JAX versions tested, and only when the
+callbacks, collectives, products of two matrices. So the hint is given only for the JAX versions tested, and only when the
 traced program holds nothing but the primitives listed here. Later versions need no help.
 
 Set the environment variable `JMIZE_SINGLE_KERNEL=0`, before the first solve, to switch it off.
@@ -22,8 +22,8 @@ from jax.extend import core
 
 TESTED_VERSIONS = ("0.10.",)
 
-LARGEST_ARRAY = 4096
-"""Beyond this many entries in any one array, threads and tuned products start to pay."""
+LARGEST_ARRAY = 2048
+"""Entries in any one array. From twice this on, XLA hands a reduction to a library."""
 
 _PLAIN_DTYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "float32", "float64")))
 
@@ -57,17 +57,23 @@ def is_small_and_plain(jaxpr: Any) -> bool:
         plain = getattr(aval, "dtype", None) in _PLAIN_DTYPES
         return plain and isinstance(size := math.prod(aval.shape), int) and size <= LARGEST_ARRAY
 
+    def is_plain(equation: Any) -> bool:
+        listed = equation.primitive.name in _PLAIN_PRIMITIVES and not _is_matrix_product(equation)
+        return listed and all(map(fits, (*equation.invars, *equation.outvars)))
+
     # XLA replaces an empty input by a constant, which would leave the input unused.
-    no_empty_input = all(0 not in variable.aval.shape for variable in jaxpr.invars)
-    return (
-        not jaxpr.effects
-        and all(map(fits, jaxpr.invars))
-        and no_empty_input
-        and all(
-            equation.primitive.name in _PLAIN_PRIMITIVES
-            and all(map(fits, (*equation.invars, *equation.outvars)))
-            for equation in equations(jaxpr)
-        )
+    inputs_fit = all(fits(variable) and 0 not in variable.aval.shape for variable in jaxpr.invars)
+    return not jaxpr.effects and inputs_fit and all(map(is_plain, equations(jaxpr)))
+
+
+def _is_matrix_product(equation: Any) -> bool:
+    """Whether it is a product in which neither side is a single vector."""
+    if equation.primitive.name != "dot_general":
+        return False
+    contracted, _ = equation.params["dimension_numbers"]
+    return all(
+        math.prod(operand.aval.shape) != math.prod(operand.aval.shape[axis] for axis in axes)
+        for operand, axes in zip(equation.invars, contracted, strict=True)
     )
 
 

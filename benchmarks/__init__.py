@@ -1,0 +1,1 @@
+"""Measurements of jmize against its peers. Run each module with `python -m`."""

@@ -1,0 +1,88 @@
+"""The quadratic model of L-BFGS-B, and its minimiser over the free variables.
+
+The notation is that of Byrd, Lu, Nocedal and Zhu (1995): B = theta I - W M W^T, W = [Y, theta S].
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.core.box import Box
+from jmize.core.linalg import SMALL_MATRIX, dot
+from jmize.core.pytree import select
+from jmize.core.types import Array, Scalar
+from jmize.directions.compact import Compact, diagonal, invert_in_order
+
+
+class Model(NamedTuple):
+    """B, through the stored pairs and the 2m x 2m middle matrix M."""
+
+    pairs: Compact
+    theta: Scalar
+    middle: Array
+
+    @classmethod
+    def of(cls, pairs: Compact, theta: Scalar) -> "Model":
+        """Equation 3.4."""
+        lower = jnp.where(pairs.newer, pairs.sy, 0)
+        return cls(pairs, theta, _invert(pairs, _curvatures(pairs), lower, theta * pairs.ss))
+
+    def project(self, v: Array) -> Array:
+        """W^T v."""
+        sv, yv = self.pairs.products(v)
+        return jnp.concatenate([yv, self.theta * sv])
+
+    def expand(self, weights: Array) -> Array:
+        """W `weights`."""
+        of_y, of_s = jnp.split(weights, 2)
+        return self.pairs.combination(self.theta * of_s, of_y)
+
+    def rows(self, index: Array) -> Array:
+        """The rows of W for the given variables."""
+        s, y = (take(rows, index).T * self.pairs.used for rows in self.pairs.history[:2])
+        return jnp.concatenate([y, self.theta * s], axis=1)
+
+    def newton_step(self, g: Array, to_cauchy: Array, free: Array) -> Array:
+        """From the Cauchy point to the minimiser over the `free` variables (section 5.1)."""
+        pairs, theta = self.pairs, self.theta
+        model_gradient = g + theta * to_cauchy - self.expand(dot(self.middle, self.project(to_cauchy)))
+        r = jnp.where(free, -model_gradient, 0) / theta
+
+        # Products over the free and the held variables are kept apart so that nothing cancels.
+        s, y, _ = pairs.history
+        free_y, held_s = jnp.where(free, y, 0), jnp.where(free, 0, s)
+        mixed = jnp.where(pairs.newer, _gram(held_s, y), -_gram(s, free_y))
+        inverse = _invert(pairs, _curvatures(pairs) + _gram(y, free_y) / theta, mixed, theta * _gram(s, held_s))
+        return r + jnp.where(free, self.expand(dot(inverse, self.project(r))) / theta, 0)
+
+
+def direction(box: Box, x: Array, g: Array, cauchy: Array, step: Array) -> Array:
+    """Towards the projection of `cauchy + step` if that is downhill, else as far along `step` as
+    the box allows (Morales and Nocedal 2011)."""
+    projected = box.clip(cauchy + step) - x
+    truncated = box.move(cauchy, step, jnp.minimum(1, box.longest_step(cauchy, step))) - x
+    return select(dot(g, projected) < 0, projected, truncated)
+
+
+def take(array: Array, index: Array) -> Array:
+    """Entries along the last axis. A single one needs no gather, which a small kernel cannot do."""
+    if index.size == 1:
+        return lax.dynamic_slice_in_dim(array, index[0], 1, axis=array.ndim - 1)
+    return jnp.take(array, index, axis=-1, mode="clip")
+
+
+def _gram(a: Array, b: Array) -> Array:
+    """a b^T. A small one goes row by row, since a small kernel can multiply only by vectors."""
+    return lax.map(lambda row: dot(b, row), a) if b.size <= SMALL_MATRIX else dot(a, b.T)
+
+
+def _curvatures(pairs: Compact) -> Array:
+    return jnp.eye(len(pairs.sy), dtype=pairs.sy.dtype) * diagonal(pairs.sy)
+
+
+def _invert(pairs: Compact, top: Array, mixed: Array, bottom: Array) -> Array:
+    """The inverse of [[-top, mixed^T], [mixed, bottom]], which needs no pivoting in this order."""
+    later = jnp.where(pairs.used, pairs.stamp + len(top), 0)
+    rank = jnp.concatenate([pairs.stamp, later])
+    return invert_in_order(jnp.block([[-top, mixed.T], [mixed, bottom]]), rank)

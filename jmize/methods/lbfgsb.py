@@ -1,0 +1,79 @@
+"""L-BFGS-B (Byrd, Lu, Nocedal and Zhu 1995; Morales and Nocedal 2011)."""
+
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+
+from jmize.core.box import Box
+from jmize.core.linalg import norm
+from jmize.core.objective import Objective, Point
+from jmize.core.pytree import pytree, select, static
+from jmize.core.types import Array, Scalar
+from jmize.directions.bounded_model import Model, direction
+from jmize.directions.cauchy import cauchy_point
+from jmize.directions.compact import Compact
+from jmize.directions.history import check_memory
+from jmize.directions.pairs import Pair
+from jmize.methods.base import Iterate
+from jmize.methods.descent import Descent, Heading
+
+
+class Curvature(NamedTuple):
+    """The stored pairs, and the curvature assumed in all other directions."""
+
+    pairs: Compact
+    theta: Scalar
+
+
+@pytree
+class LBFGSB(Descent, named=True):
+    """Limited-memory BFGS in a box.
+
+    The generalised Cauchy point picks the variables to hold at their bounds, the model is
+    minimised over the others, and a line search follows. Byrd, Lu, Nocedal and Zhu (1995), "A
+    limited memory algorithm for bound constrained optimization", with the correction of Morales
+    and Nocedal (2011). It takes the settings of every `Descent`, and these:
+
+    Attributes:
+        memory: The number of steps kept.
+        scale_first: With no pairs yet, assume the curvature that gives a step of unit length,
+            rather than a curvature of 1.
+
+    >>> import jax.numpy as jnp, jmize
+    >>> fn = lambda x: jnp.sum((x - jnp.array([-1.0, 0.5, 3.0])) ** 2)
+    >>> jmize.minimize(fn, jnp.zeros(3), "L-BFGS-B", lower=0, upper=1).par.round(3).tolist()
+    [0.0, 0.5, 1.0]
+    """
+
+    supports_bounds: ClassVar[bool] = True
+
+    memory: int = static(10)
+    scale_first: bool = static(True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_memory(self.memory)
+
+    def new_model(self, objective: Objective, point: Point) -> Curvature:
+        return Curvature(Compact.empty(self.memory, point.x), jnp.ones((), point.x.dtype))
+
+    def heading(self, objective: Objective, now: Iterate, model: Curvature, g: Array) -> Heading:
+        x = now.point.x
+        box = objective.box or Box(jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
+        assumed = norm(g) if self.scale_first else jnp.ones_like(model.theta)
+        quadratic = Model.of(model.pairs, select(jnp.any(model.pairs.used), model.theta, assumed))
+        cauchy = cauchy_point(quadratic, box, x, g)
+        step = quadratic.newton_step(g, cauchy - x, (box.lower < cauchy) & (cauchy < box.upper))
+        return Heading(direction(box, x, g, cauchy, step), scaled=True)
+
+    def gradient_change(self, objective: Objective, before: Point, after: Point) -> Array:
+        """The model covers the held variables too, but never the fixed ones."""
+        y, box = after.g - before.g, objective.box
+        return y if box is None else jnp.where(box.lower == box.upper, 0, y)
+
+    def absorb(self, objective: Objective, model: Curvature, pair: Pair, g: Array) -> Curvature:
+        usable = self.safeguard.usable(pair)
+        return Curvature(model.pairs.push(pair, usable), select(usable, pair.yy / pair.sy, model.theta))
+
+    def clear(self, model: Curvature, now: Scalar) -> Curvature:
+        return model._replace(pairs=model.pairs.forget(now))

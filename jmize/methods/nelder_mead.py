@@ -1,0 +1,208 @@
+"""The simplex method of Nelder and Mead (1965)."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jmize.core.budget import Counts
+from jmize.core.layout import Layout
+from jmize.core.linalg import norm_inf
+from jmize.core.objective import Objective, Point
+from jmize.core.pytree import pytree, replace, select, static
+from jmize.core.status import Status
+from jmize.core.stopping import Change, first_that_holds
+from jmize.core.trend import rounding_noise
+from jmize.core.types import Array, PyTree, Scalar
+from jmize.core.validation import check_range
+from jmize.directions.dense import check_fits
+from jmize.methods.base import Iterate, Method, Move
+
+EDGE = 0.1
+"""A new simplex reaches this share of each parameter's size, or of 1, along its axis."""
+
+FILL, REFLECT, EXPAND, CONTRACT = range(4)
+
+
+class Simplex(NamedTuple):
+    """The vertices, one a row. A replaced vertex keeps its row."""
+
+    vertices: Array
+    values: Array
+    pending: Array
+    """The vertices that have no value yet."""
+    best: Scalar
+    """The row of the lowest vertex; it changes only for a strictly lower one."""
+    settled: Point
+    """Where the simplex last collapsed; f is infinite before the first time."""
+
+
+class Attempt(NamedTuple):
+    """An iteration in progress: either fill in the pending values, or replace the worst vertex."""
+
+    simplex: Simplex
+    lowest: Point
+    phase: Scalar
+    worst: Scalar
+    replaced: Scalar
+    counts: Counts
+    done: Scalar
+
+
+@pytree
+class NelderMead(Method, named=True):
+    """Moves the worst vertex of a simplex through the others. It needs no derivatives.
+
+    Nelder and Mead (1965), "A simplex method for function minimization". A simplex that has
+    collapsed or gone flat is built anew around its best vertex, and the run ends with `PRECISION`
+    only when that finds nothing lower. The tolerances measure the spread over the simplex.
+
+    Attributes:
+        simplex: The n + 1 starting vertices, in place of `par`: a list of trees like it, or one
+            tree whose leaves have a leading axis.
+        alpha: The reflection factor.
+        beta: The factor for contracting and shrinking.
+        gamma: The expansion factor. `None`, for this or `beta`, adapts it to the size of the
+            problem (Gao and Han 2012).
+        always_contract: Try a contraction even after a good reflection (Nash 1990).
+        restart: Rebuild a collapsed simplex, and stop by that test.
+
+    >>> import jmize
+    >>> method = jmize.NelderMead(simplex=[0.0, 1.0])
+    >>> round(float(jmize.minimize(lambda x: abs(x - 0.5), 0.0, method).par), 3)
+    0.5
+    """
+
+    uses_gradient: ClassVar[bool] = False
+
+    simplex: PyTree = None
+    _: dataclasses.KW_ONLY
+    alpha: Scalar = 1.0
+    beta: Scalar = None
+    gamma: Scalar = None
+    always_contract: bool = static(False, kw_only=True)
+    restart: bool = static(True, kw_only=True)
+
+    def __post_init__(self) -> None:
+        check_range("alpha", self.alpha, ends="()")
+        check_range("beta", self.beta, 0, 1, "()")
+        check_range("gamma", self.gamma, 1, ends="()")
+
+    def prepare(self, layout: Layout, objective: Objective) -> Method:
+        check_fits("NelderMead", layout.size)
+        n = max(layout.size, 2)
+        return replace(
+            self,
+            simplex=None if self.simplex is None else _stacked(layout, self.simplex),
+            beta=0.75 - 1 / (2 * n) if self.beta is None else self.beta,
+            gamma=1 + 2 / n if self.gamma is None else self.gamma,
+        )
+
+    def first_point(self, objective: Objective, x: Array) -> Array:
+        return x if self.simplex is None else self.simplex[0]
+
+    def init(self, objective: Objective, point: Point) -> Simplex:
+        never = Point(point.x, jnp.full_like(point.f, jnp.inf))
+        simplex = _around(point, _edges(point.x), never)
+        return simplex if self.simplex is None else simplex._replace(vertices=self.simplex.at[0].set(point.x))
+
+    def rebase(self, objective: Objective, memory: Simplex, point: Point) -> Simplex:
+        """Keep the shape, but move it to `point` and take no value on trust."""
+        best = jnp.arange(len(memory.values)) == memory.best
+        vertices = point.x + (memory.vertices - memory.vertices[memory.best])
+        never = Point(point.x, jnp.full_like(point.f, jnp.inf))
+        return Simplex(vertices, jnp.where(best, point.f, jnp.inf), ~best, memory.best, never)
+
+    def begin(self, objective: Objective, now: Iterate) -> Attempt:
+        simplex = now.memory
+        phase = jnp.where(jnp.any(simplex.pending), FILL, REFLECT)
+        broke = objective.room(now.counts, objective.price(f=True)) < 1
+        return Attempt(simplex, now.point, phase, jnp.argmax(simplex.values), False, now.counts, broke)
+
+    def trial(self, objective: Objective, now: Iterate, attempt: Attempt) -> Attempt:
+        simplex, phase, start = attempt.simplex, attempt.phase, now.memory
+        rows = jnp.arange(len(simplex.values))
+        slot = jnp.where(phase == FILL, jnp.argmax(simplex.pending), attempt.worst)
+        here = rows == slot
+        vertex = jax.lax.dynamic_index_in_dim(simplex.vertices, slot, keepdims=False)
+        centre = jnp.sum(jnp.where(here[:, None], 0, start.vertices), axis=0) / objective.size
+        weight = jnp.where(phase == REFLECT, -self.alpha, jnp.where(phase == EXPAND, self.gamma, 1 - self.beta))
+        x = jnp.where(phase == FILL, vertex, (1 - weight) * centre + weight * vertex)
+        point, counts = objective.evaluate(x, attempt.counts, g=False)
+
+        f = jnp.where(jnp.isnan(point.f), jnp.inf, point.f)
+        better = (phase == FILL) | (f < jnp.max(jnp.where(here, simplex.values, -jnp.inf)))
+        record = f < attempt.lowest.f
+        simplex = simplex._replace(
+            vertices=jnp.where((here & better)[:, None], x, simplex.vertices),
+            values=jnp.where(here & better, f, simplex.values),
+            pending=simplex.pending & ~here,
+            best=jnp.where(record, slot, simplex.best),
+        )
+        good = (f < jnp.max(jnp.where(here, -jnp.inf, start.values))) & (not self.always_contract)
+        more = jnp.where(phase == FILL, jnp.any(simplex.pending), (phase == REFLECT) & (record | ~good))
+        following = jnp.where(more & (phase == REFLECT), jnp.where(record, EXPAND, CONTRACT), phase)
+        done = ~more | (objective.room(counts, objective.price(f=True)) < 1)
+        lowest = select(record, point, attempt.lowest)
+        return Attempt(simplex, lowest, following, attempt.worst, attempt.replaced | better, counts, done)
+
+    def finish(self, objective: Objective, now: Iterate, attempt: Attempt) -> Move:
+        simplex, point = attempt.simplex, attempt.lowest
+        shrunk = simplex._replace(
+            vertices=point.x + self.beta * (simplex.vertices - point.x),
+            pending=jnp.arange(len(simplex.values)) != simplex.best,
+        )
+        simplex = select(attempt.replaced, simplex, shrunk)
+        complete = ~jnp.any(simplex.pending)
+        extent = jnp.max(jnp.abs(simplex.vertices - point.x), axis=0)
+        change = Change(point.f, jnp.max(simplex.values), norm_inf(extent))
+        move = Move(point, simplex, attempt.counts, change=change, moved=complete & (attempt.phase != FILL))
+        return self._judged(objective.eps, move, extent, complete) if self.restart else move
+
+    def _judged(self, eps: float, move: Move, extent: Array, complete: Scalar) -> Move:
+        """Rebuild a collapsed simplex, or stop if the last rebuilding led nowhere."""
+        point, settled = move.point, move.memory.settled
+        noise, resolution = rounding_noise(point.f, eps), eps**0.75 * jnp.maximum(jnp.abs(point.x), 1)
+        flat = jnp.max(move.memory.values) - point.f <= noise
+        collapsed = complete & (flat | jnp.all(extent <= resolution))
+        near = jnp.all(jnp.abs(point.x - settled.x) <= resolution) & jnp.isfinite(settled.f)
+        confirmed = collapsed & (near | (settled.f - point.f <= noise))
+        runaway = norm_inf(extent) > (1 + norm_inf(settled.x)) / eps**2
+        rebuilt = _around(point, -_edges(point.x), Point(point.x, point.f))
+        return move._replace(
+            memory=select(collapsed, rebuilt, move.memory),
+            status=first_that_holds([(runaway, Status.FN_INF), (confirmed, Status.PRECISION)]),
+        )
+
+    @property
+    def makes_trials(self) -> bool:
+        return True
+
+    def default_max_iter(self, size: int) -> int:
+        return max(10_000, 2_000 * size)
+
+
+def _edges(x: Array) -> Array:
+    return EDGE * jnp.maximum(jnp.abs(x), 1)
+
+
+def _around(point: Point, edges: Array, settled: Point) -> Simplex:
+    """`point`, and one vertex along each axis."""
+    n = point.x.size
+    others = jnp.arange(n + 1) > 0
+    vertices = point.x + jnp.eye(n + 1, n, k=-1, dtype=edges.dtype) * edges
+    return Simplex(vertices, jnp.where(others, jnp.inf, point.f), others, jnp.int32(0), settled)
+
+
+def _stacked(layout: Layout, simplex: Any) -> Array:
+    """The user's vertices as the rows of a matrix."""
+    count = layout.size + 1
+    if not isinstance(simplex, list | tuple) or len(simplex) != count:
+        lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(simplex)}
+        if lengths != {(count,)}:
+            raise ValueError(f"simplex must have n + 1 = {count} vertices, each like par.")
+        simplex = [jax.tree.map(lambda leaf, i=i: leaf[i], simplex) for i in range(count)]
+    if layout.size == 1:
+        return jnp.stack([layout.join(jax.tree.leaves(vertex)) for vertex in simplex])
+    return jnp.stack([layout.flatten(vertex, "Each vertex of simplex") for vertex in simplex])
