@@ -24,9 +24,13 @@ def load(name: str) -> Any:
     _bare_package("sif2jax.cutest", root)
     for folder in FOLDERS:
         _bare_package(f"sif2jax.cutest.{folder}", root / folder)
-        for path in sorted((root / folder).glob("*.py"), key=lambda path: path.stem != name.lower()):
+        for path in sorted(
+            (root / folder).glob("*.py"), key=lambda path: path.stem != name.lower()
+        ):
             if f"class {name}(" in path.read_text():
-                return getattr(importlib.import_module(f"sif2jax.cutest.{folder}.{path.stem}"), name)()
+                return getattr(
+                    importlib.import_module(f"sif2jax.cutest.{folder}.{path.stem}"), name
+                )()
     raise KeyError(f"sif2jax has no problem {name}.")
 
 

@@ -11,7 +11,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-RECORDS: dict[str, Any] = json.loads((Path(__file__).parent / "data/mgh.json").read_text())["problems"]
+RECORDS: dict[str, Any] = json.loads((Path(__file__).parent / "data/mgh.json").read_text())[
+    "problems"
+]
 RESIDUALS: dict[str, Callable[..., Any]] = {}
 
 

@@ -1,7 +1,7 @@
 """How many test problems each method solves, how honestly, and at what cost.
 
-    python -m benchmarks.robustness                 # every method, and the performance profile
-    python -m benchmarks.robustness default LBFGS   # some methods, with their failures listed
+python -m benchmarks.robustness                 # every method, and the performance profile
+python -m benchmarks.robustness default LBFGS   # some methods, with their failures listed
 """
 
 import argparse
@@ -40,7 +40,9 @@ def solver(name: str, case: Case, scale: float = 1.0) -> Callable[[Any], jmize.R
     settings: dict[str, Any] = {"max_iter": MAX_ITER, "ginf_tol": case.tolerance}
     if name == UNTOUCHED or (method and not method.uses_gradient):
         settings = {}
-    return jax.jit(lambda x0: jmize.minimize(lambda x: scale * fn(x), x0, method, **box, **settings))
+    return jax.jit(
+        lambda x0: jmize.minimize(lambda x: scale * fn(x), x0, method, **box, **settings)
+    )
 
 
 def run(name: str, suite: str, scale: float = 1.0) -> Outcomes:
@@ -91,7 +93,10 @@ def draw_profile(results: dict[str, dict[str, Outcomes]], path: Path) -> None:
     everything = cases("mgh") + cases("cutest_open")
     costs = np.array(
         [
-            [o.evals if case.is_solved(o := by_suite[case.suite][case]) else np.inf for case in everything]
+            [
+                o.evals if case.is_solved(o := by_suite[case.suite][case]) else np.inf
+                for case in everything
+            ]
             for by_suite in results.values()
         ]
     )
@@ -99,11 +104,19 @@ def draw_profile(results: dict[str, dict[str, Outcomes]], path: Path) -> None:
     ratios, factors = costs / np.where(np.isfinite(least), least, 1), np.geomspace(1, 32, 200)
     figure, axes = plt.subplots(figsize=(7, 3.8), layout="constrained")
     for label, row in zip(results, ratios, strict=True):
-        style = {"linewidth": 2.4} if label.startswith("jmize") else {"linewidth": 1.3, "linestyle": "--"}
+        style = (
+            {"linewidth": 2.4}
+            if label.startswith("jmize")
+            else {"linewidth": 1.3, "linestyle": "--"}
+        )
         axes.plot(factors, (row <= factors[:, None]).mean(axis=1), label=label, **style)
     axes.set_xscale("log", base=2)
     axes.xaxis.set_major_formatter("{x:g}")
-    axes.set(xlim=(1, 32), ylim=(0, 1), xlabel="Evaluations, as a multiple of the fewest any solver needed")
+    axes.set(
+        xlim=(1, 32),
+        ylim=(0, 1),
+        xlabel="Evaluations, as a multiple of the fewest any solver needed",
+    )
     axes.set(ylabel=f"Share of {len(everything)} problems solved")
     axes.grid(alpha=0.3)
     axes.legend(loc="lower right")
@@ -122,12 +135,16 @@ def main() -> None:
 
     sizes = " | ".join(f"`{suite}` ({len(cases(suite))})" for suite in SUITES)
     print(f"| Solver | {sizes} |\n|---|{'---|' * len(SUITES)}")
-    theirs = {label: {suite: recorded(peer, suite) for suite in SUITES} for peer, label in PEERS.items()}
+    theirs = {
+        label: {suite: recorded(peer, suite) for suite in SUITES} for peer, label in PEERS.items()
+    }
     for label, results in theirs.items():
         print(table_row(label, results))
     ours = {}
     for name in options.methods:
-        ours[name] = {suite: run(name, suite, options.scale) for suite in SUITES if applies(name, suite)}
+        ours[name] = {
+            suite: run(name, suite, options.scale) for suite in SUITES if applies(name, suite)
+        }
         print(table_row(f"jmize {name}", ours[name]), flush=True)
     if options.methods != everything:
         for name, results in ours.items():

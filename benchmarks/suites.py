@@ -14,7 +14,9 @@ import numpy as np
 
 from benchmarks import cutest, mgh
 
-RECORDS: dict[str, Any] = json.loads((Path(__file__).parent / "data/peers.json").read_text())["cases"]
+RECORDS: dict[str, Any] = json.loads((Path(__file__).parent / "data/peers.json").read_text())[
+    "cases"
+]
 SUITES = ("mgh", "mgh_f32", "cutest_open", "bounded_open")
 MAX_ITER = 2000
 
@@ -75,10 +77,14 @@ class Case:
             return False
 
         def slack(minimum: float) -> float:
-            return (1e-3 if self.single else 1e-6) * min(self.record["f0"] - minimum, max(1, abs(minimum)))
+            return (1e-3 if self.single else 1e-6) * min(
+                self.record["f0"] - minimum, max(1, abs(minimum))
+            )
 
         best, others = self.record["f_best"], self.record["local_minima"]
-        return outcome.f - best <= slack(best) or any(abs(outcome.f - m) <= slack(m) for m in others)
+        return outcome.f - best <= slack(best) or any(
+            abs(outcome.f - m) <= slack(m) for m in others
+        )
 
     def is_false_success(self, outcome: Outcome) -> bool:
         """Whether success is claimed at a point that is neither solved nor nearly stationary."""
@@ -97,7 +103,8 @@ def load_cutest(name: str) -> tuple[Callable[[jax.Array], jax.Array], jax.Array,
     """A CUTEst problem's objective, start and bounds."""
     problem = cutest.load(name)
     x0, bounds = jnp.asarray(problem.y0, float), getattr(problem, "bounds", None)
-    box = {} if bounds is None else {"lower": bounds[0], "upper": bounds[1]}
+    bounded = bounds is not None and np.isfinite(bounds).any()
+    box = {"lower": bounds[0], "upper": bounds[1]} if bounded else {}
     return lambda x: problem.objective(x, problem.args), jnp.clip(x0, *bounds) if box else x0, box
 
 
@@ -122,6 +129,12 @@ class Score(NamedTuple):
         """Apply the rules."""
         solved = [case for case, outcome in outcomes.items() if case.is_solved(outcome)]
         theirs = {case: case.peer("scipy_lbfgsb") for case in solved}
-        ratios = [outcomes[case].evals / peer.evals for case, peer in theirs.items() if peer and case.is_solved(peer)]
+        ratios = [
+            outcomes[case].evals / peer.evals
+            for case, peer in theirs.items()
+            if peer and case.is_solved(peer)
+        ]
         false = sum(case.is_false_success(outcome) for case, outcome in outcomes.items())
-        return cls(len(solved), false, float(np.exp(np.mean(np.log(ratios)))) if ratios else math.nan)
+        return cls(
+            len(solved), false, float(np.exp(np.mean(np.log(ratios)))) if ratios else math.nan
+        )

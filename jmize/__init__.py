@@ -1,7 +1,10 @@
 """Classical optimizers for JAX: pure, jit-compilable and differentiable."""
 
+from jmize import linesearch, plot, r
+from jmize.analysis.covariance import covariance, hessian
 from jmize.core.host import from_numpy
 from jmize.core.status import Status
+from jmize.interop.optax import to_optax
 from jmize.linesearch.backtracking import Backtracking
 from jmize.linesearch.bold_driver import BoldDriver
 from jmize.linesearch.constant import Constant
@@ -12,24 +15,109 @@ from jmize.linesearch.parabolic import Parabolic
 from jmize.linesearch.rasmussen import Rasmussen
 from jmize.linesearch.schmidt import Schmidt
 from jmize.methods.bfgs import BFGS
+from jmize.methods.brent import Brent
 from jmize.methods.cg import CG
 from jmize.methods.dbd import DBD
+from jmize.methods.dfp import DFP
 from jmize.methods.lbfgs import LBFGS
+from jmize.methods.lbfgsb import LBFGSB
+from jmize.methods.marquardt import Marquardt
 from jmize.methods.momentum import NAG, Momentum
+from jmize.methods.nelder_mead import NelderMead
 from jmize.methods.newton import Newton
+from jmize.methods.rcgmin import Rcgmin
+from jmize.methods.rnewton import RNewton
+from jmize.methods.rtnmin import Rtnmin
+from jmize.methods.rvmmin import Rvmmin
+from jmize.methods.sann import SANN
 from jmize.methods.schedules import NesterovSchedule, Ramp, Switch
 from jmize.methods.sr1 import SR1
 from jmize.methods.steepest import SD
 from jmize.methods.tn import TN
+from jmize.r.kktchk import kktchk
+from jmize.r.mize import mize
+from jmize.r.mize_gradient import check_mize_gradient
+from jmize.r.mize_steps import (
+    check_mize_convergence,
+    make_mize,
+    mize_init,
+    mize_step,
+    mize_step_summary,
+)
+from jmize.r.opm import opm
+from jmize.r.optim import optim, optim_hess
+from jmize.r.optimr import optimr
+from jmize.r.optimx_checks import bmchk, fnchk, grchk, hesschk, scalechk
+from jmize.r.rnewton import rnewton
+from jmize.solve.batch import minimize_batch
+from jmize.solve.checkpoint import load_state, save_state
 from jmize.solve.optimizer import Optimizer, minimize
 from jmize.solve.state import Result, State
-from jmize.methods.lbfgsb import LBFGSB
-from jmize.methods.rvmmin import Rvmmin
-from jmize.methods.dfp import DFP
-from jmize.methods.rcgmin import Rcgmin
-from jmize.methods.rtnmin import Rtnmin
-from jmize.methods.rnewton import RNewton
-from jmize.methods.marquardt import Marquardt
-from jmize.methods.nelder_mead import NelderMead
-from jmize.methods.sann import SANN
-from jmize.methods.brent import Brent
+
+__all__ = [
+    "BFGS",
+    "CG",
+    "DBD",
+    "DFP",
+    "LBFGS",
+    "LBFGSB",
+    "NAG",
+    "SANN",
+    "SD",
+    "SR1",
+    "TN",
+    "Backtracking",
+    "BoldDriver",
+    "Brent",
+    "Constant",
+    "FirstTrial",
+    "HagerZhang",
+    "Marquardt",
+    "Momentum",
+    "MoreThuente",
+    "NelderMead",
+    "NesterovSchedule",
+    "Newton",
+    "Optimizer",
+    "Parabolic",
+    "RNewton",
+    "Ramp",
+    "Rasmussen",
+    "Rcgmin",
+    "Result",
+    "Rtnmin",
+    "Rvmmin",
+    "Schmidt",
+    "State",
+    "Status",
+    "Switch",
+    "bmchk",
+    "check_mize_convergence",
+    "check_mize_gradient",
+    "covariance",
+    "fnchk",
+    "from_numpy",
+    "grchk",
+    "hesschk",
+    "hessian",
+    "kktchk",
+    "linesearch",
+    "load_state",
+    "make_mize",
+    "minimize",
+    "minimize_batch",
+    "mize",
+    "mize_init",
+    "mize_step",
+    "mize_step_summary",
+    "opm",
+    "optim",
+    "optim_hess",
+    "optimr",
+    "plot",
+    "r",
+    "rnewton",
+    "save_state",
+    "scalechk",
+    "to_optax",
+]

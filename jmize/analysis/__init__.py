@@ -1,0 +1,1 @@
+"""Checks, standard errors and pictures: what comes before and after a solve."""

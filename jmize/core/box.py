@@ -29,6 +29,15 @@ class Box(NamedTuple):
         """The nearest point of the box."""
         return jnp.minimum(jnp.maximum(x, self.lower), self.upper)
 
+    def divided(self, scale: Array) -> "Box":
+        """The box for `x / scale`."""
+        lower, upper = (
+            jnp.minimum(self.lower / scale, self.upper / scale),
+            jnp.maximum(self.lower / scale, self.upper / scale),
+        )
+        empty = self.lower > self.upper
+        return Box(jnp.where(empty, upper, lower), jnp.where(empty, lower, upper))
+
     def blocked(self, x: Array, p: Array, slack: float = 0.0) -> Array:
         """The entries in which a move along `p` would leave the box at once.
 

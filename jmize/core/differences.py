@@ -19,10 +19,11 @@ EVALUATIONS = {"forward": 1, "backward": 1, "central": 2, "richardson": 2 * RICH
 _STEP_POWERS = {"forward": 1 / 2, "backward": 1 / 2, "central": 1 / 3, "richardson": 1 / 5}
 
 
-class _Axis(NamedTuple):
+class Axis(NamedTuple):
     """One coordinate axis through the point, with the room that the box leaves on each side."""
 
     quotient: Callable[[Scalar], tuple[Scalar, Scalar]]
+    """From a signed step to the difference quotient and the step really taken."""
     ahead: Scalar
     behind: Scalar
 
@@ -52,7 +53,6 @@ class Differences:
         """Difference `value` around `x`, where it is `f`. A vector `f` gives one row an entry."""
         steps = self.steps(x, eps)
         lower, upper = box or (jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
-        rule = {"central": _central, "richardson": _richardson}.get(self.rule, _one_sided)
 
         def entry(i: Array) -> Array:
             def quotient(step: Scalar) -> tuple[Scalar, Scalar]:
@@ -60,19 +60,23 @@ class Differences:
                 taken = moved - x[i]
                 return (value(jnp.where(jnp.arange(x.size) == i, moved, x)) - f) / taken, taken
 
-            axis = _Axis(quotient, upper[i] - x[i], x[i] - lower[i])
-            slope = rule(axis, -steps[i] if self.rule == "backward" else steps[i])
-            return jnp.where(lower[i] == upper[i], 0, slope)
+            axis = Axis(quotient, upper[i] - x[i], x[i] - lower[i])
+            return jnp.where(lower[i] == upper[i], 0, self.slope(axis, steps[i]))
 
         return lax.map(entry, jnp.arange(x.size))
 
+    def slope(self, axis: Axis, step: Scalar) -> Scalar:
+        """The derivative along one axis."""
+        rule = {"central": _central, "richardson": _richardson}.get(self.rule, _one_sided)
+        return rule(axis, -step if self.rule == "backward" else step)
 
-def _one_sided(axis: _Axis, step: Scalar) -> Scalar:
+
+def _one_sided(axis: Axis, step: Scalar) -> Scalar:
     fits = jnp.abs(step) <= jnp.where(step > 0, axis.ahead, axis.behind)
     return axis.quotient(jnp.where(fits, step, axis.roomier(jnp.abs(step))))[0]
 
 
-def _central(axis: _Axis, width: Scalar) -> Scalar:
+def _central(axis: Axis, width: Scalar) -> Scalar:
     """The slope of the parabola through the point and two others, one on each side if they fit."""
     fits = width <= jnp.minimum(axis.ahead, axis.behind)
     far = axis.roomier(2 * width)
@@ -82,7 +86,7 @@ def _central(axis: _Axis, width: Scalar) -> Scalar:
     return (a * step_b - b * step_a) / (step_b - step_a)
 
 
-def _richardson(axis: _Axis, width: Scalar) -> Scalar:
+def _richardson(axis: Axis, width: Scalar) -> Scalar:
     """Extrapolate quotients at halving widths to width zero."""
     fits = width <= jnp.minimum(axis.ahead, axis.behind)
     halvings = 0.5 ** jnp.arange(RICHARDSON_LEVELS, dtype=width.dtype)

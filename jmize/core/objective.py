@@ -52,7 +52,7 @@ class Objective:
         if not g:
             return Counts(int(f), int(f and self.fn is None))
         if self.nominal_counts:
-            return Counts(int(f), 1)
+            return Counts(int(f or (self.gr is None and self.fg is not None)), 1)
         if isinstance(self.gr, Differences):
             return Counts(int(f) + self.gr.evaluations(self.size), 1)
         return Counts(int(f or not isinstance(self.gr, Program)), 1)

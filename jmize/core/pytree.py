@@ -1,7 +1,6 @@
 """Frozen dataclasses that are pytrees, and the few tree operations that solvers need."""
 
 import dataclasses
-import inspect
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -33,7 +32,7 @@ def pytree(cls: type[T]) -> type[T]:
         names, children, constants = [], [], []
         for name, is_static in declared:
             value = getattr(node, name)
-            if is_static or isinstance(value, str) or inspect.isfunction(value):
+            if is_static or isinstance(value, str) or _is_plain_function(value):
                 constants.append((name, value))
             else:
                 names.append(name)
@@ -52,6 +51,10 @@ def pytree(cls: type[T]) -> type[T]:
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
+
+
+def _is_plain_function(value: Any) -> bool:
+    return callable(value) and jax.tree_util.all_leaves([value])
 
 
 def replace(node: T, **changes: Any) -> T:

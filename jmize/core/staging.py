@@ -71,11 +71,13 @@ def stage(function: Callable[..., Any], *inputs: PyTree) -> Program:
 def call_compiled(function: Callable[..., T], *inputs: PyTree) -> T:
     """`jax.jit(function)(*inputs)`, from a cache of bounded size."""
     leaves, treedef = jax.tree.flatten(inputs)
-    return _compiled(function, treedef)(*leaves)
+    return compiled(function, treedef)(*leaves)
 
 
 @functools.lru_cache(maxsize=MAX_COMPILED)
-def _compiled(function: Callable[..., T], treedef: Any) -> Callable[..., T]:
+def compiled(function: Callable[..., T], treedef: Any) -> Any:
+    """The jitted function of the leaves of a tuple of inputs."""
+
     def flat(*leaves: Any) -> T:
         return function(*treedef.unflatten(leaves))
 

@@ -31,6 +31,11 @@ def weighted_gradient(x: Array, g: Array) -> Scalar:
     return norm_inf(g * jnp.maximum(jnp.abs(x), 1))
 
 
+def sensitivity(x: Array, g: Array) -> Scalar:
+    """How much f changes, to first order, when every entry moves by its own size."""
+    return dot(jnp.abs(g), jnp.abs(x))
+
+
 class Trend(NamedTuple):
     """A few scalars that summarise the run since the objective's data last changed."""
 
@@ -71,28 +76,30 @@ class Trend(NamedTuple):
         )
         return trend, exhausted & ~self.restarted, exhausted & self.restarted
 
-    def natural_scale(self, x: Array, tolerance: float) -> Scalar:
-        """How much f varies over a move of the parameters' own size, judged cautiously."""
-        bend = self.softest * jnp.maximum(norm_inf(x), 1) ** 2
-        bend = select(bend < jnp.inf, bend, jnp.zeros_like(bend))
-        return jnp.clip(bend, tolerance * self.first_gradient, self.first_gradient)
-
     def is_stationary(self, x: Array, f: Scalar, g: Array, eps: float) -> Scalar:
-        """The default test: the gradient is tiny beside both its first value and f's scale."""
-        tolerance = max(TIGHTEST_DEFAULT, eps ** (2 / 3))
-        scale = jnp.maximum(jnp.abs(f), jnp.minimum(self.natural_scale(x, tolerance), 1))
-        return weighted_gradient(x, g) <= tolerance * jnp.minimum(scale, self.first_gradient)
+        """The default test. The gradient must be tiny beside its first value, and beside f too.
+
+        Where the least value is zero that second part never holds. There it is enough that x is
+        within a tiny relative step of making f vanish, or has itself vanished.
+        """
+        close, gradient = eps ** (2 / 3), weighted_gradient(x, g)
+        tolerance = max(TIGHTEST_DEFAULT, close)
+        flat = gradient <= tolerance * jnp.abs(f)
+        vanished = (jnp.abs(f) <= close * sensitivity(x, g)) | (
+            norm(x) <= close * (self.first_size - 1)
+        )
+        negligible = gradient <= eps**2 * jnp.minimum(self.first_gradient, 1)
+        return negligible | ((gradient <= tolerance * self.first_gradient) & (flat | vanished))
 
     def at_precision(self, x: Array, f: Scalar, g: Array, promise: Scalar, eps: float) -> Scalar:
         """Whether a run that can go no further has a minimiser, as nearly as `eps` can tell."""
-        scale = self.natural_scale(x, eps)
-        sensitivity = dot(jnp.abs(g), jnp.abs(x))
-        noise = 100 * NOISE_ULPS * eps * (jnp.abs(f) + sensitivity + scale)
-        flat = weighted_gradient(x, g) <= min(eps**0.25, 1e-3) * jnp.maximum(
-            jnp.abs(f), jnp.minimum(scale, 1)
-        )
-        collapsed = jnp.abs(f) <= 100 * eps * sensitivity
-        return (promise <= noise) & (flat | collapsed)
+        gradient, size, slight = weighted_gradient(x, g), jnp.abs(f), min(eps**0.25, 1e-3)
+        nothing_along_line = promise <= 100 * rounding_noise(f, eps) + 10 * eps**0.5 * gradient
+        flat = gradient <= slight * size
+        vanished = size <= slight * sensitivity(x, g)
+        small = gradient <= min(10 * eps**0.5, 1e-3) * jnp.minimum(self.first_gradient, 1)
+        nothing_elsewhere = (dot(g, g / self.softest) <= eps**0.5 * size) & (self.softest < jnp.inf)
+        return nothing_along_line & (flat | vanished | small | nothing_elsewhere)
 
     def is_unbounded(self, f: Scalar, step: Scalar, eps: float) -> Scalar:
         """Whether f is still falling after steps that dwarf the start beyond all precision."""

@@ -3,7 +3,7 @@
 import difflib
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -27,7 +27,14 @@ def unknown(what: str, given: Any, known: Iterable[str]) -> str:
     return f"Unknown {what} {given!r}.{hint} The choices are {', '.join(map(repr, names))}."
 
 
-def choose(what: str, given: Any, known: Iterable[str], *, prefix: bool = False) -> str:
+def choose(
+    what: str,
+    given: Any,
+    known: Iterable[str],
+    *,
+    prefix: bool = False,
+    aliases: Mapping[str, str] | None = None,
+) -> str:
     """The entry of `known` that `given` names, ignoring case, spaces, dots, "-" and "_".
 
     With `prefix`, a unique abbreviation will do; an exact match always wins.
@@ -35,9 +42,12 @@ def choose(what: str, given: Any, known: Iterable[str], *, prefix: bool = False)
     names = list(known)
     if not isinstance(given, str):
         raise TypeError(f"{what} must be one of {', '.join(map(repr, names))}; got {given!r}.")
-    matches = [name for name in names if _key(name) == _key(given)]
+    meanings = {name: name for name in names} | dict(aliases or {})
+    matches = [name for alias, name in meanings.items() if _key(alias) == _key(given)]
     if prefix and not matches and _key(given):
-        matches = [name for name in names if _key(name).startswith(_key(given))]
+        matches = sorted(
+            {name for alias, name in meanings.items() if _key(alias).startswith(_key(given))}
+        )
         if len(matches) > 1:
             raise ValueError(f"{what} {given!r} is ambiguous: it could be any of {matches}.")
     if not matches:

@@ -46,14 +46,18 @@ class Model(NamedTuple):
     def newton_step(self, g: Array, to_cauchy: Array, free: Array) -> Array:
         """From the Cauchy point to the minimiser over the `free` variables (section 5.1)."""
         pairs, theta = self.pairs, self.theta
-        model_gradient = g + theta * to_cauchy - self.expand(dot(self.middle, self.project(to_cauchy)))
+        model_gradient = (
+            g + theta * to_cauchy - self.expand(dot(self.middle, self.project(to_cauchy)))
+        )
         r = jnp.where(free, -model_gradient, 0) / theta
 
         # Products over the free and the held variables are kept apart so that nothing cancels.
         s, y, _ = pairs.history
         free_y, held_s = jnp.where(free, y, 0), jnp.where(free, 0, s)
         mixed = jnp.where(pairs.newer, _gram(held_s, y), -_gram(s, free_y))
-        inverse = _invert(pairs, _curvatures(pairs) + _gram(y, free_y) / theta, mixed, theta * _gram(s, held_s))
+        inverse = _invert(
+            pairs, _curvatures(pairs) + _gram(y, free_y) / theta, mixed, theta * _gram(s, held_s)
+        )
         return r + jnp.where(free, self.expand(dot(inverse, self.project(r))) / theta, 0)
 
 

@@ -51,7 +51,9 @@ def cauchy_point(model: Model, box: Box, x: Array, g: Array) -> Array:
         return path, jnp.where(jnp.arange(x.size) == index, jnp.inf, ahead)
 
     path, ahead = loop(
-        lambda state: ~state[0].found & (state[0].crossed <= ONE_AT_A_TIME), cross_nearest, (path, times)
+        lambda state: ~state[0].found & (state[0].crossed <= ONE_AT_A_TIME),
+        cross_nearest,
+        (path, times),
     )
     if x.size > ONE_AT_A_TIME:
         path = when(~path.found, lambda path: _cross_sorted(model, path, ahead, d), path)

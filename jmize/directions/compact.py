@@ -53,7 +53,9 @@ class Compact(NamedTuple):
         def put(matrix: Array, row: Array, column: Array) -> Array:
             return jnp.where(new[:, None], row, jnp.where(new, column[:, None], matrix))
 
-        return stored._replace(ss=put(self.ss, ss, ss), sy=put(self.sy, ys, sy), yy=put(self.yy, yy, yy))
+        return stored._replace(
+            ss=put(self.ss, ss, ss), sy=put(self.sy, ys, sy), yy=put(self.yy, yy, yy)
+        )
 
     def forget(self, now: Scalar) -> "Compact":
         """Drop every pair if `now`, without touching the history."""

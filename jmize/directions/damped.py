@@ -23,7 +23,9 @@ class LimitedModel:
 
     def update(self, pair: Pair, wanted: Scalar, safe: Scalar, gamma: Scalar) -> "LimitedModel":
         """Store a `wanted` pair; for LBFGS it must be `safe` too."""
-        return replace(self, pairs=self.pairs.push(pair, wanted & safe if self.kind == "LBFGS" else wanted))
+        return replace(
+            self, pairs=self.pairs.push(pair, wanted & safe if self.kind == "LBFGS" else wanted)
+        )
 
     def forget(self, now: Scalar) -> "LimitedModel":
         """Become gamma I again if `now`."""

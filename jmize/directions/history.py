@@ -40,14 +40,18 @@ class History(NamedTuple):
         """Store the pair if it is `wanted`."""
 
         def put(rows: Array, new: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(rows, new, self.slot, 0, allow_negative_indices=False)
+            return lax.dynamic_update_index_in_dim(
+                rows, new, self.slot, 0, allow_negative_indices=False
+            )
 
         def old(rows: Array) -> Array:
             return lax.dynamic_index_in_dim(rows, self.slot, 0, False, allow_negative_indices=False)
 
         # A branch or a select around the whole buffer would copy it.
         if self.s.shape[1] >= LONG_ROW:
-            s, y = in_place_when(wanted, lambda rows: (put(rows[0], pair.s), put(rows[1], pair.y)), (self.s, self.y))
+            s, y = in_place_when(
+                wanted, lambda rows: (put(rows[0], pair.s), put(rows[1], pair.y)), (self.s, self.y)
+            )
         else:
             s = put(self.s, select(wanted, pair.s, old(self.s)))
             y = put(self.y, select(wanted, pair.y, old(self.y)))

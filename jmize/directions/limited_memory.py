@@ -55,10 +55,17 @@ class LimitedMemory(NamedTuple):
         sy = pair.sy + safeguard.guard
         new &= usable
         kept = ~new & self.informed
-        column = jnp.where(new, 1, jnp.where(kept, -dot(self.r_inverse, jnp.where(new, 0, sg - self.sg)), 0)) / sy
+        column = (
+            jnp.where(
+                new, 1, jnp.where(kept, -dot(self.r_inverse, jnp.where(new, 0, sg - self.sg)), 0)
+            )
+            / sy
+        )
         r_inverse = jnp.where(new, column[:, None], jnp.where(kept[:, None], self.r_inverse, 0))
         gamma = select(usable, sy / (pair.yy + safeguard.guard), self.gamma)
-        return LimitedMemory(history, r_inverse, jnp.where(new, sy, self.sy), sg, gamma, self.informed | usable)
+        return LimitedMemory(
+            history, r_inverse, jnp.where(new, sy, self.sy), sg, gamma, self.informed | usable
+        )
 
     def rebase(self, g: Array) -> "LimitedMemory":
         """Carry on from a gradient that no stored step led to."""

@@ -28,7 +28,7 @@ class Constant(LineSearch):
 
     @property
     def first_trial(self) -> Growth:
-        return Growth(self.step, 1.0, least=self.step, most=self.step)
+        return Growth.none(self.step)
 
     def start(self, origin: Trial, alpha: Scalar) -> Search:
         return Search(origin=origin, best=origin, alpha=alpha, done=True)

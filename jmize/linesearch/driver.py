@@ -87,7 +87,9 @@ def trial(line_search: LineSearch, objective: Objective, point: Point, walk: Wal
 def land(line_search: LineSearch, objective: Objective, point: Point, walk: Walk) -> Landing:
     """The point that the finished search has chosen."""
     if not line_search.evaluates:
-        return Landing(Point(_position(objective, point.x, walk)), walk.search.alpha, True, walk.counts)
+        return Landing(
+            Point(_position(objective, point.x, walk)), walk.search.alpha, True, walk.counts
+        )
     search = _resume(line_search, point, walk)
     best = search.best if line_search.stays_low else settled(line_search, search).best
     accepted = line_search.accepts(search.origin, best) & (best.alpha > 0)

@@ -84,6 +84,11 @@ class Growth:
     least: Scalar = 0.0
     most: Scalar = math.inf
 
+    @classmethod
+    def none(cls, alpha: Scalar) -> "Growth":
+        """Always `alpha`."""
+        return cls(alpha, 1.0, alpha, alpha)
+
     def guess(
         self, objective: Objective, line: Line, last: LastSearch, counts: Counts
     ) -> tuple[Scalar, Counts]:
@@ -175,10 +180,7 @@ def rule_or_number(name: str, value: Scalar, rules: tuple[str, ...]) -> Scalar:
     if not isinstance(value, str):
         check_range(name, value, ends="()")
         return value
-    rule = (
-        choose(name, value, [*rules, "hager-zhang"], prefix=True) if value.lower() != "h" else "hz"
-    )
-    return "hz" if rule == "hager-zhang" else rule
+    return choose(name, value, rules, prefix=True, aliases={"hager-zhang": "hz"})
 
 
 def opening_step(rule: str, line: Line) -> Scalar:

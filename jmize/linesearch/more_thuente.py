@@ -46,6 +46,7 @@ class MoreThuente(WolfeSearch):
 
     Attributes:
         max_alpha: The longest step.
+        min_width: End once the bracket is no wider than this share of its upper end.
         safe_cubic: Keep cubic steps away from the near end of the bracket (Xie and Schlick 2002).
         salvage: On running out of trials, return the lowest point seen. If false, ignore the
             last trial, and return no step at all if that trial was not finite.
@@ -58,6 +59,7 @@ class MoreThuente(WolfeSearch):
 
     _: dataclasses.KW_ONLY
     max_alpha: Scalar = math.inf
+    min_width: float = static(0.0, kw_only=True)
     safe_cubic: bool = static(False, kw_only=True)
     salvage: bool = static(True, kw_only=True)
 
@@ -86,12 +88,17 @@ class MoreThuente(WolfeSearch):
 
         def go_on(_: Any) -> tuple[Scalar, Scalar, Interval, Scalar]:
             # The payloads stay outside the branch; a flag stands in for them.
-            scalars = search._replace(best=search.best._replace(payload=KEEP), origin=search.origin._replace(payload=ORIGIN))
+            scalars = search._replace(
+                best=search.best._replace(payload=KEEP),
+                origin=search.origin._replace(payload=ORIGIN),
+            )
             after = WolfeSearch.advance(self, scalars, trial._replace(payload=TAKE))
             return after.alpha, after.done, after.inner, after.best.payload
 
         acceptable = trial.finite & self.accepts(search.origin, trial)
-        alpha, done, interval, choice = when(~acceptable, go_on, (trial.alpha, True, search.inner, TAKE))
+        alpha, done, interval, choice = when(
+            ~acceptable, go_on, (trial.alpha, True, search.inner, TAKE)
+        )
         best = select(choice == TAKE, trial, search.best)
         if not self.salvage:
             best = select(choice == ORIGIN, search.origin, best)
@@ -101,7 +108,7 @@ class MoreThuente(WolfeSearch):
         origin, known = search.origin, search.inner
         decrease = self.decrease(origin, trial)
         flattened = weak_curvature(origin, trial, self.c1)
-        collapsed = known.high - known.low <= epsilon(trial.f) * known.high
+        collapsed = known.high - known.low <= max(self.min_width, epsilon(trial.f)) * known.high
         exhausted = search.last | (known.bracketed & collapsed)
         at_limit = (trial.alpha == 0) | ((trial.alpha == self.max_alpha) & decrease & ~flattened)
         escaped = known.bracketed & ((trial.alpha <= known.low) | (trial.alpha >= known.high))

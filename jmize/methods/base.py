@@ -68,6 +68,10 @@ class Method:
         """Check the method against the problem and trace any functions among its settings."""
         return self
 
+    def scalars(self) -> PyTree:
+        """The settings that are single numbers, so that a vector of them means a batch."""
+        return self
+
     def first_point(self, objective: Objective, x: Array) -> Array:
         """The first place to evaluate, given the user's start."""
         return x

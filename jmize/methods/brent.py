@@ -104,7 +104,9 @@ class Brent(Method, named=True):
 
         new = Sample(u, jnp.where(jnp.isnan(point.f), jnp.inf, point.f))
         improved = new.f <= best.f
-        bracket = _narrowed(known, best, new, improved)._replace(step=step, earlier_step=earlier_step)
+        bracket = _narrowed(known, best, new, improved)._replace(
+            step=step, earlier_step=earlier_step
+        )
         point = select(improved, point, now.point)
         at_bound = ((bracket.a == lower) | (bracket.b == upper)) & self.try_bound
         done = ending | (self.closed(objective, point.x[0], bracket) & ~at_bound)
@@ -118,7 +120,9 @@ def _next_step(known: Bracket, best: Sample, least: Scalar) -> tuple[Scalar, Sca
     (x, f), w, v = best, known.second, known.third
     r, q = (x - w.x) * (f - v.f), (x - v.x) * (f - w.f)
     vertex = ((x - w.x) * r - (x - v.x) * q) / (2 * (q - r))
-    shrinking = (jnp.abs(known.earlier_step) > least) & (jnp.abs(vertex) < jnp.abs(known.earlier_step) / 2)
+    shrinking = (jnp.abs(known.earlier_step) > least) & (
+        jnp.abs(vertex) < jnp.abs(known.earlier_step) / 2
+    )
     usable = shrinking & (vertex > known.a - x) & (vertex < known.b - x)
     leftish = x < (known.a + known.b) / 2
     cramped = (x + vertex - known.a < 2 * least) | (known.b - (x + vertex) < 2 * least)

@@ -81,8 +81,12 @@ class CG(Descent, named=True):
             p_norm=norm(p),
             old_norm=norm(old),
         )
-        beta = UPDATES[self.update](products)
+        beta = self.beta(products)
         return Conjugacy(p, jnp.where(jnp.isfinite(beta), beta, 0), preconditioner)
+
+    def beta(self, products: Products) -> Scalar:
+        """The share of the last direction that the next one keeps."""
+        return UPDATES[self.update](products)
 
     def rebase_model(self, model: Conjugacy, g: Array) -> Conjugacy:
         return model._replace(preconditioner=model.preconditioner.rebase(g))

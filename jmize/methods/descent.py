@@ -10,7 +10,7 @@ from jmize.core.budget import Counts
 from jmize.core.control import when
 from jmize.core.linalg import dot
 from jmize.core.objective import Objective, Point
-from jmize.core.pytree import pytree, select, static
+from jmize.core.pytree import pytree, static
 from jmize.core.types import Array, PyTree, Scalar
 from jmize.directions.pairs import Pair, Safeguard
 from jmize.linesearch import driver
@@ -51,6 +51,7 @@ class Descent(Method):
         safeguard: Which pairs of step and change in gradient the model learns from.
         downhill: Replace a direction that does not point downhill by steepest descent.
         slack: How near a bound, relative to its size plus 1, counts as on it.
+        slide: Drop the entries of a direction that point out of the box, rather than fail.
     """
 
     c2: ClassVar[float] = 0.9
@@ -62,6 +63,7 @@ class Descent(Method):
     safeguard: Safeguard = Safeguard()
     downhill: bool = static(True, kw_only=True)
     slack: float = static(0.0, kw_only=True)
+    slide: bool = static(True, kw_only=True)
 
     def __post_init__(self) -> None:
         search = self.default_search() if self.line_search is None else self.line_search
@@ -126,7 +128,9 @@ class Descent(Method):
         return driver.trial(self.line_search, objective, now.point, attempt)
 
     def finish(self, objective: Objective, now: Iterate, attempt: driver.Walk) -> Move:
-        point, alpha, accepted, counts = driver.land(self.line_search, objective, now.point, attempt)
+        point, alpha, accepted, counts = driver.land(
+            self.line_search, objective, now.point, attempt
+        )
         f = jnp.zeros_like(alpha) if now.point.f is None else now.point.f
         remembered = self.line_search.step_to_remember(attempt.search, alpha)
         last = LastSearch(remembered, f, attempt.slope, exists=True, undone=False)
@@ -175,7 +179,7 @@ class Descent(Method):
         if objective.box is None:
             return p
         held, outward = (objective.box.blocked(point.x, v, self.slack) for v in (-point.g, p))
-        return jnp.where(held | outward, 0, p)
+        return jnp.where(held | (outward & self.slide), 0, p)
 
     def least_price(self, objective: Objective, x: Array) -> Counts:
         search = self.line_search

@@ -73,7 +73,9 @@ class LBFGSB(Descent, named=True):
 
     def absorb(self, objective: Objective, model: Curvature, pair: Pair, g: Array) -> Curvature:
         usable = self.safeguard.usable(pair)
-        return Curvature(model.pairs.push(pair, usable), select(usable, pair.yy / pair.sy, model.theta))
+        return Curvature(
+            model.pairs.push(pair, usable), select(usable, pair.yy / pair.sy, model.theta)
+        )
 
     def clear(self, model: Curvature, now: Scalar) -> Curvature:
         return model._replace(pairs=model.pairs.forget(now))

@@ -49,7 +49,9 @@ class Marquardt(RNewton, named=True):
             d = jnp.linalg.solve(system, -g)
             return d, x + d
         free = ~box.blocked(x, -g, self.slack)
-        d = jnp.where(free, jnp.linalg.solve(newton.restricted(system, free), jnp.where(free, -g, 0)), 0)
+        d = jnp.where(
+            free, jnp.linalg.solve(newton.restricted(system, free), jnp.where(free, -g, 0)), 0
+        )
         share = jnp.minimum(1, box.longest_step(x, d))
         return share * d, box.move(x, d, share)
 

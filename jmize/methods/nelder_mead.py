@@ -99,13 +99,20 @@ class NelderMead(Method, named=True):
             gamma=1 + 2 / n if self.gamma is None else self.gamma,
         )
 
+    def scalars(self) -> PyTree:
+        return replace(self, simplex=None)
+
     def first_point(self, objective: Objective, x: Array) -> Array:
         return x if self.simplex is None else self.simplex[0]
 
     def init(self, objective: Objective, point: Point) -> Simplex:
         never = Point(point.x, jnp.full_like(point.f, jnp.inf))
         simplex = _around(point, _edges(point.x), never)
-        return simplex if self.simplex is None else simplex._replace(vertices=self.simplex.at[0].set(point.x))
+        return (
+            simplex
+            if self.simplex is None
+            else simplex._replace(vertices=self.simplex.at[0].set(point.x))
+        )
 
     def rebase(self, objective: Objective, memory: Simplex, point: Point) -> Simplex:
         """Keep the shape, but move it to `point` and take no value on trust."""
@@ -118,7 +125,9 @@ class NelderMead(Method, named=True):
         simplex = now.memory
         phase = jnp.where(jnp.any(simplex.pending), FILL, REFLECT)
         broke = objective.room(now.counts, objective.price(f=True)) < 1
-        return Attempt(simplex, now.point, phase, jnp.argmax(simplex.values), False, now.counts, broke)
+        return Attempt(
+            simplex, now.point, phase, jnp.argmax(simplex.values), False, now.counts, broke
+        )
 
     def trial(self, objective: Objective, now: Iterate, attempt: Attempt) -> Attempt:
         simplex, phase, start = attempt.simplex, attempt.phase, now.memory
@@ -127,7 +136,9 @@ class NelderMead(Method, named=True):
         here = rows == slot
         vertex = jax.lax.dynamic_index_in_dim(simplex.vertices, slot, keepdims=False)
         centre = jnp.sum(jnp.where(here[:, None], 0, start.vertices), axis=0) / objective.size
-        weight = jnp.where(phase == REFLECT, -self.alpha, jnp.where(phase == EXPAND, self.gamma, 1 - self.beta))
+        weight = jnp.where(
+            phase == REFLECT, -self.alpha, jnp.where(phase == EXPAND, self.gamma, 1 - self.beta)
+        )
         x = jnp.where(phase == FILL, vertex, (1 - weight) * centre + weight * vertex)
         point, counts = objective.evaluate(x, attempt.counts, g=False)
 
@@ -141,11 +152,15 @@ class NelderMead(Method, named=True):
             best=jnp.where(record, slot, simplex.best),
         )
         good = (f < jnp.max(jnp.where(here, -jnp.inf, start.values))) & (not self.always_contract)
-        more = jnp.where(phase == FILL, jnp.any(simplex.pending), (phase == REFLECT) & (record | ~good))
+        more = jnp.where(
+            phase == FILL, jnp.any(simplex.pending), (phase == REFLECT) & (record | ~good)
+        )
         following = jnp.where(more & (phase == REFLECT), jnp.where(record, EXPAND, CONTRACT), phase)
         done = ~more | (objective.room(counts, objective.price(f=True)) < 1)
         lowest = select(record, point, attempt.lowest)
-        return Attempt(simplex, lowest, following, attempt.worst, attempt.replaced | better, counts, done)
+        return Attempt(
+            simplex, lowest, following, attempt.worst, attempt.replaced | better, counts, done
+        )
 
     def finish(self, objective: Objective, now: Iterate, attempt: Attempt) -> Move:
         simplex, point = attempt.simplex, attempt.lowest
@@ -157,13 +172,18 @@ class NelderMead(Method, named=True):
         complete = ~jnp.any(simplex.pending)
         extent = jnp.max(jnp.abs(simplex.vertices - point.x), axis=0)
         change = Change(point.f, jnp.max(simplex.values), norm_inf(extent))
-        move = Move(point, simplex, attempt.counts, change=change, moved=complete & (attempt.phase != FILL))
+        move = Move(
+            point, simplex, attempt.counts, change=change, moved=complete & (attempt.phase != FILL)
+        )
         return self._judged(objective.eps, move, extent, complete) if self.restart else move
 
     def _judged(self, eps: float, move: Move, extent: Array, complete: Scalar) -> Move:
         """Rebuild a collapsed simplex, or stop if the last rebuilding led nowhere."""
         point, settled = move.point, move.memory.settled
-        noise, resolution = rounding_noise(point.f, eps), eps**0.75 * jnp.maximum(jnp.abs(point.x), 1)
+        noise, resolution = (
+            rounding_noise(point.f, eps),
+            eps**0.75 * jnp.maximum(jnp.abs(point.x), 1),
+        )
         flat = jnp.max(move.memory.values) - point.f <= noise
         collapsed = complete & (flat | jnp.all(extent <= resolution))
         near = jnp.all(jnp.abs(point.x - settled.x) <= resolution) & jnp.isfinite(settled.f)

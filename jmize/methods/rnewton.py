@@ -162,7 +162,9 @@ class RNewton(Method, named=True):
         first = Iterate(point, search.init(objective, point), 0, counts)
         return take_step(search, objective, strongly_typed(first))
 
-    def with_hessian(self, objective: Objective, now: Iterate, wanted: Scalar) -> tuple[Damping, Counts]:
+    def with_hessian(
+        self, objective: Objective, now: Iterate, wanted: Scalar
+    ) -> tuple[Damping, Counts]:
         """Bring an exact model up to date."""
         if self.model != "exact":
             return now.memory, now.counts
@@ -204,7 +206,9 @@ class RNewton(Method, named=True):
         floor = self.min_raised_mu
         if floor is None:
             floor = RELATIVE_MU * self._curvature_along(now, d, slope)
-        lowered = jnp.where(actual > self.c2 * predicted, jnp.maximum(self.sigma1 * mu, self.min_mu), mu)
+        lowered = jnp.where(
+            actual > self.c2 * predicted, jnp.maximum(self.sigma1 * mu, self.min_mu), mu
+        )
         mu = jnp.where(accepted, lowered, jnp.maximum(self.sigma2 * mu, floor))
         return Proposal(d, predicted, tried, there, actual, accepted, mu, counts)
 
@@ -224,7 +228,9 @@ class RNewton(Method, named=True):
     def learn(self, objective: Objective, memory: Damping, before: Point, after: Point) -> Damping:
         return self._absorb(memory, before, after, memory.moved)
 
-    def learn_from_rejection(self, memory: Damping, at: Point, seen: Point, rejected: Scalar) -> Damping:
+    def learn_from_rejection(
+        self, memory: Damping, at: Point, seen: Point, rejected: Scalar
+    ) -> Damping:
         """With `grad_reject`, store the pair from `at` to a rejected point."""
         if not (self.grad_reject and self.model in LIMITED):
             return memory
@@ -236,7 +242,9 @@ class RNewton(Method, named=True):
         pair = Pair.of(after.x - before.x, after.g - before.g)
         wanted &= (pair.ss > 0) & jnp.isfinite(pair.yy) & jnp.isfinite(pair.ss)
         safe = (pair.sy >= self.caution * pair.ss) & (pair.sy > 0) & (pair.yy > 0)
-        gamma = jnp.where(wanted & safe, jnp.minimum(pair.yy / pair.sy, self.max_gamma), memory.gamma)
+        gamma = jnp.where(
+            wanted & safe, jnp.minimum(pair.yy / pair.sy, self.max_gamma), memory.gamma
+        )
         return memory._replace(model=memory.model.update(pair, wanted, safe, gamma), gamma=gamma)
 
     def rebase(self, objective: Objective, memory: Damping, point: Point) -> Damping:
@@ -245,7 +253,9 @@ class RNewton(Method, named=True):
     def forget(self, memory: Damping, now: Scalar) -> Damping:
         model = memory.model if self.model == "exact" else memory.model.forget(now)
         mu = jnp.where(now, 0 if self.mu0 is None else self.mu0, memory.mu)
-        return memory._replace(model=model, mu=mu, opened=memory.opened & ~now, moved=memory.moved | now)
+        return memory._replace(
+            model=model, mu=mu, opened=memory.opened & ~now, moved=memory.moved | now
+        )
 
     def least_price(self, objective: Objective, x: Array) -> Counts:
         trial = objective.price(f=True, g=True)

@@ -74,16 +74,24 @@ class Rtnmin(Descent, named=True):
         inverse = LimitedMemory.of_pairs(earlier, latest)
         tiny = self.threshold * norm_inf(g)
 
-        def judge(before: linear_cg.Iterate, after: linear_cg.Iterate, bv: Array) -> linear_cg.Verdict:
+        def judge(
+            before: linear_cg.Iterate, after: linear_cg.Iterate, bv: Array
+        ) -> linear_cg.Verdict:
             curvature = dot(before.v, bv)
             informative = (before.rw > self.threshold) & (curvature > self.threshold)
             refined = self._positive(before.notes - before.r**2 / before.rw + bv**2 / curvature)
             old, new = (dot(g + it.r, it.z) for it in (before, after))
             truncate = after.steps * (1 - old / new) <= TRUNCATION
             take = (before.rw >= tiny) & (curvature >= tiny)
-            return linear_cg.Verdict(take, truncate | (after.rw < tiny), select(informative, refined, before.notes))
+            return linear_cg.Verdict(
+                take, truncate | (after.rw < tiny), select(informative, refined, before.notes)
+            )
 
-        most = min(MOST_INNER_STEPS, 1 + round((g.size + 1) / 2)) if self.max_inner is None else self.max_inner
+        most = (
+            min(MOST_INNER_STEPS, 1 + round((g.size + 1) / 2))
+            if self.max_inner is None
+            else self.max_inner
+        )
         solved = linear_cg.solve(
             lambda v: jnp.where(free, product(v), 0),
             lambda r: jnp.where(free, inverse.times(r, lambda v: v / model.diagonal), 0),
@@ -94,12 +102,16 @@ class Rtnmin(Descent, named=True):
             self._positive(_updated_diagonal(model.diagonal, earlier, latest)),
         )
         advanced = solved.steps > 0
-        return Heading(select(advanced, solved.z, -g), advanced, price.times(solved.products), solved.notes)
+        return Heading(
+            select(advanced, solved.z, -g), advanced, price.times(solved.products), solved.notes
+        )
 
     def _positive(self, diagonal: Array) -> Array:
         healthy = (diagonal > self.threshold) & (diagonal < jnp.inf)
         typical = jnp.max(jnp.where(healthy, diagonal, 0))
-        return jnp.where(healthy, diagonal, jnp.where((self.threshold > 0) | (typical == 0), 1, typical))
+        return jnp.where(
+            healthy, diagonal, jnp.where((self.threshold > 0) | (typical == 0), 1, typical)
+        )
 
     def searched(self, model: Scaling, p: Array, notes: PyTree) -> Scaling:
         return model._replace(diagonal=notes)
@@ -109,8 +121,14 @@ class Rtnmin(Descent, named=True):
         just_renewed = model.steps == 1
         factor = jnp.where(gain > 2 * model.gain, 2, jnp.where(gain < model.gain / 2, 0.5, 1))
         eta = jnp.where(just_renewed, factor * model.eta, model.eta)
-        renew = (model.steps == 0) | (model.steps >= after.x.size - 1) | (gain < eta * (model.gain + gain))
-        earlier = tuple(jnp.where(renew, 0, a + b) for a, b in zip(model.earlier, model.latest, strict=True))
+        renew = (
+            (model.steps == 0)
+            | (model.steps >= after.x.size - 1)
+            | (gain < eta * (model.gain + gain))
+        )
+        earlier = tuple(
+            jnp.where(renew, 0, a + b) for a, b in zip(model.earlier, model.latest, strict=True)
+        )
         latest = (after.x - before.x, self.gradient_change(objective, before, after))
         steps, total = select(renew, (jnp.int32(1), gain), (model.steps + 1, model.gain + gain))
         return memory._replace(model=Scaling(model.diagonal, earlier, latest, steps, total, eta))
@@ -125,7 +143,9 @@ def _updated_diagonal(diagonal: Array, first: Pair, second: Pair) -> Array:
     def terms(pair: Pair, bs: Array) -> list[tuple[Array, Scalar]]:
         """The update as a sum of weight * u u^T."""
         weights = (-1 / dot(pair.s, bs), 1 / pair.sy)
-        return [(u, jnp.where(pair.sy > 0, w, 0)) for u, w in zip((bs, pair.y), weights, strict=True)]
+        return [
+            (u, jnp.where(pair.sy > 0, w, 0)) for u, w in zip((bs, pair.y), weights, strict=True)
+        ]
 
     update = terms(first, diagonal * first.s)
     bs = diagonal * second.s + sum(w * dot(u, second.s) * u for u, w in update)

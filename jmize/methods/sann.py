@@ -56,17 +56,25 @@ class SANN(Method, named=True):
         if self.key is not None and not hasattr(self.key, "dtype"):
             raise TypeError(f"key must be a PRNG key, such as jax.random.key(0); got {self.key!r}.")
         if self.candidate is not None and not callable(self.candidate):
-            raise TypeError(f"candidate must be a function (key, par) -> par; got {self.candidate!r}.")
+            raise TypeError(
+                f"candidate must be a function (key, par) -> par; got {self.candidate!r}."
+            )
 
     def prepare(self, layout: Layout, objective: Objective) -> Method:
         def propose(key: Array, x: Array, carried: list[Any]) -> Array:
-            return layout.flatten(self.candidate(key, layout.unflatten(x, carried)), "The candidate")
+            return layout.flatten(
+                self.candidate(key, layout.unflatten(x, carried)), "The candidate"
+            )
 
         key = jax.random.key(0) if self.key is None else self.key
+        if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            key = jax.random.wrap_key_data(key)
         if self.candidate is None:
             return replace(self, key=key)
-        one_key = jax.eval_shape(lambda keys: _first(keys), key)
-        return replace(self, key=key, candidate=stage(propose, one_key, layout.vector, objective.data[0]))
+        one_key = jax.ShapeDtypeStruct((), key.dtype)
+        return replace(
+            self, key=key, candidate=stage(propose, one_key, layout.vector, objective.data[0])
+        )
 
     def init(self, objective: Objective, point: Point) -> tuple[()]:
         return ()
@@ -86,8 +94,12 @@ class SANN(Method, named=True):
             x = self.candidate(move_key, x, objective.data[0])
         point, counts = objective.evaluate(x, now.counts, g=False)
         rise = point.f - now.point.f
-        accepted = (rise <= 0) | (jax.random.uniform(accept_key, (), dtype) < jnp.exp(-rise / temperature))
-        return Move(select(accepted, point, now.point), (), counts, moved=False, status=Status.RUNNING.value)
+        accepted = (rise <= 0) | (
+            jax.random.uniform(accept_key, (), dtype) < jnp.exp(-rise / temperature)
+        )
+        return Move(
+            select(accepted, point, now.point), (), counts, moved=False, status=Status.RUNNING.value
+        )
 
     @property
     def monotone(self) -> bool:
@@ -96,10 +108,3 @@ class SANN(Method, named=True):
     @property
     def discrete(self) -> bool:
         return self.candidate is not None
-
-
-def _first(keys: Array) -> Array:
-    """One key of a batch, or the key itself."""
-    if jnp.issubdtype(keys.dtype, jax.dtypes.prng_key):
-        return keys.reshape(-1)[0]
-    return keys.reshape(-1, keys.shape[-1])[0]

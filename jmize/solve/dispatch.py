@@ -9,9 +9,10 @@ from jax.custom_batching import custom_vmap
 
 from jmize.core.types import Array
 from jmize.solve import driver, kernel
+from jmize.solve.implicit import differentiable
 from jmize.solve.lanes import solve_wide
 from jmize.solve.problem import Problem
-from jmize.solve.state import Run
+from jmize.solve.state import Result, Run
 
 
 class Job(NamedTuple):
@@ -27,6 +28,11 @@ class Job(NamedTuple):
             return self.problem.opened(start.point.x), lambda: start
         problem = self.problem.opened(start)
         return problem, lambda: driver.start(problem, start)
+
+    def result(self, run: Run) -> Result:
+        """The finished run, with derivatives that follow the solution, not the iterations."""
+        problem, _ = self.open()
+        return Result(differentiable(problem.objective, run), problem.carried, problem.frame)
 
 
 class Route:

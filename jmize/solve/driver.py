@@ -48,15 +48,20 @@ def with_memory(problem: Problem, run: Run) -> Run:
 def relocate(problem: Problem, run: Run, x: Array) -> Run:
     """Evaluate `x` afresh and go on from there, keeping what the method has learnt."""
     point, counts = _evaluate(problem, x, run.counts)
+    return adopt(problem, run._replace(counts=counts), point)
+
+
+def adopt(problem: Problem, run: Run, point: Point) -> Run:
+    """Go on from a point that is already evaluated."""
     memory = problem.method.rebase(problem.objective, run.memory, point)
-    return typed_like(
-        _reopen(problem, run._replace(point=point, memory=memory, counts=counts)), run
-    )
+    return typed_like(_reopen(problem, run._replace(point=point, memory=memory)), run)
 
 
 def refresh(problem: Problem, run: Run) -> Run:
     """`relocate` to the same place, for new data. A budget or a callback's stop stands."""
-    return in_place_when(~is_final(run.status), lambda run: relocate(problem, run, run.point.x), run)
+    return in_place_when(
+        ~is_final(run.status), lambda run: relocate(problem, run, run.point.x), run
+    )
 
 
 def step(problem: Problem, run: Run) -> Run:

@@ -28,16 +28,7 @@ LARGEST_ARRAY = 2048
 _PLAIN_DTYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "float32", "float64")))
 
 _PLAIN_PRIMITIVES = frozenset(
-    """
-    jit closed_call custom_jvp_call custom_vjp_call while cond scan stop_gradient
-    abs add add_any sub mul div rem neg sign max min clamp floor ceil round nextafter
-    pow integer_pow square sqrt rsqrt exp exp2 expm1 log log1p logistic
-    sin cos tan tanh sinh cosh atan atan2 asin acos erf erfc lgamma digamma
-    eq ne lt le gt ge and or not xor is_finite select_n convert_element_type copy
-    reduce_sum reduce_prod reduce_max reduce_min reduce_and reduce_or argmax argmin dot_general
-    broadcast_in_dim reshape squeeze transpose rev iota concatenate stack unstack split pad slice
-    dynamic_slice dynamic_update_slice
-    """.split()
+    ["jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "while", "cond", "scan", "stop_gradient", "abs", "add", "add_any", "sub", "mul", "div", "rem", "neg", "sign", "max", "min", "clamp", "floor", "ceil", "round", "nextafter", "pow", "integer_pow", "square", "sqrt", "rsqrt", "exp", "exp2", "expm1", "log", "log1p", "logistic", "sin", "cos", "tan", "tanh", "sinh", "cosh", "atan", "atan2", "asin", "acos", "erf", "erfc", "lgamma", "digamma", "eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "xor", "is_finite", "select_n", "convert_element_type", "copy", "reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "argmax", "argmin", "dot_general", "broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "iota", "concatenate", "stack", "unstack", "split", "pad", "slice", "dynamic_slice", "dynamic_update_slice"]
 )
 
 

@@ -11,7 +11,6 @@ from jmize.core.types import PyTree
 from jmize.methods.base import Method
 from jmize.solve import driver
 from jmize.solve.dispatch import Job, Route
-from jmize.solve.implicit import differentiable
 from jmize.solve.options import Keywords, Options, as_args
 from jmize.solve.problem import Problem
 from jmize.solve.state import Result, Run, State
@@ -155,15 +154,13 @@ def _check_state(state: Any) -> None:
         raise TypeError(f"state must come from init or step; got {type(state).__name__}.{hint}")
 
 
-def solve(job: Job) -> Result:
-    """Run a job to its end. No derivative passes through the iterations themselves."""
-    problem, detached = job.problem, lax.stop_gradient(job)
-    run = Route(detached).alone(jax.tree.leaves(detached))
-    return Result(differentiable(job.open()[0].objective, run), problem.carried, problem.frame)
+def _solve(job: Job) -> Result:
+    detached = lax.stop_gradient(job)
+    return job.result(Route(detached).alone(jax.tree.leaves(detached)))
 
 
 def _minimize(problem: Problem, leaves: list[Any]) -> Result:
-    return solve(Job(problem, problem.frame.layout.join(leaves)))
+    return _solve(Job(problem, problem.frame.layout.join(leaves)))
 
 
 def _init(problem: Problem, leaves: list[Any]) -> State:
@@ -181,7 +178,7 @@ def _fresh_step(problem: Problem, run: Run) -> State:
 
 
 def _run(problem: Problem, run: Run) -> Result:
-    return solve(Job(problem, driver.with_memory(problem.opened(run.point.x), run)))
+    return _solve(Job(problem, driver.with_memory(problem.opened(run.point.x), run)))
 
 
 def _fresh_run(problem: Problem, run: Run) -> Result:

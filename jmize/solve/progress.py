@@ -68,7 +68,7 @@ class Progress(dict[str, Any]):
     path: Any
     """The iterates as flat vectors if there are one or two parameters, else `None`."""
 
-    _ORDER = ("iter", "f", "g2n", "ginfn", "nf", "ng", "step", "alpha", "mu")
+    _ORDER = ("iter", "f", "g2n", "ginfn", "nf", "ng", "step", "gain", "alpha", "mu")
 
     def __init__(self, columns: dict[str, Any], path: Any = None) -> None:
         super().__init__({name: columns[name] for name in self._ORDER if name in columns})

@@ -1,0 +1,107 @@
+"""The Hessian at a solution, and its inverse for standard errors."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jmize.core.box import Bounds
+from jmize.core.functions import Function, Functions
+from jmize.core.layout import Layout
+from jmize.core.linalg import dot
+from jmize.core.objective import Objective, Point
+from jmize.core.pytree import pytree, replace, static
+from jmize.core.staging import call_compiled
+from jmize.core.types import Array, PyTree
+from jmize.core.validation import check_dense, is_traced
+from jmize.directions.newton import equilibration, restricted
+from jmize.solve.options import as_args, with_list_as_array
+from jmize.solve.state import Result
+
+
+def hessian(fn: Function, par: PyTree, args: Any = (), *, has_aux: bool = False) -> Array:
+    """The n x n Hessian of `fn(par, *args)`, by autodiff.
+
+    `par` may be a `Result`. Rows follow its optimised leaves, each raveled, in the order of
+    `jax.tree.leaves`: for a dict, by sorted key.
+
+    >>> import jmize
+    >>> jmize.hessian(lambda p: p["a"] ** 2 * p["b"], {"a": 1.0, "b": 2.0}).tolist()
+    [[4.0, 2.0], [2.0, 0.0]]
+    """
+    return call_compiled(_hessian, _site(Functions(fn, has_aux=has_aux), par, args))
+
+
+def covariance(
+    fn: Function,
+    par: PyTree,
+    args: Any = (),
+    *,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    fixed: PyTree = None,
+    has_aux: bool = False,
+    maximize: bool = False,
+) -> Array:
+    """The inverse of `hessian` over the free parameters: for a negative log-likelihood at its
+    minimum, or a log-likelihood with `maximize`, the covariance of the estimates.
+
+    Rows and columns are zero for parameters that are `fixed` or on a bound.
+
+    Raises:
+        ValueError: If the Hessian is not positive definite over the free parameters, as far as
+            the dtype can tell. Under `jit` or `vmap` the result is NaN instead.
+
+    >>> import jax.numpy as jnp, jmize
+    >>> data = jnp.array([1.0, 2.0, 3.0, 6.0])
+    >>> nll = lambda mean: jnp.sum((data - mean) ** 2) / 2
+    >>> float(jnp.sqrt(jmize.covariance(nll, jmize.minimize(nll, 0.0))[0, 0]))
+    0.5
+    """
+    maximize = maximize or (isinstance(par, Result) and par._frame.maximize)
+    site = _site(Functions(fn, has_aux=has_aux, maximize=maximize), par, args)
+    site = replace(site, bounds=Bounds.of(site.layout, lower, upper, fixed))
+    matrix, least = call_compiled(_covariance, site)
+    if not is_traced(matrix) and np.isnan(matrix).any():
+        raise ValueError(
+            "The Hessian is not positive definite over the free parameters: scaled to a unit "
+            f"diagonal, its least eigenvalue is {float(least):.3g}. Either par is not a "
+            f"{'maximum' if maximize else 'minimum'}, or the data do not determine every parameter."
+        )
+    return matrix
+
+
+@pytree
+class _Site:
+    objective: Objective
+    leaves: list[Any]
+    layout: Layout = static()
+    bounds: Bounds | None = None
+
+
+def _site(functions: Functions, par: PyTree, args: Any) -> _Site:
+    def attempt(par: PyTree) -> _Site:
+        layout = Layout.of(par)
+        check_dense("The Hessian", layout.size, layout.size, "Use Hessian-vector products instead.")
+        leaves, carried = layout.split(par)
+        return _Site(functions.objective(layout, carried, as_args(args)), leaves, layout)
+
+    return with_list_as_array(attempt, par.par if isinstance(par, Result) else par)
+
+
+def _hessian(site: _Site) -> Array:
+    return site.objective.hessian(Point(site.layout.join(site.leaves)))
+
+
+def _covariance(site: _Site) -> tuple[Array, Array]:
+    x = site.layout.join(site.leaves)
+    free = jnp.ones(x.shape, bool)
+    if site.bounds is not None:
+        box = site.bounds.box(site.layout, x)
+        free = (box.lower < x) & (x < box.upper)
+    block = restricted(_hessian(site), free)
+    scale = equilibration(block)
+    values, vectors = jnp.linalg.eigh(block / scale[:, None] / scale)
+    definite = values[0] > 4 * site.objective.eps * values[-1] * x.size**0.5
+    inverse = dot(vectors / values, vectors.T) / scale[:, None] / scale
+    return jnp.where(definite, jnp.where(free[:, None] & free, inverse, 0), jnp.nan), values[0]

@@ -1,0 +1,213 @@
+"""The R package minic's `rnewton`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+
+from jmize.core.budget import Counts, as_limit
+from jmize.core.control import in_place_when, loop, when
+from jmize.core.functions import Function
+from jmize.core.layout import Layout
+from jmize.core.linalg import dot, norm_inf
+from jmize.core.objective import Objective
+from jmize.core.pytree import pytree, select, static
+from jmize.core.staging import call_compiled, cast_settings
+from jmize.core.types import Array, PyTree, Scalar
+from jmize.core.validation import check_range, choose
+from jmize.directions.dense import check_fits
+from jmize.methods.rnewton import DENSE, LIMITED, RNewton
+from jmize.r.common import Record, Shape, known, labelled, objective_of, read_control, whole
+from jmize.r.loops import Turn, first_turn
+from jmize.solve.progress import print_row
+
+DEFAULTS: dict[str, Any] = {
+    "maxit": 1000,
+    "m": 5,
+    "mu0": 5.0,
+    "sigma1": 0.5,
+    "sigma2": 4.0,
+    "c1": 1e-3,
+    "c2": 0.9,
+    "pmin": 1e-3,
+    "tol_g": 1e-8,
+    "tol_obj": 1e-8,
+    "tol_step": 1e-14,
+    "tol_gamma": 1e-5,
+    "tol_mu": 1e-4,
+    "tol_mu2": 1e15,
+    "tol_c": 1e-8,
+    "max_reject": 50,
+    "grad_reject": False,
+    "report_iter": 10,
+}
+TOL_G, MAX_REJECT, TOL_OBJ, TOL_MU2, MAXIT, TOL_STEP = range(1, 7)
+
+
+@pytree
+class RNewtonResult(Record):
+    """What `rnewton` returns. `info` is 1 for `tol.g`, 2 `max.reject`, 3 `tol.obj`, 4 `tol.mu2`,
+    5 `maxit` and 6 `tol.step`."""
+
+    _x: Array
+    objective: Scalar
+    iterations: Scalar
+    _evalf: Scalar
+    evalg: Scalar
+    maxgr: Scalar
+    info: Scalar
+    convergence: Scalar
+    _hess: Array | None
+
+    _SHOWN = ("par", "objective", "iterations", "info", "convergence")
+    __repr__ = Record.__repr__
+
+    @property
+    def par(self) -> PyTree:
+        """The last accepted point."""
+        return self._shape.tree(self._x)
+
+    @property
+    def hess(self) -> Any:
+        """With `return_hess`, the latest model of the Hessian, without damping."""
+        return labelled(self._shape, self._hess)
+
+
+@pytree
+class _Plan:
+    method: RNewton
+    limits: dict[str, Scalar]
+    report_every: int = static()
+    return_hess: bool = static()
+
+
+def rnewton(
+    x0: PyTree,
+    fn: Function,
+    gr: Function | None = None,
+    he: Function | None = None,
+    quasi: bool = True,
+    method: str = "LBFGS",
+    verbose: bool = False,
+    return_hess: bool = False,
+    control: Mapping[str, Any] | None = None,
+    *,
+    args: Any = (),
+) -> RNewtonResult:
+    """Minimise as minic's `rnewton` does, by the regularised method of Kanzow and Steck (2023).
+
+    `method` is "LBFGS", "LSR1", "LPSB", "BFGS", "SR1" or "PSB". With `quasi=False` the Hessian
+    `he` is used instead. A missing `gr` or `he` comes from autodiff. The manual's page "Coming
+    from R" lists the entries of `control`.
+
+    >>> import jmize
+    >>> res = jmize.rnewton([0.0, 0.0], lambda x: sum((x - 2) ** 2), control={"tol.g": 1e-4})
+    >>> res.par.round(3).tolist(), bool(res.convergence)
+    ([2.0, 2.0], True)
+    """
+    c = read_control(control, DEFAULTS)
+    for name in DEFAULTS:
+        if name.startswith("tol_"):
+            check_range(name, c[name])
+    model = RNewton(
+        choose("method", method, LIMITED + DENSE) if quasi else "exact",
+        whole("m", c["m"]),
+        **{name: c[name] * 1.0 for name in ("mu0", "sigma1", "sigma2", "c1", "c2", "pmin")},
+        min_mu=c["tol_mu"],
+        min_raised_mu=c["tol_mu"],
+        max_gamma=jnp.reciprocal(c["tol_gamma"] * 1.0),
+        caution=c["tol_c"],
+        grad_reject=bool(c["grad_reject"]),
+    )
+    shape = Shape.of(x0)
+    if not shape.size:
+        raise ValueError("x0 must hold at least one number.")
+    if return_hess:
+        check_fits("return_hess", shape.size, instead="return_hess=False")
+    objective = objective_of(shape, args, fn=fn, gr=gr, hs=he)
+    limits = {name: c[name] * 1.0 for name in ("tol_g", "tol_obj", "tol_step", "tol_mu2")}
+    limits |= {name: as_limit(name, c[name]) for name in ("maxit", "max_reject")}
+    model.prepare(Layout.of(shape.layout.vector), objective)
+    plan = _Plan(
+        model, limits, whole("report_iter", c["report_iter"]) if verbose else 0, bool(return_hess)
+    )
+    result = RNewtonResult(shape, *call_compiled(_run, plan, objective, shape.vector(x0, "x0")))
+    if known(~jnp.isfinite(result.objective)):
+        raise ValueError("fn is not finite at x0.")
+    return result
+
+
+def _run(plan: _Plan, objective: Objective, x: Array) -> tuple[Any, ...]:
+    """`notes` holds the point before the last accepted step, and the rejections since."""
+    plan = cast_settings(plan, x.dtype)
+    method, limits = plan.method, plan.limits
+    start = objective.value_and_gradient(x)
+    none = Counts(jnp.int32(0), jnp.int32(0))
+    opened = when(
+        norm_inf(start.g) > 0,
+        lambda _: method.opening(objective, start, none, denoise=False).point,
+        start,
+    )
+
+    def arrive(turn: Turn) -> Turn:
+        point, counts = objective.complete(turn.point._replace(g=None), turn.counts)
+        turn = turn._replace(point=point, counts=counts).stop(
+            [(jnp.all(jnp.abs(point.g) <= limits["tol_g"]), TOL_G)]
+        )
+
+        def update(memory: Any) -> Any:
+            now = turn.now._replace(memory=method.learn(objective, memory, turn.notes[0], point))
+            return method.with_hessian(objective, now, True)[0]
+
+        return turn._replace(
+            memory=in_place_when(turn.running, update, turn.memory)._replace(moved=False)
+        )
+
+    def advance(turn: Turn) -> Turn:
+        turn = turn._replace(iter=turn.iter + 1)
+        turn = in_place_when(turn.memory.moved, arrive, turn)
+        return in_place_when(turn.running, lambda turn: _step(plan, objective, turn), turn)
+
+    turn = first_turn(method, objective, opened, none, (start, 0)).stop(
+        [(limits["maxit"] < 1, MAXIT)]
+    )
+    turn = loop(lambda turn: turn.running, advance, turn)
+    point, memory, info = turn.point, turn.memory, turn.code
+    g = when(memory.moved, lambda _: objective.gradient(point), point.g)
+    hess = None
+    if plan.return_hess:
+        hess = memory.model if method.model == "exact" else memory.model.matrix(memory.gamma)
+    converged = (info == TOL_G) | (info == TOL_OBJ) | (info == TOL_STEP)
+    return point.x, point.f, turn.iter, *turn.counts, jnp.max(jnp.abs(g)), info, converged, hess
+
+
+def _step(plan: _Plan, objective: Objective, turn: Turn) -> Turn:
+    method, limits, point = plan.method, plan.limits, turn.point
+    step = method.propose(objective, turn.now, g=False)
+    level = step.tried & (
+        jnp.abs(step.actual) <= limits["tol_obj"] * jnp.maximum(1, jnp.abs(point.f))
+    )
+    accepted = step.accepted & ~level
+    memory, counts = turn.memory._replace(mu=step.mu, moved=accepted), step.counts
+    if method.grad_reject and method.model in LIMITED:
+        informative = step.tried & ~accepted & ~level & jnp.isfinite(step.point.f)
+        seen, counts = when(
+            informative, lambda _: objective.complete(step.point, counts), (point, counts)
+        )
+        memory = method.learn_from_rejection(memory, point, seen, informative)
+
+    rejections = jnp.where(accepted, 0, turn.notes[1] + 1)
+    reached = select(accepted, step.point._replace(g=point.g), point)
+    if plan.report_every:
+        row = {"iter": turn.iter, "f": reached.f, "gain": step.actual, "mu": step.mu}
+        print_row(row, turn.iter % plan.report_every == 0)
+    tests = [
+        (level, TOL_OBJ),
+        (rejections > limits["max_reject"], MAX_REJECT),
+        (step.tried & (dot(step.d, step.d) <= limits["tol_step"]), TOL_STEP),
+        (step.mu >= limits["tol_mu2"], TOL_MU2),
+        (turn.iter >= limits["maxit"], MAXIT),
+    ]
+    return turn._replace(
+        point=reached, memory=memory, counts=counts, notes=(point, rejections)
+    ).stop(tests)

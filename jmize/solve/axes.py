@@ -1,0 +1,141 @@
+"""Which inputs of a batch differ from problem to problem."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmize.core.layout import is_array, is_number_list
+from jmize.core.pytree import pytree, replace, static
+from jmize.core.staging import Program
+from jmize.core.types import Array, PyTree
+from jmize.solve.dispatch import Job
+from jmize.solve.options import Options
+
+
+@pytree
+class Batch:
+    """A problem and the leaves of its start, in which the `mapped` leaves have a leading axis."""
+
+    leaves: list[Any]
+    treedef: Any = static()
+    mapped: tuple[bool, ...] = static()
+
+    @classmethod
+    def of(cls, options: Options, par: PyTree, args: tuple[Any, ...], in_axes: Any) -> "Batch":
+        """Trace the objective for one problem, and put the whole batch's data back in."""
+        inputs, treedef = jax.tree.flatten(
+            (jnp.asarray(par) if is_number_list(par) else par, *args)
+        )
+        axes = _axes(in_axes, treedef.unflatten(inputs))
+        axes = [axis if is_array(leaf) else None for leaf, axis in zip(inputs, axes, strict=True)]
+        whole = [
+            leaf if axis is None else _to_front(leaf, axis)
+            for leaf, axis in zip(inputs, axes, strict=True)
+        ]
+        ones = [
+            leaf if axis is None else _one_of(leaf) for leaf, axis in zip(whole, axes, strict=True)
+        ]
+        stands_for = {
+            id(one): leaf for one, leaf in zip(ones, whole, strict=True) if one is not leaf
+        }
+
+        one_par, *one_args = treedef.unflatten(ones)
+        problem, start = options.first_problem(one_par, tuple(one_args))
+        own = set(stands_for) | {id(leaf) for leaf in _mapped_settings(problem)}
+        leaves, treedef = jax.tree.flatten((problem, start))
+        batch = cls(
+            [stands_for.get(id(leaf), leaf) for leaf in leaves],
+            treedef,
+            tuple(id(leaf) in own for leaf in leaves),
+        )
+        sizes = {len(leaf) for leaf in batch.own_leaves}
+        if len(sizes) != 1 or not batch.size:
+            raise ValueError(
+                "The mapped axes of par, args, bounds and settings must have one size, at least 1; "
+                f"got {sorted(sizes) or 'no mapped axis'} with in_axes={in_axes!r}."
+            )
+        return batch
+
+    @property
+    def own_leaves(self) -> list[Any]:
+        """The leaves that are mapped."""
+        return [leaf for leaf, flag in zip(self.leaves, self.mapped, strict=True) if flag]
+
+    @property
+    def size(self) -> int:
+        """The number of problems."""
+        return len(self.own_leaves[0])
+
+    def map_own(self, change: Callable[[Array], Array]) -> "Batch":
+        """Apply `change` to each mapped leaf."""
+        pairs = zip(self.leaves, self.mapped, strict=True)
+        return replace(self, leaves=[change(leaf) if flag else leaf for leaf, flag in pairs])
+
+    def jobs(self) -> tuple[Job, list[bool]]:
+        """One `Job` for them all, and which of its leaves are mapped."""
+        problem, start = self.treedef.unflatten(self.leaves)
+        shared, own = list(self.mapped[: -len(start)]), self.mapped[-len(start) :]
+        join = problem.frame.layout.join
+        x = (
+            jax.vmap(join, ([0 if flag else None for flag in own],))(start)
+            if any(own)
+            else join(start)
+        )
+        return Job(problem, x), [*shared, any(own)]
+
+
+def _axes(in_axes: Any, inputs: tuple[Any, ...]) -> list[int | None]:
+    """An axis or `None` for each leaf of `(par, *args)`."""
+    in_axes = tuple(in_axes) if isinstance(in_axes, list) else in_axes
+    candidates = [in_axes]
+    if isinstance(in_axes, tuple) and len(in_axes) == 2:  # Perhaps (for par, for args).
+        rest = in_axes[1] if isinstance(in_axes[1], tuple) else (in_axes[1],) * (len(inputs) - 1)
+        candidates.append((in_axes[0], *rest))
+    for candidate in candidates:
+        try:
+            prefix, treedef = jax.tree.flatten(candidate, is_leaf=lambda axis: axis is None)
+            below = treedef.flatten_up_to(inputs)
+        except (ValueError, TypeError):
+            continue
+        if all(axis is None or isinstance(axis, int) for axis in prefix):
+            return [
+                axis
+                for axis, tree in zip(prefix, below, strict=True)
+                for _ in jax.tree.leaves(tree)
+            ]
+    raise ValueError(
+        f"in_axes must be an integer, or have an entry for par and for each of the "
+        f"{len(inputs) - 1} args; got {in_axes!r}."
+    )
+
+
+def _to_front(leaf: Any, axis: int) -> Any:
+    if not -leaf.ndim <= axis < leaf.ndim:
+        raise ValueError(
+            f"in_axes maps axis {axis} of an array of shape {leaf.shape}. To share a value among "
+            "all problems, give None for it, as in in_axes=(0, None)."
+        )
+    return leaf if axis == 0 else jnp.moveaxis(leaf, axis, 0)
+
+
+def _one_of(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype)
+
+
+def _mapped_settings(problem: Any) -> list[Any]:
+    """The bounds, settings, tolerances and limits that have one axis too many."""
+    settings = (
+        problem.tolerances,
+        problem.max_iter,
+        problem.objective.budget,
+        problem.method.scalars(),
+    )
+    leaves = jax.tree.leaves(settings, is_leaf=lambda node: isinstance(node, Program))
+    mapped = [leaf for leaf in leaves if not isinstance(leaf, Program) and np.ndim(leaf) > 0]
+    for side in problem.bounds or ():
+        pairs = zip(problem.frame.layout.slots, side or (), strict=False)
+        mapped += [bound for slot, bound in pairs if np.ndim(bound) > len(slot.shape)]
+    return mapped

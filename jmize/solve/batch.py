@@ -1,0 +1,169 @@
+"""`minimize_batch`: many problems of one shape, on every core or across devices."""
+
+import dataclasses
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+
+from jmize.core.extras import need
+from jmize.core.functions import Function
+from jmize.core.pytree import pytree, static
+from jmize.core.staging import call_compiled, compiled
+from jmize.core.types import PyTree, Scalar
+from jmize.core.validation import check_size, choose, is_traced
+from jmize.methods.base import Method
+from jmize.solve.axes import Batch
+from jmize.solve.dispatch import Job, Route
+from jmize.solve.options import Keywords, Options, as_args
+from jmize.solve.sharding import mesh_axes, on_each_device
+from jmize.solve.state import Result
+
+CPU_LANES, ACCELERATOR_LANES = 128, 16_384
+"""The default number of problems that the wide driver has in flight."""
+
+LARGEST_SHARE = 16_384
+"""By default, the most problems that a host thread takes at once."""
+SHARES_PER_CORE = 2
+
+
+def minimize_batch(
+    fn: Function | None,
+    par: PyTree,
+    method: Method | str | None = None,
+    *,
+    args: Any = (),
+    in_axes: Any = 0,
+    driver: str | None = None,
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    **options: Unpack[Keywords],
+) -> Result:
+    """Solve many problems, each as `minimize` would, and return one `Result` with a leading axis.
+
+    Outside `jit` it uses every core of a CPU. `Result.best()` picks the best of a multi-start.
+    The result's state holds no curvature memory.
+
+    Args:
+        fn: As for `minimize`.
+        par: The starts.
+        method: As for `minimize`.
+        args: Further arguments for `fn`.
+        in_axes: As for `jax.vmap(fn)`: the axis to map over, or a tuple with an entry for `par`
+            and for each of `args`, where `None` shares one value among all problems. A bound with
+            one axis more than its parameter, and a setting or tolerance that is a vector, are
+            mapped over their first axis.
+        driver: "sequential" solves one problem after another. "wide" runs `chunk_size` of them
+            side by side, one evaluation a trip, and refills finished lanes. By default small
+            problems on a CPU are sequential and all others wide.
+        chunk_size: The most problems that a core or a device works on at once, which bounds the
+            working memory.
+        mesh: Split the batch over these devices, with no communication between them. By default,
+            the mesh over which the inputs' batch axis is sharded, if any.
+        **options: The keywords of `minimize`. `progress_bar` counts finished problems.
+
+    >>> import jax.numpy as jnp, jmize
+    >>> targets = jnp.arange(3.0)
+    >>> res = jmize.minimize_batch(lambda x, t: (x - t) ** 2, 5.0, args=(targets,), in_axes=(None, 0))
+    >>> abs(res.par).round(3).tolist()
+    [0.0, 1.0, 2.0]
+    """
+    bar = options.pop("progress_bar", False)
+    if chunk_size is not None:
+        check_size("chunk_size", chunk_size)
+    if driver is not None:
+        driver = choose("driver", driver, ("sequential", "wide", "auto"))
+    batch = Batch.of(Options.of(fn, method, options), par, as_args(args), in_axes)
+    on_cpu = jax.default_backend() == "cpu"
+    plan = _Plan(
+        batch,
+        None if driver == "auto" else driver,
+        chunk_size or (CPU_LANES if on_cpu else ACCELERATOR_LANES),
+    )
+
+    devices = mesh_axes(batch.own_leaves, mesh)
+    if bar and (devices or is_traced(batch)):
+        raise ValueError(
+            "progress_bar needs minimize_batch to be called outside jit, on one device."
+        )
+    if devices:
+        return call_compiled(_solve_on_mesh, dataclasses.replace(plan, devices=devices))
+    workers = _cores() if on_cpu else 1
+    if is_traced(batch) or not _is_eager() or (workers == 1 and not bar):
+        return call_compiled(_solve, plan)
+    share = -(-batch.size // (20 if bar else workers * SHARES_PER_CORE))
+    share = min(share, chunk_size or LARGEST_SHARE) if plan.driver != "wide" else share
+    return _solve_in_shares(dataclasses.replace(plan, share=share), workers, bar)
+
+
+@pytree
+class _Plan:
+    batch: Batch
+    driver: str | None = static()
+    lanes: int = static()
+    share: int = static(0)
+    devices: Any = static(None)
+
+
+def _solve(plan: _Plan) -> Result:
+    return _solve_batch(plan, plan.batch)
+
+
+def _solve_on_mesh(plan: _Plan) -> Result:
+    return on_each_device(lambda batch: _solve_batch(plan, batch), plan.batch, *plan.devices)
+
+
+def _solve_share(plan: _Plan, first: Scalar) -> Result:
+    return _solve_batch(
+        plan, plan.batch.map_own(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, plan.share))
+    )
+
+
+def _solve_batch(plan: _Plan, batch: Batch) -> Result:
+    jobs, mapped = batch.jobs()
+    detached, treedef = jax.tree.flatten(lax.stop_gradient(jobs))
+    one = treedef.unflatten(
+        [leaf[0] if flag else leaf for leaf, flag in zip(detached, mapped, strict=True)]
+    )
+    route = Route(one, keep=lambda run: run._replace(memory=None))
+    runs = route.many(detached, mapped, plan.driver, plan.lanes)
+    axes = treedef.unflatten([0 if flag else None for flag in mapped])
+    return jax.vmap(Job.result, (axes, 0))(jobs, runs)
+
+
+def _solve_in_shares(plan: _Plan, workers: int, bar: bool) -> Result:
+    """Host threads take shares of the batch; XLA would run two loops of one program in turn."""
+    size, share = plan.batch.size, plan.share
+    plan = jax.device_put(plan)
+    # The last share overlaps the one before, so that one compiled program serves them all.
+    firsts = [min(first, size - share) for first in range(0, size, share)]
+    leaves = jax.tree.leaves(plan)
+    program = compiled(_solve_share, jax.tree.structure((plan, 0))).lower(*leaves, 0).compile()
+    outputs, structure = jax.tree.flatten(program.out_info)
+    whole = [np.empty((size, *out.shape[1:]), out.dtype) for out in outputs]
+
+    def work(first: int) -> None:
+        for column, part in zip(whole, jax.tree.leaves(program(*leaves, first)), strict=True):
+            column[first : first + share] = part
+
+    shown = need("tqdm.auto").tqdm(total=size, desc="jmize", unit=" problems") if bar else None
+    with ThreadPoolExecutor(workers) as pool:
+        for _ in pool.map(work, firsts):
+            if shown is not None:
+                shown.update(min(share, size - shown.n))
+    if shown is not None:
+        shown.close()
+    return structure.unflatten(jax.device_put(whole))
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _is_eager() -> bool:
+    """False while some outer `jit` is tracing, even if every input here is a constant."""
+    return not is_traced(lax.add(0, 0))
