@@ -32,6 +32,7 @@ from jmize.methods.rvmmin import Rvmmin
 from jmize.methods.sann import SANN
 from jmize.methods.schedules import NesterovSchedule, Ramp, Switch
 from jmize.methods.sr1 import SR1
+from jmize.methods.ss_broyden import SSBroyden
 from jmize.methods.steepest import SD
 from jmize.methods.tn import TN
 from jmize.r.kktchk import kktchk
@@ -87,6 +88,7 @@ __all__ = [
     "Result",
     "Rtnmin",
     "Rvmmin",
+    "SSBroyden",
     "Schmidt",
     "State",
     "Status",

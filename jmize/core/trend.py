@@ -2,6 +2,7 @@
 
 Nothing here compares f or its gradient with an absolute constant, except to be stricter. So
 multiplying the objective by 1e-12 or 1e12 neither ends a run early nor keeps it from ending.
+The thresholds are powers of eps, set by measurement on the suites in `benchmarks/`.
 """
 
 from typing import NamedTuple
@@ -13,17 +14,20 @@ from jmize.core.linalg import dot, norm, norm_inf
 from jmize.core.pytree import select
 from jmize.core.types import Array, Scalar
 
-NOISE_ULPS = 16
-"""A change in f of this many units in the last place is put down to rounding."""
-
 TIGHTEST_DEFAULT = 1e-8
+"""The default relative tolerance in float64; in float32 it is eps^(2/3)."""
+
+LOOSEST_RATIO = 1e-3
+"""However coarse the dtype, no ratio above this counts as negligible."""
+
+PROGRESS_ULPS = 4
 GRADIENT_PROGRESS = 0.5
-"""Where f cannot tell, shrinking the gradient by this factor still counts as progress."""
+"""Progress is a fall in f by so many units in the last place, or in the gradient by this factor."""
 
 
 def rounding_noise(f: Scalar, eps: float) -> Scalar:
-    """The change in `f` that means nothing."""
-    return NOISE_ULPS * eps * lax.abs(f)
+    """A change in `f` that may be rounding. Objectives cancel terms, so it is well above eps."""
+    return eps**0.75 * lax.abs(f)
 
 
 def weighted_gradient(x: Array, g: Array) -> Scalar:
@@ -47,34 +51,30 @@ class Trend(NamedTuple):
     record_f: Scalar
     record_gradient: Scalar
     idle: Scalar
-    """Iterations since the last progress or restart."""
-    restarted: Scalar
-    """Whether the method has started afresh since the last progress."""
+    """Iterations since the last progress. A failed search counts for a whole spell of patience."""
 
     @classmethod
     def start(cls, x: Array, f: Scalar, g: Array) -> "Trend":
         """At the first point."""
-        unknown, zero = jnp.full_like(f, jnp.inf), jnp.zeros((), jnp.int32)
-        size = 1 + norm(x)
-        return cls(f, weighted_gradient(x, g), size, unknown, f, norm_inf(g), zero, zero > 0)
+        unknown = jnp.full_like(f, jnp.inf)
+        return cls(f, weighted_gradient(x, g), norm(x), unknown, f, norm_inf(g), jnp.int32(0))
 
     def after(
         self, f: Scalar, g: Array, curvature: Scalar, failed: Scalar, patience: int, eps: float
-    ) -> tuple["Trend", Scalar, Scalar]:
-        """Take in an iteration. Also says whether to restart the method, and whether to give up."""
+    ) -> "Trend":
+        """Take in an iteration."""
         ginf = norm_inf(g)
-        lower = f < self.record_f - rounding_noise(f, eps)
+        lower = f < self.record_f - PROGRESS_ULPS * eps * lax.abs(f)
+        # A search that failed and gained nothing beyond noise is no progress, however it rounded.
+        lower &= ~(failed & (f >= self.record_f - rounding_noise(f, eps)))
         progress = lower | (ginf < GRADIENT_PROGRESS * self.record_gradient)
-        idle = self.idle + 1
-        exhausted = ~progress & (failed | (idle >= patience))
-        trend = self._replace(
+        spell_end = jnp.where(self.idle < patience, patience, 2 * patience)
+        return self._replace(
             softest=select((curvature > 0) & (curvature < self.softest), curvature, self.softest),
             record_f=select(lower, f, self.record_f),
             record_gradient=select(progress, ginf, self.record_gradient),
-            idle=select(progress | exhausted, jnp.zeros_like(idle), idle),
-            restarted=~progress & (self.restarted | exhausted),
+            idle=jnp.where(progress, 0, jnp.where(failed, spell_end, self.idle + 1)),
         )
-        return trend, exhausted & ~self.restarted, exhausted & self.restarted
 
     def is_stationary(self, x: Array, f: Scalar, g: Array, eps: float) -> Scalar:
         """The default test. The gradient must be tiny beside its first value, and beside f too.
@@ -85,24 +85,35 @@ class Trend(NamedTuple):
         close, gradient = eps ** (2 / 3), weighted_gradient(x, g)
         tolerance = max(TIGHTEST_DEFAULT, close)
         flat = gradient <= tolerance * jnp.abs(f)
-        vanished = (jnp.abs(f) <= close * sensitivity(x, g)) | (
-            norm(x) <= close * (self.first_size - 1)
-        )
+        vanished = (jnp.abs(f) <= close * sensitivity(x, g)) | (norm(x) <= close * self.first_size)
         negligible = gradient <= eps**2 * jnp.minimum(self.first_gradient, 1)
         return negligible | ((gradient <= tolerance * self.first_gradient) & (flat | vanished))
 
-    def at_precision(self, x: Array, f: Scalar, g: Array, promise: Scalar, eps: float) -> Scalar:
-        """Whether a run that can go no further has a minimiser, as nearly as `eps` can tell."""
-        gradient, size, slight = weighted_gradient(x, g), jnp.abs(f), min(eps**0.25, 1e-3)
-        nothing_along_line = promise <= 100 * rounding_noise(f, eps) + 10 * eps**0.5 * gradient
+    def at_precision(
+        self, x: Array, f: Scalar, g: Array, promise: Scalar, final: Scalar, eps: float
+    ) -> Scalar:
+        """Whether a run that has stopped making progress is at a minimiser, as nearly as `eps` can
+        tell. Until a restart has failed too, which makes it `final`, the evidence must be strong.
+
+        The last direction must have nothing left to give, which rules out a wall and a wrong
+        gradient. And the gradient must be negligible, which rules out a kink and a narrow valley.
+        """
+        gradient, size, root = weighted_gradient(x, g), jnp.abs(f), eps**0.5
+        exhausted = promise <= 100 * rounding_noise(f, eps) + 10 * root * gradient
+        exhausted |= gradient <= root * self.first_gradient
+
+        slight = jnp.where(final, min(eps**0.25, LOOSEST_RATIO), root)
         flat = gradient <= slight * size
         vanished = size <= slight * sensitivity(x, g)
-        small = gradient <= min(10 * eps**0.5, 1e-3) * jnp.minimum(self.first_gradient, 1)
-        nothing_elsewhere = (dot(g, g / self.softest) <= eps**0.5 * size) & (self.softest < jnp.inf)
-        return nothing_along_line & (flat | vanished | small | nothing_elsewhere)
+        small = gradient <= min(10 * root, LOOSEST_RATIO) * jnp.minimum(self.first_gradient, 1)
+        # What the gradient could still gain if it lay along the softest direction seen.
+        gain = jnp.where(self.softest < jnp.inf, dot(g, g / self.softest), jnp.inf)
+        relatively_flat = (sensitivity(x, g) <= slight * size) & (gain <= size)
+        circumstantial = small | relatively_flat | (gain <= LOOSEST_RATIO * size)
+        return exhausted & (flat | vanished | (final & circumstantial))
 
     def is_unbounded(self, f: Scalar, step: Scalar, eps: float) -> Scalar:
         """Whether f is still falling after steps that dwarf the start beyond all precision."""
-        far = self.first_size / eps**2
+        far = (1 + self.first_size) / eps**2
         steep = f < self.first_f - self.first_gradient * far
         return steep | ((step > far) & (f < self.first_f))

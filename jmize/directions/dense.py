@@ -25,18 +25,23 @@ def identity(x: Array) -> Array:
     return jnp.eye(x.size, dtype=x.dtype)
 
 
-def bfgs(h: Array, pair: Pair, guard: Scalar = 0.0, hy: Array | None = None) -> Array:
+def broyden(h: Array, pair: Pair, hy: Array, phi: Scalar, factor: Scalar = 1.0) -> Array:
+    """The member `phi` of Broyden's family applied to `factor` * H, given `hy` = H y."""
+    yhy = dot(pair.y, hy)
+    v = pair.s / pair.sy - hy / yhy
+    return factor * (h - _square(hy, 1 / yhy) + _square(v, phi * yhy)) + _square(
+        pair.s, 1 / pair.sy
+    )
+
+
+def bfgs(h: Array, pair: Pair, guard: Scalar = 0.0) -> Array:
     """(I - rho s y^T) H (I - rho y s^T) + rho s s^T, with rho = 1 / (s^T y + guard)."""
-    hy = dot(h, pair.y) if hy is None else hy
-    rho = 1 / (pair.sy + guard)
-    half = (1 + rho * dot(pair.y, hy)) / 2 * pair.s - hy
-    return h + _symmetric(rho * pair.s, half)
+    return broyden(h, pair._replace(sy=pair.sy + guard), dot(h, pair.y), 1)
 
 
 def dfp(h: Array, pair: Pair) -> Array:
     """H + s s^T / s^T y - H y y^T H / y^T H y."""
-    hy = dot(h, pair.y)
-    return h + _square(pair.s, pair.sy) - _square(hy, dot(pair.y, hy))
+    return broyden(h, pair, dot(h, pair.y), 0)
 
 
 def sr1(h: Array, pair: Pair) -> Array:
@@ -44,7 +49,7 @@ def sr1(h: Array, pair: Pair) -> Array:
     r = pair.s - dot(h, pair.y)
     ry = dot(r, pair.y)
     safe = jnp.abs(ry) > SR1_MIN_COSINE * norm(r) * jnp.sqrt(pair.yy)
-    return jnp.where(safe, h + _square(r, ry), h)
+    return jnp.where(safe, h + _square(r, 1 / ry), h)
 
 
 def psb(h: Array, pair: Pair) -> Array:
@@ -58,5 +63,7 @@ def _symmetric(u: Array, v: Array) -> Array:
     return u[:, None] * v + v[:, None] * u
 
 
-def _square(u: Array, divisor: Scalar) -> Array:
-    return (u / divisor)[:, None] * u
+def _square(u: Array, weight: Scalar) -> Array:
+    """`weight` u u^T, symmetric to the last bit: scaling H up would magnify any difference."""
+    root = jnp.sqrt(jnp.abs(weight)) * u
+    return (jnp.sign(weight) * root)[:, None] * root

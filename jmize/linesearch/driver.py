@@ -13,6 +13,8 @@ from jmize.core.types import Array, PyTree, Scalar
 from jmize.linesearch.base import LineSearch, Search, Trial, settled
 from jmize.linesearch.first_trial import Line
 
+TRIALS_IN_NOISE = 3
+
 
 class Walk(NamedTuple):
     """A search under way along `p`."""
@@ -64,11 +66,14 @@ def trial(line_search: LineSearch, objective: Objective, point: Point, walk: Wal
     evaluate = objective.value_and_gradient if line_search.uses_slope else objective.value
     there = evaluate(_position(objective, point.x, walk))
     slope = dot(there.g, walk.p) if line_search.uses_slope else jnp.zeros_like(there.f)
-    f = there.f
+    f, allowed = there.f, walk.allowed
     if line_search.denoised:
         change = there.f - point.f
         lost = jnp.abs(change) <= rounding_noise(point.f, objective.eps)
         f = select(lost, search.alpha * (walk.slope + slope) / 2, change)
+        # Once a minimum is known to be near and f cannot tell, the slopes settle it soon or never.
+        hopeless = lost & ((slope > 0) | (walk.promise < jnp.inf))
+        allowed = select(hopeless, jnp.minimum(allowed, walk.trials + TRIALS_IN_NOISE), allowed)
     outcome = Trial(search.alpha, f, slope, there)
 
     search = line_search.advance(search, outcome)
@@ -80,7 +85,7 @@ def trial(line_search: LineSearch, objective: Objective, point: Point, walk: Wal
             best=select(walled, outcome, search.best), done=search.done | walled
         )
     promise = _promise(line_search, walk, there.f - point.f, outcome)
-    walk = walk._replace(search=search, trials=walk.trials + 1, promise=promise)
+    walk = walk._replace(search=search, trials=walk.trials + 1, allowed=allowed, promise=promise)
     return _pause(line_search, objective, point, walk)
 
 

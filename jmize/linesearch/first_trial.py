@@ -18,6 +18,8 @@ from jmize.linesearch.interpolants import quadratic
 NEWTON_NUDGE = 1.01
 """Lifts a guess just under 1 to the unit step (Nocedal and Wright 2006, section 3.5)."""
 
+SHORTEST_BLIND = 1e-6
+
 # The constants psi_0, psi_1 and psi_2 of Hager and Zhang (2006).
 HZ_FIRST, HZ_PROBE, HZ_GROWTH = 0.01, 0.1, 2.0
 
@@ -64,20 +66,27 @@ class Natural:
         def from_gain(_: Scalar) -> Scalar:
             same_gain = last.alpha * (last.slope / line.slope)
             usable = last.exists & (same_gain > 0) & (same_gain < math.inf)
-            return select(usable, same_gain, unit_length(line))
+            return select(usable, same_gain, blind_step(line))
 
         unscaled = not line.scaled if isinstance(line.scaled, bool) else ~line.scaled
         return when(unscaled, from_gain, jnp.ones_like(line.slope)), counts
 
 
-def unit_length(line: Line) -> Scalar:
-    """The step that moves the point by a distance of 1, or by more if it is far from zero."""
-    return 1 / norm(line.p)
+def blind_step(line: Line) -> Scalar:
+    """A first trial from one point alone, which the scale of f does not affect.
+
+    It is the minimiser of a parabola that falls by |f| (Fletcher 1987, section 2.6), as a sum of
+    squares at most can; but it moves x by no more than its own length or 1, nor by far less.
+    """
+    x, f, _, _ = line.point
+    farthest = jnp.maximum(norm(x), 1) / norm(line.p)
+    alpha = jnp.clip(2 * jnp.abs(f) / -line.slope, SHORTEST_BLIND * farthest, farthest)
+    return select(f != 0, alpha, farthest)
 
 
 @pytree
 class Growth:
-    """The last step times `factor`, kept in a range; `step0` or a step of unit length at first."""
+    """The last step times `factor`, kept in a range; `step0` or a `blind_step` at first."""
 
     step0: Scalar
     factor: Scalar

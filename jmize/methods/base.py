@@ -105,8 +105,12 @@ class Method:
         return memory
 
     def forget(self, memory: PyTree, now: Scalar) -> PyTree:
-        """Start afresh if `now`, because the run has stopped making progress."""
+        """Drop what has been learnt about the curvature if `now`."""
         return memory
+
+    def recover(self, memory: PyTree, point: Point, now: Scalar) -> PyTree:
+        """Try something else if `now`, because the run has stopped making progress."""
+        return self.forget(memory, now)
 
     def undone(self, memory: PyTree, now: Scalar) -> PyTree:
         """Note, if `now`, that a restart of momentum took the last step back."""

@@ -10,9 +10,9 @@ from jmize.core.objective import Objective, Point
 from jmize.core.pytree import pytree, replace, static
 from jmize.core.types import Array, Scalar
 from jmize.core.validation import check_range, choose
+from jmize.directions.steepest import steepest
 from jmize.linesearch.first_trial import STEP0_RULES, Line, opening_step, rule_or_number
 from jmize.methods.base import Iterate, Method, Move
-from jmize.methods.steepest import steepest
 
 
 class Gains(NamedTuple):

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 
 from jmize.core.budget import Counts
 from jmize.core.control import when
-from jmize.core.linalg import dot
+from jmize.core.linalg import dot, norm_inf
 from jmize.core.objective import Objective, Point
 from jmize.core.pytree import pytree, static
 from jmize.core.types import Array, PyTree, Scalar
 from jmize.directions.pairs import Pair, Safeguard
+from jmize.directions.steepest import relative_weights
 from jmize.linesearch import driver
 from jmize.linesearch.base import LineSearch, as_line_search
 from jmize.linesearch.first_trial import FirstTrial, LastSearch, Line, Natural
@@ -115,11 +116,17 @@ class Descent(Method):
         heading = self.heading(objective, now, memory.model, g)
         p = self.confine(objective, point, heading.p)
         line = Line(point._replace(g=g), p, dot(point.g, p), heading.scaled)
+        rule = self.line_search.first_trial or self.first_trial or Natural()
+
+        def steepest(_: Any) -> tuple[Array, Scalar, Scalar]:
+            # After a stall the parameters' own sizes are the best clue to their scales.
+            p = -jnp.where(memory.recovering, relative_weights(point.x) * g, g)
+            p = jnp.where(jnp.isfinite(dot(g, p)), p, p / norm_inf(p))
+            return p, dot(g, p), False
+
         if self.downhill:
             trusted = (line.slope < 0) & (line.slope > -jnp.inf) & ~memory.recovering
-            p, slope, scaled = when(~trusted, lambda _: (-g, -dot(g, g), False), line[1:])
-            line = Line(line.point, p, slope, scaled)
-        rule = self.line_search.first_trial or self.first_trial or Natural()
+            line = Line(line.point, *when(~trusted, steepest, line[1:]))
         alpha, counts = rule.guess(objective, line, memory.last, now.counts.plus(heading.price))
         walk = driver.start(self.line_search, objective, line._replace(point=point), alpha, counts)
         return walk._replace(notes=heading.notes)
@@ -157,7 +164,10 @@ class Descent(Method):
 
     def forget(self, memory: Memory, now: Scalar) -> Memory:
         last = memory.last._replace(exists=memory.last.exists & ~now)
-        return Memory(self.clear(memory.model, now), last, recovering=now)
+        return memory._replace(model=self.clear(memory.model, now), last=last)
+
+    def recover(self, memory: Memory, point: Point, now: Scalar) -> Memory:
+        return self.forget(memory, now)._replace(recovering=now)
 
     def undone(self, memory: Memory, now: Scalar) -> Memory:
         return memory._replace(last=memory.last._replace(undone=now))

@@ -168,9 +168,9 @@ class Momentum(Method, named=True):
     def rebase(self, objective: Objective, memory: Velocity, point: Point) -> Velocity:
         return memory._replace(base=self.base.rebase(objective, memory.base, point))
 
-    def forget(self, memory: Velocity, now: Scalar) -> Velocity:
+    def recover(self, memory: Velocity, point: Point, now: Scalar) -> Velocity:
         memory = select(now, self._at_rest(memory), memory)
-        return memory._replace(base=self.base.forget(memory.base, now))
+        return memory._replace(base=self.base.recover(memory.base, point, now))
 
     def init_price(self, objective: Objective, x: Array) -> Counts:
         return self.base.init_price(objective, x)

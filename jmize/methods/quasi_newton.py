@@ -13,8 +13,9 @@ from jmize.core.validation import choose
 from jmize.directions import dense
 from jmize.directions.newton import as_matrix
 from jmize.directions.pairs import Pair
+from jmize.directions.steepest import relative_weights
 from jmize.methods.base import Iterate, Method
-from jmize.methods.descent import Descent, Heading
+from jmize.methods.descent import Descent, Heading, Memory
 
 
 class Inverse(NamedTuple):
@@ -77,6 +78,11 @@ class QuasiNewton(Descent):
 
     def clear(self, model: Inverse, now: Scalar) -> Inverse:
         return select(now, Inverse(dense.identity(model.h[0]), False, True), model)
+
+    def recover(self, memory: Memory, point: Point, now: Scalar) -> Memory:
+        weights = dense.identity(point.x) * relative_weights(point.x)
+        model = select(now, Inverse(weights, False, True), memory.model)
+        return super().recover(memory, point, now)._replace(model=model)
 
     def _resized(self, model: Inverse, pair: Pair, usable: Scalar) -> Array:
         if self.scaling == "none":

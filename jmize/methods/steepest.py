@@ -2,12 +2,10 @@
 
 from typing import ClassVar
 
-import jax.numpy as jnp
-
-from jmize.core.linalg import norm
 from jmize.core.objective import Objective
 from jmize.core.pytree import pytree, static
 from jmize.core.types import Array, PyTree
+from jmize.directions.steepest import steepest
 from jmize.methods.base import Iterate
 from jmize.methods.descent import Descent, Heading
 
@@ -35,8 +33,3 @@ class SD(Descent, named=True):
     @property
     def patience(self) -> int:
         return max(20, super().patience)
-
-
-def steepest(g: Array, normalise: bool) -> Array:
-    """-g, of unit length if `normalise` and it has any length."""
-    return -g / jnp.where(norm(g) > 0, norm(g), 1) if normalise else -g

@@ -197,7 +197,7 @@ def lbfgsb(objective: Objective, start: Point, control: Control) -> Outcome:
         size = jnp.maximum(jnp.maximum(jnp.abs(old.f), jnp.abs(point.f)), 1)
         after = turn._replace(
             point=point,
-            memory=memory._replace(recovering=False),
+            memory=memory,
             counts=move.counts,
             iter=turn.iter + ~failed,
         )

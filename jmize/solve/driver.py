@@ -97,7 +97,7 @@ def finish(problem: Problem, run: Run, attempt: Any) -> Run:
     )
     after, restart = verdict.after_move(problem, before, after, move, reached)
     if restart is not None:
-        after = after._replace(memory=method.forget(after.memory, restart))
+        after = after._replace(memory=method.recover(after.memory, point, restart))
 
     watch = problem.watch
     if watch.rows or watch.verbose:

@@ -11,6 +11,7 @@ from jmize.core.stopping import Change, Test, first_that_holds, on_budget
 from jmize.core.trend import rounding_noise
 from jmize.core.types import Scalar
 from jmize.methods.base import Move
+from jmize.solve.audit import audited
 from jmize.solve.problem import Problem
 from jmize.solve.state import Run
 
@@ -20,7 +21,8 @@ def at_start(problem: Problem, run: Run) -> Run:
     box = problem.objective.box
     tests = [] if box is None else [(~box.admissible, Status.BAD_BOUNDS)]
     tests += _broken(problem, run.point) + _stationary(problem, run) + _spent(problem, run)
-    return run._replace(status=first_that_holds(tests), cause=Cause.UNKNOWN.value)
+    run = run._replace(status=first_that_holds(tests), cause=Cause.UNKNOWN.value)
+    return audited(problem.objective, run, None)
 
 
 def after_move(
@@ -43,13 +45,15 @@ def after_move(
 
     g = objective.projected_gradient(point)
     curvature = dot(s, point.g - before.g) / ss
-    trend, restart, stuck = run.trend.after(
-        point.f, g, curvature, move.failed, problem.method.patience, eps
-    )
+    patience = problem.method.patience
+    trend = run.trend.after(point.f, g, curvature, move.failed, patience, eps)
+    restart, stuck = trend.idle == patience, trend.idle >= 2 * patience
     run = run._replace(trend=trend)
     converged = _stationary(problem, run) + converged
     precise = when(
-        stuck, lambda _: trend.at_precision(point.x, point.f, g, move.promise, eps), stuck
+        restart | stuck,
+        lambda _: trend.at_precision(point.x, point.f, g, move.promise, stuck, eps),
+        False,
     )
     converged.append((precise, Status.PRECISION))
     if run.best is not None:
@@ -69,7 +73,7 @@ def after_move(
     )
     misled = (status == Status.STALLED.value) & objective.has_given_gradient
     cause = first_that_holds([(unbounded, Cause.UNBOUNDED), (misled, Cause.WRONG_GRADIENT)])
-    return run._replace(status=status, cause=cause), restart
+    return audited(objective, run._replace(status=status, cause=cause), before), restart
 
 
 def better(problem: Problem, best: Point | None, point: Point) -> Point | None:

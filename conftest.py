@@ -1,0 +1,27 @@
+"""Tests run in float64. Doctests and `@pytest.mark.float32` tests run as JAX does by default."""
+
+import jax
+import pytest
+
+from jmize.core import staging
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "float32: run with 64-bit mode off")
+
+
+@pytest.fixture(autouse=True)
+def precision(request):
+    single = isinstance(request.node, pytest.DoctestItem) or request.node.get_closest_marker(
+        "float32"
+    )
+    # Set globally, so that host threads and callbacks see it too.
+    jax.config.update("jax_enable_x64", not single)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_compiled_programs():
+    """Hundreds of live executables would exhaust the process's memory maps."""
+    yield
+    staging.compiled.cache_clear()
+    jax.clear_caches()

@@ -1,0 +1,181 @@
+"""What holds for every method and every search. A new method is covered once it has a name."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jmize
+from jmize import Status
+from jmize.methods.base import METHODS
+from tests.problems import Calls
+
+SEARCHES = {
+    "HagerZhang": jmize.HagerZhang(),
+    "Rasmussen": jmize.Rasmussen(),
+    "Schmidt": jmize.Schmidt(),
+    "Backtracking": jmize.Backtracking(),
+    "Halving": jmize.Backtracking(step_down=0.5),
+    "BoldDriver": jmize.BoldDriver(),
+    "Parabolic": jmize.Parabolic(),
+}
+EVERYTHING = {
+    **{name: kind() for name, kind in METHODS.items()},
+    **{f"LBFGS-{name}": jmize.LBFGS(line_search=search) for name, search in SEARCHES.items()},
+    "SD-Constant": jmize.SD(line_search=jmize.Constant(0.1)),
+    "CG-preconditioned": jmize.CG("HZ+", "L-BFGS", first_trial=jmize.FirstTrial("hz", "hz")),
+    "TN-warm": jmize.TN("L-BFGS", "strong", "L-BFGS"),
+    "Newton-frozen": jmize.Newton(frozen=True),
+    "Momentum-DBD": jmize.Momentum(0.5, base=jmize.DBD(), restart="gr"),
+    **{f"RNewton-{model}": jmize.RNewton(model) for model in ("LSR1", "PSB", "exact")},
+}
+
+
+def bowl(x, centre):
+    d = x - centre
+    return (
+        jnp.sum(jnp.arange(1, x.size + 1) * d**2) / 2 + jnp.sum(d**4) / 10 + jnp.sum(d) ** 2 / 4 + 1
+    )
+
+
+def bowl_gradient(x, centre):
+    return jax.grad(bowl)(x, centre)
+
+
+class Setup:
+    def __init__(self, method):
+        self.method = method
+        self.size = 1 if isinstance(method, jmize.Brent) else 3
+        self.box = {"lower": -4.0, "upper": 5.0} if isinstance(method, jmize.Brent) else {}
+        self.centre = np.array([1.0, -0.5, 0.25])[: self.size]
+        self.start = np.array([-1.0, 1.0, 2.0])[: self.size]
+
+    def check_solved(self, res, x, centre, atol):
+        if isinstance(self.method, jmize.SANN):  # It cannot know that it has a solution.
+            assert res.status == Status.MAX_ITER
+            atol = 0.25
+        else:
+            assert res.success, res
+        np.testing.assert_allclose(x, centre, atol=atol)
+
+
+@pytest.fixture(params=EVERYTHING)
+def setup(request):
+    return Setup(EVERYTHING[request.param])
+
+
+def test_vmap_and_both_drivers_equal_a_loop(setup):
+    centres = np.stack(
+        [setup.centre, 2 * setup.centre, setup.start, np.full(setup.size, np.nan), -setup.centre]
+    )
+    solve = jax.jit(
+        lambda centre: jmize.minimize(bowl, setup.start, setup.method, args=(centre,), **setup.box)
+    )
+    alone = [solve(centre) for centre in centres]
+    mapped = jax.vmap(solve)(centres)
+    wide = jmize.minimize_batch(
+        bowl,
+        setup.start,
+        setup.method,
+        args=(centres,),
+        in_axes=(None, 0),
+        driver="wide",
+        chunk_size=2,
+        **setup.box,
+    )
+    assert alone[3].status == mapped.status[3] == wide.status[3] == Status.FN_INF
+    for i in (0, 1, 2, 4):
+        setup.check_solved(alone[i], alone[i].par, centres[i], 1e-6)
+        assert (mapped.status[i], mapped.nf[i]) == (alone[i].status, alone[i].nf)
+        np.testing.assert_allclose(mapped.par[i], alone[i].par, atol=1e-12)
+        assert wide.success[i] == alone[i].success
+        np.testing.assert_allclose(wide.par[i], alone[i].par, atol=1e-6)
+
+
+@pytest.mark.float32
+def test_float32_pytree_with_aux(setup):
+    def loss(par):
+        return bowl(jnp.append(par["a"], par["b"][0]), setup.centre * par["n"]), {"a": par["a"]}
+
+    par = {"a": jnp.float32(setup.start[0]), "b": [jnp.asarray(setup.start[1:])], "n": jnp.array(1)}
+    res = jmize.minimize(loss, par, setup.method, has_aux=True, **setup.box)
+    chex.assert_trees_all_equal_shapes_and_dtypes(res.par, par)
+    setup.check_solved(res, np.append(res.par["a"], res.par["b"][0]), setup.centre, 5e-3)
+    assert res.aux["a"] == res.par["a"]
+    assert res.f.dtype == jnp.float32
+    np.testing.assert_allclose(res.f, loss(res.par)[0], rtol=1e-6)
+
+
+def test_step_is_traced_once_and_follows_minimize(setup, tmp_path):
+    opt = jmize.Optimizer(lambda x: bowl(x, setup.centre), setup.method, max_iter=6, **setup.box)
+    chex.clear_trace_counter()
+    step = jax.jit(chex.assert_max_traces(opt.step, n=1))
+    first = state = opt.init(setup.start)
+    for _ in range(3):
+        state = step(state)
+    jmize.save_state(tmp_path / "state", state)
+    resumed = jmize.load_state(tmp_path / "state", like=first)
+    for _ in range(5):
+        state, resumed = step(state), step(resumed)
+    assert jax.tree.map(jax.typeof, state) == jax.tree.map(jax.typeof, first)
+    chex.assert_trees_all_equal(jax.tree.leaves(state), jax.tree.leaves(resumed))
+    whole = opt.run(first)
+    assert state.done
+    assert (state.iter, state.nf, state.ng) == (whole.iter, whole.nf, whole.ng)
+    np.testing.assert_allclose(state.par, whole.state.par, atol=1e-9)
+
+
+def test_counts_are_real_and_budgets_hold(setup):
+    values, gradients = Calls(), Calls()
+    fn, gr = values.of(bowl), gradients.of(bowl_gradient)
+
+    @jax.jit
+    def solve(limits):
+        return jmize.minimize(
+            fn, setup.start, setup.method, args=(setup.centre,), gr=gr, **limits, **setup.box
+        )
+
+    free = {"max_iter": 25, "max_fn": 1000, "max_gr": 1000, "max_fg": 1000}
+    for name, limit in [
+        ("max_iter", 25),
+        ("max_fn", 3),
+        ("max_fn", 7),
+        ("max_gr", 4),
+        ("max_fg", 9),
+        ("max_fg", 10),
+    ]:
+        values.seen.clear()
+        gradients.seen.clear()
+        res = solve(free | {name: limit})
+        assert (len(values), len(gradients)) == (res.nf, res.ng)
+        assert {
+            "max_iter": res.iter,
+            "max_fn": res.nf,
+            "max_gr": res.ng,
+            "max_fg": res.nf + res.ng,
+        }[name] <= limit
+        assert (
+            res.success or res.status == Status[name.upper()] or (name == "max_gr" and res.ng == 0)
+        )
+        np.testing.assert_allclose(res.f, bowl(res.par, setup.centre), rtol=1e-14)
+        if res.g is not None:
+            np.testing.assert_allclose(res.g, bowl_gradient(res.par, setup.centre), atol=1e-13)
+
+
+def test_lowers_for_accelerators_without_the_host(setup):
+    solve = jax.jit(
+        lambda x: (
+            jmize.minimize(
+                bowl, x, setup.method, args=(setup.centre.astype("f4"),), **setup.box
+            ).par
+        )
+    )
+    module = jax.export.export(solve, platforms=("cuda", "tpu"))(
+        setup.start.astype("f4")
+    ).mlir_module()
+    assert "stablehlo.while" in module
+    assert "callback" not in module
+    assert "xla_cpu_small_call" not in module
+    products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
+    assert all("HIGHEST" in line for line in products)
