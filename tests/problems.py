@@ -10,6 +10,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 ROOT = Path(__file__).parent.parent
 
@@ -76,6 +77,11 @@ PROBLEMS = {
     "constant": lambda x: 7.0,
 }
 START = np.array([-1.2, 1.0])
+
+
+def approx(expected, **tolerances):
+    """`pytest.approx`, which does not know JAX's arrays."""
+    return pytest.approx(np.asarray(expected).tolist(), **tolerances)
 
 
 def distance(got, want):

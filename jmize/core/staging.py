@@ -12,11 +12,13 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend import core
 
 from jmize.core.fingerprint import Fingerprint
 from jmize.core.pytree import pytree, static
 from jmize.core.types import PyTree
+from jmize.core.validation import is_traced
 
 T = TypeVar("T")
 
@@ -83,6 +85,11 @@ def compiled(function: Callable[..., T], treedef: Any) -> Any:
 
     flat.__name__ = function.__name__
     return jax.jit(flat)
+
+
+def is_eager(*inputs: PyTree) -> bool:
+    """Whether a call with `inputs` runs at once, rather than being traced by a transformation."""
+    return not is_traced(inputs, lax.iota("int32", 1))
 
 
 def cast_settings(tree: T, dtype: Any) -> T:

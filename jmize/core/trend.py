@@ -102,14 +102,16 @@ class Trend(NamedTuple):
         exhausted = promise <= 100 * rounding_noise(f, eps) + 10 * root * gradient
         exhausted |= gradient <= root * self.first_gradient
 
+        swing = sensitivity(x, g)
         slight = jnp.where(final, min(eps**0.25, LOOSEST_RATIO), root)
         flat = gradient <= slight * size
-        vanished = size <= slight * sensitivity(x, g)
+        vanished = size <= max(100 * eps, 1e-6) * swing
         small = gradient <= min(10 * root, LOOSEST_RATIO) * jnp.minimum(self.first_gradient, 1)
         # What the gradient could still gain if it lay along the softest direction seen.
         gain = jnp.where(self.softest < jnp.inf, dot(g, g / self.softest), jnp.inf)
-        relatively_flat = (sensitivity(x, g) <= slight * size) & (gain <= size)
-        circumstantial = small | relatively_flat | (gain <= LOOSEST_RATIO * size)
+        relatively_flat = (swing <= slight * size) & (gain <= size)
+        settled = (swing <= size) | (size <= 10 * eps * jnp.abs(self.first_f))
+        circumstantial = small | relatively_flat | (settled & (gain <= LOOSEST_RATIO * size))
         return exhausted & (flat | vanished | (final & circumstantial))
 
     def is_unbounded(self, f: Scalar, step: Scalar, eps: float) -> Scalar:

@@ -64,7 +64,9 @@ class Natural:
         """The first trial, and the counts after finding it."""
 
         def from_gain(_: Scalar) -> Scalar:
-            same_gain = last.alpha * (last.slope / line.slope)
+            # Expect the last first-order gain again; more, if f fell by over half of that.
+            gain = -last.alpha * last.slope
+            same_gain = jnp.clip(2 * (last.f - line.point.f), gain, 2 * gain) / -line.slope
             usable = last.exists & (same_gain > 0) & (same_gain < math.inf)
             return select(usable, same_gain, blind_step(line))
 

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from jmize.core.box import Box
-from jmize.core.linalg import norm
+from jmize.core.linalg import dot
 from jmize.core.objective import Objective, Point
 from jmize.core.pytree import pytree, select, static
 from jmize.core.types import Array, Scalar
@@ -14,6 +14,7 @@ from jmize.directions.cauchy import cauchy_point
 from jmize.directions.compact import Compact
 from jmize.directions.history import check_memory
 from jmize.directions.pairs import Pair
+from jmize.linesearch.first_trial import Line, blind_step
 from jmize.methods.base import Iterate
 from jmize.methods.descent import Descent, Heading
 
@@ -36,7 +37,7 @@ class LBFGSB(Descent, named=True):
 
     Attributes:
         memory: The number of steps kept.
-        scale_first: With no pairs yet, assume the curvature that gives a step of unit length,
+        scale_first: With no pairs yet, assume the curvature that the first value and gradient suggest,
             rather than a curvature of 1.
 
     >>> import jax.numpy as jnp, jmize
@@ -60,7 +61,9 @@ class LBFGSB(Descent, named=True):
     def heading(self, objective: Objective, now: Iterate, model: Curvature, g: Array) -> Heading:
         x = now.point.x
         box = objective.box or Box(jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
-        assumed = norm(g) if self.scale_first else jnp.ones_like(model.theta)
+        assumed = jnp.ones_like(model.theta)
+        if self.scale_first:
+            assumed /= blind_step(Line(now.point, -g, -dot(g, g), False))
         quadratic = Model.of(model.pairs, select(jnp.any(model.pairs.used), model.theta, assumed))
         cauchy = cauchy_point(quadratic, box, x, g)
         step = quadratic.newton_step(g, cauchy - x, (box.lower < cauchy) & (cauchy < box.upper))

@@ -20,7 +20,6 @@ from jmize.directions.compact import Compact
 from jmize.directions.damped import DenseModel, LimitedModel
 from jmize.directions.history import check_memory
 from jmize.directions.pairs import Pair
-from jmize.linesearch.more_thuente import MoreThuente
 from jmize.methods.base import Iterate, Method, Move, take_step
 from jmize.methods.steepest import SD
 
@@ -132,7 +131,7 @@ class RNewton(Method, named=True):
         zero = jnp.zeros_like(point.f)
 
         def open_run(_: Move) -> Move:
-            move = self.opening(objective, point, counts, denoise=True)
+            move = self.opening(objective, point, counts, SD())
             return move._replace(memory=(memory.mu, point), step=None)
 
         def damped_step(_: Move) -> Move:
@@ -156,9 +155,8 @@ class RNewton(Method, named=True):
         opened = memory.opened | move.moved
         return move._replace(memory=memory._replace(mu=mu, opened=opened, moved=move.moved))
 
-    def opening(self, objective: Objective, point: Point, counts: Counts, *, denoise: bool) -> Move:
-        """One Moré-Thuente search along the normalised steepest descent direction."""
-        search = SD(True, line_search=MoreThuente(c2=0.9, denoise=denoise), first_trial=1.0)
+    def opening(self, objective: Objective, point: Point, counts: Counts, search: SD) -> Move:
+        """One search along the steepest descent direction."""
         first = Iterate(point, search.init(objective, point), 0, counts)
         return take_step(search, objective, strongly_typed(first))
 

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from jmize.core.budget import UNLIMITED
-from jmize.core.staging import call_compiled
 from jmize.core.types import PyTree, Scalar
 from jmize.core.validation import is_traced
 from jmize.r.common import SQRT_EPS, Shape, whole
@@ -14,7 +13,10 @@ from jmize.r.mize_options import UNSET, Limits, build_method
 from jmize.r.mize_problem import mize_objective, prepared, refuse_unknown
 from jmize.r.mize_results import MizeResult
 from jmize.r.mize_run import Logging, Plan, run_mize
+from jmize.solve.kernel import call_fused
 
+ROWS_AT_A_TIME = 128
+"""The table's length is a multiple of this, so that a new `max_iter` seldom compiles again."""
 ROWS_WITHOUT_LIMIT = 100_000
 """The rows that `store_progress` keeps when nothing bounds the number of iterations."""
 
@@ -95,9 +97,7 @@ def mize(
     objective, x = mize_objective(shape, fg, args), shape.vector(par, "par")
     logging = _logging(limits, check_conv_every, log_every, verbose, store_progress)
     ready = prepared(build_method(options), objective, limits, x)
-    return call_compiled(
-        run_mize, Plan(ready, objective, limits, limits.wanted(), logging, shape), x
-    )
+    return call_fused(run_mize, Plan(ready, objective, limits, limits.wanted(), logging, shape), x)
 
 
 def _logging(limits: Limits, every: Any, log_every: Any, verbose: bool, store: bool) -> Logging:
@@ -114,4 +114,5 @@ def _logging(limits: Limits, every: Any, log_every: Any, verbose: bool, store: b
         raise ValueError("store_progress needs a max_iter that is known at trace time.")
     most = int(np.max(limits.max_iter))
     rows = ROWS_WITHOUT_LIMIT if most == UNLIMITED else most // log_every + 2
+    rows = -(-rows // ROWS_AT_A_TIME) * ROWS_AT_A_TIME
     return Logging(every, log_every, rows, bool(verbose))

@@ -15,6 +15,7 @@ from jmize.r.mize_cursor import Cursor, check, iterate
 from jmize.r.mize_options import UNSET, Limits, build_method
 from jmize.r.mize_problem import mize_objective, prepared, refuse_unknown
 from jmize.r.mize_results import MizeOptimizer, MizeStep, MizeSummary
+from jmize.solve.kernel import call_fused
 
 
 def make_mize(
@@ -123,7 +124,7 @@ def mize_step(opt: MizeOptimizer, par: PyTree, fg: Any, *, args: Any = ()) -> Mi
 
     The result has `opt`, `par`, `nf`, `ng`, and `f` and `g` where they are known.
     """
-    return call_compiled(_step, opt, *_problem(opt, par, fg, args))
+    return call_fused(_step, opt, *_problem(opt, par, fg, args))
 
 
 def mize_step_summary(

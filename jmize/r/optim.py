@@ -38,6 +38,7 @@ from jmize.r.common import (
 )
 from jmize.r.optim_solvers import SOLVERS, Control, Reason
 from jmize.r.quirks import OptimDifferences
+from jmize.solve.kernel import call_fused
 from jmize.solve.options import as_args
 
 STAND_INS = {"Nelder-Mead": 1e35, "SANN": 1e35, "Brent": math.inf}
@@ -144,7 +145,7 @@ def optim(
     if method == "SANN":
         settings = replace(settings, sann=_annealer(shape, objective, generator, p, args, key, c))
 
-    outcome = call_compiled(solve, _Named(method), objective, x / p, settings)
+    outcome = call_fused(solve, _Named(method), objective, x / p, settings)
     for reason, message in FAULTS.items():
         if known(outcome.reason == reason.value):
             raise ValueError(message)

@@ -33,6 +33,7 @@ from jmize.r.common import (
 from jmize.r.optim import CallCounts
 from jmize.r.optimx_checks import STATUS_LETTERS, bmchk, gradient_agrees, statuses
 from jmize.r.optimx_problem import full_hessian, optimx_objective
+from jmize.solve.kernel import call_fused
 
 FROM_OPTIM = {name: name for name in ("Nelder-Mead", "BFGS", "CG", "L-BFGS-B")} | {
     "lbfgsb3c": "L-BFGS-B",
@@ -157,7 +158,7 @@ def optimr(
         )
     else:
         job = _Job(method, optimx_control.for_loops(method, c), bigval)
-    point, (nf, ng), code, _, nh = call_compiled(_solve, job, objective, x / p)
+    point, (nf, ng), code, _, nh = call_fused(_solve, job, objective, x / p)
 
     matrix = (
         call_compiled(full_hessian, objective, point.x) / c["fnscale"] / jnp.outer(p, p)

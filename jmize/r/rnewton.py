@@ -12,13 +12,16 @@ from jmize.core.layout import Layout
 from jmize.core.linalg import dot, norm_inf
 from jmize.core.objective import Objective
 from jmize.core.pytree import pytree, select, static
-from jmize.core.staging import call_compiled, cast_settings
+from jmize.core.staging import cast_settings
 from jmize.core.types import Array, PyTree, Scalar
 from jmize.core.validation import check_range, choose
 from jmize.directions.dense import check_fits
+from jmize.linesearch.more_thuente import MoreThuente
 from jmize.methods.rnewton import DENSE, LIMITED, RNewton
+from jmize.methods.steepest import SD
 from jmize.r.common import Record, Shape, known, labelled, objective_of, read_control, whole
 from jmize.r.loops import Turn, first_turn
+from jmize.solve.kernel import call_fused
 from jmize.solve.progress import print_row
 
 DEFAULTS: dict[str, Any] = {
@@ -41,6 +44,9 @@ DEFAULTS: dict[str, Any] = {
     "grad_reject": False,
     "report_iter": 10,
 }
+OPENING = SD(
+    True, line_search=MoreThuente(1e-4, 0.9, max_alpha=1e20, denoise=False), first_trial=1.0
+)
 TOL_G, MAX_REJECT, TOL_OBJ, TOL_MU2, MAXIT, TOL_STEP = range(1, 7)
 
 
@@ -131,7 +137,7 @@ def rnewton(
     plan = _Plan(
         model, limits, whole("report_iter", c["report_iter"]) if verbose else 0, bool(return_hess)
     )
-    result = RNewtonResult(shape, *call_compiled(_run, plan, objective, shape.vector(x0, "x0")))
+    result = RNewtonResult(shape, *call_fused(_run, plan, objective, shape.vector(x0, "x0")))
     if known(~jnp.isfinite(result.objective)):
         raise ValueError("fn is not finite at x0.")
     return result
@@ -145,7 +151,7 @@ def _run(plan: _Plan, objective: Objective, x: Array) -> tuple[Any, ...]:
     none = Counts(jnp.int32(0), jnp.int32(0))
     opened = when(
         norm_inf(start.g) > 0,
-        lambda _: method.opening(objective, start, none, denoise=False).point,
+        lambda _: method.opening(objective, start, none, OPENING).point,
         start,
     )
 

@@ -13,9 +13,9 @@ from jax.sharding import Mesh
 from jmize.core.extras import need
 from jmize.core.functions import Function
 from jmize.core.pytree import pytree, static
-from jmize.core.staging import call_compiled, compiled
+from jmize.core.staging import call_compiled, compiled, is_eager
 from jmize.core.types import PyTree, Scalar
-from jmize.core.validation import check_size, choose, is_traced
+from jmize.core.validation import check_size, choose
 from jmize.methods.base import Method
 from jmize.solve.axes import Batch
 from jmize.solve.dispatch import Job, Route
@@ -86,14 +86,14 @@ def minimize_batch(
     )
 
     devices = mesh_axes(batch.own_leaves, mesh)
-    if bar and (devices or is_traced(batch)):
+    if bar and (devices or not is_eager(batch)):
         raise ValueError(
             "progress_bar needs minimize_batch to be called outside jit, on one device."
         )
     if devices:
         return call_compiled(_solve_on_mesh, dataclasses.replace(plan, devices=devices))
     workers = _cores() if on_cpu else 1
-    if is_traced(batch) or not _is_eager() or (workers == 1 and not bar):
+    if not is_eager(batch) or (workers == 1 and not bar):
         return call_compiled(_solve, plan)
     share = -(-batch.size // (20 if bar else workers * SHARES_PER_CORE))
     share = min(share, chunk_size or LARGEST_SHARE) if plan.driver != "wide" else share
@@ -162,8 +162,3 @@ def _solve_in_shares(plan: _Plan, workers: int, bar: bool) -> Result:
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _is_eager() -> bool:
-    """False while some outer `jit` is tracing, even if every input here is a constant."""
-    return not is_traced(lax.add(0, 0))

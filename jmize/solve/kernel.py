@@ -13,12 +13,18 @@ import functools
 import math
 import os
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
+
+from jmize.core.pytree import pytree
+from jmize.core.staging import call_compiled, is_eager
+from jmize.core.types import PyTree
+
+T = TypeVar("T")
 
 TESTED_VERSIONS = ("0.10.",)
 
@@ -168,16 +174,35 @@ def as_one_kernel(jitted: Any) -> Callable[[list[Any]], Any]:
     from jax.experimental.xla_metadata import set_xla_metadata
 
     @jax.jit
-    def kernel(leaves: list[Any]) -> tuple[Any, list[Any]]:
+    def kernel(leaves: list[Any]) -> list[Any]:
         first, *others = jax.tree.leaves(jitted(leaves))
-        return _reading_all(leaves, first), others
+        return [_reading_all(leaves, first), *others]
 
     def hinted(leaves: list[Any]) -> Any:
-        first, others = kernel(leaves)
+        first, *others = kernel(leaves)
         first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
         return jax.tree.structure(jitted.eval_shape(leaves)).unflatten([first, *others])
 
     return lambda leaves: lax.platform_dependent(leaves, cpu=hinted, default=jitted)
+
+
+def call_fused(function: Callable[..., T], *inputs: PyTree) -> T:
+    """`call_compiled`, as one kernel if it can be and no transformation surrounds the call."""
+    if not is_eager(inputs):
+        return call_compiled(function, *inputs)
+    return call_compiled(_fused, _Function(function), inputs)
+
+
+@pytree
+class _Function:
+    function: Callable[..., Any]
+
+
+def _fused(wrapped: _Function, inputs: PyTree) -> Any:
+    leaves, treedef = jax.tree.flatten(inputs)
+    jitted = jax.jit(lambda leaves: wrapped.function(*treedef.unflatten(leaves)))
+    small = is_small_and_plain(jitted.trace(leaves).jaxpr.jaxpr)
+    return (as_one_kernel(jitted) if small else jitted)(leaves)
 
 
 def _reading_all(inputs: list[Any], output: Any) -> Any:

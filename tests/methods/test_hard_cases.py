@@ -9,7 +9,7 @@ import pytest
 import jmize
 from jmize import Status
 from jmize.methods.base import METHODS
-from tests.problems import START, Calls, rosenbrock
+from tests.problems import START, Calls, approx, rosenbrock
 
 # Brent takes one parameter, and annealing has no notion of convergence; they have their own tests.
 LOCAL = sorted(METHODS.keys() - {"Brent", "SANN"})
@@ -26,7 +26,7 @@ def solved(res, x, f=None, atol=1e-3):
     assert res.success, res
     np.testing.assert_allclose(res.par, x, atol=atol)
     if f is not None:
-        assert res.f == pytest.approx(f, abs=1e-5)
+        assert res.f == approx(f, abs=1e-5)
 
 
 def switched(method, objectives, **options):
@@ -142,7 +142,7 @@ def test_s3_t3_fields_belong_to_one_point(method):
         res = solve(limit)
         assert (res.status, res.iter, res.success) == (Status.MAX_ITER, limit, False)
         np.testing.assert_array_equal(res.aux["x"], res.par)
-        assert res.f == pytest.approx(rosenbrock(res.par), rel=1e-12)
+        assert res.f == approx(rosenbrock(res.par), rel=1e-12)
         assert res.f <= 24.2
         if res.g is not None:
             np.testing.assert_allclose(res.g, jax.grad(rosenbrock)(res.par), rtol=1e-9, atol=1e-11)

@@ -21,7 +21,7 @@ def functions(case):
         "hs": lambda x: jnp.diag(hessian(x)) if diagonal else hessian(x),
         "hi": lambda x: 1 / jnp.diag(hessian(x)) if diagonal else jnp.linalg.inv(hessian(x)),
     }
-    return {name: members[name] for name in case["provide"]}
+    return {name: jax.jit(members[name]) for name in case["provide"]}
 
 
 def decoded(value):
@@ -36,8 +36,8 @@ def assert_close(got, want, rtol):
 
 
 def iterates(case, fg, options):
-    """The stateful interface keeps no evaluation back for a result, so a budget needs `mize`."""
-    if {"max_fn", "max_fg"} & options.keys():
+    """A ramp depends on `max_iter`, so it is stepped; any other run is cut short."""
+    if options.get("mom_schedule") != "ramp":
         for k in range(1, len(case["par_at"]) + 1):
             yield jmize.mize(case["par0"], fg, **options | {"max_iter": k}).last_par
         return

@@ -4,7 +4,7 @@ import jax
 import pytest
 
 import jmize
-from tests.problems import PROBLEMS, by_id, distance, recorded
+from tests.problems import PROBLEMS, approx, by_id, distance, recorded
 
 
 @pytest.mark.parametrize("case", **by_id(recorded("rnewton_runs")["cases"]))
@@ -22,4 +22,4 @@ def test_run_matches_r(case):
             assert distance(res.hess, want["hess"]) <= 1e-6
     assert distance(res.par, want["par"]) <= tolerance["par"]
     assert distance(res.objective, want["objective"]) <= tolerance["value"]
-    assert res.maxgr == pytest.approx(abs(jax.grad(fn)(res.par)).max(), rel=1e-6, abs=1e-11)
+    assert res.maxgr == approx(float(abs(jax.grad(fn)(res.par)).max()), rel=1e-6, abs=1e-11)

@@ -1,0 +1,43 @@
+# Each target sets up what it needs in $(VENV). For another Python: make test PYTHON=... VENV=...
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint package docs notebooks bench robustness
+
+demo: $(VENV)/.demo
+	$(BIN)/python examples/digits.py
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+
+lint: $(VENV)/.lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+# Runs every notebook. With NOTEBOOK_FLAGS=--inplace the outputs are stored too.
+notebooks: $(VENV)/.docs
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute $(NOTEBOOK_FLAGS) notebooks/*.ipynb
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.speed
+
+robustness: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.robustness --profile docs/img/profile.png
+	$(BIN)/python -m benchmarks.large_problems
+
+# Installs the last commit from a wheel and from a git URL, and solves a problem with each.
+package:
+	PYTHON="$(PYTHON)" bash .ci/package
+
+$(BIN)/python:
+	$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jmize needs Python 3.11 or later: make PYTHON=...")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	touch $@

@@ -1,0 +1,50 @@
+"""The architecture, and the problems that the benchmarks score."""
+
+import ast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from benchmarks import mgh
+from benchmarks.robustness import DEFAULT, run
+from benchmarks.suites import Score
+from tests.problems import ROOT
+
+LAYERS = ["core", "linesearch", "directions", "methods", "solve", "analysis", "r", "interop"]
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_one_way(layer):
+    allowed = {f"jmize.{name}" for name in LAYERS[: LAYERS.index(layer) + 1]}
+    paths = list((ROOT / "jmize" / layer).glob("*.py"))
+    assert paths
+    for path in paths:
+        modules = [
+            node.module
+            for node in ast.walk(ast.parse(path.read_text()))
+            if isinstance(node, ast.ImportFrom)
+        ]
+        assert {
+            ".".join(name.split(".")[:2]) for name in modules if name.startswith("jmize")
+        } <= allowed, path
+        assert not any(name.startswith("jax._src") for name in modules), path
+
+
+@pytest.mark.parametrize("name", mgh.RECORDS)
+def test_mgh_problem_matches_its_recorded_values(name):
+    value_and_grad = jax.jit(jax.value_and_grad(mgh.objective(name)))
+    for check in mgh.RECORDS[name]["checks"]:
+        f, g = value_and_grad(jnp.array(check["x"], float))
+        np.testing.assert_allclose(f, check["f"], rtol=1e-10)
+        np.testing.assert_allclose(
+            g, check["gradient"], atol=1e-10 * np.abs(check["gradient"]).max()
+        )
+
+
+def test_the_default_method_keeps_its_score_on_mgh():
+    score = Score.of(run(DEFAULT, "mgh"))
+    assert score.solved >= 98
+    assert score.false_successes == 0
+    assert score.evaluations <= 1
