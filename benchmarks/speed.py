@@ -173,9 +173,8 @@ def report_scaling() -> None:
             program(work.x0, work.args, ()).block_until_ready()
             seconds.append(time.perf_counter() - began)
         vectors = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / work.x0.nbytes
-        print(
-            f"| {n:,} | {vectors:.1f} | {min(seconds):.2f} | {1e9 * min(seconds) / n / work.max_iter:.1f} |"
-        )
+        each = 1e9 * min(seconds) / n / work.max_iter
+        print(f"| {n:,} | {vectors:.1f} | {min(seconds):.2f} | {each:.1f} |")
 
 
 def main() -> None:
@@ -198,7 +197,7 @@ def main() -> None:
 
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores\n")
     print(
-        "| Workload | Solver | Time (ms) | Speed over the fastest peer | Compile (s) | Solved | Mean f |\n|"
+        "| Workload | Solver | Time (ms) | Speed-up | Compile (s) | Solved | Mean f |\n|"
         + "---|" * 7
     )
     for name in chosen:

@@ -29,7 +29,7 @@ class Box(NamedTuple):
         """The nearest point of the box."""
         return jnp.minimum(jnp.maximum(x, self.lower), self.upper)
 
-    def divided(self, scale: Array) -> "Box":
+    def divided(self, scale: Scalar) -> "Box":
         """The box for `x / scale`."""
         lower, upper = (
             jnp.minimum(self.lower / scale, self.upper / scale),
@@ -112,6 +112,7 @@ def _spread(layout: Layout, name: str, tree: PyTree, default: Any) -> list[Any]:
             return [_stack(prefix, default)]
         if prefix is None or jax.tree_util.all_leaves([prefix]):
             return [default if prefix is None else prefix] * treedef.num_leaves
+        top: Any
         children, top = jax.tree.flatten(prefix, is_leaf=lambda node: node is not prefix)
         both_sequences = {top.node_data()[0], treedef.node_data()[0]} <= {list, tuple}
         same_node = both_sequences or top.node_data() == treedef.node_data()

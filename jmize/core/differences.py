@@ -37,7 +37,7 @@ class Axis(NamedTuple):
 class Differences:
     """A difference rule. Subclass it and override `steps` for other step lengths."""
 
-    rule: str = static("central")
+    rule: str = static(default="central")
 
     def steps(self, x: Array, eps: float) -> Array:
         """The step in each entry; for the two-sided rules, the half-width."""

@@ -99,7 +99,7 @@ class Fingerprint:
             hash(value)
         except TypeError:
             return object()
-        return type(value), value
+        return type(value).__name__, value
 
 
 def _of_array(value: Any) -> Hashable:

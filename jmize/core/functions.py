@@ -89,7 +89,7 @@ class _Door:
             leaves = [next(remaining) if is_array(leaf) else leaf for leaf in self.leaves]
             trees = [self.layout.unflatten(vector, carried) for vector in vectors]
             try:
-                result = function(*trees, *self.treedef.unflatten(leaves))
+                result = function(*trees, *jax.tree.unflatten(self.treedef, leaves))
             except Exception as error:
                 if not isinstance(error, _UNTRACEABLE) and not isinstance(
                     error.__cause__, _UNTRACEABLE

@@ -43,9 +43,9 @@ class Objective:
     data: PyTree = None
     box: Box | None = None
     budget: Budget = Budget()
-    size: int = static(0)
-    eps: float = static(0.0)
-    nominal_counts: bool = static(False)
+    size: int = static(default=0)
+    eps: float = static(default=0.0)
+    nominal_counts: bool = static(default=False)
 
     def price(self, *, f: bool = False, g: bool = False) -> Counts:
         """What it costs to evaluate `f`, `g` or both. `g` alone assumes that `f` is known."""

@@ -12,19 +12,21 @@ from jmize.core.types import Scalar
 T = TypeVar("T")
 
 
-def static(default: Any = dataclasses.MISSING, *, kw_only: bool = False) -> Any:
+def static(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
     """Declare a field that shapes the compiled program, such as a size or a choice."""
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and register it as a pytree.
 
     A field is a leaf unless it is declared with `static` or holds a string or a plain function.
     `__post_init__` runs when a user builds an instance, never when JAX rebuilds one from tracers.
     """
-    cls = dataclasses.dataclass(frozen=True, repr="__repr__" not in vars(cls))(cls)
+    # A repr that dataclasses wrote for a base class is a wrapper; one written by hand is kept.
+    generated = cls.__repr__ is object.__repr__ or hasattr(cls.__repr__, "__wrapped__")
+    cls = dataclasses.dataclass(frozen=True, repr=generated)(cls)
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     declared = [(field.name, field.metadata.get("static", False)) for field in fields]
 

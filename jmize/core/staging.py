@@ -108,12 +108,13 @@ def _hoist_constants(closed: Any) -> tuple[Any, list[Any]]:
     variables, values = list(closed.jaxpr.constvars), list(closed.consts)
 
     def hoist(atom: Any) -> Any:
+        aval = atom.aval
         if not isinstance(atom, core.Literal):
             return atom
-        if not atom.aval.shape and not jnp.issubdtype(atom.aval.dtype, jnp.inexact):
+        if not aval.shape and not jnp.issubdtype(aval.dtype, jnp.inexact):
             return atom
-        variables.append(core.Var(atom.aval))
-        values.append(np.asarray(atom.val, atom.aval.dtype))
+        variables.append(core.Var(aval))
+        values.append(np.asarray(atom.val, aval.dtype))
         return variables[-1]
 
     equations = [

@@ -80,8 +80,8 @@ _MESSAGES = {
 _CAUSES = {
     Cause.UNBOUNDED: "Failed: the objective appears to be unbounded; it improves without limit.",
     Cause.WRONG_GRADIENT: (
-        "Failed: it seems that the gradient disagrees with the objective's values. Compare gr with fn using "
-        "jmize.check_mize_gradient, or omit gr to use autodiff."
+        "Failed: it seems that the gradient disagrees with the objective's values. Compare gr with "
+        "fn using jmize.check_mize_gradient, or omit gr to use autodiff."
     ),
 }
 

@@ -72,7 +72,7 @@ def _cross_sorted(model: Model, path: _Path, ahead: Array, d: Array) -> _Path:
 
 
 def _cross(model: Model, path: _Path, index: Array, times: Array, d: Array) -> _Path:
-    """Cross the variables `index`, whose breakpoints `times` ascend, unless a minimum comes first."""
+    """Cross the variables `index` at the ascending `times`, unless a minimum comes first."""
 
     def running(start: Array, changes: Array) -> Array:
         """The sum before each change, and after the last."""

@@ -40,7 +40,7 @@ class Compact(NamedTuple):
 
     @property
     def newer(self) -> Array:
-        """A mask for the entries whose row is newer than their column: the strict lower triangle."""
+        """A mask for the strict lower triangle: entries whose row is newer than their column."""
         return self.stamp[:, None] > self.stamp
 
     def push(self, pair: Pair, wanted: Scalar) -> "Compact":

@@ -40,7 +40,7 @@ class LimitedMemory(NamedTuple):
     @classmethod
     def of_pairs(cls, *pairs: Pair) -> "LimitedMemory":
         """H from the usable ones among `pairs`, oldest first."""
-        model, g = cls.empty(len(pairs), pairs[0].s), 0
+        model, g = cls.empty(len(pairs), pairs[0].s), jnp.zeros_like(pairs[0].y)
         for pair in pairs:
             g += pair.y
             model = model.update(pair, g, Safeguard())

@@ -19,8 +19,8 @@ class Preconditioner(NamedTuple):
         """The preconditioner before any step."""
         return cls(None if kind is None else LimitedMemory.empty(memory, x))
 
-    def __call__(self, v: Array) -> Array:
-        """Apply it."""
+    def apply(self, v: Array) -> Array:
+        """The product with `v`."""
         return v if self.model is None else self.model.times(v)
 
     def update(self, pair: Pair, g: Array, safeguard: Safeguard) -> "Preconditioner":

@@ -40,7 +40,7 @@ class Backtracking(LineSearch):
     max_trials: Scalar = 50
     min_step: Scalar = None
     offset: Scalar = 0.0
-    strict: bool = static(False, kw_only=True)
+    strict: bool = static(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         check_range("c1", self.c1, 0, 1, "[)")

@@ -134,7 +134,7 @@ class FirstTrial:
 
     step0: Scalar = "scipy"
     step_next_init: Scalar = "quadratic"
-    try_newton_step: bool = static(False)
+    try_newton_step: bool = static(default=False)
     max_alpha_mult: Scalar = math.inf
     negligible: Scalar = 0.0
 

@@ -44,8 +44,8 @@ class HagerZhang(WolfeSearch):
     2.0
     """
 
-    strong_curvature: bool = static(False, kw_only=True)
-    approx_armijo: bool = static(True, kw_only=True)
+    strong_curvature: bool = static(default=False, kw_only=True)
+    approx_armijo: bool = static(default=True, kw_only=True)
 
     def start(self, origin: Trial, alpha: Scalar) -> Search:
         unbounded = jnp.full_like(origin.f, jnp.inf)

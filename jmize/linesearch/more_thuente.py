@@ -59,9 +59,9 @@ class MoreThuente(WolfeSearch):
 
     _: dataclasses.KW_ONLY
     max_alpha: Scalar = math.inf
-    min_width: float = static(0.0, kw_only=True)
-    safe_cubic: bool = static(False, kw_only=True)
-    salvage: bool = static(True, kw_only=True)
+    min_width: float = static(default=0.0, kw_only=True)
+    safe_cubic: bool = static(default=False, kw_only=True)
+    salvage: bool = static(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -130,10 +130,13 @@ class MoreThuente(WolfeSearch):
         self, best: Trial, trial: Trial, known: Interval, tilt: Scalar
     ) -> tuple[Scalar, Scalar, Interval]:
         """The next trial, whether this one is the new best point, and the new interval."""
-        tilted = [
-            Trial(t.alpha, t.f - tilt * t.alpha, t.slope - tilt) for t in (best, trial, known.other)
-        ]
-        alpha, higher, turned, damped = self._propose(*tilted, known)
+
+        def tilted(point: Trial) -> Trial:
+            return Trial(point.alpha, point.f - tilt * point.alpha, point.slope - tilt)
+
+        alpha, higher, turned, damped = self._propose(
+            tilted(best), tilted(trial), tilted(known.other), known
+        )
 
         other = select(higher, trial, select(turned, best, known.other))
         near = select(higher, best.alpha, trial.alpha)

@@ -32,9 +32,9 @@ class WolfeSearch(LineSearch):
     c2: Scalar = None
     _: dataclasses.KW_ONLY
     max_trials: Scalar = 20
-    strong_curvature: bool = static(True, kw_only=True)
-    approx_armijo: bool = static(False, kw_only=True)
-    denoise: bool = static(True, kw_only=True)
+    strong_curvature: bool = static(default=True, kw_only=True)
+    approx_armijo: bool = static(default=False, kw_only=True)
+    denoise: bool = static(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
         check_range("c1", self.c1, 0, 1, "()")

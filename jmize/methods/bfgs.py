@@ -19,7 +19,7 @@ class BFGS(QuasiNewton, named=True):
     [1.0, 1.0]
     """
 
-    scaling: str = static("self")
+    scaling: str = static(default="self")
 
     def updated(self, h: Array, pair: Pair, g: Array, usable: Scalar) -> Array:
         return select(usable, dense.bfgs(h, pair, self.safeguard.guard), h)

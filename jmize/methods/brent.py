@@ -56,7 +56,7 @@ class Brent(Method, named=True):
     supports_bounds: ClassVar[bool] = True
 
     tol: Scalar = None
-    try_bound: bool = static(True)
+    try_bound: bool = static(default=True)
 
     def __post_init__(self) -> None:
         check_range("tol", self.tol, ends="()")

@@ -44,9 +44,9 @@ class CG(Descent, named=True):
 
     c2: ClassVar[float] = 0.1
 
-    update: str = static("PR+")
-    preconditioner: str | None = static(None)
-    memory: int = static(5)
+    update: str = static(default="PR+")
+    preconditioner: str | None = static(default=None)
+    memory: int = static(default=5)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -60,7 +60,7 @@ class CG(Descent, named=True):
         return Conjugacy(jnp.zeros_like(point.x), jnp.zeros((), point.x.dtype), preconditioner)
 
     def heading(self, objective: Objective, now: Iterate, model: Conjugacy, g: Array) -> Heading:
-        return Heading(model.beta * model.p - model.preconditioner(g), scaled=False)
+        return Heading(model.beta * model.p - model.preconditioner.apply(g), scaled=False)
 
     def searched(self, model: Conjugacy, p: Array, notes: PyTree) -> Conjugacy:
         return model._replace(p=p)
@@ -69,7 +69,7 @@ class CG(Descent, named=True):
         p, y, guard = model.p, pair.y, self.safeguard.guard
         preconditioner = model.preconditioner.update(pair, g, self.safeguard)
         old = g - y
-        w, old_w = preconditioner(g), preconditioner(old)
+        w, old_w = preconditioner.apply(g), preconditioner.apply(old)
         products = Products(
             gg=dot(g, w),
             gy=dot(y, w),

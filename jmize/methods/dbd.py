@@ -46,9 +46,9 @@ class DBD(Method, named=True):
     step0: Scalar = "hz"
     step_up: Scalar = 1.1
     step_down: Scalar = 0.5
-    step_up_fun: str = static("*")
+    step_up_fun: str = static(default="*")
     weight: Scalar = 0.1
-    norm_direction: bool = static(False)
+    norm_direction: bool = static(default=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "step0", rule_or_number("step0", self.step0, STEP0_RULES))

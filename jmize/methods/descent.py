@@ -62,9 +62,9 @@ class Descent(Method):
     line_search: LineSearch = None  # type: ignore[assignment]
     first_trial: Any = None
     safeguard: Safeguard = Safeguard()
-    downhill: bool = static(True, kw_only=True)
-    slack: float = static(0.0, kw_only=True)
-    slide: bool = static(True, kw_only=True)
+    downhill: bool = static(default=True, kw_only=True)
+    slack: float = static(default=0.0, kw_only=True)
+    slide: bool = static(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
         search = self.default_search() if self.line_search is None else self.line_search

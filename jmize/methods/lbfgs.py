@@ -31,8 +31,8 @@ class LBFGS(Descent, named=True):
     [1.0, 1.0, 1.0]
     """
 
-    memory: int = static(10)
-    scale_hess: bool = static(True)
+    memory: int = static(default=10)
+    scale_hess: bool = static(default=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

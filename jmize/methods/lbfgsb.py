@@ -37,7 +37,7 @@ class LBFGSB(Descent, named=True):
 
     Attributes:
         memory: The number of steps kept.
-        scale_first: With no pairs yet, assume the curvature that the first value and gradient suggest,
+        scale_first: With no pairs yet, assume the curvature that the value and gradient suggest,
             rather than a curvature of 1.
 
     >>> import jax.numpy as jnp, jmize
@@ -48,8 +48,8 @@ class LBFGSB(Descent, named=True):
 
     supports_bounds: ClassVar[bool] = True
 
-    memory: int = static(10)
-    scale_first: bool = static(True)
+    memory: int = static(default=10)
+    scale_first: bool = static(default=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

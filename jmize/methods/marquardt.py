@@ -30,12 +30,12 @@ class Marquardt(RNewton, named=True):
 
     supports_bounds: ClassVar[bool] = True
 
-    model: str = static("exact")
+    model: str = static(default="exact")
     sigma1: Scalar = dataclasses.field(default=0.2, kw_only=True)
     sigma2: Scalar = dataclasses.field(default=10.0, kw_only=True)
     c1: Scalar = dataclasses.field(default=0.0, kw_only=True)
     c2: Scalar = dataclasses.field(default=0.0, kw_only=True)
-    slack: float = static(0.0, kw_only=True)
+    slack: float = static(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()

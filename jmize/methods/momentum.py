@@ -57,11 +57,11 @@ class Momentum(Method, named=True):
 
     schedule: Any = 0.9
     _: dataclasses.KW_ONLY
-    nesterov: bool = static(False, kw_only=True)
-    restart: str | None = static("fn", kw_only=True)
+    nesterov: bool = static(default=False, kw_only=True)
+    restart: str | None = static(default="fn", kw_only=True)
     restart_wait: Scalar = 1
-    linear_weight: bool = static(False, kw_only=True)
-    use_init_mom: bool = static(False, kw_only=True)
+    linear_weight: bool = static(default=False, kw_only=True)
+    use_init_mom: bool = static(default=False, kw_only=True)
     base: Any = None
     line_search: Any = None
 
@@ -119,8 +119,10 @@ class Momentum(Method, named=True):
             v=u - h if self.nesterov else u, t=memory.t + 1, theta=theta, speed=speed
         )
         memory = select(rejected, self._at_rest(memory)._replace(last_restart=k), going_on)
-        still = Point(
-            *(None if new is None else old for old, new in zip(now.point, point, strict=True))
+        still = (
+            Point(now.point.x)
+            if point.f is None
+            else now.point._replace(g=point.g if point.g is None else now.point.g)
         )
         moved = ~rejected & (speed > 0)
         return move._replace(
@@ -203,4 +205,4 @@ class NAG(Momentum, named=True):
     """
 
     schedule: Any = NesterovSchedule()
-    nesterov: bool = static(True, kw_only=True)
+    nesterov: bool = static(default=True, kw_only=True)

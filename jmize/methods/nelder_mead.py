@@ -81,8 +81,8 @@ class NelderMead(Method, named=True):
     alpha: Scalar = 1.0
     beta: Scalar = None
     gamma: Scalar = None
-    always_contract: bool = static(False, kw_only=True)
-    restart: bool = static(True, kw_only=True)
+    always_contract: bool = static(default=False, kw_only=True)
+    restart: bool = static(default=True, kw_only=True)
 
     def __post_init__(self) -> None:
         check_range("alpha", self.alpha, ends="()")

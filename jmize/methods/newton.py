@@ -35,8 +35,8 @@ class Newton(Descent, named=True):
     1
     """
 
-    indefinite: str = static("reflect")
-    frozen: bool = static(False)
+    indefinite: str = static(default="reflect")
+    frozen: bool = static(default=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()

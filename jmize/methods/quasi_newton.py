@@ -42,7 +42,7 @@ class QuasiNewton(Descent):
             the first step only. "none" leaves it alone.
     """
 
-    scaling: str = static("first")
+    scaling: str = static(default="first")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -21,4 +21,4 @@ class Rcgmin(CG, named=True):
 
     supports_bounds: ClassVar[bool] = True
 
-    update: str = static("DYHS")
+    update: str = static(default="DYHS")

@@ -85,8 +85,8 @@ class RNewton(Method, named=True):
     0.63
     """
 
-    model: str = static("LBFGS")
-    memory: int = static(10)
+    model: str = static(default="LBFGS")
+    memory: int = static(default=10)
     _: dataclasses.KW_ONLY
     mu0: Scalar = None
     sigma1: Scalar = 0.25
@@ -98,7 +98,7 @@ class RNewton(Method, named=True):
     min_raised_mu: Scalar = None
     max_gamma: Scalar = math.inf
     caution: Scalar = 0.0
-    grad_reject: bool = static(False, kw_only=True)
+    grad_reject: bool = static(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "model", choose("model", self.model, (*LIMITED, *DENSE, "exact")))
@@ -116,14 +116,15 @@ class RNewton(Method, named=True):
         return self
 
     def init(self, objective: Objective, point: Point) -> Damping:
-        x, model = point.x, None
+        x, one = point.x, jnp.ones((), point.x.dtype)
+        model: Any
         if self.model in LIMITED:
             model = LimitedModel(Compact.empty(self.memory, x), self.model)
         elif self.model in DENSE:
             model = DenseModel(dense.identity(x), False, self.model)
-        one = jnp.ones((), x.dtype)
-        mu = 0 * one if self.mu0 is None else self.mu0 * one
-        return Damping(dense.identity(x) if model is None else model, one, mu, False, True)
+        else:
+            model = dense.identity(x)
+        return Damping(model, one, one * (0 if self.mu0 is None else self.mu0), False, True)
 
     def finish(self, objective: Objective, now: Iterate, attempt: Any) -> Move:
         memory, counts = self.with_hessian(objective, now, now.memory.opened)

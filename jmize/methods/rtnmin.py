@@ -25,13 +25,19 @@ class Scaling(NamedTuple):
     """The preconditioner: a diagonal, and two pairs that update it."""
 
     diagonal: Array
-    earlier: tuple[Array, Array]
+    earlier: tuple[Array, ...]
     """The sums of s and of y since the last renewal, without the latest."""
-    latest: tuple[Array, Array]
+    latest: tuple[Array, ...]
     steps: Scalar
     gain: Scalar
     """The fall in f since the last renewal."""
     eta: Scalar
+
+    @classmethod
+    def identity(cls, x: Array) -> "Scaling":
+        """Before any step."""
+        none, zero = (jnp.zeros_like(x),) * 2, jnp.zeros((), x.dtype)
+        return cls(jnp.ones_like(x), none, none, jnp.int32(0), zero, zero + FIRST_ETA)
 
 
 @pytree
@@ -44,7 +50,7 @@ class Rtnmin(Descent, named=True):
     Attributes:
         threshold: Inner products and diagonal entries at or below this count as zero. Nash's is
             1e-6, which ties the method to the scale of the objective.
-        max_inner: The most steps in one solve; `None` is about n / 2, at most 50.
+        max_inner: The most steps in one solve; `None` is Nash's: about n / 2, at most 50.
 
     >>> import jmize
     >>> float(jmize.minimize(lambda x: (x - 2) ** 2, 0.0, "Rtnmin", upper=1).par)
@@ -62,8 +68,7 @@ class Rtnmin(Descent, named=True):
         check_range("max_inner", self.max_inner, 1)
 
     def new_model(self, objective: Objective, point: Point) -> Scaling:
-        none, zero = (jnp.zeros_like(point.x),) * 2, jnp.zeros((), point.x.dtype)
-        return Scaling(jnp.ones_like(point.x), none, none, jnp.int32(0), zero, zero + FIRST_ETA)
+        return Scaling.identity(point.x)
 
     def heading(self, objective: Objective, now: Iterate, model: Scaling, g: Array) -> Heading:
         point, box = now.point, objective.box
@@ -134,7 +139,7 @@ class Rtnmin(Descent, named=True):
         return memory._replace(model=Scaling(model.diagonal, earlier, latest, steps, total, eta))
 
     def clear(self, model: Scaling, now: Scalar) -> Scaling:
-        return select(now, self.new_model(None, Point(model.diagonal)), model)  # type: ignore[arg-type]
+        return select(now, Scaling.identity(model.diagonal), model)
 
 
 def _updated_diagonal(diagonal: Array, first: Pair, second: Pair) -> Array:

@@ -62,7 +62,7 @@ class NesterovSchedule:
 
     q: Scalar = 0.0
     burn_in: Scalar = 0
-    approximate: bool = static(False)
+    approximate: bool = static(default=False)
 
     def __post_init__(self) -> None:
         check_range("q", self.q, 0, 1)

@@ -25,7 +25,7 @@ class SD(Descent, named=True):
     c2: ClassVar[float] = 0.4
     supports_bounds: ClassVar[bool] = True
 
-    norm_direction: bool = static(False)
+    norm_direction: bool = static(default=False)
 
     def heading(self, objective: Objective, now: Iterate, model: PyTree, g: Array) -> Heading:
         return Heading(steepest(g, self.norm_direction), scaled=False)

@@ -48,16 +48,16 @@ class TN(Descent, named=True):
     1.0
     """
 
-    tn_init: str = static("zero")
-    tn_exit: str = static("curvature")
-    preconditioner: str | None = static(None)
-    memory: int = static(5)
+    tn_init: str = static(default="zero")
+    tn_exit: str = static(default="curvature")
+    preconditioner: str | None = static(default=None)
+    memory: int = static(default=5)
     max_inner: Scalar = 40
     forcing: Scalar = 0.5
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        start = "zero" if self.tn_init == 0 else self.tn_init  # type: ignore[comparison-overlap]
+        start = "zero" if self.tn_init == 0 else self.tn_init
         object.__setattr__(
             self, "tn_init", choose("tn_init", start, ("zero", "previous", "L-BFGS"))
         )
@@ -86,7 +86,7 @@ class TN(Descent, named=True):
         z, r, warm = jnp.zeros_like(g), g, jnp.asarray(False)
         if model.previous is not None:
             from_model = self.tn_init == "L-BFGS" and self.preconditioner is not None
-            guess = -model.preconditioner(g) if from_model else model.previous
+            guess = -model.preconditioner.apply(g) if from_model else model.previous
             warm = (now.iter > 0) & (room > 0)
             z, r = when(warm, lambda _: (guess, product(guess) + g), (z, r))
         target = jnp.minimum(self.forcing, jnp.sqrt(size)) * size
@@ -101,7 +101,7 @@ class TN(Descent, named=True):
             return linear_cg.Verdict(take, stop=(residual < target) | ~jnp.isfinite(residual))
 
         most = jnp.minimum(self.max_inner, room - warm)
-        solved = linear_cg.solve(product, model.preconditioner, z, r, judge, most)
+        solved = linear_cg.solve(product, model.preconditioner.apply, z, r, judge, most)
         products, advanced = solved.products + warm, solved.steps > 0
         spent = price.times(products)
         return Heading(select(advanced, solved.z, -g), advanced, spent)

@@ -5,7 +5,7 @@ import dataclasses
 import sys
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,7 @@ class Shape:
         named = isinstance(tree, dict) and all(slot.shape == () for slot in self.layout.slots)
         return list(tree) if named and len(tree) == self.size else None
 
-    def tree(self, x: Array) -> PyTree:
+    def tree(self, x: Any) -> PyTree:
         """`par` for a vector."""
         tree = self.layout.unflatten(x)
         return dict(tree) if type(tree) is collections.OrderedDict else tree
@@ -169,12 +169,12 @@ def objective_of(
     if isinstance(host, HostFunction) and functions.get("gr") is None:
         functions["gr"] = "central" if host.gr is None else host.gradient
     finishes = {"fn": value, "gr": gradient, "fg": both, "hs": hessian, "hi": hessian}
-    wrapped = {
+    wrapped: dict[str, Any] = {
         name: on_vector(function, finishes[name]) if callable(function) else function
         for name, function in functions.items()
     }
     layout = Layout.of(shape.layout.vector)
-    objective = Functions(**{"fn": None, **wrapped}).objective(layout, [], as_args(args))
+    objective = Functions(wrapped.pop("fn", None), **wrapped).objective(layout, [], as_args(args))
     return replace(objective, nominal_counts=True)
 
 
@@ -226,7 +226,7 @@ def known(condition: Scalar) -> bool:
     return not is_traced(condition) and bool(np.any(condition))
 
 
-def text_for(code: Scalar, texts: Mapping[int, Any]) -> Any:
+def text_for(code: Scalar, texts: Mapping[Any, Any]) -> Any:
     """The text for a code; for a batch, an array of them."""
     if is_traced(code):
         raise TypeError("This field is text, so read it outside jit and vmap.")
@@ -261,7 +261,7 @@ class Record:
 
     _shape: Shape = static()
 
-    _SHOWN = ("par",)
+    _SHOWN: ClassVar[tuple[str, ...]]
 
     def __getitem__(self, name: str) -> Any:
         try:
@@ -286,6 +286,7 @@ class Record:
         return f"{type(self).__name__}({fields})"
 
 
+@jax.tree_util.register_pytree_node_class
 class NamedMatrix(dict[str, dict[str, Any]]):
     """A matrix whose axes carry the names of `par`: `h["a"]["b"]`, or `numpy.asarray(h)`."""
 
@@ -298,12 +299,14 @@ class NamedMatrix(dict[str, dict[str, Any]]):
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         return np.array(self.matrix, dtype)
 
+    def tree_flatten(self) -> tuple[tuple[Array], tuple[str, ...]]:
+        """For JAX."""
+        return (self.matrix,), tuple(self)
 
-jax.tree_util.register_pytree_node(
-    NamedMatrix,
-    lambda h: ((h.matrix,), tuple(h)),
-    lambda names, leaves: NamedMatrix(list(names), leaves[0]),
-)
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], leaves: Any) -> "NamedMatrix":
+        """For JAX."""
+        return cls(list(names), *leaves)
 
 
 def labelled(shape: Shape, matrix: Array | None) -> Any:

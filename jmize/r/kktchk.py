@@ -38,7 +38,6 @@ class KKTResult(Record):
     _hessian: Array
 
     _SHOWN = ("kkt1", "kkt2", "gmax", "evratio")
-    __repr__ = Record.__repr__
 
     @property
     def hev(self) -> Array:

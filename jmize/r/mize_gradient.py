@@ -56,7 +56,6 @@ class GradientCheck(Record):
     fg_consistency: Consistency
 
     _SHOWN = ("method", "max_abs_error", "max_rel_error")
-    __repr__ = Record.__repr__
 
     @property
     def by_coord(self) -> dict[str, Array]:

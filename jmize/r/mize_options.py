@@ -201,7 +201,7 @@ def _build_descent(name: str, o: Options) -> Method:
         negligible=EPS,
     )
     c2 = _or(o["c2"], 0.9 if name in NEWTON_LIKE else 0.1)
-    shared = {
+    shared: dict[str, Any] = {
         "line_search": _build_search(search, c2, o),
         "first_trial": first_trial,
         "safeguard": SAFEGUARD,

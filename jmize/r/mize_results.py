@@ -1,6 +1,6 @@
 """What mize's functions return."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -83,10 +83,9 @@ class MizeOptimizer(Record, _Stopped):
     _wanted: tuple[bool, bool] = static()
 
     _SHOWN = ("is_initialized", "iter", "is_terminated")
-    __repr__ = Record.__repr__
 
     @property
-    def _ending(self) -> Ending:  # type: ignore[override]
+    def _ending(self) -> Ending:
         cursor = self._cursor
         return (
             Ending(0, jnp.nan, False)
@@ -116,8 +115,7 @@ class MizeStep(Record):
 
     opt: MizeOptimizer
 
-    _SHOWN = ("par", "f", "nf", "ng")
-    __repr__ = Record.__repr__
+    _SHOWN: ClassVar[tuple[str, ...]] = ("par", "f", "nf", "ng")
 
     @property
     def _at(self) -> Cursor:
@@ -159,7 +157,6 @@ class MizeSummary(MizeStep):
     _norms: tuple[bool, bool] = static()
 
     _SHOWN = ("iter", "f", "nf", "ng", "step", "alpha")
-    __repr__ = Record.__repr__
 
     @property
     def iter(self) -> Array:
@@ -206,7 +203,6 @@ class MizeResult(Record, _Stopped):
     _table: Table | None
 
     _SHOWN = ("par", "f", "nf", "ng", "iter", "message")
-    __repr__ = Record.__repr__
 
     @property
     def par(self) -> PyTree:

@@ -144,11 +144,13 @@ def mize_step_summary(
     """
     objective, x = _problem(opt, par, fg, args)
     old = None if par_old is None else opt._shape.vector(par_old, "par_old")
-    wanted = (
+    wants_f, wants_g = (
         default if given is None else bool(given)
         for default, given in zip(opt._wanted, (calc_fn, calc_gr), strict=True)
     )
-    return call_compiled(_summarise, opt, objective, x, old, _Request(*wanted, bool(calc_gr)))
+    return call_compiled(
+        _summarise, opt, objective, x, old, _Request(wants_f, wants_g, bool(calc_gr))
+    )
 
 
 def check_mize_convergence(mize_step_info: MizeSummary) -> MizeOptimizer:

@@ -79,7 +79,7 @@ def opm(
     """
     pandas, shape, c = need("pandas"), Shape.of(par), optimx_control.read(control)
     x, box = checked_start(shape, par, lower, upper, bdmsk, c)
-    bounds = {} if box is None else {"lower": box.lower, "upper": box.upper}
+    bounds: dict[str, Any] = {} if box is None else {"lower": box.lower, "upper": box.upper}
     problem = _Problem(shape, shape.tree(x), fn, gr, hess, bounds, control, args)
     names = shape.names or [f"p{i + 1}" for i in range(shape.size)]
     rows, details = {}, {}
@@ -94,7 +94,7 @@ def opm(
         seconds = time.perf_counter() - began
 
         kept = row.par is not None and (row.code == 0 or c["save_failures"])
-        found = shape.vector(row.par, "par") if kept else np.full(shape.size, np.nan)
+        found = shape.vector(row.par, "par") if kept else x * np.nan
         test = None
         if kept and row.code < UNTESTED_FROM and (c["kkt"] or hessian):
             test = kktchk(row.par, fn, gr, hess, **bounds, control=control, args=args)
@@ -143,9 +143,8 @@ def _chosen(method: Any, bounded: bool, dowarn: bool) -> dict[str, Any]:
         if not duplicate and (suits or not bounded):
             chosen[label] = one
         elif dowarn and not everything:
-            warn(
-                f"Dropping {label}: {'it is a duplicate' if duplicate else 'it cannot use bounds or masks'}."
-            )
+            reason = "it is a duplicate" if duplicate else "it cannot use bounds or masks"
+            warn(f"Dropping {label}: {reason}.")
     if not chosen:
         raise ValueError(
             "No method is left to run: each one given is unable to use bounds or masks."
@@ -191,7 +190,8 @@ class _Problem(NamedTuple):
                 "maxit"
             ],
         )
-        row = _run_elsewhere(method, x, *map(scaled, (self.fn, self.gr, self.hess)), maxit, self)
+        fn, gr, hess = map(scaled, (self.fn, self.gr, self.hess))
+        row = _run_elsewhere(method, x, fn, gr, hess, maxit, self)
         return row._replace(par=self.shape.tree(row.par), value=row.value / fnscale)
 
 

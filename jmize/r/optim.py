@@ -53,7 +53,7 @@ MESSAGES = {
 }
 FAULTS = {
     Reason.BAD_START: "fn is not finite at the initial parameters.",
-    Reason.BAD_VALUE: "L-BFGS-B needs finite values of fn and its gradient; minimize backs off instead.",
+    Reason.BAD_VALUE: "L-BFGS-B needs finite values of fn and gr; minimize backs off instead.",
     Reason.BAD_GRADIENT: "The gradient, or a finite-difference value, is not finite.",
 }
 
@@ -79,7 +79,6 @@ class OptimResult(Record):
     _hessian: Array | None
 
     _SHOWN = ("par", "value", "counts", "convergence", "message")
-    __repr__ = Record.__repr__
 
     @property
     def par(self) -> PyTree:
@@ -89,7 +88,7 @@ class OptimResult(Record):
     @property
     def message(self) -> Any:
         """L-BFGS-B's reason to stop; otherwise `None`."""
-        return text_for(self._reason, MESSAGES | FAULTS)  # type: ignore[arg-type]
+        return text_for(self._reason, {**MESSAGES, **FAULTS})
 
     @property
     def hessian(self) -> Any:
@@ -117,7 +116,8 @@ def optim(
     manual's page "Coming from R" lists the entries of `control`.
 
     >>> import jmize
-    >>> res = jmize.optim({"a": 0, "b": 0}, lambda p: (p["a"] - 1) ** 2 + (p["b"] + 2) ** 2, method="BFGS")
+    >>> fn = lambda p: (p["a"] - 1) ** 2 + (p["b"] + 2) ** 2
+    >>> res = jmize.optim({"a": 0, "b": 0}, fn, method="BFGS")
     >>> round(float(res.par["b"]), 3), int(res.convergence)
     (-2.0, 0)
     """

@@ -160,7 +160,8 @@ def lbfgsb(objective: Objective, start: Point, control: Control) -> Outcome:
     """L-BFGS-B with the tests and the first step of the original code."""
     search = IntolerantSearch(1e-3, 0.9, denoise=False, min_width=0.1)
     method = LBFGSB(control.lmm, scale_first=False, line_search=search)
-    box, boxed, constrained = objective.box, False, False
+    box = objective.box
+    boxed = constrained = jnp.asarray(False)
     if box is not None:
         finite = jnp.isfinite(jnp.stack(box))
         boxed, constrained = jnp.all(finite), jnp.any(finite)
@@ -182,7 +183,7 @@ def lbfgsb(objective: Objective, start: Point, control: Control) -> Outcome:
         longest = jnp.where(first & constrained, 1, LONGEST_STEP).astype(old.f.dtype)
         tuned = replace(
             method,
-            first_trial=FirstIteration(first & ~jnp.asarray(boxed)),
+            first_trial=FirstIteration(first & ~boxed),
             line_search=replace(search, max_alpha=longest),
         )
         move = take_step(tuned, objective, turn.now)

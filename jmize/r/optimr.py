@@ -81,7 +81,6 @@ class OptimrResult(Record):
     _hessian: Array | None
 
     _SHOWN = ("par", "value", "counts", "convergence", "message")
-    __repr__ = Record.__repr__
 
     @property
     def par(self) -> PyTree:

@@ -45,7 +45,6 @@ class BoundsCheck(Record):
     """With equal bounds on every masked parameter."""
 
     _SHOWN = ("admissible", "feasible", "parchanged", "maskadded", "onbound", "bvec")
-    __repr__ = Record.__repr__
 
     @property
     def bvec(self) -> PyTree:

@@ -112,7 +112,7 @@ class OptimDifferences(Differences):
 class OptimxDifferences(Differences):
     """optimx's named rules. In float32 its steps would be lost, so the native ones serve."""
 
-    name: str = static("grfwd")
+    name: str = static(default="grfwd")
 
     def steps(self, x: Array, eps: float) -> Array:
         if eps > EPS or self.name == "grpracma":

@@ -66,7 +66,6 @@ class RNewtonResult(Record):
     _hess: Array | None
 
     _SHOWN = ("par", "objective", "iterations", "info", "convergence")
-    __repr__ = Record.__repr__
 
     @property
     def par(self) -> PyTree:

@@ -21,7 +21,7 @@ SUSPICIOUS_SHARE = 0.1
 
 
 def audited(objective: Objective, run: Run, before: Point | None) -> Run:
-    """Spend one evaluation on a probe, unless the step from `before` has vouched for the gradient."""
+    """Spend one evaluation on a probe, unless the step from `before` vouched for the gradient."""
     if not objective.has_given_gradient or run.trend is None:
         return run
     point, price = run.point, objective.price(f=True, g=True)

@@ -29,7 +29,7 @@ class Batch:
         inputs, treedef = jax.tree.flatten(
             (jnp.asarray(par) if is_number_list(par) else par, *args)
         )
-        axes = _axes(in_axes, treedef.unflatten(inputs))
+        axes = _axes(in_axes, jax.tree.unflatten(treedef, inputs))
         axes = [axis if is_array(leaf) else None for leaf, axis in zip(inputs, axes, strict=True)]
         whole = [
             leaf if axis is None else _to_front(leaf, axis)
@@ -42,7 +42,7 @@ class Batch:
             id(one): leaf for one, leaf in zip(ones, whole, strict=True) if one is not leaf
         }
 
-        one_par, *one_args = treedef.unflatten(ones)
+        one_par, *one_args = jax.tree.unflatten(treedef, ones)
         problem, start = options.first_problem(one_par, tuple(one_args))
         own = set(stands_for) | {id(leaf) for leaf in _mapped_settings(problem)}
         leaves, treedef = jax.tree.flatten((problem, start))
@@ -76,7 +76,7 @@ class Batch:
 
     def jobs(self) -> tuple[Job, list[bool]]:
         """One `Job` for them all, and which of its leaves are mapped."""
-        problem, start = self.treedef.unflatten(self.leaves)
+        problem, start = jax.tree.unflatten(self.treedef, self.leaves)
         shared, own = list(self.mapped[: -len(start)]), self.mapped[-len(start) :]
         join = problem.frame.layout.join
         x = (
@@ -96,20 +96,22 @@ def _axes(in_axes: Any, inputs: tuple[Any, ...]) -> list[int | None]:
         candidates.append((in_axes[0], *rest))
     for candidate in candidates:
         try:
-            prefix, treedef = jax.tree.flatten(candidate, is_leaf=lambda axis: axis is None)
-            below = treedef.flatten_up_to(inputs)
+            axes = jax.tree.broadcast(candidate, inputs, is_leaf=_is_none)
         except (ValueError, TypeError):
             continue
-        if all(axis is None or isinstance(axis, int) for axis in prefix):
-            return [
-                axis
-                for axis, tree in zip(prefix, below, strict=True)
-                for _ in jax.tree.leaves(tree)
-            ]
+        leaves = jax.tree.leaves(inputs, is_leaf=_is_none)
+        pairs = zip(jax.tree.leaves(axes, is_leaf=_is_none), leaves, strict=True)
+        found = [axis for axis, leaf in pairs if leaf is not None]
+        if all(axis is None or isinstance(axis, int) for axis in found):
+            return found
     raise ValueError(
         f"in_axes must be an integer, or have an entry for par and for each of the "
         f"{len(inputs) - 1} args; got {in_axes!r}."
     )
+
+
+def _is_none(node: Any) -> bool:
+    return node is None
 
 
 def _to_front(leaf: Any, axis: int) -> Any:

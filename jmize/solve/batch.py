@@ -68,7 +68,8 @@ def minimize_batch(
 
     >>> import jax.numpy as jnp, jmize
     >>> targets = jnp.arange(3.0)
-    >>> res = jmize.minimize_batch(lambda x, t: (x - t) ** 2, 5.0, args=(targets,), in_axes=(None, 0))
+    >>> fn = lambda x, target: (x - target) ** 2
+    >>> res = jmize.minimize_batch(fn, 5.0, args=(targets,), in_axes=(None, 0))
     >>> abs(res.par).round(3).tolist()
     [0.0, 1.0, 2.0]
     """
@@ -105,8 +106,8 @@ class _Plan:
     batch: Batch
     driver: str | None = static()
     lanes: int = static()
-    share: int = static(0)
-    devices: Any = static(None)
+    share: int = static(default=0)
+    devices: Any = static(default=None)
 
 
 def _solve(plan: _Plan) -> Result:
@@ -126,12 +127,12 @@ def _solve_share(plan: _Plan, first: Scalar) -> Result:
 def _solve_batch(plan: _Plan, batch: Batch) -> Result:
     jobs, mapped = batch.jobs()
     detached, treedef = jax.tree.flatten(lax.stop_gradient(jobs))
-    one = treedef.unflatten(
-        [leaf[0] if flag else leaf for leaf, flag in zip(detached, mapped, strict=True)]
+    one = jax.tree.unflatten(
+        treedef, [leaf[0] if flag else leaf for leaf, flag in zip(detached, mapped, strict=True)]
     )
     route = Route(one, keep=lambda run: run._replace(memory=None))
     runs = route.many(detached, mapped, plan.driver, plan.lanes)
-    axes = treedef.unflatten([0 if flag else None for flag in mapped])
+    axes = jax.tree.unflatten(treedef, [0 if flag else None for flag in mapped])
     return jax.vmap(Job.result, (axes, 0))(jobs, runs)
 
 
@@ -157,7 +158,7 @@ def _solve_in_shares(plan: _Plan, workers: int, bar: bool) -> Result:
                 shown.update(min(share, size - shown.n))
     if shown is not None:
         shown.close()
-    return structure.unflatten(jax.device_put(whole))
+    return jax.tree.unflatten(structure, jax.device_put(whole))
 
 
 def _cores() -> int:

@@ -70,7 +70,7 @@ def load_state(path: str | os.PathLike[str], like: State) -> State:
             raise ValueError(
                 f"{path} is truncated, damaged or not a jmize state ({error!r})."
             ) from error
-    return jax.tree.structure(like).unflatten(leaves)
+    return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 _DAMAGE = (
@@ -127,7 +127,8 @@ def _check_header(path: Any, header: dict[str, Any], wanted: dict[str, Any]) -> 
     for field, label in labels.items():
         if header[field] != wanted[field]:
             raise ValueError(
-                f"{path} does not match like in {label}: it has {header[field]}, and like has {wanted[field]}."
+                f"{path} does not match like in {label}: it has {header[field]}, and like "
+                f"has {wanted[field]}."
             )
     for name in header["arrays"] | wanted["arrays"]:
         stored, expected = header["arrays"].get(name), wanted["arrays"].get(name)
@@ -142,10 +143,8 @@ def _restored(archive: zipfile.ZipFile, index: int, like: Any) -> Any:
     plain = jax.eval_shape(_plain, like)
     if archive.getinfo(f"{index}.bin").file_size != plain.size * plain.dtype.itemsize:
         raise EOFError(f"array {index} has the wrong length")
-    array = np.frombuffer(archive.read(f"{index}.bin"), plain.dtype).reshape(plain.shape)
+    array = jnp.array(np.frombuffer(archive.read(f"{index}.bin"), plain.dtype).reshape(plain.shape))
     leaf = (
-        jax.random.wrap_key_data(array, impl=jax.random.key_impl(like))
-        if _is_key(like)
-        else jnp.array(array)
+        jax.random.wrap_key_data(array, impl=jax.random.key_impl(like)) if _is_key(like) else array
     )
     return jax.device_put(leaf, like.sharding) if getattr(like, "committed", False) else leaf

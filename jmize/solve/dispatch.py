@@ -48,7 +48,7 @@ class Route:
         self.calls_host = any("callback" in e.primitive.name for e in kernel.equations(jaxpr))
 
     def _nested(self, leaves: list[Any]) -> Run:
-        problem, first = self.treedef.unflatten(leaves).open()
+        problem, first = jax.tree.unflatten(self.treedef, leaves).open()
         return self.keep(driver.complete(problem, first()))
 
     def alone(self, leaves: list[Any]) -> Run:
@@ -80,7 +80,10 @@ class Route:
 
         def wide() -> Run:
             return solve_wide(
-                lambda own: self.treedef.unflatten(merged(own)).open(), own, width, self.keep
+                lambda own: jax.tree.unflatten(self.treedef, merged(own)).open(),
+                own,
+                width,
+                self.keep,
             )
 
         if name is not None:

@@ -3,8 +3,9 @@
 On a CPU, JAX 0.10 dispatches every operation of a loop separately, and for a small problem that
 costs several times the arithmetic. An undocumented hint makes XLA emit the loop as one kernel,
 but compilation then fails on anything that needs the runtime: scatters, sorts, FFTs, LAPACK,
-callbacks, collectives, products of two matrices. So the hint is given only for the JAX versions tested, and only when the
-traced program holds nothing but the primitives listed here. Later versions need no help.
+callbacks, collectives, products of two matrices. So the hint is given only for the JAX versions
+tested, and only when the traced program holds nothing but the primitives listed here. Later
+versions need no help.
 
 Set the environment variable `JMIZE_SINGLE_KERNEL=0`, before the first solve, to switch it off.
 """
@@ -181,7 +182,7 @@ def as_one_kernel(jitted: Any) -> Callable[[list[Any]], Any]:
     def hinted(leaves: list[Any]) -> Any:
         first, *others = kernel(leaves)
         first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.structure(jitted.eval_shape(leaves)).unflatten([first, *others])
+        return jax.tree.unflatten(jax.tree.structure(jitted.eval_shape(leaves)), [first, *others])
 
     return lambda leaves: lax.platform_dependent(leaves, cpu=hinted, default=jitted)
 
@@ -200,7 +201,7 @@ class _Function:
 
 def _fused(wrapped: _Function, inputs: PyTree) -> Any:
     leaves, treedef = jax.tree.flatten(inputs)
-    jitted = jax.jit(lambda leaves: wrapped.function(*treedef.unflatten(leaves)))
+    jitted = jax.jit(lambda leaves: wrapped.function(*jax.tree.unflatten(treedef, leaves)))
     small = is_small_and_plain(jitted.trace(leaves).jaxpr.jaxpr)
     return (as_one_kernel(jitted) if small else jitted)(leaves)
 

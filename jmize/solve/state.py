@@ -121,17 +121,14 @@ class _View:
             return f"{name}({self._frame.method}, status={status})"
         if status.ndim:
             return f"{name}({self._frame.method}, batch of {status.shape}: {_tally(status)})"
-        with np.printoptions(precision=6, threshold=6, edgeitems=2):
-            small = len(self._frame.layout.slots) == 1 and self._frame.layout.treedef.num_nodes == 1
-            x = np.asarray(self.par if small else self._point.x)
-            par = (
-                " ".join(str(x).split())
-                if small or self._frame.layout.is_list
-                else f"<tree of {x.size}>"
-            )
+        layout = self._frame.layout
+        par = f"<tree of {layout.size}>"
+        if layout.treedef.num_nodes == 1 or layout.is_list:
+            with np.printoptions(precision=6, threshold=6, edgeitems=2):
+                par = " ".join(str(np.asarray(self.par)).split())
         return (
-            f"{name}({self._frame.method}, status={Status(int(status)).name}, f={float(self.f):.8g}, "
-            f"par={par}, iter={self.iter}, nf={self.nf}, ng={self.ng})"
+            f"{name}({self._frame.method}, status={Status(int(status)).name}, "
+            f"f={float(self.f):.8g}, par={par}, iter={self.iter}, nf={self.nf}, ng={self.ng})"
         )
 
 
@@ -141,8 +138,6 @@ class State(_View):
 
     Its fields are `par`, `f`, `g`, `aux`, `iter`, `nf`, `ng`, `status` and `done`.
     """
-
-    __repr__ = _View.__repr__
 
     @property
     def _point(self) -> Point:
@@ -160,10 +155,8 @@ class Result(_View):
 
     >>> import jmize
     >>> jmize.minimize(lambda x: (x - 1) ** 2, 0.0)
-    Result(BFGS, status=GINF_TOL, f=0, par=1.0, iter=1, nf=2, ng=2)
+    Result(SSBroyden, status=GINF_TOL, f=0, par=1.0, iter=1, nf=2, ng=2)
     """
-
-    __repr__ = _View.__repr__
 
     @property
     def _point(self) -> Point:

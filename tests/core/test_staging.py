@@ -1,6 +1,5 @@
 """Calls outside jit: never stale, and compiled only when the structure changes."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -111,7 +110,7 @@ def test_memory_stays_flat_over_a_thousand_solves():
             if i == 100:
                 before = resident()
             data = jnp.asarray(np.full(50_000, i, "f4"))
-            jmize.minimize(lambda x: jnp.mean((x - data) ** 2), 0.0, max_iter=2).par.block_until_ready()
+            float(jmize.minimize(lambda x: jnp.mean((x - data) ** 2), 0.0, max_iter=2).par)
         print(resident() - before)
     """
     assert int(run_python(code)) < 20e6  # Keeping every closure would take 200 MB.

@@ -154,7 +154,7 @@ def test_a_schedule_of_two_arguments_and_a_block_hessian():
         ({"fg": {"f": rosenbrock}}, ValueError, "Did you mean 'fn'"),
         ({"method": "PHESS", "par": [0, 1]}, ValueError, "positive definite"),
     ],
-    ids=str,
+    ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_bad_options(options, error, message):
     with pytest.raises(error, match=message):

@@ -146,7 +146,7 @@ def test_tn_watches_max_fg():
     res = jmize.mize(
         np.zeros(30), lambda x: jnp.sum(jnp.logspace(-9, -3, 30) * (x - 1) ** 2), "TN", max_fg=3
     )
-    assert (res.terminate.what, res.ng) == ("max_fg", 3)
+    assert (res.terminate.what, res.nf + res.ng) == ("max_fg", 3)
 
 
 def test_fn_inf_is_found_between_checks():

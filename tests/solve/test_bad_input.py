@@ -136,7 +136,8 @@ def test_sizes_that_cannot_fit_are_refused_before_anything_is_allocated():
             cap = int(statm.read().split()[0]) * resource.getpagesize() + 2**30
         resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
         dense = ["BFGS", "SSBroyden", "SR1", "DFP", "Rvmmin", "Newton", "Marquardt", "NelderMead"]
-        calls = [lambda m=m: jmize.minimize(fn, x, m) for m in [*dense, jmize.RNewton("PSB"), jmize.NAG(base="BFGS")]]
+        dense += [jmize.RNewton("PSB"), jmize.NAG(base="BFGS")]
+        calls = [lambda m=m: jmize.minimize(fn, x, m) for m in dense]
         calls += [
             lambda: jmize.minimize(fn, x, store_progress=True, max_iter=10**9),
             lambda: jmize.minimize(fn, x, store_progress=True, max_iter=float("inf")),

@@ -160,7 +160,9 @@ def test_transformations_around_a_hinted_solve():
 
 
 @pytest.mark.parametrize(
-    "unused", [jnp.ones(3), jnp.zeros(0), jnp.array([True]), jax.random.key(0)], ids=str
+    "unused",
+    [jnp.ones(3), jnp.zeros(0), jnp.array([True]), jax.random.key(0)],
+    ids=["array", "empty", "flag", "key"],
 )
 def test_inputs_and_outputs_that_nothing_uses(unused):
     assert jax.jit(lambda a, unused: scaled(a, unused).success)(2.0, unused)

@@ -8,67 +8,12 @@ import pytest
 
 from tests.problems import ROOT, python_command, run_python
 
-PRELUDE = """
-        import re, jax, jax.numpy as jnp, numpy as np, jmize
-        from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
-        jax.config.update("jax_enable_x64", True)
-
-        def collectives(function, *inputs):
-            text = jax.jit(function).lower(*inputs).compile().as_text()
-            pattern = r"= (.*?) (all-reduce|all-gather|all-to-all|collective-permute)(?:-start)?\\("
-            return re.findall(pattern, text)
-
-        def valley(x, a):
-            return (x[0] - a) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
-"""
+IMPORT = "from tests.solve.on_devices import *"
 
 
 @pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
 def test_four_devices(axis_type):
-    code = f"""{PRELUDE}
-        mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.{axis_type},))
-        put = lambda array, *spec: jax.device_put(array, NamedSharding(mesh, P(*spec)))
-        jax.set_mesh(mesh)
-
-        # A batch: no communication, by minimize_batch or by the user's own shard_map.
-        starts, targets = put(np.zeros((16, 2)), "d"), put(np.linspace(1, 2, 16), "d")
-        batch = lambda x, a, **options: jmize.minimize_batch(valley, x, args=(a,), **options)
-        one = lambda x, a: jmize.minimize(valley, x, args=(a,))
-        solvers = [lambda x, a, d=d: batch(x, a, mesh=mesh, driver=d).par for d in (None, "wide")]
-        solvers.append(jax.shard_map(lambda x, a: jax.vmap(one)(x, a).par, in_specs=P("d"), out_specs=P("d")))
-        for solve in solvers:
-            assert collectives(solve, starts, targets) == []
-            np.testing.assert_allclose(np.asarray(jax.jit(solve)(starts, targets))[:, 0], targets, atol=1e-6)
-        assert batch(starts, targets).par.sharding.spec[0] == "d"
-        assert np.asarray(jax.jit(jax.vmap(one))(starts, targets).success).all()
-        uneven = batch(np.zeros((7, 2)), np.linspace(1, 2, 7), mesh=mesh)
-        np.testing.assert_allclose(np.asarray(uneven.par)[:, 0], np.linspace(1, 2, 7), atol=1e-6)
-
-        # Data sharded through args: sums are reduced, and the data stays where it is.
-        design = np.random.default_rng(0).normal(size=(64, 3))
-        data = put(design, "d"), put(design @ [1.0, 2, 3], "d")
-        fit = lambda *data: jmize.minimize(lambda w, x, y: jnp.sum((jnp.sum(x * w, 1) - y) ** 2), jnp.zeros(3), args=data).par
-        assert {{kind for _, kind in collectives(fit, *data)}} == {{"all-reduce"}}
-        np.testing.assert_allclose(fit(*data), [1, 2, 3], atol=1e-7)
-
-        # One large vector: the history stays sharded, and only small arrays travel.
-        n = 2**16
-        x0, weights = put(np.zeros(n), "d"), put(np.linspace(1, 9, n), "d")
-        stiff = lambda x, weights: jnp.sum(weights * (x - 1) ** 2)
-        large = lambda x, weights: jmize.minimize(stiff, x, "LBFGS", args=(weights,))
-        opt = jmize.Optimizer(stiff, "LBFGS")
-        state = opt.init(x0, weights)
-        for function, first in ((large, x0), (opt.step, state)):
-            found = collectives(function, first, weights)
-            assert {{kind for _, kind in found}} == {{"all-reduce"}}, found
-            assert not any(re.search(r"\\[[\\d,]*\\d{{3}}", shapes) for shapes, _ in found), found
-        res = large(x0, weights)
-        assert res.success and abs(np.asarray(res.par) - 1).max() < 1e-6
-        for one in (res.state, state, opt.step(state, weights)):
-            long = [leaf for leaf in jax.tree.leaves(one) if leaf.size >= n]
-            assert len(long) == 4 and all(leaf.addressable_shards[0].data.size == leaf.size // 4 for leaf in long)
-        print("ok")
-    """
+    code = f"{IMPORT}; four_devices({axis_type!r})"
     assert run_python(code, JAX_NUM_CPU_DEVICES="4") == "ok\n"
 
 
@@ -76,21 +21,7 @@ def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    code = f"""{PRELUDE}
-        import sys
-        jax.distributed.initialize("{address}", 2, int(sys.argv[1]), coordinator_bind_address="{address}", initialization_timeout=120)
-        mesh = jax.make_mesh((2,), ("d",), axis_types=(AxisType.Auto,))
-        spread = lambda a: jax.make_array_from_callback(a.shape, NamedSharding(mesh, P("d")), lambda index: a[index])
-        mine = lambda a: np.asarray(a.addressable_shards[0].data)
-
-        targets = spread(np.linspace(1, 2, 8))
-        res = jmize.minimize_batch(valley, spread(np.zeros((8, 2))), args=(targets,))
-        np.testing.assert_allclose(mine(res.par)[:, 0], mine(targets), atol=1e-6)
-
-        res = jmize.minimize(lambda x, t: jnp.sum(t * (x - t) ** 2), spread(np.zeros(8)), "LBFGS", args=(targets,))
-        np.testing.assert_allclose(mine(res.par), mine(targets), atol=1e-6)
-        print("solved")
-    """
+    code = f"{IMPORT}; import sys; one_of_two_processes({address!r}, sys.argv[1])"
     environment = {
         name: value for name, value in os.environ.items() if not name.lower().endswith("_proxy")
     }
