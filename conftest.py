@@ -1,5 +1,7 @@
 """Tests run in float64. Doctests and `@pytest.mark.float32` tests run as JAX does by default."""
 
+import os
+
 import jax
 import pytest
 
@@ -7,6 +9,11 @@ from jmize.core import staging
 
 
 def pytest_configure(config):
+    # The suite is nearly all compilation, which XLA's older emitters do in half the time. Tests
+    # that depend on the compiler's real settings use `run_python`, which clears these flags.
+    if jax.__version__.startswith("0.10."):
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+        os.environ.setdefault("XLA_FLAGS", flags)
     config.addinivalue_line("markers", "float32: run with 64-bit mode off")
 
 

@@ -16,6 +16,7 @@ import numpy as np
 
 import jmize
 from benchmarks.suites import MAX_ITER, SUITES, Case, Outcome, Score, cases, outcome_at
+from jmize.core import staging
 from jmize.methods.base import METHODS
 
 Outcomes = dict[Case, Outcome]
@@ -51,9 +52,8 @@ def run(name: str, suite: str, scale: float = 1.0) -> Outcomes:
     def solve(group: list[Case]) -> Outcomes:
         compiled, outcomes = solver(name, group[0], scale), {}
         for case in group:
-            fn, x0, box = case.load()
-            res = compiled(x0)
-            outcomes[case] = outcome_at(fn, res.par, box, max(res.nf, res.ng), res.success)
+            res = jax.device_get(compiled(case.load()[1]))
+            outcomes[case] = outcome_at(case, res.par, max(res.nf, res.ng), res.success)
         return outcomes
 
     groups: dict[str, list[Case]] = {}
@@ -62,6 +62,7 @@ def run(name: str, suite: str, scale: float = 1.0) -> Outcomes:
         groups.setdefault(case.problem, []).append(case)
     with ThreadPoolExecutor(2) as pool:
         outcomes = functools.reduce(dict.__or__, pool.map(solve, groups.values()))
+    staging.compiled.cache_clear()
     jax.clear_caches()
     return outcomes
 

@@ -108,11 +108,19 @@ def load_cutest(name: str) -> tuple[Callable[[jax.Array], jax.Array], jax.Array,
     return lambda x: problem.objective(x, problem.args), jnp.clip(x0, *bounds) if box else x0, box
 
 
-def outcome_at(fn: Any, x: Any, box: dict[str, Any], evals: int, success: bool) -> Outcome:
+@functools.cache
+def _measure(case: Case) -> Any:
+    fn, x0, _ = case.load()
+    return jax.jit(jax.value_and_grad(fn)).lower(x0).compile()
+
+
+def outcome_at(case: Case, x: Any, evals: int, success: bool) -> Outcome:
     """Measure the point that a solver returned."""
-    f, g = jax.jit(jax.value_and_grad(fn))(x)
+    box = case.load()[2]
+    f, g = map(np.asarray, _measure(Case(case.suite, case.problem))(x))
+    x = np.asarray(x)
     if box:
-        g = x - jnp.clip(x - g, box["lower"], box["upper"])
+        g = x - np.clip(x - g, box["lower"], box["upper"])
     return Outcome(float(f), int(evals), bool(success), float(np.max(np.abs(g))))
 
 

@@ -140,7 +140,7 @@ def run_python(code, timeout=600, **environment):
         text=True,
         timeout=timeout,
         cwd=ROOT,
-        env=os.environ | environment,
+        env=os.environ | {"XLA_FLAGS": ""} | environment,
     )
     assert done.returncode == 0, done.stderr[-3000:]
     return done.stdout

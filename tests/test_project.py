@@ -8,9 +8,7 @@ import numpy as np
 import pytest
 
 from benchmarks import mgh
-from benchmarks.robustness import DEFAULT, run
-from benchmarks.suites import Score
-from tests.problems import ROOT
+from tests.problems import ROOT, run_python
 
 LAYERS = ["core", "linesearch", "directions", "methods", "solve", "analysis", "r", "interop"]
 
@@ -44,7 +42,13 @@ def test_mgh_problem_matches_its_recorded_values(name):
 
 
 def test_the_default_method_keeps_its_score_on_mgh():
-    score = Score.of(run(DEFAULT, "mgh"))
-    assert score.solved >= 98
-    assert score.false_successes == 0
-    assert score.evaluations <= 1
+    code = """
+        import jax
+        from benchmarks import robustness, suites
+        jax.config.update("jax_enable_x64", True)
+        print(*suites.Score.of(robustness.run(robustness.DEFAULT, "mgh")))
+    """
+    solved, false_successes, evaluations = map(float, run_python(code).split())
+    assert solved >= 98
+    assert false_successes == 0
+    assert evaluations <= 1

@@ -1,13 +1,14 @@
 """Loops and branches whose results need not be typed by hand."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jax import lax
 
+from jmize.core.devices import vary_together, varying_axes
 from jmize.core.pytree import strongly_typed, typed_like
-from jmize.core.types import PyTree, Scalar
+from jmize.core.types import Scalar
 
 T = TypeVar("T")
 
@@ -22,30 +23,16 @@ def when(condition: Scalar, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if `condition` holds, without running it otherwise."""
     if isinstance(condition, bool):
         return change(value) if condition else value
-    value = vary_together(strongly_typed(value), condition)
+    # JAX cannot vmap a cond over an explicit mesh, nor on a flag that differs within shard_map.
+    if varying_axes(condition) or jax.sharding.get_abstract_mesh().explicit_axes:
+        return in_place_when(condition, change, value)
+    value = vary_together(strongly_typed(value))
     return lax.cond(condition, lambda old: _conform(change(old), value), lambda old: old, value)
 
 
 def in_place_when(condition: Scalar, change: Callable[[T], T], value: T) -> T:
     """`when` as a loop of at most one trip, which XLA lets update large buffers in place."""
     return loop(lambda both: both[0], lambda both: (False, change(both[1])), (condition, value))[1]
-
-
-def vary_together(tree: T, *others: PyTree) -> T:
-    """Inside `shard_map`, mark every leaf as differing between devices if any leaf does."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return tree
-    axes = frozenset().union(*map(_varying_axes, jax.tree.leaves((tree, others))))
-
-    def mark(leaf: Any) -> Any:
-        missing = axes - _varying_axes(leaf)
-        return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
-
-    return jax.tree.map(mark, tree)
-
-
-def _varying_axes(leaf: Any) -> frozenset[Any]:
-    return frozenset(jax.typeof(leaf).manual_axis_type.varying)
 
 
 def _conform(tree: T, template: T) -> T:

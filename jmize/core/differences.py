@@ -43,6 +43,10 @@ class Differences:
         """The step in each entry; for the two-sided rules, the half-width."""
         return eps ** _STEP_POWERS[self.rule] * jnp.maximum(jnp.abs(x), 1)
 
+    def error(self, eps: float) -> float:
+        """The relative error of a gradient, to be expected from the default steps."""
+        return eps ** (1 - _STEP_POWERS[self.rule])
+
     def evaluations(self, size: int) -> int:
         """Values needed for a whole gradient, beside the one at the point."""
         return size * EVALUATIONS[self.rule]

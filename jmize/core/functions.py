@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmize.core.devices import vector_type
 from jmize.core.differences import EVALUATIONS, Differences
 from jmize.core.host import HostFunction
 from jmize.core.layout import Layout, is_array
@@ -58,9 +59,15 @@ class Functions:
             raise ValueError(f"gr={self.gr!r} names a rule, but fg already gives the gradient.")
         object.__setattr__(self, "gr", gr)
 
-    def objective(self, layout: Layout, carried: list[Any], args: tuple[Any, ...]) -> Objective:
-        """Trace each function once. Its `data` is `(carried, the arrays in args)`."""
+    def objective(
+        self, layout: Layout, carried: list[Any], args: tuple[Any, ...], leaves: Any = ()
+    ) -> Objective:
+        """Trace each function once. Its `data` is `(carried, the arrays in args)`.
+
+        `leaves` is the vector or its pieces, in case their types say how they lie across devices.
+        """
         door = _Door(layout, carried, args, self.has_aux, self.maximize)
+        door.vector = vector_type(layout.vector, leaves, door.data)
         staged = {
             name: door.stage(name, function)
             for name in ("fn", "gr", "fg", "hs", "hi", "hvp")
@@ -77,6 +84,7 @@ class _Door:
         self, layout: Layout, carried: list[Any], args: Any, has_aux: bool, maximize: bool
     ) -> None:
         self.layout, self.has_aux, self.maximize, self.eps = layout, has_aux, maximize, layout.eps
+        self.vector: Any = layout.vector
         self.leaves, self.treedef = jax.tree.flatten(args)
         self.data = (carried, [leaf for leaf in self.leaves if is_array(leaf)])
 
@@ -102,7 +110,7 @@ class _Door:
                 ) from error
             return translate(result)
 
-        vectors = [self.layout.vector] * (2 if name == "hvp" else 1)
+        vectors = [self.vector] * (2 if name == "hvp" else 1)
         return stage(flat, *vectors, self.data)
 
     def _signed(self, value: Array) -> Array:

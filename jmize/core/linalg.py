@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import lax
 
+from jmize.core.devices import is_split, replicated
 from jmize.core.types import Array
 
 SMALL_MATRIX = 1024
@@ -11,6 +12,9 @@ SMALL_MATRIX = 1024
 
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` for vectors and matrices."""
+    if is_split(a):
+        # The sum runs across devices, so JAX has to be told where its result goes.
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST, out_sharding=replicated(a))
     if a.ndim == 1 and b.ndim == 2 and b.size <= SMALL_MATRIX:
         return lax.reduce_sum(a[:, None] * b, (0,))
     if a.ndim == 2 and b.ndim == 1 and a.size <= SMALL_MATRIX:

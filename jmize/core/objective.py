@@ -10,7 +10,7 @@ from jmize.core.box import Box
 from jmize.core.budget import UNLIMITED, Budget, Counts
 from jmize.core.differences import Differences
 from jmize.core.linalg import norm
-from jmize.core.pytree import pytree, static
+from jmize.core.pytree import flexible, pytree, static
 from jmize.core.staging import Program
 from jmize.core.types import Array, PyTree, Scalar
 
@@ -35,7 +35,7 @@ class Objective:
     """
 
     fn: Program | None
-    gr: Program | Differences | str | None = None
+    gr: Program | Differences | str | None = flexible(default=None)
     fg: Program | None = None
     hs: Program | None = None
     hi: Program | None = None

@@ -17,24 +17,29 @@ def static(*, default: Any = dataclasses.MISSING, kw_only: bool = False) -> Any:
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+def flexible(*, default: Any) -> Any:
+    """Declare a field that is static when it holds a name or a plain function, else a leaf."""
+    return dataclasses.field(default=default, metadata={"flexible": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static, flexible))
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and register it as a pytree.
 
-    A field is a leaf unless it is declared with `static` or holds a string or a plain function.
+    A field is a leaf unless it is declared with `static` or `flexible`.
     `__post_init__` runs when a user builds an instance, never when JAX rebuilds one from tracers.
     """
     # A repr that dataclasses wrote for a base class is a wrapper; one written by hand is kept.
     generated = cls.__repr__ is object.__repr__ or hasattr(cls.__repr__, "__wrapped__")
     cls = dataclasses.dataclass(frozen=True, repr=generated)(cls)
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-    declared = [(field.name, field.metadata.get("static", False)) for field in fields]
+    declared = [(field.name, field.metadata) for field in fields]
 
     def flatten(node: T) -> tuple[list[Any], Any]:
         names, children, constants = [], [], []
-        for name, is_static in declared:
+        for name, kind in declared:
             value = getattr(node, name)
-            if is_static or isinstance(value, str) or _is_plain_function(value):
+            if "static" in kind or ("flexible" in kind and _is_name_or_function(value)):
                 constants.append((name, value))
             else:
                 names.append(name)
@@ -55,8 +60,8 @@ def pytree(cls: type[T]) -> type[T]:
     return cls
 
 
-def _is_plain_function(value: Any) -> bool:
-    return callable(value) and jax.tree_util.all_leaves([value])
+def _is_name_or_function(value: Any) -> bool:
+    return isinstance(value, str) or (callable(value) and jax.tree_util.all_leaves([value]))
 
 
 def replace(node: T, **changes: Any) -> T:

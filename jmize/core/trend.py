@@ -65,13 +65,14 @@ class Trend(NamedTuple):
         """Take in an iteration."""
         ginf = norm_inf(g)
         lower = f < self.record_f - PROGRESS_ULPS * eps * lax.abs(f)
-        # A search that failed and gained nothing beyond noise is no progress, however it rounded.
-        lower &= ~(failed & (f >= self.record_f - rounding_noise(f, eps)))
+        # A failed search can creep downhill for ever, so it has to gain something substantial.
+        substantial = LOOSEST_RATIO * jnp.minimum(lax.abs(f), self.first_f - f)
+        lower &= ~failed | (self.record_f - f > substantial + rounding_noise(f, eps))
         progress = lower | (ginf < GRADIENT_PROGRESS * self.record_gradient)
         spell_end = jnp.where(self.idle < patience, patience, 2 * patience)
         return self._replace(
             softest=select((curvature > 0) & (curvature < self.softest), curvature, self.softest),
-            record_f=select(lower, f, self.record_f),
+            record_f=select(lower | failed, jnp.minimum(f, self.record_f), self.record_f),
             record_gradient=select(progress, ginf, self.record_gradient),
             idle=jnp.where(progress, 0, jnp.where(failed, spell_end, self.idle + 1)),
         )
@@ -113,6 +114,11 @@ class Trend(NamedTuple):
         settled = (swing <= size) | (size <= 10 * eps * jnp.abs(self.first_f))
         circumstantial = small | relatively_flat | (settled & (gain <= LOOSEST_RATIO * size))
         return exhausted & (flat | vanished | (final & circumstantial))
+
+    def lost_in_error(self, x: Array, f: Scalar, g: Array, error: float) -> Scalar:
+        """Whether a gradient with this relative `error` may be nothing but that error."""
+        scale = jnp.minimum(self.first_gradient, 10 * jnp.maximum(jnp.abs(f), 1))
+        return weighted_gradient(x, g) <= error**0.5 * scale
 
     def is_unbounded(self, f: Scalar, step: Scalar, eps: float) -> Scalar:
         """Whether f is still falling after steps that dwarf the start beyond all precision."""

@@ -28,8 +28,12 @@ class History(NamedTuple):
     @classmethod
     def empty(cls, memory: int, x: Array) -> "History":
         """Room for `memory` pairs of vectors like `x`."""
-        rows = jnp.broadcast_to(jnp.zeros_like(x), (memory, x.size))
-        return cls(rows, rows, jnp.zeros((), jnp.int32))
+        # Made from x, so that the rows are sharded as it is; and unlike, so that neither is a copy.
+        s, y = (
+            jnp.broadcast_to(fill * lax.is_finite(x).astype(x.dtype), (memory, x.size))
+            for fill in (0.0, -0.0)
+        )
+        return cls(s, y, jnp.zeros((), jnp.int32))
 
     @property
     def next_row(self) -> Array:

@@ -76,7 +76,7 @@ def to_optax(
         )
         layout = Layout.of(params)
         leaves, carried = layout.split(params)
-        return options.problem(layout, carried, ()), layout, leaves
+        return options.problem(layout, carried, (), leaves), layout, leaves
 
     def init(params: PyTree) -> OptaxState:
         # The objective is not known yet, so a flat one gives the state its structure.

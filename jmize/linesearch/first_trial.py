@@ -9,7 +9,7 @@ from jmize.core.budget import Counts
 from jmize.core.control import when
 from jmize.core.linalg import dot, norm, norm_inf
 from jmize.core.objective import Objective, Point
-from jmize.core.pytree import pytree, select, static
+from jmize.core.pytree import flexible, pytree, select, static
 from jmize.core.types import Array, Scalar
 from jmize.core.validation import check_range, choose
 from jmize.linesearch.base import Trial
@@ -132,8 +132,8 @@ class FirstTrial:
     2.0
     """
 
-    step0: Scalar = "scipy"
-    step_next_init: Scalar = "quadratic"
+    step0: Scalar = flexible(default="scipy")
+    step_next_init: Scalar = flexible(default="quadratic")
     try_newton_step: bool = static(default=False)
     max_alpha_mult: Scalar = math.inf
     negligible: Scalar = 0.0

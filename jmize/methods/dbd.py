@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jmize.core.budget import Counts
 from jmize.core.linalg import dot, norm
 from jmize.core.objective import Objective, Point
-from jmize.core.pytree import pytree, replace, static
+from jmize.core.pytree import flexible, pytree, replace, select, static
 from jmize.core.types import Array, Scalar
 from jmize.core.validation import check_range, choose
 from jmize.directions.steepest import steepest
@@ -21,6 +21,8 @@ class Gains(NamedTuple):
     base: Scalar
     gains: Array
     average: Array
+    ceiling: Scalar
+    """With `guarded`, the highest value that a step may lead to."""
 
 
 @pytree
@@ -28,7 +30,7 @@ class DBD(Method, named=True):
     """One step length for each parameter, raised while its gradient keeps its sign.
 
     Jacobs (1988), "Increased rates of convergence through learning rate adaptation". There is no
-    line search, so f may rise.
+    line search.
 
     Attributes:
         step0: The first step length, or the name of a rule for it (see `FirstTrial`).
@@ -37,18 +39,20 @@ class DBD(Method, named=True):
         step_up_fun: "*" to multiply a gain by `step_up`, "+" to add it.
         weight: The share of the past in the running average of the gradient.
         norm_direction: Scale the gradient to unit length.
+        guarded: Undo a step that takes f above its first value, or to NaN, and lower every gain.
 
     >>> import jmize
     >>> round(float(jmize.minimize(lambda x: (x - 2) ** 2, 0.0, "DBD").par), 2)
     2.0
     """
 
-    step0: Scalar = "hz"
+    step0: Scalar = flexible(default="hz")
     step_up: Scalar = 1.1
     step_down: Scalar = 0.5
     step_up_fun: str = static(default="*")
     weight: Scalar = 0.1
     norm_direction: bool = static(default=False)
+    guarded: bool = static(default=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "step0", rule_or_number("step0", self.step0, STEP0_RULES))
@@ -59,11 +63,19 @@ class DBD(Method, named=True):
 
     def under_momentum(self) -> Method:
         """The last update then stands in for the average, which `weight=None` marks."""
-        return replace(self, weight=None)
+        return replace(self, weight=None, guarded=False)
 
     def init(self, objective: Objective, point: Point) -> Gains:
         x = point.x
-        return Gains(jnp.zeros((), x.dtype), jnp.ones_like(x), jnp.zeros_like(x))
+        return Gains(
+            jnp.zeros((), x.dtype),
+            jnp.ones_like(x),
+            jnp.zeros_like(x),
+            point.f if self.guarded else None,
+        )
+
+    def rebase(self, objective: Objective, memory: Gains, point: Point) -> Gains:
+        return memory._replace(ceiling=point.f) if self.guarded else memory
 
     def finish(self, objective: Objective, now: Iterate, attempt: Any) -> Move:
         point, memory, g = now.point, now.memory, now.point.g
@@ -86,8 +98,20 @@ class DBD(Method, named=True):
         if self.weight is not None:
             average = (1 - self.weight) * g + self.weight * average
         step = base * gains * p
-        memory = Gains(base, gains, average)
-        return Move(Point(point.x + step), memory, now.counts, step, alpha=base * norm(gains))
+        move = Move(
+            Point(point.x + step),
+            Gains(base, gains, average, memory.ceiling),
+            now.counts,
+            step,
+            base * norm(gains),
+        )
+        if not self.guarded:
+            return move
+        there, counts = objective.evaluate(move.point.x, now.counts)
+        sound = there.f <= memory.ceiling
+        cautious = memory._replace(base=base, gains=self.step_down * memory.gains)
+        point, memory = select(sound, (there, move.memory), (now.point, cautious))
+        return move._replace(point=point, memory=memory, counts=counts, moved=sound)
 
     def learn(self, objective: Objective, memory: Gains, before: Point, after: Point) -> Gains:
         return memory._replace(average=before.x - after.x) if self.weight is None else memory

@@ -10,7 +10,7 @@ from jmize.core.budget import UNLIMITED, Counts
 from jmize.core.layout import Layout
 from jmize.core.linalg import dot
 from jmize.core.objective import Objective, Point
-from jmize.core.pytree import pytree, replace, select, static
+from jmize.core.pytree import flexible, pytree, replace, select, static
 from jmize.core.staging import stage
 from jmize.core.types import Array, PyTree, Scalar
 from jmize.core.validation import check_range, choose
@@ -55,7 +55,7 @@ class Momentum(Method, named=True):
     2.0
     """
 
-    schedule: Any = 0.9
+    schedule: Any = flexible(default=0.9)
     _: dataclasses.KW_ONLY
     nesterov: bool = static(default=False, kw_only=True)
     restart: str | None = static(default="fn", kw_only=True)
@@ -204,5 +204,5 @@ class NAG(Momentum, named=True):
     2.0
     """
 
-    schedule: Any = NesterovSchedule()
+    schedule: Any = flexible(default=NesterovSchedule())
     nesterov: bool = static(default=True, kw_only=True)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jmize.core.layout import Layout
 from jmize.core.objective import Objective, Point
-from jmize.core.pytree import pytree, replace, select
+from jmize.core.pytree import flexible, pytree, replace, select
 from jmize.core.staging import stage
 from jmize.core.status import Status
 from jmize.core.types import Array, Scalar
@@ -43,7 +43,7 @@ class SANN(Method, named=True):
     uses_gradient: ClassVar[bool] = False
 
     key: Any = None
-    candidate: Any = None
+    candidate: Any = flexible(default=None)
     _: dataclasses.KW_ONLY
     temp: Scalar = 10.0
     tmax: Scalar = 10

@@ -43,7 +43,7 @@ class GradientCheck(Record):
     """What `check_mize_gradient` returns. `error` is `gr` minus `gr_fd`."""
 
     par: Array
-    method: str
+    method: str = static()
     step: Array
     fn: Array
     gr: Array

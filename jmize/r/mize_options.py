@@ -187,6 +187,7 @@ def _build_dbd(o: Options) -> Method:
         o["step_up_fun"],
         o["dbd_weight"],
         bool(o["norm_direction"]),
+        guarded=False,
     )
 
 

@@ -16,7 +16,7 @@ from jmize.core.functions import Function
 from jmize.core.host import HostFunction
 from jmize.core.layout import Layout
 from jmize.core.objective import Objective, Point
-from jmize.core.pytree import pytree, replace, strongly_typed
+from jmize.core.pytree import pytree, replace, static, strongly_typed
 from jmize.core.staging import call_compiled, cast_settings
 from jmize.core.types import Array, PyTree, Scalar
 from jmize.core.validation import choose
@@ -181,7 +181,7 @@ def optim_hess(
 
 @pytree
 class _Named:
-    method: str
+    method: str = static()
 
 
 def solve(named: _Named, objective: Objective, x: Array, control: Control) -> Outcome:

@@ -13,7 +13,7 @@ from jmize.core.budget import Counts
 from jmize.core.control import when
 from jmize.core.functions import Function
 from jmize.core.objective import Objective
-from jmize.core.pytree import pytree, replace
+from jmize.core.pytree import pytree, replace, static
 from jmize.core.staging import call_compiled, cast_settings
 from jmize.core.types import Array, PyTree, Scalar
 from jmize.core.validation import choose, is_traced
@@ -71,7 +71,7 @@ class Calls(NamedTuple):
 class OptimrResult(Record):
     """What `optimr` returns."""
 
-    method: str
+    method: str = static()
     _x: Array
     value: Scalar
     counts: CallCounts
@@ -191,7 +191,7 @@ def checked_start(
 
 @pytree
 class _Job:
-    solver: str
+    solver: str = static()
     control: Any
     bigval: Scalar
 

@@ -30,7 +30,10 @@ def audited(objective: Objective, run: Run, before: Point | None) -> Run:
     if before is not None:
         error, _ = _disagreement(before, point)
         untested = jnp.any((before.g == 0) & (point.g == 0))
-        doubtful = untested | (error > SUSPICIOUS_SHARE * jnp.abs(point.f - before.f) + noise)
+        stalled = run.status == Status.PRECISION.value
+        doubtful = (
+            untested | stalled | (error > SUSPICIOUS_SHARE * jnp.abs(point.f - before.f) + noise)
+        )
 
     def probe(_: Scalar) -> Scalar:
         pattern = jnp.cos(GOLDEN_ANGLE * jnp.arange(1, point.x.size + 1)).astype(point.x.dtype)

@@ -1,5 +1,6 @@
 """Which inputs of a batch differ from problem to problem."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +14,7 @@ from jmize.core.staging import Program
 from jmize.core.types import Array, PyTree
 from jmize.solve.dispatch import Job
 from jmize.solve.options import Options
+from jmize.solve.sharding import Devices
 
 
 @pytree
@@ -22,9 +24,12 @@ class Batch:
     leaves: list[Any]
     treedef: Any = static()
     mapped: tuple[bool, ...] = static()
+    devices: Devices | None = static()
 
     @classmethod
-    def of(cls, options: Options, par: PyTree, args: tuple[Any, ...], in_axes: Any) -> "Batch":
+    def of(
+        cls, options: Options, par: PyTree, args: tuple[Any, ...], in_axes: Any, mesh: Any
+    ) -> "Batch":
         """Trace the objective for one problem, and put the whole batch's data back in."""
         inputs, treedef = jax.tree.flatten(
             (jnp.asarray(par) if is_number_list(par) else par, *args)
@@ -35,21 +40,25 @@ class Batch:
             leaf if axis is None else _to_front(leaf, axis)
             for leaf, axis in zip(inputs, axes, strict=True)
         ]
+        own_inputs = [leaf for leaf, axis in zip(whole, axes, strict=True) if axis is not None]
+        devices = Devices.of(own_inputs, mesh)
         ones = [
-            leaf if axis is None else _one_of(leaf) for leaf, axis in zip(whole, axes, strict=True)
+            _one_of(leaf, axis) if is_array(leaf) else leaf
+            for leaf, axis in zip(whole, axes, strict=True)
         ]
-        stands_for = {
-            id(one): leaf for one, leaf in zip(ones, whole, strict=True) if one is not leaf
-        }
+        stands_for = {id(one): leaf for one, leaf in zip(ones, whole, strict=True)}
 
         one_par, *one_args = jax.tree.unflatten(treedef, ones)
-        problem, start = options.first_problem(one_par, tuple(one_args))
-        own = set(stands_for) | {id(leaf) for leaf in _mapped_settings(problem)}
+        with devices.as_one_sees_them() if devices else contextlib.nullcontext():
+            problem, start = options.first_problem(one_par, tuple(one_args))
+        own = {id(one) for one, axis in zip(ones, axes, strict=True) if axis is not None}
+        own |= {id(leaf) for leaf in _mapped_settings(problem)}
         leaves, treedef = jax.tree.flatten((problem, start))
         batch = cls(
             [stands_for.get(id(leaf), leaf) for leaf in leaves],
             treedef,
             tuple(id(leaf) in own for leaf in leaves),
+            devices,
         )
         sizes = {len(leaf) for leaf in batch.own_leaves}
         if len(sizes) != 1 or not batch.size:
@@ -123,8 +132,8 @@ def _to_front(leaf: Any, axis: int) -> Any:
     return leaf if axis == 0 else jnp.moveaxis(leaf, axis, 0)
 
 
-def _one_of(leaf: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype)
+def _one_of(leaf: Any, axis: int | None) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape[axis is not None :], jax.typeof(leaf).dtype)
 
 
 def _mapped_settings(problem: Any) -> list[Any]:

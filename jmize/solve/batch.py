@@ -1,6 +1,5 @@
 """`minimize_batch`: many problems of one shape, on every core or across devices."""
 
-import dataclasses
 import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Unpack
@@ -12,7 +11,7 @@ from jax.sharding import Mesh
 
 from jmize.core.extras import need
 from jmize.core.functions import Function
-from jmize.core.pytree import pytree, static
+from jmize.core.pytree import pytree, replace, static
 from jmize.core.staging import call_compiled, compiled, is_eager
 from jmize.core.types import PyTree, Scalar
 from jmize.core.validation import check_size, choose
@@ -20,7 +19,6 @@ from jmize.methods.base import Method
 from jmize.solve.axes import Batch
 from jmize.solve.dispatch import Job, Route
 from jmize.solve.options import Keywords, Options, as_args
-from jmize.solve.sharding import mesh_axes, on_each_device
 from jmize.solve.state import Result
 
 CPU_LANES, ACCELERATOR_LANES = 128, 16_384
@@ -78,7 +76,7 @@ def minimize_batch(
         check_size("chunk_size", chunk_size)
     if driver is not None:
         driver = choose("driver", driver, ("sequential", "wide", "auto"))
-    batch = Batch.of(Options.of(fn, method, options), par, as_args(args), in_axes)
+    batch = Batch.of(Options.of(fn, method, options), par, as_args(args), in_axes, mesh)
     on_cpu = jax.default_backend() == "cpu"
     plan = _Plan(
         batch,
@@ -86,19 +84,18 @@ def minimize_batch(
         chunk_size or (CPU_LANES if on_cpu else ACCELERATOR_LANES),
     )
 
-    devices = mesh_axes(batch.own_leaves, mesh)
-    if bar and (devices or not is_eager(batch)):
+    if bar and (batch.devices or not is_eager(batch)):
         raise ValueError(
             "progress_bar needs minimize_batch to be called outside jit, on one device."
         )
-    if devices:
-        return call_compiled(_solve_on_mesh, dataclasses.replace(plan, devices=devices))
+    if batch.devices:
+        return call_compiled(_solve_on_mesh, plan)
     workers = _cores() if on_cpu else 1
     if not is_eager(batch) or (workers == 1 and not bar):
         return call_compiled(_solve, plan)
     share = -(-batch.size // (20 if bar else workers * SHARES_PER_CORE))
     share = min(share, chunk_size or LARGEST_SHARE) if plan.driver != "wide" else share
-    return _solve_in_shares(dataclasses.replace(plan, share=share), workers, bar)
+    return _solve_in_shares(replace(plan, share=share), workers, bar)
 
 
 @pytree
@@ -107,7 +104,6 @@ class _Plan:
     driver: str | None = static()
     lanes: int = static()
     share: int = static(default=0)
-    devices: Any = static(default=None)
 
 
 def _solve(plan: _Plan) -> Result:
@@ -115,7 +111,11 @@ def _solve(plan: _Plan) -> Result:
 
 
 def _solve_on_mesh(plan: _Plan) -> Result:
-    return on_each_device(lambda batch: _solve_batch(plan, batch), plan.batch, *plan.devices)
+    batch = plan.batch
+    assert batch.devices is not None
+    return batch.devices.map(
+        lambda leaves: _solve_batch(plan, replace(batch, leaves=leaves)), batch.leaves, batch.mapped
+    )
 
 
 def _solve_share(plan: _Plan, first: Scalar) -> Result:

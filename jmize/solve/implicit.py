@@ -63,12 +63,13 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
 
     pull = jax.jvp(gradient, (objective, x), (d_objective, dx_held))[1]
     solver = _solve_dense if x.size <= LARGEST_DENSE else _solve_by_products
-    dx = dx_held - lax.custom_linear_solve(
+    response = lax.custom_linear_solve(
         product,
         jnp.where(free, pull, 0),
         lambda product, b: _checked(product, solver(product, b), b, objective.eps),
         symmetric=True,
     )
+    dx = jnp.where(free, -response, dx_held)
 
     # f is stationary in the free entries, so its derivative needs no solve.
     df = jax.jvp(lambda o, x: o.value(x).f, (objective, x), (d_objective, dx_held))[1]

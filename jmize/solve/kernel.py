@@ -21,7 +21,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
 
-from jmize.core.pytree import pytree
+from jmize.core.pytree import pytree, static
 from jmize.core.staging import call_compiled, is_eager
 from jmize.core.types import PyTree
 
@@ -43,7 +43,7 @@ _PLAIN_PRIMITIVES = frozenset(
         "while",
         "cond",
         "scan",
-        "stop_gradient",
+        "stop_gradient pvary",
         "abs",
         "add",
         "add_any",
@@ -196,7 +196,7 @@ def call_fused(function: Callable[..., T], *inputs: PyTree) -> T:
 
 @pytree
 class _Function:
-    function: Callable[..., Any]
+    function: Callable[..., Any] = static()
 
 
 def _fused(wrapped: _Function, inputs: PyTree) -> Any:

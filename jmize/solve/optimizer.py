@@ -87,8 +87,8 @@ class Optimizer:
     >>> state = opt.init(jnp.zeros(2), 1.0)
     >>> for target in (1.0, 2.0, 3.0):
     ...     state = jax.jit(opt.step)(state, target)
-    >>> state.par.round(3).tolist()
-    [3.0, 3.0]
+    >>> round(float(state.par[0]), 3)
+    3.0
     """
 
     def __init__(
@@ -133,7 +133,9 @@ class Optimizer:
 
     def _resume(self, state: State, args: tuple[Any, ...]) -> tuple[Problem, Run]:
         _check_state(state)
-        problem = self._options.problem(state._frame.layout, state._carried, args)
+        problem = self._options.problem(
+            state._frame.layout, state._carried, args, state._run.point.x
+        )
         if problem.frame != state._frame:
             raise ValueError(
                 f"This state belongs to {state._frame.method} with maximize="

@@ -135,13 +135,17 @@ class Options:
             if not layout.size:
                 raise ValueError(f"par must hold at least one number to optimise; got {par!r}.")
             leaves, carried = layout.split(par)
-            return self.problem(layout, carried, args), leaves
+            return self.problem(layout, carried, args, leaves), leaves
 
         return with_list_as_array(attempt, par)
 
-    def problem(self, layout: Layout, carried: list[Any], args: tuple[Any, ...]) -> Problem:
+    def problem(
+        self, layout: Layout, carried: list[Any], args: tuple[Any, ...], leaves: Any
+    ) -> Problem:
         """Trace the user's functions as they behave now, and gather the rest."""
-        objective = replace(self.functions.objective(layout, carried, args), budget=self.budget)
+        objective = replace(
+            self.functions.objective(layout, carried, args, leaves), budget=self.budget
+        )
         method = self.method or default_method(layout.size, self.bounded)
         frame = Frame(layout, self.functions.maximize, type(method).__name__)
         watch = self.watch

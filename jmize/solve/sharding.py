@@ -2,52 +2,65 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from jmize.core.pytree import replace
+from jmize.core.types import PyTree
 from jmize.core.validation import is_traced
-from jmize.solve.axes import Batch
-from jmize.solve.state import Result
 
 
-def mesh_axes(leaves: Sequence[Any], mesh: Any) -> tuple[Any, tuple[str, ...]] | None:
-    """The mesh and those of its axes over which the batch is to be split, if it is."""
-    for leaf in leaves:
-        sharding = getattr(jax.typeof(leaf) if is_traced(leaf) else leaf, "sharding", None)
-        if isinstance(sharding, NamedSharding) and sharding.spec and (names := sharding.spec[0]):
-            return mesh or sharding.mesh, names if isinstance(names, tuple) else (names,)
-    return None if mesh is None else (mesh, tuple(mesh.axis_names))
+class Devices(NamedTuple):
+    """A mesh, and those of its axes over which the batch is split."""
 
+    mesh: Any
+    names: tuple[str, ...]
 
-def on_each_device(
-    solve: Callable[[Batch], Result], batch: Batch, mesh: Any, names: tuple[str, ...]
-) -> Result:
-    """`solve` under `shard_map`. A batch that does not divide evenly repeats its last problem."""
-    size = batch.size
-    extra = -size % math.prod(mesh.shape[name] for name in names)
-    if extra:
-        batch = batch.map_own(lambda leaf: jnp.concatenate([leaf, *[leaf[-1:]] * extra]))
-    specs = [PartitionSpec(names) if flag else PartitionSpec() for flag in batch.mapped]
-    leaves = batch.leaves
-    if AxisType.Explicit in mesh.axis_types:
-        leaves = jax.sharding.reshard(leaves, [NamedSharding(mesh, spec) for spec in specs])
-    result = jax.shard_map(
-        lambda leaves: solve(replace(batch, leaves=leaves)),
-        mesh=mesh,
-        in_specs=(specs,),
-        out_specs=PartitionSpec(names),
-        check_vma=False,
-    )(leaves)
-    if not extra:
-        return result
-    whole = NamedSharding(mesh, PartitionSpec())
-    gather = (
-        jax.sharding.reshard
-        if AxisType.Explicit in mesh.axis_types
-        else jax.lax.with_sharding_constraint
-    )
-    return jax.tree.map(lambda leaf: gather(leaf, whole)[:size], result)
+    @classmethod
+    def of(cls, leaves: Sequence[Any], mesh: Any) -> "Devices | None":
+        """As the first axis of any of `leaves` is sharded, or else over the whole of `mesh`."""
+        for leaf in leaves:
+            sharding = getattr(jax.typeof(leaf) if is_traced(leaf) else leaf, "sharding", None)
+            if (
+                isinstance(sharding, NamedSharding)
+                and sharding.spec
+                and (names := sharding.spec[0])
+            ):
+                return cls(mesh or sharding.mesh, names if isinstance(names, tuple) else (names,))
+        return None if mesh is None else cls(mesh, tuple(mesh.axis_names))
+
+    def as_one_sees_them(self) -> Any:
+        """The context inside `map`, in which the functions that run there must be traced."""
+        mesh = self.mesh.abstract_mesh
+        return jax.sharding.use_abstract_mesh(
+            mesh.update(axis_types=(AxisType.Manual,) * len(mesh.axis_names))
+        )
+
+    def map(
+        self, solve: Callable[[list[Any]], PyTree], leaves: list[Any], mapped: Sequence[bool]
+    ) -> PyTree:
+        """`solve` on each device's part. A batch that does not divide repeats its last problem."""
+        size = next(len(leaf) for leaf, flag in zip(leaves, mapped, strict=True) if flag)
+        extra = -size % math.prod(self.mesh.shape[name] for name in self.names)
+        split, whole = PartitionSpec(self.names), PartitionSpec()
+        specs = [split if flag else whole for flag in mapped]
+        if extra:
+            pairs = zip(leaves, mapped, strict=True)
+            leaves = [
+                jnp.concatenate([leaf, *[leaf[-1:]] * extra]) if flag else leaf
+                for leaf, flag in pairs
+            ]
+        leaves = [self._place(leaf, spec) for leaf, spec in zip(leaves, specs, strict=True)]
+        result = jax.shard_map(
+            solve, mesh=self.mesh, in_specs=(specs,), out_specs=split, check_vma=False
+        )(leaves)
+        return (
+            jax.tree.map(lambda leaf: self._place(leaf, whole)[:size], result) if extra else result
+        )
+
+    def _place(self, leaf: Any, spec: PartitionSpec) -> Any:
+        """On an explicit mesh an array's type must say where it is; otherwise XLA decides."""
+        explicit = AxisType.Explicit in self.mesh.axis_types
+        return jax.sharding.reshard(leaf, NamedSharding(self.mesh, spec)) if explicit else leaf

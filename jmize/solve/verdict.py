@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 
 from jmize.core.control import when
+from jmize.core.differences import Differences
 from jmize.core.linalg import all_finite, dot
 from jmize.core.objective import Point
 from jmize.core.pytree import select
@@ -55,6 +56,8 @@ def after_move(
         lambda _: trend.at_precision(point.x, point.f, g, move.promise, stuck, eps),
         False,
     )
+    if isinstance(objective.gr, Differences):
+        precise |= stuck & trend.lost_in_error(point.x, point.f, g, objective.gr.error(eps))
     converged.append((precise, Status.PRECISION))
     if run.best is not None:
         # Success must hold at the point that is reported, which is the best one.

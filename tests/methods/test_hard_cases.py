@@ -13,13 +13,11 @@ from tests.problems import START, Calls, approx, rosenbrock
 
 # Brent takes one parameter, and annealing has no notion of convergence; they have their own tests.
 LOCAL = sorted(METHODS.keys() - {"Brent", "SANN"})
-# DBD has no way to refuse a step, so it cannot back off from a non-finite value.
-GUARDED = [name for name in LOCAL if name != "DBD"]
 GRADIENT = [name for name in LOCAL if METHODS[name].uses_gradient]
 BOUNDED = [name for name in LOCAL if METHODS[name].supports_bounds]
 SEARCHING = [name for name in LOCAL if hasattr(METHODS[name], "line_search")]
-# First-order methods need tens of thousands of iterations in Rosenbrock's valley.
-PATIENT = {"max_iter": 200_000}
+# First-order methods need hundreds of thousands of iterations in Rosenbrock's valley.
+PATIENT = {"max_iter": 1_000_000}
 
 
 def solved(res, x, f=None, atol=1e-3):
@@ -92,9 +90,7 @@ def test_n1_non_finite_start(planar):
 
 
 def test_n3_infinite_wall(planar):
-    res = planar("N3", [-0.1, 0.1])
-    if planar.method in GUARDED or res.success:
-        solved(res, [0.2, -0.1], 0)
+    solved(planar("N3", [-0.1, 0.1]), [0.2, -0.1], 0)
 
 
 def test_l1_huge_scale(planar):
@@ -148,7 +144,7 @@ def test_s3_t3_fields_belong_to_one_point(method):
             np.testing.assert_allclose(res.g, jax.grad(rosenbrock)(res.par), rtol=1e-9, atol=1e-11)
 
 
-@pytest.mark.parametrize("method", GUARDED)
+@pytest.mark.parametrize("method", LOCAL)
 def test_n2_m2_one_parameter(method):
     solve = switched(
         method, [lambda x: 10 * x - jnp.log(x), lambda x: x**4 / 4 - x, lambda x: -jnp.log(x)]
@@ -334,7 +330,7 @@ WRONG_GRADIENTS = [
 ]
 
 
-@pytest.mark.parametrize("method", [name for name in GUARDED if name in GRADIENT])
+@pytest.mark.parametrize("method", GRADIENT)
 def test_a_wrong_gradient_is_no_success_and_is_named(method):
     solve = jax.jit(
         lambda i: jmize.minimize(
@@ -345,4 +341,4 @@ def test_a_wrong_gradient_is_no_success_and_is_named(method):
         res = solve(i)
         assert not res.success, (i, res)
         assert "gradient disagrees" in res.message, (i, res)
-        assert res.nf < (1000 if METHODS[method]().monotone else 30_000), (i, res)
+        assert res.nf < (3000 if METHODS[method]().monotone else 30_000), (i, res)

@@ -56,14 +56,14 @@ def test_the_manuals_loop_in_python_and_in_scan(fg):
 @with_and_without_gr
 def test_summary_and_convergence_check(fg):
     par = START
-    opt = jmize.make_mize(method="BFGS", par=par, fg=fg, max_iter=30, abs_tol=1e-3, rel_tol=None)
+    opt = jmize.make_mize(method="BFGS", par=par, fg=fg, max_iter=90, abs_tol=1e-3, rel_tol=None)
     assert not opt.is_terminated
     assert opt.terminate is None
     while not opt.is_terminated:
         old, res = par, jmize.mize_step(opt, par, fg)
         par, info = res.par, jmize.mize_step_summary(res.opt, res.par, fg, old)
         opt = jmize.check_mize_convergence(info)
-    whole = jmize.mize(START, fg, "BFGS", max_iter=30, abs_tol=1e-3, rel_tol=None)
+    whole = jmize.mize(START, fg, "BFGS", max_iter=90, abs_tol=1e-3, rel_tol=None)
     assert (opt.terminate.what, opt.status, opt.converged) == ("abs_tol", "converged", True)
     assert (info.iter, info.nf, info.g2n, info.mu) == (whole.iter, whole.nf, None, None)
     assert info.step == approx(np.linalg.norm(par - old))

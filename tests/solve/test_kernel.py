@@ -9,7 +9,7 @@ import pytest
 import jmize
 from jmize.core import staging
 from jmize.solve import kernel
-from tests.problems import START, rosenbrock
+from tests.problems import START, rosenbrock, run_python
 
 HINTED = jax.__version__.startswith(kernel.TESTED_VERSIONS)
 X0 = np.array([0.3, -0.2, 0.5, 0.1])
@@ -129,17 +129,23 @@ def every_listed_primitive(x):
     )
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_everything_on_the_list_compiles_at_the_size_limit(dtype):
-    def solve(x):
-        return jmize.minimize(every_listed_primitive, x)
+def solve_with_everything_on_the_list():
+    jax.config.update("jax_enable_x64", True)
+    for dtype, tolerance in (("float32", 1e-3), ("float64", 1e-6)):
+        lowered = jax.jit(lambda x: jmize.minimize(every_listed_primitive, x)).lower(
+            X0.astype(dtype)
+        )
+        assert ("xla_cpu_small_call" in lowered.as_text()) == HINTED
+        res = lowered.compile()(X0.astype(dtype))
+        assert res.success
+        assert abs(res.g).max() < tolerance
+    print("ok")
 
-    x0 = X0.astype(dtype)
-    assert is_hinted(solve, x0) == HINTED
-    res = solve(x0)
-    assert res.success
-    assert abs(jax.grad(every_listed_primitive)(res.par)).max() < (
-        1e-3 if dtype == "float32" else 1e-6
+
+def test_everything_on_the_list_compiles_at_the_size_limit():
+    assert (
+        run_python("from tests.solve.test_kernel import *; solve_with_everything_on_the_list()")
+        == "ok\n"
     )
 
 

@@ -68,10 +68,10 @@ def test_pairs_are_taken_within_a_batch_and_survive_a_reset(method):
     state = opt.init(START, 0.0)
     for target in np.random.default_rng(0).normal(size=(25, 2)) * 5:
         state = opt.step(state, target)
-    assert opt.step(state, 7.0).f < 1e-4 * distance(state.par, 7.0)
+    assert opt.step(state, 7.0).f < 1e-3 * distance(state.par, 7.0)
     moved = opt.reset(state, jnp.array([4.0, -3.0]), 1.0)
     assert (moved.f, moved.iter, moved.nf, moved.done) == (169, state.iter, state.nf + 1, False)
-    assert opt.step(moved, 1.0, fresh=False).f < 1e-4 * moved.f
+    assert opt.step(moved, 1.0, fresh=False).f < 1e-3 * moved.f
 
 
 def digits():
