@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-import jax
 from jax import lax
 
-from jmize.core.devices import vary_together, varying_axes
+from jmize.core.devices import typed_together, varying_axes
 from jmize.core.pytree import strongly_typed, typed_like
 from jmize.core.types import Scalar
 
@@ -15,7 +14,7 @@ T = TypeVar("T")
 
 def loop(going: Callable[[T], Scalar], body: Callable[[T], T], start: T) -> T:
     """`lax.while_loop`, with the carry held to the dtypes of `start`."""
-    start = vary_together(strongly_typed(start))
+    start = typed_together(strongly_typed(start))
     return lax.while_loop(going, lambda carry: _conform(body(carry), start), start)
 
 
@@ -23,10 +22,9 @@ def when(condition: Scalar, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if `condition` holds, without running it otherwise."""
     if isinstance(condition, bool):
         return change(value) if condition else value
-    # JAX cannot vmap a cond over an explicit mesh, nor on a flag that differs within shard_map.
-    if varying_axes(condition) or jax.sharding.get_abstract_mesh().explicit_axes:
+    if varying_axes(condition):  # Inside shard_map, JAX cannot vmap a cond on such a flag.
         return in_place_when(condition, change, value)
-    value = vary_together(strongly_typed(value))
+    value = typed_together(strongly_typed(value), condition)
     return lax.cond(condition, lambda old: _conform(change(old), value), lambda old: old, value)
 
 
@@ -36,4 +34,4 @@ def in_place_when(condition: Scalar, change: Callable[[T], T], value: T) -> T:
 
 
 def _conform(tree: T, template: T) -> T:
-    return vary_together(typed_like(tree, template), template)
+    return typed_together(typed_like(tree, template), template)

@@ -1,5 +1,6 @@
 """Types that say how an array lies across devices: under `shard_map`, or on an explicit mesh."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -11,17 +12,25 @@ from jmize.core.types import Array, PyTree
 T = TypeVar("T")
 
 
-def vary_together(tree: T, *others: PyTree) -> T:
-    """Inside `shard_map`, mark every leaf as differing between devices if any leaf does."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+def typed_together(tree: T, *others: PyTree) -> T:
+    """Give every leaf the mesh of any other, and inside `shard_map` its axes of variation."""
+    everything = [leaf for leaf in jax.tree.leaves((tree, others)) if isinstance(leaf, jax.Array)]
+    placed = next((leaf for leaf in everything if _mesh_of(leaf).explicit_axes), None)
+    axes = frozenset().union(*map(varying_axes, everything))
+    if placed is None and not axes:
         return tree
-    axes = frozenset().union(*map(varying_axes, jax.tree.leaves((tree, others))))
 
     def mark(leaf: Any) -> Any:
+        if placed is not None and _mesh_of(leaf).empty:
+            leaf = jax.sharding.reshard(leaf, replicated(placed))
         missing = axes - varying_axes(leaf)
         return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
 
     return jax.tree.map(mark, tree)
+
+
+def _mesh_of(leaf: Any) -> Any:
+    return jax.typeof(leaf).sharding.mesh
 
 
 def varying_axes(leaf: Any) -> frozenset[Any]:
@@ -36,7 +45,17 @@ def is_split(array: Array) -> bool:
 
 def replicated(like: Array) -> NamedSharding:
     """A copy on every device of the array's mesh."""
-    return NamedSharding(jax.typeof(like).sharding.mesh, PartitionSpec())
+    return NamedSharding(_mesh_of(like), PartitionSpec())
+
+
+def gathered(function: Callable[[list[Any]], T], leaves: list[Any], split: Array) -> T:
+    """Apply `function` to whole copies of `leaves`, and split its results as `split` is.
+
+    JAX cannot `vmap` a loop along an axis of an explicit mesh.
+    """
+    result = function(jax.sharding.reshard(leaves, replicated(split)))
+    first_axis = PartitionSpec(jax.typeof(split).sharding.spec[0])
+    return jax.sharding.reshard(result, NamedSharding(_mesh_of(split), first_axis))
 
 
 def vector_type(plain: jax.ShapeDtypeStruct, leaves: PyTree, data: PyTree) -> Any:
@@ -46,5 +65,5 @@ def vector_type(plain: jax.ShapeDtypeStruct, leaves: PyTree, data: PyTree) -> An
         return plain.update(sharding=jax.typeof(leaves[0]).sharding)
     traced = [leaf for leaf in jax.tree.leaves((leaves, data)) if isinstance(leaf, jax.core.Tracer)]
     if jax.sharding.get_abstract_mesh().manual_axes and traced:
-        return vary_together(lax.full(plain.shape, 0, plain.dtype), traced)
+        return typed_together(lax.full(plain.shape, 0, plain.dtype), traced)
     return plain

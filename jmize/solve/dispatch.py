@@ -7,6 +7,7 @@ import jax
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from jmize.core.devices import gathered
 from jmize.core.types import Array
 from jmize.solve import driver, kernel
 from jmize.solve.implicit import differentiable
@@ -60,7 +61,20 @@ class Route:
 
         @solve.def_vmap
         def batched(size: int, in_batched: Any, leaves: list[Any]) -> tuple[Run, Any]:
-            runs = self.many(leaves, in_batched[0], None, size)
+            split = next(
+                (
+                    leaf
+                    for leaf, flag in zip(leaves, in_batched[0], strict=True)
+                    if flag and jax.typeof(leaf).sharding.spec[0]
+                ),
+                None,
+            )
+            if split is None:
+                runs = self.many(leaves, in_batched[0], None, size)
+            else:
+                runs = gathered(
+                    lambda leaves: self.many(leaves, in_batched[0], None, size), leaves, split
+                )
             return runs, jax.tree.map(lambda _: True, runs)
 
         return solve(leaves)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jmize.core.budget import Counts
 from jmize.core.control import in_place_when, loop, when
-from jmize.core.devices import vary_together
+from jmize.core.devices import typed_together
 from jmize.core.linalg import all_finite, norm, norm_inf
 from jmize.core.objective import Point
 from jmize.core.pytree import select, strongly_typed, typed_like
@@ -112,7 +112,7 @@ def finish(problem: Problem, run: Run, attempt: Any) -> Run:
 def _evaluate(problem: Problem, x: Array, counts: Counts) -> tuple[Point, Counts]:
     """Evaluate a point that came from the user, inside the box if there is such a place."""
     objective, gradient = problem.objective, problem.method.uses_gradient
-    x = vary_together(x, objective.data)
+    x = typed_together(x, objective.data)
     if objective.box is None:
         return objective.evaluate(x, counts, g=gradient)
     inside = objective.box.clip(x)

@@ -2,6 +2,7 @@
 
 from typing import Any, Unpack
 
+import chex
 import jax
 from jax import lax
 
@@ -128,6 +129,10 @@ class Optimizer:
         layout = state._frame.layout
         x = layout.flatten(par)
         carried = layout.split(par)[1] if layout.carried else []
+        try:
+            chex.assert_trees_all_equal_shapes(carried, state._carried)
+        except AssertionError as error:
+            raise ValueError(f"par must have the shapes that the state has: {error}") from None
         problem, run = self._resume(State(state._run, carried, state._frame), args)
         return call_compiled(_reset, problem, run, x)
 
