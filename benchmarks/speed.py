@@ -21,7 +21,7 @@ from benchmarks.peers import Solver
 from benchmarks.workloads import Workload
 from jmize.core import staging
 
-SECONDS, LEAST_ROUNDS, COMPILATIONS = 6.0, 3, 3
+ROUNDS, BURST_SECONDS, SETTLE_SECONDS, COMPILATIONS = 5, 0.1, 0.5, 2
 SOLVED_GRADIENT, ENOUGH_SOLVED = 1e-4, 0.99
 SCIPY = "SciPy L-BFGS-B"
 
@@ -76,6 +76,8 @@ def entries_for(name: str, work: Workload) -> dict[str, Entry]:
     else:
         mine = {} if work.batched else {"jmize LBFGS": jmize.LBFGS(peers.MEMORY)}
         theirs = peers.LIMITED_MEMORY | ({} if name == "large" else peers.DENSE)
+        if work.batched:  # The other two need seconds to a minute for a batch.
+            theirs = {label: theirs[label] for label in theirs if label.startswith("opt")}
         mine |= {} if name == "large" else {"jmize default": None}
     solvers = {
         label + ", `vmap`" * work.batched: peers.ours(method) for label, method in mine.items()
@@ -108,22 +110,22 @@ def best_times(entries: dict[str, Entry]) -> tuple[dict[str, float], dict[str, A
     """Take turns, so that a noisy spell hits every solver alike. Also give each one's answer."""
     times, answers = {}, {}
 
-    def measure(label: str) -> None:
-        began = time.perf_counter()
-        answers[label] = jax.block_until_ready(entries[label].run())
-        times[label] = min(times.get(label, np.inf), time.perf_counter() - began)
+    def burst(label: str) -> None:
+        """Repeat a quick solve, so that it is timed with warm caches."""
+        until = time.perf_counter() + BURST_SECONDS
+        while (began := time.perf_counter()) < until:
+            answers[label] = jax.block_until_ready(entries[label].run())
+            times[label] = min(times.get(label, np.inf), time.perf_counter() - began)
 
-    for label in entries:
-        measure(label)
-    began, rounds = time.perf_counter(), 0
-    while rounds < LEAST_ROUNDS or time.perf_counter() - began < SECONDS:
-        fastest_peer = min(
-            seconds for label, seconds in times.items() if not label.startswith("jmize")
-        )
-        for label in entries:
-            if label.startswith("jmize") or times[label] < 3 * fastest_peer or times[label] < 0.02:
-                measure(label)
-        rounds += 1
+    # SciPy goes last, since its BLAS threads keep spinning after it returns.
+    in_jax = [label for label in entries if label != SCIPY]
+    for turn in range(ROUNDS):
+        for label in in_jax:
+            rivals = [seconds for name, seconds in times.items() if not name.startswith("jmize")]
+            if not turn or label.startswith("jmize") or times[label] < min(2 * min(rivals), 2):
+                burst(label)
+    burst(SCIPY)
+    time.sleep(SETTLE_SECONDS)
     return times, answers
 
 

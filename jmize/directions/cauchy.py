@@ -16,8 +16,8 @@ from jmize.core.linalg import dot, epsilon
 from jmize.core.types import Array, Scalar
 from jmize.directions.bounded_model import Model, take
 
-ONE_AT_A_TIME = 64
-"""So many breakpoints cost less to pick out singly than a sort does."""
+NEVER_SORTED, FEW = 64, 6
+"""A problem of up to 64 parameters takes every breakpoint singly, and a larger one the first 6."""
 BLOCK = 512
 
 
@@ -46,16 +46,18 @@ def cauchy_point(model: Model, box: Box, x: Array, g: Array) -> Array:
 
     def cross_nearest(state: tuple[_Path, Array]) -> tuple[_Path, Array]:
         path, ahead = state
-        index = jnp.argmin(ahead)
+        # Two plain minima are several times faster than argmin on a long vector.
+        index = jnp.min(jnp.where(ahead == jnp.min(ahead), jnp.arange(x.size), x.size - 1))
         path = _cross(model, path, index[None], take(ahead, index[None]), d)
         return path, jnp.where(jnp.arange(x.size) == index, jnp.inf, ahead)
 
+    singly = x.size if x.size <= NEVER_SORTED else FEW
     path, ahead = loop(
-        lambda state: ~state[0].found & (state[0].crossed <= ONE_AT_A_TIME),
+        lambda state: ~state[0].found & (state[0].crossed <= singly),
         cross_nearest,
         (path, times),
     )
-    if x.size > ONE_AT_A_TIME:
+    if singly < x.size:
         path = when(~path.found, lambda path: _cross_sorted(model, path, ahead, d), path)
     return box.move(x, d, path.t)
 

@@ -1,6 +1,7 @@
 """`minimize_batch`: many problems of one shape, on every core or across devices."""
 
 import os
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Unpack
 
@@ -139,26 +140,36 @@ def _solve_batch(plan: _Plan, batch: Batch) -> Result:
 def _solve_in_shares(plan: _Plan, workers: int, bar: bool) -> Result:
     """Host threads take shares of the batch; XLA would run two loops of one program in turn."""
     size, share = plan.batch.size, plan.share
-    plan = jax.device_put(plan)
     # The last share overlaps the one before, so that one compiled program serves them all.
     firsts = [min(first, size - share) for first in range(0, size, share)]
-    leaves = jax.tree.leaves(plan)
-    program = compiled(_solve_share, jax.tree.structure((plan, 0))).lower(*leaves, 0).compile()
-    outputs, structure = jax.tree.flatten(program.out_info)
-    whole = [np.empty((size, *out.shape[1:]), out.dtype) for out in outputs]
+    leaves, treedef = jax.tree.flatten((plan, 0))
+    leaves = [
+        jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.ndim else leaf
+        for leaf in leaves[:-1]
+    ]
+    program, x64 = (
+        compiled(_solve_share, treedef),
+        jax.dtypes.canonicalize_dtype(float) == np.float64,
+    )
 
-    def work(first: int) -> None:
-        for column, part in zip(whole, jax.tree.leaves(program(*leaves, first)), strict=True):
-            column[first : first + share] = part
+    def work(first: int) -> Result:
+        with jax.enable_x64(x64):  # The caller may have set it for their own thread alone.
+            return jax.tree.map(np.asarray, program(*leaves, first))
 
-    shown = need("tqdm.auto").tqdm(total=size, desc="jmize", unit=" problems") if bar else None
     with ThreadPoolExecutor(workers) as pool:
-        for _ in pool.map(work, firsts):
-            if shown is not None:
-                shown.update(min(share, size - shown.n))
-    if shown is not None:
-        shown.close()
-    return jax.tree.unflatten(structure, jax.device_put(whole))
+        parts = pool.map(work, firsts)
+        if bar:
+            parts = _counted(parts, size, share)
+        *whole, last = parts
+    last = jax.tree.map(lambda column: column[len(whole) * share - firsts[-1] :], last)
+    return jax.device_put(jax.tree.map(lambda *columns: np.concatenate(columns), *whole, last))
+
+
+def _counted(parts: Iterable[Result], size: int, share: int) -> Iterator[Result]:
+    with need("tqdm.auto").tqdm(total=size, desc="jmize", unit=" problems") as bar:
+        for part in parts:
+            bar.update(min(share, size - bar.n))
+            yield part
 
 
 def _cores() -> int:
