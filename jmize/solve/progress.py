@@ -61,7 +61,7 @@ class Progress(dict[str, Any]):
 
     >>> import jmize
     >>> res = jmize.minimize(lambda x: x**2, 3.0, store_progress=True, max_iter=20)
-    >>> res.progress.f.shape, float(res.progress["f"][0])
+    >>> res.progress.f.shape, float(res.progress.f[0])
     ((21,), 9.0)
     """
 
