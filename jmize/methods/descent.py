@@ -118,14 +118,18 @@ class Descent(Method):
         line = Line(point._replace(g=g), p, dot(point.g, p), heading.scaled)
         rule = self.line_search.first_trial or self.first_trial or Natural()
 
+        def overflows(slope: Scalar) -> Scalar:
+            # A search cannot judge trials against an infinite slope. A fixed step judges none.
+            return ~jnp.isfinite(slope) & self.makes_trials
+
         def steepest(_: Any) -> tuple[Array, Scalar, Scalar]:
             # After a stall the parameters' own sizes are the best clue to their scales.
             p = -jnp.where(memory.recovering, relative_weights(point.x) * g, g)
-            p = jnp.where(jnp.isfinite(dot(g, p)), p, p / norm_inf(p))
+            p = jnp.where(overflows(dot(g, p)), p / norm_inf(p), p)
             return p, dot(g, p), False
 
         if self.downhill:
-            trusted = (line.slope < 0) & (line.slope > -jnp.inf) & ~memory.recovering
+            trusted = (line.slope < 0) & ~overflows(line.slope) & ~memory.recovering
             line = Line(line.point, *when(~trusted, steepest, line[1:]))
         alpha, counts = rule.guess(objective, line, memory.last, now.counts.plus(heading.price))
         walk = driver.start(self.line_search, objective, line._replace(point=point), alpha, counts)
