@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 import jmize
 from benchmarks import peers
@@ -61,7 +62,7 @@ def main() -> None:
         for solve in solvers(fn, x0).values():
             began = time.perf_counter()
             x, evaluations = jax.block_until_ready(solve())
-            rows.append((time.perf_counter() - began, int(evaluations), float(fn(x))))
+            rows.append((time.perf_counter() - began, int(evaluations), float(fn(jnp.asarray(x)))))
         best = min(f for *_, f in rows)
         slack = 1e-6 * min(float(fn(x0)) - best, max(1, abs(best)))
         cells = [
