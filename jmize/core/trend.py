@@ -67,7 +67,7 @@ class Trend(NamedTuple):
         lower = f < self.record_f - PROGRESS_ULPS * eps * lax.abs(f)
         # A failed search can creep downhill for ever, so it has to gain something substantial.
         substantial = LOOSEST_RATIO * jnp.minimum(lax.abs(f), self.first_f - f)
-        lower &= ~failed | (self.record_f - f > substantial + rounding_noise(f, eps))
+        lower &= select(failed, self.record_f - f > substantial + rounding_noise(f, eps), True)
         progress = lower | (ginf < GRADIENT_PROGRESS * self.record_gradient)
         spell_end = jnp.where(self.idle < patience, patience, 2 * patience)
         return self._replace(

@@ -82,7 +82,7 @@ def variable_metric(kind: Any, objective: Objective, start: Point, control: Cont
             return point, counts, method.learn(objective, move.memory, old, point)
 
         point, counts, memory = when(
-            moved, update, (old, move.counts, method.forget(move.memory, True))
+            moved, update, (old, move.counts, method.forget(move.memory, jnp.asarray(True)))
         )
         fresh = True if turn.memory.model is None else ~turn.memory.model.informed
         stuck = ~moved & (fresh | (jnp.abs(move.memory.last.slope) < negligible(old)))

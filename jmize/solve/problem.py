@@ -3,6 +3,7 @@
 from typing import Any
 
 from jmize.core.box import Bounds
+from jmize.core.budget import Counts
 from jmize.core.objective import Objective
 from jmize.core.pytree import pytree, replace, static
 from jmize.core.staging import cast_settings
@@ -36,6 +37,11 @@ class Problem:
         box = self.bounds and self.bounds.box(self.frame.layout, x)
         objective = replace(self.objective, box=box)
         return replace(self, objective=objective, method=method, tolerances=tolerances, bounds=None)
+
+    def iteration_price(self, x: Array) -> Counts:
+        """What the budget must have left for another iteration."""
+        method, objective = self.method, self.objective
+        return method.least_price(objective, x).plus(method.closing_price(objective))
 
     @property
     def for_trials(self) -> Objective:

@@ -23,7 +23,7 @@ def at_start(problem: Problem, run: Run) -> Run:
     tests = [] if box is None else [(~box.admissible, Status.BAD_BOUNDS)]
     tests += _broken(problem, run.point) + _stationary(problem, run) + _spent(problem, run)
     run = run._replace(status=first_that_holds(tests), cause=Cause.UNKNOWN.value)
-    return audited(problem.objective, run, None)
+    return audited(problem, run, None)
 
 
 def after_move(
@@ -76,7 +76,7 @@ def after_move(
     )
     misled = (status == Status.STALLED.value) & objective.has_given_gradient
     cause = first_that_holds([(unbounded, Cause.UNBOUNDED), (misled, Cause.WRONG_GRADIENT)])
-    return audited(objective, run._replace(status=status, cause=cause), before), restart
+    return audited(problem, run._replace(status=status, cause=cause), before), restart
 
 
 def better(problem: Problem, best: Point | None, point: Point) -> Point | None:
@@ -110,8 +110,7 @@ def _spent(problem: Problem, run: Run) -> list[Test]:
     method, objective, x = problem.method, problem.objective, run.point.x
     tests = []
     if any(limit is not None for limit in objective.budget):
-        price = method.least_price(objective, x).plus(method.closing_price(objective))
-        tests = on_budget(objective.budget, run.counts, price)
+        tests = on_budget(objective.budget, run.counts, problem.iteration_price(x))
     if problem.max_iter is None:
         return [*tests, (run.iter - run.since >= method.default_max_iter(x.size), Status.MAX_ITER)]
     return [*tests, (run.iter >= problem.max_iter, Status.MAX_ITER)]

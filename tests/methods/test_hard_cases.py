@@ -342,3 +342,28 @@ def test_a_wrong_gradient_is_no_success_and_is_named(method):
         assert not res.success, (i, res)
         assert "gradient disagrees" in res.message, (i, res)
         assert res.nf < (3000 if METHODS[method]().monotone else 30_000), (i, res)
+
+
+@pytest.mark.parametrize(
+    "method", [jmize.Marquardt(), jmize.RNewton("exact")], ids=["Marquardt", "RNewton"]
+)
+def test_a_gradient_blind_to_a_parameter_does_not_leave_a_run_creeping(method):
+    solve = jax.jit(lambda x: jmize.minimize(rosenbrock, x, method, gr=WRONG_GRADIENTS[3]))
+    for nudge in np.linspace(0, 1e-3, 20):
+        res = solve(START + nudge)
+        assert "gradient disagrees" in res.message
+        assert res.nf < 500
+
+
+def test_probes_let_a_long_run_on_a_slightly_wrong_gradient_go_on():
+    weights = jnp.append(jnp.logspace(0, 4, 30), 0)
+    error = 1 + 0.05 * jnp.cos(jnp.arange(31))
+    res = jmize.minimize(
+        lambda x: jnp.sum(weights * x**2),
+        jnp.ones(31),
+        "LBFGS",
+        gr=lambda x: 2 * weights * x * error,
+        ginf_tol=1e-6,
+    )
+    assert res.success
+    assert res.iter > 200
