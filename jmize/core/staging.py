@@ -77,14 +77,14 @@ def call_compiled(function: Callable[..., T], *inputs: PyTree) -> T:
 
 
 @functools.lru_cache(maxsize=MAX_COMPILED)
-def compiled(function: Callable[..., T], treedef: Any) -> Any:
+def compiled(function: Callable[..., T], treedef: Any, **compiler_options: int) -> Any:
     """The jitted function of the leaves of a tuple of inputs."""
 
     def flat(*leaves: Any) -> T:
         return function(*treedef.unflatten(leaves))
 
     flat.__name__ = function.__name__
-    return jax.jit(flat)
+    return jax.jit(flat, compiler_options=compiler_options or None)
 
 
 def is_eager(*inputs: PyTree) -> bool:

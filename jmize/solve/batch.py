@@ -19,6 +19,7 @@ from jmize.core.validation import check_size, choose
 from jmize.methods.base import Method
 from jmize.solve.axes import Batch
 from jmize.solve.dispatch import Job, Route
+from jmize.solve.kernel import compiler_options
 from jmize.solve.options import Keywords, Options, as_args
 from jmize.solve.state import Result
 
@@ -91,9 +92,9 @@ def minimize_batch(
         )
     if batch.devices:
         return call_compiled(_solve_on_mesh, plan)
-    workers = _cores() if on_cpu else 1
-    if not is_eager(batch) or (workers == 1 and not bar):
+    if not (is_eager(batch) and (on_cpu or bar)):
         return call_compiled(_solve, plan)
+    workers = _cores() if on_cpu else 1
     share = -(-batch.size // (20 if bar else workers * SHARES_PER_CORE))
     share = min(share, chunk_size or LARGEST_SHARE) if plan.driver != "wide" else share
     return _solve_in_shares(replace(plan, share=share), workers, bar)
@@ -147,10 +148,8 @@ def _solve_in_shares(plan: _Plan, workers: int, bar: bool) -> Result:
         jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.ndim else leaf
         for leaf in leaves[:-1]
     ]
-    program, x64 = (
-        compiled(_solve_share, treedef),
-        jax.dtypes.canonicalize_dtype(float) == np.float64,
-    )
+    program = compiled(_solve_share, treedef, **compiler_options())
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def work(first: int) -> Result:
         with jax.enable_x64(x64):  # The caller may have set it for their own thread alone.

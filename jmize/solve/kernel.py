@@ -4,8 +4,8 @@ On a CPU, JAX 0.10 dispatches every operation of a loop separately, and for a sm
 costs several times the arithmetic. An undocumented hint makes XLA emit the loop as one kernel,
 but compilation then fails on anything that needs the runtime: scatters, sorts, FFTs, LAPACK,
 callbacks, collectives, products of two matrices. So the hint is given only for the JAX versions
-tested, and only when the traced program holds nothing but the primitives listed here. Later
-versions need no help.
+tested, and only when the traced program holds nothing but the primitives listed here. JAX 0.12
+fuses the loop without help; there the hint adds the code before and after it.
 
 Set the environment variable `JMIZE_SINGLE_KERNEL=0`, before the first solve, to switch it off.
 """
@@ -27,10 +27,13 @@ from jmize.core.types import PyTree
 
 T = TypeVar("T")
 
-TESTED_VERSIONS = ("0.10.",)
+TESTED_VERSIONS = ("0.10.", "0.12.1")
 
 LARGEST_ARRAY = 2048
 """Entries in any one array. From twice this on, XLA hands a reduction to a library."""
+
+_VECTORISING = {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512}
+"""At its highest level LLVM unrolls a short loop into scalar code rather than vectorise it."""
 
 _PLAIN_DTYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "float32", "float64")))
 
@@ -88,10 +91,19 @@ def on_one_device() -> bool:
     return jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
 
 
+def _is_on() -> bool:
+    wanted = os.environ.get("JMIZE_SINGLE_KERNEL") != "0"
+    return wanted and jax.__version__.startswith(TESTED_VERSIONS)
+
+
+def compiler_options() -> dict[str, int]:
+    """For a program that runs such kernels many times. JAX takes them on an outermost `jit` only."""
+    return _VECTORISING if _is_on() and jax.default_backend() == "cpu" else {}
+
+
 def as_one_kernel(jitted: Any) -> Callable[[list[Any]], Any]:
     """Give the hint for a jitted function that `is_small_and_plain`. Never `vmap` the result."""
-    wanted = os.environ.get("JMIZE_SINGLE_KERNEL") != "0"
-    if not (wanted and jax.__version__.startswith(TESTED_VERSIONS) and on_one_device()):
+    if not (_is_on() and on_one_device()):
         return jitted
     from jax.experimental.xla_metadata import set_xla_metadata
 
