@@ -6,13 +6,14 @@ The notation is that of Byrd, Lu, Nocedal and Zhu (1995): B = theta I - W M W^T,
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
 from jmize.core.box import Box
-from jmize.core.linalg import SMALL_MATRIX, dot
+from jmize.core.linalg import dot
 from jmize.core.pytree import select
 from jmize.core.types import Array, Scalar
 from jmize.directions.compact import Compact, diagonal, invert_in_order
+from jmize.directions.picking import take
+from jmize.directions.subspace import Subspace
 
 
 class Model(NamedTuple):
@@ -43,21 +44,15 @@ class Model(NamedTuple):
         s, y = (take(rows, index).T * self.pairs.used for rows in self.pairs.history[:2])
         return jnp.concatenate([y, self.theta * s], axis=1)
 
-    def newton_step(self, g: Array, to_cauchy: Array, free: Array) -> Array:
-        """From the Cauchy point to the minimiser over the `free` variables (section 5.1)."""
-        pairs, theta = self.pairs, self.theta
+    def newton_step(self, g: Array, to_cauchy: Array, subspace: Subspace) -> Array:
+        """From the Cauchy point to the minimiser over the free variables (section 5.1)."""
+        pairs, theta, free = self.pairs, self.theta, subspace.free
         model_gradient = (
             g + theta * to_cauchy - self.expand(dot(self.middle, self.project(to_cauchy)))
         )
         r = jnp.where(free, -model_gradient, 0) / theta
-
-        # Products over the free and the held variables are kept apart so that nothing cancels.
-        s, y, _ = pairs.history
-        free_y, held_s = jnp.where(free, y, 0), jnp.where(free, 0, s)
-        mixed = jnp.where(pairs.newer, _gram(held_s, y), -_gram(s, free_y))
-        inverse = _invert(
-            pairs, _curvatures(pairs) + _gram(y, free_y) / theta, mixed, theta * _gram(s, held_s)
-        )
+        top = _curvatures(pairs) + subspace.yy / theta
+        inverse = _invert(pairs, top, subspace.mixed, theta * subspace.ss)
         return r + jnp.where(free, self.expand(dot(inverse, self.project(r))) / theta, 0)
 
 
@@ -67,18 +62,6 @@ def direction(box: Box, x: Array, g: Array, cauchy: Array, step: Array) -> Array
     projected = box.clip(cauchy + step) - x
     truncated = box.move(cauchy, step, jnp.minimum(1, box.longest_step(cauchy, step))) - x
     return select(dot(g, projected) < 0, projected, truncated)
-
-
-def take(array: Array, index: Array) -> Array:
-    """Entries along the last axis. A single one needs no gather, which a small kernel cannot do."""
-    if index.size == 1:
-        return lax.dynamic_slice_in_dim(array, index[0], 1, axis=array.ndim - 1)
-    return jnp.take(array, index, axis=-1, mode="clip")
-
-
-def _gram(a: Array, b: Array) -> Array:
-    """a b^T. A small one goes row by row, since a small kernel can multiply only by vectors."""
-    return lax.map(lambda row: dot(b, row), a) if b.size <= SMALL_MATRIX else dot(a, b.T)
 
 
 def _curvatures(pairs: Compact) -> Array:

@@ -1,8 +1,8 @@
 """The generalised Cauchy point: the model's first minimiser along the projected gradient path.
 
 Byrd, Lu, Nocedal and Zhu (1995), section 4. Between two breakpoints the model is a parabola in
-the path's parameter t, fixed by three running sums. The first few breakpoints are taken one at a
-time, with no sort. Only if the path goes on are the rest sorted, and then crossed in blocks.
+the path's parameter t, fixed by three running sums. A short problem takes its breakpoints one at a
+time. A long one sorts the few that lie near, and the rest only if the path goes on past them.
 """
 
 from typing import NamedTuple
@@ -14,11 +14,11 @@ from jmize.core.box import Box
 from jmize.core.control import loop, when
 from jmize.core.linalg import dot, epsilon
 from jmize.core.types import Array, Scalar
-from jmize.directions.bounded_model import Model, take
+from jmize.directions.bounded_model import Model
+from jmize.directions.picking import SHORT, few, flagged, take
 
-NEVER_SORTED, FEW = 64, 6
-"""A problem of up to 64 parameters takes every breakpoint singly, and a larger one the first 6."""
-BLOCK = 512
+NEAR = 1.5
+"""A breakpoint is near if it comes before this multiple of the first parabola's vertex."""
 
 
 class _Path(NamedTuple):
@@ -32,7 +32,6 @@ class _Path(NamedTuple):
     t: Scalar
     """The last breakpoint crossed or, once `found`, the answer."""
     found: Scalar
-    crossed: Scalar
 
 
 def cauchy_point(model: Model, box: Box, x: Array, g: Array) -> Array:
@@ -42,35 +41,47 @@ def cauchy_point(model: Model, box: Box, x: Array, g: Array) -> Array:
     p = model.project(d)
     # Without pairs the model is separable, and its minimiser along the path is at 1 / theta.
     separable = ~jnp.any(model.pairs.used)
-    path = _Path(dot(d, d), p, jnp.zeros_like(p), separable / model.theta, separable, jnp.int32(0))
+    path = _Path(dot(d, d), p, jnp.zeros_like(p), separable / model.theta, separable)
+    cross = _cross_singly if x.size <= SHORT else _cross_in_blocks
+    return box.move(x, d, cross(model, path, times, d).t)
 
+
+def _cross_singly(model: Model, path: _Path, times: Array, d: Array) -> _Path:
     def cross_nearest(state: tuple[_Path, Array]) -> tuple[_Path, Array]:
         path, ahead = state
-        # Two plain minima are several times faster than argmin on a long vector.
-        index = jnp.min(jnp.where(ahead == jnp.min(ahead), jnp.arange(x.size), x.size - 1))
-        path = _cross(model, path, index[None], take(ahead, index[None]), d)
-        return path, jnp.where(jnp.arange(x.size) == index, jnp.inf, ahead)
+        index = jnp.argmin(ahead)[None]
+        path = _cross(model, path, index, take(ahead, index), d)
+        return path, jnp.where(jnp.arange(d.size) == index, jnp.inf, ahead)
 
-    singly = x.size if x.size <= NEVER_SORTED else FEW
-    path, ahead = loop(
-        lambda state: ~state[0].found & (state[0].crossed <= singly),
-        cross_nearest,
-        (path, times),
-    )
-    if singly < x.size:
-        path = when(~path.found, lambda path: _cross_sorted(model, path, ahead, d), path)
-    return box.move(x, d, path.t)
+    return loop(lambda state: ~state[0].found, cross_nearest, (path, times))[0]
 
 
-def _cross_sorted(model: Model, path: _Path, ahead: Array, d: Array) -> _Path:
-    times, order = lax.sort((ahead, jnp.arange(ahead.size)), num_keys=1, is_stable=False)
-    times, order = jnp.pad(times, (0, BLOCK), constant_values=jnp.inf), jnp.pad(order, (0, BLOCK))
+def _cross_in_blocks(model: Model, path: _Path, times: Array, d: Array) -> _Path:
+    width = few(d.size)
+    horizon = NEAR * _vertices(model, path.dd[None], path.p[None], path.q[None])[0]
+    near = times <= horizon
+    fits = jnp.sum(near, dtype=jnp.int32) < width
 
-    def cross_block(path: _Path) -> _Path:
-        index, block = (lax.dynamic_slice_in_dim(a, path.crossed, BLOCK) for a in (order, times))
+    def cross_near(path: _Path) -> _Path:
+        # The padding is a breakpoint at the horizon, where no variable stops.
+        index = flagged(near)
+        block = jnp.where(index < d.size, take(times, index), horizon)
+        block, index = lax.sort((block, index), num_keys=1)
         return _cross(model, path, index, block, d)
 
-    return loop(lambda path: ~path.found, cross_block, path._replace(crossed=jnp.int32(0)))
+    def cross_rest(path: _Path) -> _Path:
+        ahead = jnp.pad(jnp.where(near & fits, jnp.inf, times), (0, width), constant_values=jnp.inf)
+        ahead, order = lax.sort((ahead, jnp.arange(ahead.size)), num_keys=1, is_stable=False)
+
+        def cross_block(state: tuple[_Path, Scalar]) -> tuple[_Path, Scalar]:
+            path, first = state
+            index, block = (lax.dynamic_slice_in_dim(a, first, width) for a in (order, ahead))
+            return _cross(model, path, index, block, d), first + width
+
+        return loop(lambda state: ~state[0].found, cross_block, (path, 0))[0]
+
+    path = when(~path.found & fits, cross_near, path)
+    return when(~path.found, cross_rest, path)
 
 
 def _cross(model: Model, path: _Path, index: Array, times: Array, d: Array) -> _Path:
@@ -87,13 +98,16 @@ def _cross(model: Model, path: _Path, index: Array, times: Array, d: Array) -> _
     dd, p = running(path.dd, -(lost**2)), running(path.p, -w)
     q = running(path.q, w * jnp.where(reachable, times, 0)[:, None])
 
-    pm = dot(p[:-1], model.middle)
-    plain = model.theta * dd[:-1]
-    curvature = jnp.maximum(plain - jnp.sum(pm * p[:-1], axis=1), epsilon(d) * plain)
-    vertex = jnp.where(plain > 0, (dd[:-1] + jnp.sum(pm * q[:-1], axis=1)) / curvature, 0)
+    vertex = _vertices(model, dd[:-1], p[:-1], q[:-1])
     stops = ~(vertex >= times) | ~reachable
     starts = jnp.concatenate([path.t[None], times[:-1]])
     answer = jnp.min(jnp.where(stops, jnp.where(vertex > starts, vertex, starts), jnp.inf))
     found = jnp.any(stops)
-    t = jnp.where(found, answer, times[-1])
-    return _Path(dd[-1], p[-1], q[-1], t, found, path.crossed + len(times))
+    return _Path(dd[-1], p[-1], q[-1], jnp.where(found, answer, times[-1]), found)
+
+
+def _vertices(model: Model, dd: Array, p: Array, q: Array) -> Array:
+    """Where each segment's parabola is lowest, given one row of sums for each."""
+    pm, plain = dot(p, model.middle), model.theta * dd
+    curvature = jnp.maximum(plain - jnp.sum(pm * p, axis=1), epsilon(dd) * plain)
+    return jnp.where(plain > 0, (dd + jnp.sum(pm * q, axis=1)) / curvature, 0)

@@ -7,13 +7,11 @@ limited memory methods". Rows stay in the ring's order, and `stamp` says which i
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
 from jmize.core.control import loop
 from jmize.core.linalg import dot
-from jmize.core.pytree import select
 from jmize.core.types import Array, Scalar
-from jmize.directions.history import History, combine
+from jmize.directions.history import History, combine, line_at, put
 from jmize.directions.pairs import Pair
 
 
@@ -50,11 +48,10 @@ class Compact(NamedTuple):
         stored = self._replace(history=self.history.push(pair, wanted), stamp=stamp)
         (ss, ys), (sy, yy) = stored.products(pair.s), stored.products(pair.y)
 
-        def put(matrix: Array, row: Array, column: Array) -> Array:
-            return jnp.where(new[:, None], row, jnp.where(new, column[:, None], matrix))
-
         return stored._replace(
-            ss=put(self.ss, ss, ss), sy=put(self.sy, ys, sy), yy=put(self.yy, yy, yy)
+            ss=with_row_and_column(self.ss, new, ss, ss),
+            sy=with_row_and_column(self.sy, new, ys, sy),
+            yy=with_row_and_column(self.yy, new, yy, yy),
         )
 
     def forget(self, now: Scalar) -> "Compact":
@@ -74,6 +71,11 @@ class Compact(NamedTuple):
         return combine(jnp.where(self.used, of_s, 0), s) + combine(jnp.where(self.used, of_y, 0), y)
 
 
+def with_row_and_column(matrix: Array, at: Array, row: Array, column: Array) -> Array:
+    """Replace the row and the column that the mask `at` marks; `row` has the last word."""
+    return jnp.where(at[:, None], row, jnp.where(at, column[:, None], matrix))
+
+
 def diagonal(matrix: Array) -> Array:
     """The diagonal of a small matrix, without a gather."""
     return jnp.sum(jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
@@ -85,22 +87,25 @@ def invert_in_order(matrix: Array, rank: Array, least_pivot: Array | float = 0.0
     Rows of rank 0, and any whose pivot is no larger than `least_pivot` in size, are left out: they
     and their columns are zero in the result.
     """
-    index = jnp.arange(len(matrix))
+    index, wanted = jnp.arange(len(matrix), dtype=jnp.int32), rank > 0
     floors = jnp.broadcast_to(least_pivot, rank.shape)
-    never = jnp.iinfo(rank.dtype).max
+    earlier = (rank < rank[:, None]) | ((rank == rank[:, None]) & (index < index[:, None]))
+    turns = jnp.where(wanted, jnp.sum(earlier & wanted, axis=1, dtype=jnp.int32), -1)
+    order = jnp.sum(jnp.where(turns == index[:, None], index, 0), axis=1, dtype=jnp.int32)
 
-    def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        table, waiting, swept = state
-        k = jnp.argmin(waiting)
-        row, here = lax.dynamic_index_in_dim(table, k, keepdims=False), index == k
-        pivot, floor = (lax.dynamic_index_in_dim(a, k, keepdims=False) for a in (row, floors))
-        safe = jnp.abs(pivot) > floor
-        # Goodnight's sweep operator, as one symmetric rank-one change.
-        edge = jnp.where(here, -1, row)
-        rest = jnp.where(here[:, None] | here, 0, table)
-        table = select(safe, rest - (edge / pivot)[:, None] * edge, table)
-        return table, jnp.where(here, never, waiting), swept | (here & safe)
+    def sweep(state: tuple[Scalar, Array, Array]) -> tuple[Scalar, Array, Array]:
+        """Goodnight's sweep operator."""
+        turn, table, swept = state
+        k = line_at(order, turn)
+        row = line_at(table, k)
+        pivot = line_at(row, k)
+        safe = jnp.abs(pivot) > line_at(floors, k)
+        row = jnp.where(safe, row, 0)
+        edge = put(row, jnp.full_like(pivot, -1), k) / jnp.where(safe, pivot, 1)
+        table = put(put(table - edge[:, None] * row, edge, k), edge, k, axis=1)
+        return turn + 1, table, put(swept, safe, k)
 
-    start = (matrix, jnp.where(rank > 0, rank, never), jnp.zeros(rank.shape, bool))
-    table, _, swept = loop(lambda state: jnp.min(state[1]) < never, sweep, start)
+    count = jnp.sum(wanted, dtype=jnp.int32)
+    start = (jnp.int32(0), matrix, jnp.zeros_like(wanted))
+    _, table, swept = loop(lambda state: state[0] < count, sweep, start)
     return jnp.where(swept[:, None] & swept, -table, 0)

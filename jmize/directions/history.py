@@ -42,24 +42,28 @@ class History(NamedTuple):
 
     def push(self, pair: Pair, wanted: Scalar) -> "History":
         """Store the pair if it is `wanted`."""
+        slot = self.slot
 
-        def put(rows: Array, new: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(
-                rows, new, self.slot, 0, allow_negative_indices=False
-            )
-
-        def old(rows: Array) -> Array:
-            return lax.dynamic_index_in_dim(rows, self.slot, 0, False, allow_negative_indices=False)
+        def put_both(rows: tuple[Array, Array], wanted: Scalar = True) -> tuple[Array, Array]:
+            return put(rows[0], pair.s, slot, wanted), put(rows[1], pair.y, slot, wanted)
 
         # A branch or a select around the whole buffer would copy it.
         if self.s.shape[1] >= LONG_ROW:
-            s, y = in_place_when(
-                wanted, lambda rows: (put(rows[0], pair.s), put(rows[1], pair.y)), (self.s, self.y)
-            )
+            s, y = in_place_when(wanted, put_both, (self.s, self.y))
         else:
-            s = put(self.s, select(wanted, pair.s, old(self.s)))
-            y = put(self.y, select(wanted, pair.y, old(self.y)))
+            s, y = put_both((self.s, self.y), wanted)
         return History(s, y, lax.rem(self.slot + wanted.astype(jnp.int32), jnp.int32(len(s))))
+
+
+def line_at(matrix: Array, index: Scalar, axis: int = 0) -> Array:
+    """A row or a column, at an index that is known to be in range."""
+    return lax.dynamic_index_in_dim(matrix, index, axis, False, allow_negative_indices=False)
+
+
+def put(matrix: Array, line: Array, index: Scalar, wanted: Scalar = True, axis: int = 0) -> Array:
+    """Overwrite a row, or with `axis=1` a column, if that is `wanted`."""
+    line = select(wanted, line, line_at(matrix, index, axis))
+    return lax.dynamic_update_index_in_dim(matrix, line, index, axis, allow_negative_indices=False)
 
 
 def combine(weights: Array, rows: Array) -> Array:

@@ -7,12 +7,12 @@ and a column of that inverse, so it can stay in the ring's order.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from jmize.core.control import when
 from jmize.core.linalg import dot
-from jmize.core.pytree import select
 from jmize.core.types import Array, Scalar
 from jmize.directions.history import History, combine
 from jmize.directions.pairs import Pair, Safeguard
@@ -50,22 +50,17 @@ class LimitedMemory(NamedTuple):
         """Learn from the step that led to the gradient `g`."""
         usable, new = safeguard.usable(pair), self.history.next_row
         history = self.history.push(pair, usable)
-        sg = dot(history.s, g)
+        sg, sy = dot(history.s, g), pair.sy + safeguard.guard
 
-        sy = pair.sy + safeguard.guard
-        new &= usable
-        kept = ~new & self.informed
-        column = (
-            jnp.where(
-                new, 1, jnp.where(kept, -dot(self.r_inverse, jnp.where(new, 0, sg - self.sg)), 0)
-            )
-            / sy
-        )
-        r_inverse = jnp.where(new, column[:, None], jnp.where(kept[:, None], self.r_inverse, 0))
-        gamma = select(usable, sy / (pair.yy + safeguard.guard), self.gamma)
-        return LimitedMemory(
-            history, r_inverse, jnp.where(new, sy, self.sy), sg, gamma, self.informed | usable
-        )
+        def learn(_: Any) -> tuple[Array, Array, Scalar]:
+            # The pair that was overwritten was the oldest: its column touches no row that is kept.
+            above = jnp.where(self.informed, -dot(self.r_inverse, sg - self.sg), 0)
+            kept = jnp.where((~new & self.informed)[:, None], self.r_inverse, 0)
+            r_inverse = jnp.where(new, (jnp.where(new, 1, above) / sy)[:, None], kept)
+            return r_inverse, jnp.where(new, sy, self.sy), sy / (pair.yy + safeguard.guard)
+
+        r_inverse, diagonal, gamma = when(usable, learn, (self.r_inverse, self.sy, self.gamma))
+        return LimitedMemory(history, r_inverse, diagonal, sg, gamma, self.informed | usable)
 
     def rebase(self, g: Array) -> "LimitedMemory":
         """Carry on from a gradient that no stored step led to."""
@@ -88,5 +83,9 @@ class LimitedMemory(NamedTuple):
         alpha = jnp.where(self.informed, dot(self.r_inverse, sv), 0)
         q = v - combine(alpha, y)
         r = self.gamma * q if base is None else base(q)
-        beta = dot(self.sy * alpha - dot(y, r), self.r_inverse)
-        return r + combine(jnp.where(self.informed, beta, 0), s)
+
+        def second_loop(r: Array) -> Array:
+            return r + combine(dot(self.sy * alpha - dot(y, r), self.r_inverse), s)
+
+        # The branch also keeps XLA from reading Y again to make r a second time.
+        return when(self.informed, second_loop, r)

@@ -14,6 +14,7 @@ from jmize.directions.cauchy import cauchy_point
 from jmize.directions.compact import Compact
 from jmize.directions.history import check_memory
 from jmize.directions.pairs import Pair
+from jmize.directions.subspace import Subspace
 from jmize.linesearch.first_trial import Line, blind_step
 from jmize.methods.base import Iterate
 from jmize.methods.descent import Descent, Heading
@@ -24,6 +25,7 @@ class Curvature(NamedTuple):
 
     pairs: Compact
     theta: Scalar
+    subspace: Subspace
 
 
 @pytree
@@ -56,7 +58,8 @@ class LBFGSB(Descent, named=True):
         check_memory(self.memory)
 
     def new_model(self, objective: Objective, point: Point) -> Curvature:
-        return Curvature(Compact.empty(self.memory, point.x), jnp.ones((), point.x.dtype))
+        x, one = point.x, jnp.ones((), point.x.dtype)
+        return Curvature(Compact.empty(self.memory, x), one, Subspace.empty(self.memory, x))
 
     def heading(self, objective: Objective, now: Iterate, model: Curvature, g: Array) -> Heading:
         x = now.point.x
@@ -66,8 +69,12 @@ class LBFGSB(Descent, named=True):
             assumed /= blind_step(Line(now.point, -g, -dot(g, g), False))
         quadratic = Model.of(model.pairs, select(jnp.any(model.pairs.used), model.theta, assumed))
         cauchy = cauchy_point(quadratic, box, x, g)
-        step = quadratic.newton_step(g, cauchy - x, (box.lower < cauchy) & (cauchy < box.upper))
-        return Heading(direction(box, x, g, cauchy, step), scaled=True)
+        subspace = model.subspace.over((box.lower < cauchy) & (cauchy < box.upper), model.pairs)
+        step = quadratic.newton_step(g, cauchy - x, subspace)
+        return Heading(direction(box, x, g, cauchy, step), scaled=True, notes=subspace)
+
+    def searched(self, model: Curvature, p: Array, notes: Subspace) -> Curvature:
+        return model._replace(subspace=notes)
 
     def gradient_change(self, objective: Objective, before: Point, after: Point) -> Array:
         """The model covers the held variables too, but never the fixed ones."""
@@ -76,9 +83,9 @@ class LBFGSB(Descent, named=True):
 
     def absorb(self, objective: Objective, model: Curvature, pair: Pair, g: Array) -> Curvature:
         usable = self.safeguard.usable(pair)
-        return Curvature(
-            model.pairs.push(pair, usable), select(usable, pair.yy / pair.sy, model.theta)
-        )
+        pairs = model.pairs.push(pair, usable)
+        subspace = model.subspace.with_pair(pairs, pair, model.pairs.history.next_row & usable)
+        return Curvature(pairs, select(usable, pair.yy / pair.sy, model.theta), subspace)
 
     def clear(self, model: Curvature, now: Scalar) -> Curvature:
         return model._replace(pairs=model.pairs.forget(now))

@@ -97,7 +97,7 @@ def _is_on() -> bool:
 
 
 def compiler_options() -> dict[str, int]:
-    """For a program that runs such kernels many times. JAX takes them on an outermost `jit` only."""
+    """For a program that runs many such kernels. JAX takes them on an outermost `jit` only."""
     return _VECTORISING if _is_on() and jax.default_backend() == "cpu" else {}
 
 

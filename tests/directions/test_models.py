@@ -11,6 +11,7 @@ from jmize.directions.cauchy import cauchy_point
 from jmize.directions.compact import Compact
 from jmize.directions.limited_memory import LimitedMemory
 from jmize.directions.pairs import Pair, Safeguard
+from jmize.directions.subspace import Subspace
 
 MEMORY = 3
 
@@ -59,7 +60,8 @@ def reference_cauchy_point(b, lower, upper, g):
 
 
 @pytest.mark.parametrize(
-    ("n", "width"), [(8, 0.01), (8, 0.5), (8, 99), (1200, 0.003), (1200, 0.2), (1200, 9)]
+    ("n", "width"),
+    [(8, 0.01), (8, 0.5), (8, 99), *((1200, width) for width in (0.003, 0.2, 9, 30, 1e6))],
 )
 def test_cauchy_point_and_subspace_step(n, width):
     pairs, random = pairs_of(n, 1), np.random.default_rng(2)
@@ -77,7 +79,9 @@ def test_cauchy_point_and_subspace_step(n, width):
             store = store.push(Pair.of(s, y), jnp.asarray(True))
         model = Model.of(store, y @ y / (s @ y))
         cauchy = cauchy_point(model, box, 0 * g, g)
-        return cauchy, model.newton_step(g, cauchy, (box.lower < cauchy) & (cauchy < box.upper))
+        free = (box.lower < cauchy) & (cauchy < box.upper)
+        subspace = Subspace.empty(MEMORY, g)._replace(free=~free).over(free, store)
+        return cauchy, model.newton_step(g, cauchy, subspace)
 
     cauchy, step = map(np.asarray, run(pairs, Box(lower, upper), g))
     b, free = dense_bfgs(pairs[-MEMORY:]), (lower < cauchy) & (cauchy < upper)
@@ -86,3 +90,41 @@ def test_cauchy_point_and_subspace_step(n, width):
         step[free], np.linalg.solve(b[np.ix_(free, free)], -(g + b @ cauchy)[free]), atol=1e-10
     )
     assert not step[~free].any()
+
+
+def test_a_path_that_goes_on_past_the_near_breakpoints():
+    """One stiff variable makes the first parabola short; once it stops, the path is long."""
+    n, random = 300, np.random.default_rng(3)
+    s, g, room = np.eye(2, n), -random.uniform(0.5, 1, n), random.uniform(0.3, 3, n)
+    g[0], room[0] = -100, 0.01
+    pairs = [(s[0], 100 * s[0]), (s[1], s[1])]
+    store = Compact.empty(MEMORY, jnp.asarray(g))
+    for pair in pairs:
+        store = store.push(Pair.of(*map(jnp.asarray, pair)), jnp.asarray(True))
+    cauchy = jax.jit(cauchy_point)(Model.of(store, jnp.ones(())), Box(-room, room), 0 * g, g)
+    assert 10 < np.sum(cauchy == room) < n
+    np.testing.assert_allclose(cauchy, reference_cauchy_point(dense_bfgs(pairs), -room, room, g))
+
+
+@pytest.mark.parametrize("n", [10, 500])
+def test_subspace_products_follow_new_pairs_and_changes_of_side(n):
+    @jax.jit
+    def advance(store, subspace, s, y, wanted, free):
+        pair = Pair.of(s, y)
+        after = store.push(pair, wanted)
+        subspace = subspace.with_pair(after, pair, store.history.next_row & wanted)
+        return after, subspace.over(free, after)
+
+    random, free = np.random.default_rng(4), np.ones(n, bool)
+    store, subspace = Compact.empty(MEMORY, jnp.zeros(n)), Subspace.empty(MEMORY, jnp.zeros(n))
+    for turn, changes in enumerate([3, 0, 1, n // 2, 0, 64, 65, 2, 0, 5]):
+        free = free ^ (random.permutation(n) < changes)
+        store = store.forget(jnp.asarray(turn == 8))
+        store, subspace = advance(store, subspace, *random.normal(size=(2, n)), turn != 4, free)
+        s, y = map(np.asarray, store.history[:2])
+        mixed = np.where(store.newer, (s * ~free) @ y.T, -(s * free) @ y.T)
+        used = np.outer(store.used, store.used)
+        for got, want in zip(
+            subspace[1:], [(y * free) @ y.T, (s * ~free) @ s.T, mixed], strict=True
+        ):
+            np.testing.assert_allclose(got[used], want[used], atol=1e-11)

@@ -1,0 +1,77 @@
+"""The inner products of a history over the free variables and over the held ones.
+
+They make up the matrix K of Byrd, Lu, Nocedal and Zhu (1995), section 5.1. Forming them takes
+O(m^2 n), so they are kept, and corrected as pairs arrive and as variables change sides.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.core.control import when
+from jmize.core.linalg import SMALL_MATRIX, dot
+from jmize.core.types import Array
+from jmize.directions.compact import Compact, with_row_and_column
+from jmize.directions.pairs import Pair
+from jmize.directions.picking import SHORT, few, flagged, take
+
+
+class Subspace(NamedTuple):
+    """The entries of unused rows mean nothing."""
+
+    free: Array
+    yy: Array
+    """Over the free variables."""
+    ss: Array
+    """Over the held variables."""
+    mixed: Array
+    """s_i . y_j over the held variables if s_i is the newer; else minus that over the free ones."""
+
+    @classmethod
+    def empty(cls, memory: int, x: Array) -> "Subspace":
+        """Before the first pair."""
+        square = jnp.zeros((memory, memory), x.dtype)
+        return cls(jnp.isfinite(x), square, square, square)
+
+    def with_pair(self, pairs: Compact, pair: Pair, row: Array) -> "Subspace":
+        """Take in a pair that `pairs` now holds at the mask `row`."""
+        ss, held_sy = pairs.products(jnp.where(self.free, 0, pair.s))
+        free_sy, yy = pairs.products(jnp.where(self.free, pair.y, 0))
+        return self._replace(
+            yy=with_row_and_column(self.yy, row, yy, yy),
+            ss=with_row_and_column(self.ss, row, ss, ss),
+            mixed=with_row_and_column(self.mixed, row, jnp.where(row, -free_sy, held_sy), -free_sy),
+        )
+
+    def over(self, free: Array, pairs: Compact) -> "Subspace":
+        """The same products for another set of `free` variables."""
+        s, y, _ = pairs.history
+        changed = free != self.free
+        count = jnp.sum(changed, dtype=jnp.int32) * jnp.any(pairs.used)
+
+        def afresh(_: Subspace) -> Subspace:
+            free_y, held_s = jnp.where(free, y, 0), jnp.where(free, 0, s)
+            mixed = jnp.where(pairs.newer, _gram(held_s, y), -_gram(s, free_y))
+            return Subspace(free, _gram(y, free_y), _gram(s, held_s), mixed)
+
+        def corrected(old: Subspace) -> Subspace:
+            index = flagged(changed)
+            some_s, some_y = take(s, index), take(y, index)
+            sign = jnp.where(take(free, index), 1, -1)
+            return old._replace(
+                yy=old.yy + _gram(sign * some_y, some_y),
+                ss=old.ss - _gram(sign * some_s, some_s),
+                mixed=old.mixed - _gram(sign * some_s, some_y),
+            )
+
+        after = self._replace(free=free)
+        if free.size <= SHORT:
+            return when(count > 0, afresh, after)
+        many = count > few(free.size)
+        return when(many, afresh, when((count > 0) & ~many, corrected, after))
+
+
+def _gram(a: Array, b: Array) -> Array:
+    """a b^T. A small one goes row by row, since a small kernel can multiply only by vectors."""
+    return lax.map(lambda row: dot(b, row), a) if b.size <= SMALL_MATRIX else dot(a, b.T)
