@@ -103,16 +103,22 @@ class Trend(NamedTuple):
         exhausted = promise <= 100 * rounding_noise(f, eps) + 10 * root * gradient
         exhausted |= gradient <= root * self.first_gradient
 
-        swing = sensitivity(x, g)
+        swing, first = sensitivity(x, g), jnp.abs(self.first_f)
         slight = jnp.where(final, min(eps**0.25, LOOSEST_RATIO), root)
         flat = gradient <= slight * size
-        vanished = size <= max(100 * eps, 1e-6) * swing
-        small = gradient <= min(10 * root, LOOSEST_RATIO) * jnp.minimum(self.first_gradient, 1)
+        vanished = size <= max(100 * eps, 1e-10) * swing
         # What the gradient could still gain if it lay along the softest direction seen.
         gain = jnp.where(self.softest < jnp.inf, dot(g, g / self.softest), jnp.inf)
+        spent = gain <= eps * first
+        # Scaling f down makes any gradient small, so that needs a second witness.
+        small = gradient <= min(10 * root, LOOSEST_RATIO) * jnp.minimum(self.first_gradient, 1)
+        small &= spent | (gain <= 10 * LOOSEST_RATIO * size)
+        # Rounding in a stiff direction keeps the gradient up, though there is nothing to gain.
+        noisy = spent & (gain <= root) & (gradient <= 100 * eps * self.first_gradient)
         relatively_flat = (swing <= slight * size) & (gain <= size)
-        settled = (swing <= size) | (size <= 10 * eps * jnp.abs(self.first_f))
-        circumstantial = small | relatively_flat | (settled & (gain <= LOOSEST_RATIO * size))
+        settled = (swing <= size) | (size <= 10 * eps * first)
+        settled &= gain <= LOOSEST_RATIO * size
+        circumstantial = small | noisy | relatively_flat | settled
         return exhausted & (flat | vanished | (final & circumstantial))
 
     def lost_in_error(self, x: Array, f: Scalar, g: Array, error: float) -> Scalar:

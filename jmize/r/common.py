@@ -286,6 +286,18 @@ class Record:
         return f"{type(self).__name__}({fields})"
 
 
+@pytree
+class Located(Record):
+    """A result that reports a point."""
+
+    _x: Array
+
+    @property
+    def par(self) -> PyTree:
+        """The point, with the structure of the start."""
+        return self._shape.tree(self._x)
+
+
 @jax.tree_util.register_pytree_node_class
 class NamedMatrix(dict[str, dict[str, Any]]):
     """A matrix whose axes carry the names of `par`: `h["a"]["b"]`, or `numpy.asarray(h)`."""

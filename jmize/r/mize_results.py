@@ -10,7 +10,7 @@ from jmize.core.types import Array, PyTree, Scalar
 from jmize.core.validation import is_traced
 from jmize.methods.base import Method
 from jmize.methods.momentum import Momentum
-from jmize.r.common import Record, if_known, text_for
+from jmize.r.common import Located, Record, if_known, text_for
 from jmize.r.mize_cursor import STATUSES, Cursor, What, status_code
 from jmize.r.mize_options import Limits
 from jmize.solve.progress import Progress, Table
@@ -187,10 +187,9 @@ class MizeSummary(MizeStep):
 
 
 @pytree
-class MizeResult(Record, _Stopped):
+class MizeResult(Located, _Stopped):
     """What `mize` returns. `g2n` and `ginfn` are `None` unless their tolerances are set."""
 
-    _x: Array
     f: Scalar
     _last_x: Array
     last_f: Scalar
@@ -205,11 +204,6 @@ class MizeResult(Record, _Stopped):
     _SHOWN = ("par", "f", "nf", "ng", "iter", "message")
 
     @property
-    def par(self) -> PyTree:
-        """The best point."""
-        return self._shape.tree(self._x)
-
-    @property
     def last_par(self) -> PyTree:
         """The final iterate."""
         return self._shape.tree(self._last_x)
@@ -222,7 +216,7 @@ class MizeResult(Record, _Stopped):
         progress = Progress(*self._table)
         return progress if is_traced(progress) or np.ndim(self.iter) else progress.trimmed()
 
-    best_par = par
+    best_par = Located.par
     best_f = property(lambda self: self.f, doc="The same as `f`.")
     g2 = property(lambda self: self.g2n, doc="The manual's name for `g2n`.")
     ginf = property(lambda self: self.ginfn, doc="The manual's name for `ginfn`.")

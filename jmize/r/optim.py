@@ -25,8 +25,8 @@ from jmize.methods.brent import Brent
 from jmize.methods.sann import SANN
 from jmize.r import optim_control
 from jmize.r.common import (
+    Located,
     Outcome,
-    Record,
     Scaling,
     Shape,
     is_bounded,
@@ -66,10 +66,9 @@ class CallCounts(NamedTuple):
 
 
 @pytree
-class OptimResult(Record):
+class OptimResult(Located):
     """What `optim` returns. Under `jit`, a fault that would raise an error gives code 52."""
 
-    _x: Array
     value: Scalar
     counts: CallCounts
     convergence: Scalar
@@ -79,11 +78,6 @@ class OptimResult(Record):
     _hessian: Array | None
 
     _SHOWN = ("par", "value", "counts", "convergence", "message")
-
-    @property
-    def par(self) -> PyTree:
-        """The best point."""
-        return self._shape.tree(self._x)
 
     @property
     def message(self) -> Any:

@@ -20,8 +20,8 @@ from jmize.core.validation import choose, is_traced
 from jmize.directions.dense import check_fits
 from jmize.r import optim_control, optim_solvers, optimx_control, optimx_solvers
 from jmize.r.common import (
+    Located,
     Outcome,
-    Record,
     Scaling,
     Shape,
     is_bounded,
@@ -68,11 +68,10 @@ class Calls(NamedTuple):
 
 
 @pytree
-class OptimrResult(Record):
+class OptimrResult(Located):
     """What `optimr` returns."""
 
     method: str = static()
-    _x: Array
     value: Scalar
     counts: CallCounts
     scounts: Calls
@@ -81,11 +80,6 @@ class OptimrResult(Record):
     _hessian: Array | None
 
     _SHOWN = ("par", "value", "counts", "convergence", "message")
-
-    @property
-    def par(self) -> PyTree:
-        """The best point."""
-        return self._shape.tree(self._x)
 
     @property
     def message(self) -> Any:
@@ -168,7 +162,7 @@ def optimr(
     where = statuses(x, box or shape.box(None, None))
     counts = CallCounts(nf, None if method == "Nelder-Mead" else ng)
     return OptimrResult(
-        shape, method, x, point.f / c["fnscale"], counts, Calls(nf, ng, nh), code, where, matrix
+        shape, x, method, point.f / c["fnscale"], counts, Calls(nf, ng, nh), code, where, matrix
     )
 
 

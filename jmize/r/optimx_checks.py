@@ -14,7 +14,7 @@ from jmize.core.staging import call_compiled
 from jmize.core.types import Array, PyTree, Scalar
 from jmize.core.validation import choose
 from jmize.directions.newton import as_matrix
-from jmize.r.common import Record, Shape, objective_of, text_for
+from jmize.r.common import Located, Shape, objective_of, text_for
 from jmize.r.optimx_solvers import SLACK
 from jmize.r.quirks import DIFFERENCE_RULES
 from jmize.solve.options import as_args
@@ -32,7 +32,7 @@ def statuses(x: Array, box: Box) -> Array:
 
 
 @pytree
-class BoundsCheck(Record):
+class BoundsCheck(Located):
     """What `bmchk` returns."""
 
     admissible: Scalar
@@ -40,7 +40,6 @@ class BoundsCheck(Record):
     parchanged: Scalar
     maskadded: Scalar
     onbound: Scalar
-    _x: Array
     _box: Box
     """With equal bounds on every masked parameter."""
 
@@ -49,9 +48,7 @@ class BoundsCheck(Record):
     @property
     def bvec(self) -> PyTree:
         """The start, moved into the box."""
-        return self._shape.tree(self._x)
-
-    par = bvec
+        return self.par
 
     @property
     def bchar(self) -> Any:
@@ -85,7 +82,7 @@ def bmchk(
         jnp.any(pinched),
         jnp.any((code == 1) | (code == 2)),
     )
-    return BoundsCheck(shape, *flags, moved, box)
+    return BoundsCheck(shape, moved, *flags, box)
 
 
 class FunctionCheck(NamedTuple):

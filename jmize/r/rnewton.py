@@ -19,7 +19,15 @@ from jmize.directions.dense import check_fits
 from jmize.linesearch.more_thuente import MoreThuente
 from jmize.methods.rnewton import DENSE, LIMITED, RNewton
 from jmize.methods.steepest import SD
-from jmize.r.common import Record, Shape, known, labelled, objective_of, read_control, whole
+from jmize.r.common import (
+    Located,
+    Shape,
+    known,
+    labelled,
+    objective_of,
+    read_control,
+    whole,
+)
 from jmize.r.loops import Turn, first_turn
 from jmize.solve.kernel import call_fused
 from jmize.solve.progress import print_row
@@ -51,11 +59,10 @@ TOL_G, MAX_REJECT, TOL_OBJ, TOL_MU2, MAXIT, TOL_STEP = range(1, 7)
 
 
 @pytree
-class RNewtonResult(Record):
+class RNewtonResult(Located):
     """What `rnewton` returns. `info` is 1 for `tol.g`, 2 `max.reject`, 3 `tol.obj`, 4 `tol.mu2`,
     5 `maxit` and 6 `tol.step`."""
 
-    _x: Array
     objective: Scalar
     iterations: Scalar
     _evalf: Scalar
@@ -66,11 +73,6 @@ class RNewtonResult(Record):
     _hess: Array | None
 
     _SHOWN = ("par", "objective", "iterations", "info", "convergence")
-
-    @property
-    def par(self) -> PyTree:
-        """The last accepted point."""
-        return self._shape.tree(self._x)
 
     @property
     def hess(self) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jmize
+from benchmarks import mgh
 from jmize import Status
 from jmize.methods.base import METHODS
 from tests.problems import START, Calls, approx, rosenbrock
@@ -367,3 +368,29 @@ def test_probes_let_a_long_run_on_a_slightly_wrong_gradient_go_on():
     )
     assert res.success
     assert res.iter > 200
+
+
+@pytest.mark.float32
+@pytest.mark.parametrize("method", [None, "LBFGS", "BFGS"])
+def test_scaling_f_down_does_not_turn_a_stall_into_success(method):
+    """Meyer's fit is too badly scaled for float32, and most runs stall far above its minimum."""
+    fn, start = mgh.objective("meyer"), jnp.asarray(mgh.RECORDS["meyer"]["x0"])
+    solve = jax.jit(lambda scale: jmize.minimize(lambda x: scale * fn(x), start, method))
+    for scale in np.logspace(-14, 0, 15):
+        res = solve(scale)
+        assert not res.success or fn(res.par) < 88.1, (scale, res)
+
+
+@pytest.mark.float32
+def test_close_fits_in_float32_succeed_though_rounding_keeps_the_gradient_up():
+    random = np.random.default_rng(0)
+    features = random.normal(size=(100, 40, 6)) * np.logspace(0, 2, 6)
+    truth = random.normal(size=(100, 6))
+    y = np.einsum("bij,bj->bi", features, truth) + 1e-3 * random.normal(size=(100, 40))
+    res = jmize.minimize_batch(
+        lambda w, features, y: jnp.mean((features @ w - y) ** 2),
+        jnp.zeros((100, 6)),
+        args=(features, y),
+    )
+    assert res.success.all()
+    np.testing.assert_allclose(res.par, truth, atol=2e-3)
