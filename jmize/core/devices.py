@@ -48,6 +48,22 @@ def replicated(like: Array) -> NamedSharding:
     return NamedSharding(_mesh_of(like), PartitionSpec())
 
 
+def placement_of(leaf: Any) -> NamedSharding | None:
+    """How an array is split over an explicit mesh, if it is."""
+    return jax.typeof(leaf).sharding if isinstance(leaf, jax.Array) and is_split(leaf) else None
+
+
+def placed(leaf: Any, placement: NamedSharding | None, *, whole: bool = False) -> Any:
+    """The array split as `placement` says or, if `whole`, copied to every device of its mesh."""
+    if placement is None or not isinstance(leaf, jax.Array):
+        return leaf
+    spec = PartitionSpec() if whole else placement.spec
+    if isinstance(leaf, jax.core.Tracer):
+        return jax.sharding.reshard(leaf, NamedSharding(placement.mesh, spec))
+    mesh = getattr(leaf.sharding, "mesh", None)
+    return leaf if mesh is None else jax.device_put(leaf, NamedSharding(mesh, spec))
+
+
 def gathered(function: Callable[[list[Any]], T], leaves: list[Any], split: Array) -> T:
     """Apply `function` to whole copies of `leaves`, and split its results as `split` is.
 

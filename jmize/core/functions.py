@@ -67,7 +67,7 @@ class Functions:
         `leaves` is the vector or its pieces, in case their types say how they lie across devices.
         """
         door = _Door(layout, carried, args, self.has_aux, self.maximize)
-        door.vector = vector_type(layout.vector, leaves, door.data)
+        door.vector = vector_type(layout.vector, () if layout.gathers else leaves, door.data)
         staged = {
             name: door.stage(name, function)
             for name in ("fn", "gr", "fg", "hs", "hi", "hvp")

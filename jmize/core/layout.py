@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmize.core.devices import placed, placement_of
+from jmize.core.staging import numpy_promotion
 from jmize.core.types import Array, PyTree
 
 
@@ -18,6 +20,8 @@ class Slot(NamedTuple):
     position: int
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
+    placement: Any = None
+    """How the leaf is split over an explicit mesh, if the vector holds a gathered copy of it."""
 
     @property
     def is_complex(self) -> bool:
@@ -56,7 +60,10 @@ class Layout:
                 for i in whole:
                     dtypes[i] = jnp.result_type(float)
             chosen = sorted(chosen + whole)
-        slots = tuple(Slot(i, np.shape(leaves[i]), np.dtype(dtypes[i])) for i in chosen)
+        slots = tuple(
+            Slot(i, np.shape(leaves[i]), np.dtype(dtypes[i]), placement_of(leaves[i]))
+            for i in chosen
+        )
         others = [i for i in range(len(leaves)) if i not in set(chosen)]
         carried = tuple(i for i in others if is_array(leaves[i]))
         constants = tuple((i, leaves[i]) for i in others if not is_array(leaves[i]))
@@ -73,6 +80,20 @@ class Layout:
         inexact = [slot.dtype for slot in self.slots if _is(slot.dtype, jnp.inexact)]
         return max(float(jnp.finfo(dtype).eps) for dtype in [self.dtype, *inexact])
 
+    @property
+    def gathers(self) -> bool:
+        """Whether any leaf is gathered into the vector from across an explicit mesh."""
+        return any(slot.placement is not None for slot in self.slots)
+
+    def in_shards(self) -> "Layout":
+        """This layout, with the vector split as `par` is if that is one array split by rows."""
+        if len(self.slots) > 1 or not self.gathers:
+            return self
+        (slot,) = self.slots
+        if slot.is_complex or any(slot.placement.spec[1:]):
+            return self
+        return dataclasses.replace(self, slots=(slot._replace(placement=None),))
+
     def split(self, par: PyTree) -> tuple[list[Any], list[Any]]:
         """The optimised leaves of `par`, and the carried ones."""
         leaves = self.treedef.flatten_up_to(par)
@@ -82,7 +103,7 @@ class Layout:
         """Concatenate optimised leaves. A complex `gradient` is as `jax.grad` gives it."""
         pieces = []
         for slot, leaf in zip(self.slots, leaves, strict=True):
-            flat = jnp.ravel(jnp.asarray(leaf))
+            flat = jnp.ravel(jnp.asarray(placed(leaf, slot.placement, whole=True)))
             if slot.is_complex:
                 pieces += [jnp.real(flat), -jnp.imag(flat) if gradient else jnp.imag(flat)]
             else:
@@ -121,8 +142,10 @@ class Layout:
             start += slot.size
             if slot.is_complex:
                 real, imaginary = piece[..., : slot.size // 2], piece[..., slot.size // 2 :]
-                piece = real + (-1j if gradient else 1j) * imaginary
-            leaves[slot.position] = piece.reshape(x.shape[:-1] + slot.shape).astype(slot.dtype)
+                with numpy_promotion():
+                    piece = real + (-1j if gradient else 1j) * imaginary
+            leaf = piece.reshape(x.shape[:-1] + slot.shape).astype(slot.dtype)
+            leaves[slot.position] = placed(leaf, slot.placement) if x.ndim == 1 else leaf
         if not gradient:
             for i, leaf in (*zip(self.carried, carried, strict=True), *self.constants):
                 leaves[i] = leaf

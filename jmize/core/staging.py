@@ -5,8 +5,9 @@ takes part in `jit`'s cache key. So a solve never sees stale data, new data neve
 derivatives and `vmap` reach closed-over values as they reach arguments.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -80,11 +81,19 @@ def call_compiled(function: Callable[..., T], *inputs: PyTree) -> T:
 def compiled(function: Callable[..., T], treedef: Any, **compiler_options: int) -> Any:
     """The jitted function of the leaves of a tuple of inputs."""
 
+    @numpy_promotion()
     def flat(*leaves: Any) -> T:
         return function(*treedef.unflatten(leaves))
 
     flat.__name__ = function.__name__
     return jax.jit(flat, compiler_options=compiler_options or None)
+
+
+@contextlib.contextmanager
+def numpy_promotion() -> Iterator[None]:
+    """The usual broadcasting and promotion for jmize's own code, however strict the user's are."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def is_eager(*inputs: PyTree) -> bool:

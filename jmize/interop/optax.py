@@ -74,7 +74,7 @@ def to_optax(
         options = Options.of(
             fn, method, {"lower": lower, "upper": upper, "fixed": fixed, "ginf_tol": 0.0}
         )
-        layout = Layout.of(params)
+        layout = options.layout_of(params)
         leaves, carried = layout.split(params)
         return options.problem(layout, carried, (), leaves), layout, leaves
 

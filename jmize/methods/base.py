@@ -59,6 +59,8 @@ class Method:
 
     uses_gradient: ClassVar[bool] = True
     supports_bounds: ClassVar[bool] = False
+    keeps_shards: ClassVar[bool] = False
+    """Whether the method can work on a vector that is split over an explicit mesh."""
 
     def __init_subclass__(cls, *, named: bool = False) -> None:
         if named:

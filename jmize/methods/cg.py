@@ -43,6 +43,7 @@ class CG(Descent, named=True):
     """
 
     c2: ClassVar[float] = 0.1
+    keeps_shards: ClassVar[bool] = True
 
     update: str = static(default="PR+")
     preconditioner: str | None = static(default=None)

@@ -1,6 +1,7 @@
 """Limited-memory BFGS (Liu and Nocedal 1989)."""
 
 import functools
+from typing import ClassVar
 
 from jmize.core.linalg import apply_matrix
 from jmize.core.objective import Objective, Point
@@ -30,6 +31,8 @@ class LBFGS(Descent, named=True):
     >>> res.par.round(3).tolist()
     [1.0, 1.0, 1.0]
     """
+
+    keeps_shards: ClassVar[bool] = True
 
     memory: int = static(default=10)
     scale_hess: bool = static(default=True)

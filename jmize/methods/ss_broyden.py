@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 
+from jmize.core.control import when
 from jmize.core.linalg import dot, epsilon
 from jmize.core.objective import Objective, Point
 from jmize.core.pytree import pytree, select
@@ -29,7 +30,6 @@ class SSBroyden(QuasiNewton, named=True):
     def learn(self, objective: Objective, memory: Memory, before: Point, after: Point) -> Memory:
         model = memory.model
         pair = Pair.of(after.x - before.x, after.g - before.g)
-        usable = self.safeguard.usable(pair)
         hy = dot(model.h, pair.y)
         h = dot(pair.y, hy) / pair.sy
         # The step was -alpha H g, so s . H^-1 s needs no inverse.
@@ -39,11 +39,12 @@ class SSBroyden(QuasiNewton, named=True):
         one = jnp.ones_like(phi)
         sound = ~model.untouched & (b > 0) & (factor > 0) & (factor < jnp.inf)
         phi, factor = select(sound, (phi, factor), (one, select(model.untouched, 1 / h, one)))
-        usable &= (h > 0) & (h < jnp.inf)
-        matrix = select(usable, dense.broyden(model.h, pair, hy, phi, factor), model.h)
-        return memory._replace(
-            model=Inverse(matrix, model.informed | usable, model.untouched & ~usable)
-        )
+        usable = self.safeguard.usable(pair) & (h > 0) & (h < jnp.inf)
+
+        def update(old: Inverse) -> Inverse:
+            return Inverse(dense.broyden(old.h, pair, hy, phi, factor), True, False)
+
+        return memory._replace(model=when(usable, update, model))
 
 
 def _parameters(h: Scalar, b: Scalar) -> tuple[Scalar, Scalar]:

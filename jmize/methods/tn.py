@@ -1,6 +1,6 @@
 """Truncated Newton (Nocedal and Wright 2006, Algorithm 7.1)."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
@@ -47,6 +47,8 @@ class TN(Descent, named=True):
     >>> round(float(jmize.minimize(lambda x: x**4 / 4 - x, 0.0, "TN").par), 3)
     1.0
     """
+
+    keeps_shards: ClassVar[bool] = True
 
     tn_init: str = static(default="zero")
     tn_exit: str = static(default="curvature")

@@ -216,7 +216,7 @@ def status_code(what: Scalar, failed: Scalar) -> Scalar:
     """A key to `STATUSES`. No change after a failed search is no convergence."""
 
     def among(*reasons: What) -> Scalar:
-        return jnp.isin(what, jnp.array([reason.value for reason in reasons]))
+        return jnp.isin(what, jnp.array([reason.value for reason in reasons], jnp.int32))
 
     unchanged = among(What.step_tol, What.abs_tol, What.rel_tol)
     converged = among(What.grad_tol, What.ginf_tol) | (unchanged & ~failed)

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Unpack
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh
@@ -14,7 +15,7 @@ from jmize.core.extras import need
 from jmize.core.functions import Function
 from jmize.core.pytree import pytree, replace, static
 from jmize.core.staging import call_compiled, compiled, is_eager
-from jmize.core.types import PyTree, Scalar
+from jmize.core.types import Array, PyTree, Scalar
 from jmize.core.validation import check_size, choose
 from jmize.methods.base import Method
 from jmize.solve.axes import Batch
@@ -153,7 +154,7 @@ def _solve_in_shares(plan: _Plan, workers: int, bar: bool) -> Result:
 
     def work(first: int) -> Result:
         with jax.enable_x64(x64):  # The caller may have set it for their own thread alone.
-            return jax.tree.map(np.asarray, program(*leaves, first))
+            return jax.tree.map(_on_host, jax.block_until_ready(program(*leaves, first)))
 
     with ThreadPoolExecutor(workers) as pool:
         parts = pool.map(work, firsts)
@@ -161,7 +162,16 @@ def _solve_in_shares(plan: _Plan, workers: int, bar: bool) -> Result:
             parts = _counted(parts, size, share)
         *whole, last = parts
     last = jax.tree.map(lambda column: column[len(whole) * share - firsts[-1] :], last)
-    return jax.device_put(jax.tree.map(lambda *columns: np.concatenate(columns), *whole, last))
+    return jax.device_put(jax.tree.map(_joined, *whole, last))
+
+
+def _on_host(column: Array) -> Any:
+    """NumPy joins any number of shares without compiling, but it cannot hold a PRNG key."""
+    return column if jnp.issubdtype(column.dtype, jax.dtypes.extended) else np.asarray(column)
+
+
+def _joined(*columns: Any) -> Any:
+    return (np if isinstance(columns[0], np.ndarray) else jnp).concatenate(columns)
 
 
 def _counted(parts: Iterable[Result], size: int, share: int) -> Iterator[Result]:

@@ -8,6 +8,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jmize.core.devices import gathered
+from jmize.core.staging import numpy_promotion
 from jmize.core.types import Array
 from jmize.solve import driver, kernel
 from jmize.solve.implicit import differentiable
@@ -60,6 +61,7 @@ class Route:
         solve = custom_vmap(lambda leaves: single(leaves))
 
         @solve.def_vmap
+        @numpy_promotion()
         def batched(size: int, in_batched: Any, leaves: list[Any]) -> tuple[Run, Any]:
             split = next(
                 (

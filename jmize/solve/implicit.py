@@ -12,8 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jmize.core.devices import is_split
 from jmize.core.linalg import dot, norm
 from jmize.core.objective import Objective, Point
+from jmize.core.staging import numpy_promotion
 from jmize.core.status import is_success
 from jmize.core.types import Array, Scalar
 from jmize.directions import linear_cg
@@ -41,6 +43,7 @@ def _solution(objective: Objective, point: Point, solved: Scalar) -> Point:
 
 
 @_solution.defjvp
+@numpy_promotion()
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     objective, found, solved = primals
     d_objective = tangents[0]
@@ -51,7 +54,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     def gradient(objective: Objective, x: Array) -> Array:
         return objective.gradient(Point(x))
 
-    free, dx_held = jnp.ones(x.shape, bool), jnp.zeros_like(x)
+    free, dx_held = jnp.ones_like(x, bool), jnp.zeros_like(x)
     if (box := objective.box) is not None:
         g = gradient(objective, x)
         free = ~box.blocked(x, -g)
@@ -62,7 +65,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
         return jnp.where(free, hv, 0)
 
     pull = jax.jvp(gradient, (objective, x), (d_objective, dx_held))[1]
-    solver = _solve_dense if x.size <= LARGEST_DENSE else _solve_by_products
+    solver = _solve_dense if x.size <= LARGEST_DENSE and not is_split(x) else _solve_by_products
     response = lax.custom_linear_solve(
         product,
         jnp.where(free, pull, 0),

@@ -127,11 +127,20 @@ class Options:
                     "or step_tol."
                 )
 
+    def layout_of(self, par: PyTree) -> Layout:
+        """How `par` becomes the vector that the method works on."""
+        layout = Layout.of(par, discrete=self.method is not None and self.method.discrete)
+        in_shards = layout.gathers and not self.bounded and self._method_for(layout).keeps_shards
+        return layout.in_shards() if in_shards else layout
+
+    def _method_for(self, layout: Layout) -> Method:
+        return self.method or default_method(layout.size, self.bounded)
+
     def first_problem(self, par: PyTree, args: tuple[Any, ...]) -> tuple[Problem, list[Any]]:
         """The problem that starts at `par`, and the leaves of `par` that are optimised."""
 
         def attempt(par: PyTree) -> tuple[Problem, list[Any]]:
-            layout = Layout.of(par, discrete=self.method is not None and self.method.discrete)
+            layout = self.layout_of(par)
             if not layout.size:
                 raise ValueError(f"par must hold at least one number to optimise; got {par!r}.")
             leaves, carried = layout.split(par)
@@ -146,7 +155,7 @@ class Options:
         objective = replace(
             self.functions.objective(layout, carried, args, leaves), budget=self.budget
         )
-        method = self.method or default_method(layout.size, self.bounded)
+        method = self._method_for(layout)
         frame = Frame(layout, self.functions.maximize, type(method).__name__)
         watch = self.watch
         if self.store_progress:

@@ -9,6 +9,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jmize
+from jmize.methods.base import METHODS
 
 
 def collectives(function, *inputs):
@@ -88,6 +89,39 @@ def four_devices(axis_type):
         assert len(long) == 4 and all(
             leaf.addressable_shards[0].data.size == leaf.size // 4 for leaf in long
         )
+    print("ok")
+
+
+def split_parameters():
+    """Every method takes a `par` that is split over an explicit mesh, and gives it back so."""
+    mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.Explicit,))
+    jax.set_mesh(mesh)
+    centre = jax.device_put(jnp.linspace(-2, 2, 128), NamedSharding(mesh, P("d")))
+
+    def loss(x, centre):
+        assert jax.typeof(x).sharding.spec == P("d")
+        return jnp.sum(jnp.cosh(x - centre))
+
+    def solve(method, **box):
+        return jmize.minimize(loss, 0 * centre, method, args=(centre,), **box)
+
+    for name in METHODS.keys() - {"Brent"}:
+        box = {"upper": 1} if METHODS[name].supports_bounds else {}
+        par = jax.eval_shape(lambda name=name, box=box: solve(name, **box).par)
+        assert par.sharding.spec == P("d")
+    slopes = jax.grad(lambda c: jmize.minimize(loss, 0 * c, "LBFGS", args=(c,)).par.sum())(centre)
+    np.testing.assert_allclose(slopes, 1, atol=1e-3)
+    res = solve(None, lower=0 * centre - 1, upper=1)
+    assert res.par.sharding.spec == P("d")
+    np.testing.assert_allclose(res.par, np.clip(centre, -1, 1), atol=1e-3)
+
+    start = {"rows": 0 * centre, "columns": 0 * centre + jnp.zeros((3, 1)), "whole": jnp.zeros(3)}
+    opt = jmize.Optimizer(
+        lambda p, c: loss(p["rows"], c) + jnp.sum((p["columns"] - p["whole"][:, None] - c) ** 2)
+    )
+    res = opt.run(opt.step(opt.init(start, centre), centre), centre)
+    assert jax.tree.map(jax.typeof, res.par) == jax.tree.map(jax.typeof, start)
+    np.testing.assert_allclose(res.par["rows"], centre, atol=1e-2)
     print("ok")
 
 

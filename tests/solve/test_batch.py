@@ -122,3 +122,15 @@ def test_a_million_problems_need_no_more_working_memory_than_a_chunk(driver):
     res = (program if driver == "wide" else solve)(targets)
     assert res.success.all()
     np.testing.assert_allclose(res.par, targets, atol=1e-7)
+
+
+def test_keys_in_par_and_aux_come_back_with_their_problems():
+    keys = jax.random.split(jax.random.key(0), 7)
+    res = jmize.minimize_batch(
+        lambda p: ((p["x"] - jax.random.normal(p["key"])) ** 2, p["key"]),
+        {"x": jnp.zeros(7), "key": keys},
+        has_aux=True,
+    )
+    assert (res.aux == keys).all()
+    assert (res.par["key"] == keys).all()
+    np.testing.assert_allclose(res.par["x"], jax.vmap(jax.random.normal)(keys), atol=1e-7)

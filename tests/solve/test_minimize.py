@@ -277,3 +277,14 @@ def test_importing_and_solving_leave_the_configuration_alone():
         print("ok")
     """
     assert run_python(code) == "ok\n"
+
+
+def test_strict_promotion_binds_the_objective_but_not_the_solver():
+    def solve(a):
+        return jmize.minimize(lambda x: jnp.sum(jnp.cosh(x - a)), jnp.zeros(2), upper=2.0).par[0]
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        values, slopes = jax.vmap(jax.value_and_grad(solve))(jnp.array([1.0, 3.0]))
+        with pytest.raises(ValueError, match="rank_promotion"):
+            jmize.minimize(lambda x: jnp.sum(x * jnp.ones((2, 2))), jnp.zeros(2))
+    np.testing.assert_allclose([values, slopes], [[1, 2], [1, 0]], atol=1e-6)

@@ -17,6 +17,10 @@ def test_four_devices(axis_type):
     assert run_python(code, JAX_NUM_CPU_DEVICES="4") == "ok\n"
 
 
+def test_every_method_takes_split_parameters():
+    assert run_python(f"{IMPORT}; split_parameters()", JAX_NUM_CPU_DEVICES="4") == "ok\n"
+
+
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
