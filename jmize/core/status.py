@@ -49,10 +49,14 @@ def is_success(status: Scalar) -> Scalar:
     return (status >= Status.ABS_TOL.value) & (status <= Status.PRECISION.value)
 
 
+def is_budget(status: Scalar) -> Scalar:
+    """Whether a limit on iterations or evaluations was reached."""
+    return (status >= Status.MAX_ITER.value) & (status <= Status.MAX_FG.value)
+
+
 def is_final(status: Scalar) -> Scalar:
-    """Whether the stop stands even if the objective's data changes."""
-    budget = (status >= Status.MAX_ITER.value) & (status <= Status.MAX_FG.value)
-    return budget | (status >= Status.BAD_BOUNDS.value)
+    """Whether the stop stands even if the objective's data or the limits change."""
+    return status >= Status.BAD_BOUNDS.value
 
 
 _MESSAGES = {

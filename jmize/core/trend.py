@@ -105,7 +105,8 @@ class Trend(NamedTuple):
 
         swing, first = sensitivity(x, g), jnp.abs(self.first_f)
         slight = jnp.where(final, min(eps**0.25, LOOSEST_RATIO), root)
-        flat = gradient <= slight * size
+        # A constant added to f makes any gradient look flat, so try a restart if it has not fallen.
+        flat = (gradient <= slight * size) & (final | (gradient <= root * self.first_gradient))
         vanished = size <= max(100 * eps, 1e-10) * swing
         # What the gradient could still gain if it lay along the softest direction seen.
         gain = jnp.where(self.softest < jnp.inf, dot(g, g / self.softest), jnp.inf)

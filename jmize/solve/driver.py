@@ -11,7 +11,7 @@ from jmize.core.devices import typed_together
 from jmize.core.linalg import all_finite, norm, norm_inf
 from jmize.core.objective import Point
 from jmize.core.pytree import select, strongly_typed, typed_like
-from jmize.core.status import is_final
+from jmize.core.status import is_budget, is_final
 from jmize.core.trend import Trend
 from jmize.core.types import Array, Scalar
 from jmize.methods.base import Move, attempt_step
@@ -59,10 +59,9 @@ def adopt(problem: Problem, run: Run, point: Point) -> Run:
 
 
 def refresh(problem: Problem, run: Run) -> Run:
-    """`relocate` to the same place, for new data. A budget or a callback's stop stands."""
-    return in_place_when(
-        ~is_final(run.status), lambda run: relocate(problem, run, run.point.x), run
-    )
+    """`relocate` to the same place, for new data. A spent budget or a callback's stop stands."""
+    stands = is_final(run.status) | (is_budget(run.status) & verdict.is_spent(problem, run))
+    return in_place_when(~stands, lambda run: relocate(problem, run, run.point.x), run)
 
 
 def step(problem: Problem, run: Run) -> Run:

@@ -111,7 +111,7 @@ class Optimizer:
             *args: Arguments for the objective.
             fresh: Whether to evaluate the current point again first, because the data may be a
                 new minibatch; by default, whenever `args` are given. That reopens any stop but
-                a budget, bad bounds or the callback.
+                a spent budget, bad bounds or the callback.
         """
         problem, run = self._resume(state, args)
         is_fresh = bool(args) if fresh is None else fresh

@@ -87,6 +87,11 @@ def better(problem: Problem, best: Point | None, point: Point) -> Point | None:
     return select(point.f <= best.f + margin, point, best)
 
 
+def is_spent(problem: Problem, run: Run) -> Scalar:
+    """Whether the problem's limits leave no room for another iteration."""
+    return first_that_holds(_spent(problem, run)) != Status.RUNNING.value
+
+
 def _broken(problem: Problem, point: Point) -> list[Test]:
     tests = [(~jnp.isfinite(point.f), Status.FN_INF)]
     if point.g is not None:

@@ -394,3 +394,10 @@ def test_close_fits_in_float32_succeed_though_rounding_keeps_the_gradient_up():
     )
     assert res.success.all()
     np.testing.assert_allclose(res.par, truth, atol=2e-3)
+
+
+@pytest.mark.parametrize("method", [None, "LBFGS"])
+def test_a_large_constant_in_f_does_not_end_a_run_early(method):
+    res = jmize.minimize(lambda x: rosenbrock(x) + 1e12, START, method)
+    assert res.success
+    assert rosenbrock(res.par) <= 10 * np.spacing(1e12)

@@ -288,3 +288,10 @@ def test_strict_promotion_binds_the_objective_but_not_the_solver():
         with pytest.raises(ValueError, match="rank_promotion"):
             jmize.minimize(lambda x: jnp.sum(x * jnp.ones((2, 2))), jnp.zeros(2))
     np.testing.assert_allclose([values, slopes], [[1, 2], [1, 0]], atol=1e-6)
+
+
+def test_a_larger_budget_lets_a_fresh_run_go_on():
+    short = jmize.Optimizer(rosenbrock, max_iter=5)
+    state = short.run(short.init(START)).state
+    assert short.run(state, fresh=True).nf == state.nf
+    assert jmize.Optimizer(rosenbrock).run(state, fresh=True).success
