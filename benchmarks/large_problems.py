@@ -15,7 +15,7 @@ import jax.numpy as jnp
 
 import jmize
 from benchmarks import peers
-from benchmarks.suites import MAX_ITER, load_cutest
+from benchmarks.suites import MAX_ITER, allowed_excess, load_cutest
 
 NAMES = (
     "ARWHEAD",
@@ -64,7 +64,7 @@ def main() -> None:
             x, evaluations = jax.block_until_ready(solve())
             rows.append((time.perf_counter() - began, int(evaluations), float(fn(jnp.asarray(x)))))
         best = min(f for *_, f in rows)
-        slack = 1e-6 * min(float(fn(x0)) - best, max(1, abs(best)))
+        slack = allowed_excess(float(fn(x0)), best)
         cells = [
             f"{count:,} in {1e3 * seconds:,.0f} ms"
             + ("" if f - best <= slack else f", {f - best:.2g} short")

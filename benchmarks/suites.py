@@ -21,6 +21,11 @@ SUITES = ("mgh", "mgh_f32", "cutest_open", "bounded_open")
 MAX_ITER = 2000
 
 
+def allowed_excess(f0: float, minimum: float, *, single: bool = False) -> float:
+    """How far above a minimum a run that started at the value `f0` may end."""
+    return (1e-3 if single else 1e-6) * min(f0 - minimum, max(1, abs(minimum)))
+
+
 class Outcome(NamedTuple):
     """What a solver returned. `f` and `ginf` are computed afresh at its point."""
 
@@ -77,9 +82,7 @@ class Case:
             return False
 
         def slack(minimum: float) -> float:
-            return (1e-3 if self.single else 1e-6) * min(
-                self.record["f0"] - minimum, max(1, abs(minimum))
-            )
+            return allowed_excess(self.record["f0"], minimum, single=self.single)
 
         best, others = self.record["f_best"], self.record["local_minima"]
         return outcome.f - best <= slack(best) or any(
