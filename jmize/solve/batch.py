@@ -107,6 +107,7 @@ class _Plan:
     driver: str | None = static()
     lanes: int = static()
     share: int = static(default=0)
+    """The problems that a host thread takes at once, if threads do the work."""
 
 
 def _solve(plan: _Plan) -> Result:
@@ -134,7 +135,7 @@ def _solve_batch(plan: _Plan, batch: Batch) -> Result:
         treedef, [leaf[0] if flag else leaf for leaf, flag in zip(detached, mapped, strict=True)]
     )
     route = Route(one, keep=lambda run: run._replace(memory=None))
-    runs = route.many(detached, mapped, plan.driver, plan.lanes)
+    runs = route.many(detached, mapped, plan.driver, plan.lanes, outermost=plan.share > 0)
     axes = jax.tree.unflatten(treedef, [0 if flag else None for flag in mapped])
     return jax.vmap(Job.result, (axes, 0))(jobs, runs)
 
@@ -162,7 +163,7 @@ def _solve_in_shares(plan: _Plan, workers: int, bar: bool) -> Result:
             parts = _counted(parts, size, share)
         *whole, last = parts
     last = jax.tree.map(lambda column: column[len(whole) * share - firsts[-1] :], last)
-    return jax.device_put(jax.tree.map(_joined, *whole, last))
+    return _to_device(jax.tree.map(_joined, *whole, last))
 
 
 def _on_host(column: Array) -> Any:
@@ -172,6 +173,15 @@ def _on_host(column: Array) -> Any:
 
 def _joined(*columns: Any) -> Any:
     return (np if isinstance(columns[0], np.ndarray) else jnp).concatenate(columns)
+
+
+def _to_device(result: Result) -> Result:
+    """`jax.device_put`, which is several times slower for a tree of small arrays."""
+    return call_compiled(_unchanged, result)
+
+
+def _unchanged(result: Result) -> Result:
+    return result
 
 
 def _counted(parts: Iterable[Result], size: int, share: int) -> Iterator[Result]:

@@ -1,6 +1,7 @@
 """Run a problem to its end by the fastest route, alone or as one of many."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -81,23 +82,41 @@ class Route:
 
         return solve(leaves)
 
-    def many(self, leaves: list[Any], mapped: Sequence[bool], name: str | None, width: int) -> Run:
-        """Jobs along axis 0 of the `mapped` leaves, by the named driver or the best one."""
-        own = [leaf for leaf, flag in zip(leaves, mapped, strict=True) if flag]
+    def many(
+        self,
+        leaves: list[Any],
+        mapped: Sequence[bool],
+        name: str | None,
+        width: int,
+        *,
+        outermost: bool = False,
+    ) -> Run:
+        """Jobs along axis 0 of the `mapped` leaves, by the named driver or the best one.
 
-        def merged(own: list[Any]) -> list[Any]:
-            remaining = iter(own)
+        `outermost` promises that no transformation surrounds the call.
+        """
+
+        def own(leaves: list[Any]) -> list[Any]:
+            return [leaf for leaf, flag in zip(leaves, mapped, strict=True) if flag]
+
+        def merged(leaves: list[Any], one: list[Any]) -> list[Any]:
+            remaining = iter(one)
             return [
                 next(remaining) if flag else leaf for leaf, flag in zip(leaves, mapped, strict=True)
             ]
 
+        def in_turn(solve: Callable[[list[Any]], Run], leaves: list[Any]) -> Run:
+            return lax.map(lambda one: solve(merged(leaves, one)), own(leaves))
+
         def sequential() -> Run:
-            return lax.map(lambda own: self.alone(merged(own)), own)
+            if outermost and self.small:  # The loop over the problems joins the kernel.
+                return kernel.as_one_kernel(jax.jit(partial(in_turn, self.nested)))(leaves)
+            return in_turn(self.alone, leaves)
 
         def wide() -> Run:
             return solve_wide(
-                lambda own: jax.tree.unflatten(self.treedef, merged(own)).open(),
-                own,
+                lambda one: jax.tree.unflatten(self.treedef, merged(leaves, one)).open(),
+                own(leaves),
                 width,
                 self.keep,
             )
