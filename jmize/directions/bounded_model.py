@@ -22,12 +22,14 @@ class Model(NamedTuple):
     pairs: Compact
     theta: Scalar
     middle: Array
+    subspace: Subspace
 
     @classmethod
-    def of(cls, pairs: Compact, theta: Scalar) -> "Model":
+    def of(cls, pairs: Compact, theta: Scalar, subspace: Subspace) -> "Model":
         """Equation 3.4."""
         lower = jnp.where(pairs.newer, pairs.sy, 0)
-        return cls(pairs, theta, _invert(pairs, _curvatures(pairs), lower, theta * pairs.ss))
+        middle = _invert(pairs, _curvatures(pairs), lower, theta * pairs.ss)
+        return cls(pairs, theta, middle, subspace)
 
     def project(self, v: Array) -> Array:
         """W^T v."""
@@ -44,16 +46,17 @@ class Model(NamedTuple):
         s, y = (take(rows, index).T * self.pairs.used for rows in self.pairs.history[:2])
         return jnp.concatenate([y, self.theta * s], axis=1)
 
-    def newton_step(self, g: Array, to_cauchy: Array, subspace: Subspace) -> Array:
-        """From the Cauchy point to the minimiser over the free variables (section 5.1)."""
-        pairs, theta, free = self.pairs, self.theta, subspace.free
+    def newton_step(self, g: Array, to_cauchy: Array, free: Array) -> tuple[Array, Subspace]:
+        """From the Cauchy point to the minimiser over the `free` variables (section 5.1), and the
+        products over them, to be kept."""
+        pairs, theta, subspace = self.pairs, self.theta, self.subspace.over(free, self.pairs)
         model_gradient = (
             g + theta * to_cauchy - self.expand(dot(self.middle, self.project(to_cauchy)))
         )
         r = jnp.where(free, -model_gradient, 0) / theta
         top = _curvatures(pairs) + subspace.yy / theta
         inverse = _invert(pairs, top, subspace.mixed, theta * subspace.ss)
-        return r + jnp.where(free, self.expand(dot(inverse, self.project(r))) / theta, 0)
+        return r + jnp.where(free, self.expand(dot(inverse, self.project(r))) / theta, 0), subspace
 
 
 def direction(box: Box, x: Array, g: Array, cauchy: Array, step: Array) -> Array:

@@ -16,6 +16,7 @@ from jmize.core.linalg import dot, epsilon
 from jmize.core.types import Array, Scalar
 from jmize.directions.bounded_model import Model
 from jmize.directions.picking import SHORT, few, flagged, take
+from jmize.directions.small_model import SmallModel
 
 NEAR = 1.5
 """A breakpoint is near if it comes before this multiple of the first parabola's vertex."""
@@ -34,7 +35,7 @@ class _Path(NamedTuple):
     found: Scalar
 
 
-def cauchy_point(model: Model, box: Box, x: Array, g: Array) -> Array:
+def cauchy_point(model: Model | SmallModel, box: Box, x: Array, g: Array) -> Array:
     """The point for the gradient `g`, which is zero in the entries that a bound holds."""
     d = -g
     times = box.breakpoints(x, d)
@@ -46,7 +47,7 @@ def cauchy_point(model: Model, box: Box, x: Array, g: Array) -> Array:
     return box.move(x, d, cross(model, path, times, d).t)
 
 
-def _cross_singly(model: Model, path: _Path, times: Array, d: Array) -> _Path:
+def _cross_singly(model: Model | SmallModel, path: _Path, times: Array, d: Array) -> _Path:
     def cross_nearest(state: tuple[_Path, Array]) -> tuple[_Path, Array]:
         path, ahead = state
         index = jnp.argmin(ahead)[None]
@@ -56,7 +57,7 @@ def _cross_singly(model: Model, path: _Path, times: Array, d: Array) -> _Path:
     return loop(lambda state: ~state[0].found, cross_nearest, (path, times))[0]
 
 
-def _cross_in_blocks(model: Model, path: _Path, times: Array, d: Array) -> _Path:
+def _cross_in_blocks(model: Model | SmallModel, path: _Path, times: Array, d: Array) -> _Path:
     width = few(d.size)
     horizon = NEAR * _vertices(model, path.dd[None], path.p[None], path.q[None])[0]
     near = times <= horizon
@@ -84,7 +85,7 @@ def _cross_in_blocks(model: Model, path: _Path, times: Array, d: Array) -> _Path
     return when(~path.found, cross_rest, path)
 
 
-def _cross(model: Model, path: _Path, index: Array, times: Array, d: Array) -> _Path:
+def _cross(model: Model | SmallModel, path: _Path, index: Array, times: Array, d: Array) -> _Path:
     """Cross the variables `index` at the ascending `times`, unless a minimum comes first."""
 
     def running(start: Array, changes: Array) -> Array:
@@ -106,7 +107,7 @@ def _cross(model: Model, path: _Path, index: Array, times: Array, d: Array) -> _
     return _Path(dd[-1], p[-1], q[-1], jnp.where(found, answer, times[-1]), found)
 
 
-def _vertices(model: Model, dd: Array, p: Array, q: Array) -> Array:
+def _vertices(model: Model | SmallModel, dd: Array, p: Array, q: Array) -> Array:
     """Where each segment's parabola is lowest, given one row of sums for each."""
     pm, plain = dot(p, model.middle), model.theta * dd
     curvature = jnp.maximum(plain - jnp.sum(pm * p, axis=1), epsilon(dd) * plain)

@@ -14,6 +14,7 @@ from jmize.directions.cauchy import cauchy_point
 from jmize.directions.compact import Compact
 from jmize.directions.history import check_memory
 from jmize.directions.pairs import Pair
+from jmize.directions.small_model import VARIABLES_PER_PAIR, SmallModel
 from jmize.directions.subspace import Subspace
 from jmize.linesearch.first_trial import Line, blind_step
 from jmize.methods.base import Iterate
@@ -25,7 +26,8 @@ class Curvature(NamedTuple):
 
     pairs: Compact
     theta: Scalar
-    subspace: Subspace
+    subspace: Subspace | None
+    """`None` for a problem so small that its model is written out."""
 
 
 @pytree
@@ -59,7 +61,9 @@ class LBFGSB(Descent, named=True):
 
     def new_model(self, objective: Objective, point: Point) -> Curvature:
         x, one = point.x, jnp.ones((), point.x.dtype)
-        return Curvature(Compact.empty(self.memory, x), one, Subspace.empty(self.memory, x))
+        small = x.size <= VARIABLES_PER_PAIR * self.memory
+        subspace = None if small else Subspace.empty(self.memory, x)
+        return Curvature(Compact.empty(self.memory, x), one, subspace)
 
     def heading(self, objective: Objective, now: Iterate, model: Curvature, g: Array) -> Heading:
         x = now.point.x
@@ -67,13 +71,18 @@ class LBFGSB(Descent, named=True):
         assumed = jnp.ones_like(model.theta)
         if self.scale_first:
             assumed /= blind_step(Line(now.point, -g, -dot(g, g), False))
-        quadratic = Model.of(model.pairs, select(jnp.any(model.pairs.used), model.theta, assumed))
+        theta = select(jnp.any(model.pairs.used), model.theta, assumed)
+        quadratic = (
+            SmallModel.of(model.pairs, theta)
+            if model.subspace is None
+            else Model.of(model.pairs, theta, model.subspace)
+        )
         cauchy = cauchy_point(quadratic, box, x, g)
-        subspace = model.subspace.over((box.lower < cauchy) & (cauchy < box.upper), model.pairs)
-        step = quadratic.newton_step(g, cauchy - x, subspace)
+        free = (box.lower < cauchy) & (cauchy < box.upper)
+        step, subspace = quadratic.newton_step(g, cauchy - x, free)
         return Heading(direction(box, x, g, cauchy, step), scaled=True, notes=subspace)
 
-    def searched(self, model: Curvature, p: Array, notes: Subspace) -> Curvature:
+    def searched(self, model: Curvature, p: Array, notes: Subspace | None) -> Curvature:
         return model._replace(subspace=notes)
 
     def gradient_change(self, objective: Objective, before: Point, after: Point) -> Array:
@@ -84,7 +93,8 @@ class LBFGSB(Descent, named=True):
     def absorb(self, objective: Objective, model: Curvature, pair: Pair, g: Array) -> Curvature:
         usable = self.safeguard.usable(pair)
         pairs = model.pairs.push(pair, usable)
-        subspace = model.subspace.with_pair(pairs, pair, model.pairs.history.next_row & usable)
+        row = model.pairs.history.next_row & usable
+        subspace = model.subspace and model.subspace.with_pair(pairs, pair, row)
         return Curvature(pairs, select(usable, pair.yy / pair.sy, model.theta), subspace)
 
     def clear(self, model: Curvature, now: Scalar) -> Curvature:

@@ -11,6 +11,7 @@ from jmize.directions.cauchy import cauchy_point
 from jmize.directions.compact import Compact
 from jmize.directions.limited_memory import LimitedMemory
 from jmize.directions.pairs import Pair, Safeguard
+from jmize.directions.small_model import SmallModel
 from jmize.directions.subspace import Subspace
 
 MEMORY = 3
@@ -59,11 +60,23 @@ def reference_cauchy_point(b, lower, upper, g):
         start = end
 
 
+def model_of(form, store, theta):
+    if form is SmallModel:
+        return SmallModel.of(store, theta)
+    s, y, _ = store.history
+    mixed = jnp.where(store.newer, 0, -s @ y.T)
+    return Model.of(store, theta, Subspace(jnp.ones(s.shape[1], bool), y @ y.T, 0 * mixed, mixed))
+
+
 @pytest.mark.parametrize(
-    ("n", "width"),
-    [(8, 0.01), (8, 0.5), (8, 99), *((1200, width) for width in (0.003, 0.2, 9, 30, 1e6))],
+    ("form", "n", "width"),
+    [
+        *((form, 8, width) for form in (Model, SmallModel) for width in (0.01, 0.5, 99)),
+        *((Model, 1200, width) for width in (0.003, 0.2, 9, 30, 1e6)),
+        (SmallModel, 90, 2),
+    ],
 )
-def test_cauchy_point_and_subspace_step(n, width):
+def test_cauchy_point_and_subspace_step(form, n, width):
     pairs, random = pairs_of(n, 1), np.random.default_rng(2)
     g, lower, upper = (
         random.normal(size=n),
@@ -77,11 +90,9 @@ def test_cauchy_point_and_subspace_step(n, width):
         store = Compact.empty(MEMORY, g)
         for s, y in pairs:
             store = store.push(Pair.of(s, y), jnp.asarray(True))
-        model = Model.of(store, y @ y / (s @ y))
+        model = model_of(form, store, y @ y / (s @ y))
         cauchy = cauchy_point(model, box, 0 * g, g)
-        free = (box.lower < cauchy) & (cauchy < box.upper)
-        subspace = Subspace.empty(MEMORY, g)._replace(free=~free).over(free, store)
-        return cauchy, model.newton_step(g, cauchy, subspace)
+        return cauchy, model.newton_step(g, cauchy, (box.lower < cauchy) & (cauchy < box.upper))[0]
 
     cauchy, step = map(np.asarray, run(pairs, Box(lower, upper), g))
     b, free = dense_bfgs(pairs[-MEMORY:]), (lower < cauchy) & (cauchy < upper)
@@ -101,7 +112,7 @@ def test_a_path_that_goes_on_past_the_near_breakpoints():
     store = Compact.empty(MEMORY, jnp.asarray(g))
     for pair in pairs:
         store = store.push(Pair.of(*map(jnp.asarray, pair)), jnp.asarray(True))
-    cauchy = jax.jit(cauchy_point)(Model.of(store, jnp.ones(())), Box(-room, room), 0 * g, g)
+    cauchy = jax.jit(cauchy_point)(model_of(Model, store, jnp.ones(())), Box(-room, room), 0 * g, g)
     assert 10 < np.sum(cauchy == room) < n
     np.testing.assert_allclose(cauchy, reference_cauchy_point(dense_bfgs(pairs), -room, room, g))
 

@@ -131,3 +131,24 @@ def test_lbfgsb_agrees_with_scipy_and_stays_in_the_box(seed, n):
 
 
 CONVEX = jax.jit(jax.value_and_grad(convex))
+
+
+@pytest.mark.parametrize("n", [40, 300])
+def test_lbfgsb_in_compact_form_follows_scipy_step_for_step(n):
+    def fn(x, design, target):
+        return jnp.sum((design @ x - target) ** 2) + jnp.sum(x**4)
+
+    method, value_and_grad = jmize.LBFGSB(5, scale_first=False), jax.jit(jax.value_and_grad(fn))
+    for seed in range(5):
+        random = np.random.default_rng(seed)
+        args = random.normal(size=(n, n)) / np.sqrt(n), random.normal(size=n)
+        box = {"lower": -random.uniform(0, 1, n), "upper": random.uniform(0, 1, n)}
+        ours = jmize.minimize(fn, np.zeros(n), method, args=args, max_iter=12, **box)
+        theirs = scipy.optimize.minimize(
+            lambda x, args=args: tuple(map(np.array, value_and_grad(x, *args))),
+            np.zeros(n),
+            jac=True,
+            bounds=scipy.optimize.Bounds(*box.values()),
+            options={"maxiter": 12, "maxcor": 5, "ftol": 0, "gtol": 0},
+        )
+        np.testing.assert_allclose(ours.par, theirs.x, atol=1e-9)
