@@ -184,7 +184,10 @@ class NelderMead(Method, named=True):
             rounding_noise(point.f, eps),
             eps**0.75 * jnp.maximum(jnp.abs(point.x), 1),
         )
-        flat = jnp.max(move.memory.values) - point.f <= noise
+        spread = jnp.max(move.memory.values) - point.f
+        # A simplex that has not shrunk may yet find a slope in the last few digits of f.
+        shrunk = jnp.all(extent <= EDGE * _edges(point.x))
+        flat = spread <= jnp.where(shrunk, noise, 0)
         collapsed = complete & (flat | jnp.all(extent <= resolution))
         near = jnp.all(jnp.abs(point.x - settled.x) <= resolution) & jnp.isfinite(settled.f)
         confirmed = collapsed & (near | (settled.f - point.f <= noise))

@@ -401,3 +401,10 @@ def test_a_large_constant_in_f_does_not_end_a_run_early(method):
     res = jmize.minimize(lambda x: rosenbrock(x) + 1e12, START, method)
     assert res.success
     assert rosenbrock(res.par) <= 10 * np.spacing(1e12)
+
+
+@pytest.mark.float32
+def test_nelder_mead_follows_a_slope_that_shows_only_in_the_last_digits():
+    res = jmize.minimize(lambda x: (x[0] - 1e6) ** 2 + (x[1] - 2) ** 2, jnp.ones(2), "NelderMead")
+    assert res.success
+    np.testing.assert_allclose(res.par, [1e6, 2], atol=0.5)
