@@ -22,6 +22,8 @@ from benchmarks.workloads import Workload
 from jmize.core import staging
 
 ROUNDS, BURST_SECONDS, SETTLE_SECONDS, COMPILATIONS = 5, 0.1, 0.5, 2
+QUICK_SECONDS, QUICK_ROUNDS = 1e-3, 30
+"""Waking a thread is half of so quick a solve, and its cost drifts, so these get more rounds."""
 SOLVED_GRADIENT, ENOUGH_SOLVED = 1e-4, 0.99
 SCIPY = "SciPy L-BFGS-B"
 
@@ -119,7 +121,9 @@ def best_times(entries: dict[str, Entry]) -> tuple[dict[str, float], dict[str, A
 
     # SciPy goes last, since its BLAS threads keep spinning after it returns.
     in_jax = [label for label in entries if label != SCIPY]
-    for turn in range(ROUNDS):
+    for turn in range(QUICK_ROUNDS):
+        if turn == ROUNDS and min(times.values()) > QUICK_SECONDS:
+            break
         for label in in_jax:
             rivals = [seconds for name, seconds in times.items() if not name.startswith("jmize")]
             if not turn or label.startswith("jmize") or times[label] < min(2 * min(rivals), 2):
