@@ -79,6 +79,10 @@ class LineSearch:
         """Whether `trial` meets the conditions that this search aims for."""
         return trial.alpha > 0
 
+    def suffices(self, origin: Trial, trial: Trial) -> Scalar:
+        """Whether `trial` is a sound step, even if it falls short of those conditions."""
+        return self.accepts(origin, trial)
+
     def worth_trying(self, search: Search, x: Array, candidate: Array) -> Scalar:
         """Whether to evaluate the next trial point; the search ends if not."""
         return True

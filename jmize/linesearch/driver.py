@@ -97,7 +97,7 @@ def land(line_search: LineSearch, objective: Objective, point: Point, walk: Walk
         )
     search = _resume(line_search, point, walk)
     best = search.best if line_search.stays_low else settled(line_search, search).best
-    accepted = line_search.accepts(search.origin, best) & (best.alpha > 0)
+    accepted = line_search.suffices(search.origin, best) & (best.alpha > 0)
     if walk.longest is not None:
         accepted |= (best.alpha >= walk.longest) & (best.alpha > 0)
     spent = objective.price(f=True, g=line_search.uses_slope).times(walk.trials)

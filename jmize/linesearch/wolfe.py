@@ -78,6 +78,11 @@ class WolfeSearch(LineSearch):
     def accepts(self, origin: Trial, trial: Trial) -> Scalar:
         return self.decrease(origin, trial) & self.curvature(origin, trial)
 
+    def suffices(self, origin: Trial, trial: Trial) -> Scalar:
+        # Rounding puts a tight c2 out of reach long before it ends the run's progress.
+        loose = replace(self, c2=jnp.maximum(self.curvature_constant, LOOSE_C2))
+        return loose.accepts(origin, trial)
+
     def advance(self, search: Search, trial: Trial) -> Search:
         halfway = (self.floor(search) + trial.alpha) / 2
         retreat = search._replace(alpha=halfway, done=search.last, best=self.fallback(search))

@@ -44,7 +44,8 @@ class SSBroyden(QuasiNewton, named=True):
         def update(old: Inverse) -> Inverse:
             return Inverse(dense.broyden(old.h, pair, hy, phi, factor), True, False)
 
-        return memory._replace(model=when(usable, update, model))
+        # Rounding can leave the matrix indefinite, and no update would then be made to mend it.
+        return memory._replace(model=self.clear(when(usable, update, model), h < 0))
 
 
 def _parameters(h: Scalar, b: Scalar) -> tuple[Scalar, Scalar]:

@@ -32,4 +32,5 @@ class SD(Descent, named=True):
 
     @property
     def patience(self) -> int:
-        return max(20, super().patience)
+        # In a narrow valley it takes this many steps to gain more than the rounding in f.
+        return max(200, super().patience)

@@ -174,17 +174,29 @@ def test_l3_negative_curvature_under_backtracking(name):
     assert not method.monotone or np.all(np.diff(res.progress.trimmed().f) <= 0)
 
 
+def raised_valley(x):
+    return 1 + (1.7 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
+
+
 @pytest.mark.float32
 @pytest.mark.parametrize("method", LOCAL)
 def test_p1_float32(method):
-    def fn(x):
-        return 1 + (1.7 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
-
-    res = jmize.minimize(fn, jnp.array([-1.2, 1.0]), method, **PATIENT)
+    res = jmize.minimize(raised_valley, jnp.array([-1.2, 1.0]), method, **PATIENT)
     assert res.par.dtype == res.f.dtype == jnp.float32
-    # Without any memory of the curvature, the valley's floor is lost in rounding sooner.
-    if method not in ("SD", "DBD") or res.success:
-        solved(res, [1.7, 2.89], atol=1e-2 if method not in ("SD", "DBD") else 0.1)
+    np.testing.assert_allclose(res.par, [1.7, 2.89], atol=1e-2)
+    # DBD makes no line search, which is what shows that a direction has nothing left to give.
+    assert res.success or (method == "DBD" and res.status == Status.STALLED)
+
+
+@pytest.mark.float32
+@pytest.mark.parametrize("method", ["SSBroyden", "BFGS", "LBFGS", "CG"])
+def test_p1_does_not_depend_on_lucky_rounding(method):
+    """A few of these starts leave a matrix indefinite, or a tight search without an exact step."""
+    starts = np.random.default_rng(0).normal([-1.2, 1.0], 0.01, (500, 2))
+    res = jmize.minimize_batch(raised_valley, starts, method)
+    assert res.success.all()
+    assert abs(res.par - np.array([1.7, 2.89])).max() < 1e-2
+    assert res.nf.max() < 3 * np.median(res.nf)
 
 
 @pytest.mark.parametrize("method", LOCAL)

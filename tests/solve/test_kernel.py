@@ -87,6 +87,10 @@ def every_listed_primitive(x):
         special.erfc,
         jnp.square,
         lambda v: jnp.arctan2(v, 2.0),
+        jnp.arcsinh,
+        jnp.arctanh,
+        special.erfinv,
+        special.log_ndtr,
     ]
     positive = [
         jnp.log,
@@ -96,6 +100,11 @@ def every_listed_primitive(x):
         lambda v: v**1.5,
         jnp.abs,
         lambda v: v % 9,
+        jnp.arccosh,
+        jnp.cbrt,
+        jnp.log2,
+        lambda v: special.betaln(v, 2.0),
+        lambda v: jnp.copysign(v, v),
     ]
     steps = (
         jnp.floor(u / 9 + 0.5)
