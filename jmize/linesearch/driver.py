@@ -68,11 +68,11 @@ def trial(line_search: LineSearch, objective: Objective, point: Point, walk: Wal
     slope = dot(there.g, walk.p) if line_search.uses_slope else jnp.zeros_like(there.f)
     f, allowed = there.f, walk.allowed
     if line_search.denoised:
-        change = there.f - point.f
-        lost = jnp.abs(change) <= rounding_noise(point.f, objective.eps)
+        change, noise = there.f - point.f, rounding_noise(point.f, objective.eps)
+        lost = jnp.abs(change) <= noise
         f = select(lost, search.alpha * (walk.slope + slope) / 2, change)
         # Once a minimum is known to be near and f cannot tell, the slopes settle it soon or never.
-        hopeless = lost & ((slope > 0) | (walk.promise < jnp.inf))
+        hopeless = lost & ((slope > 0) | (walk.promise <= noise))
         allowed = select(hopeless, jnp.minimum(allowed, walk.trials + TRIALS_IN_NOISE), allowed)
     outcome = Trial(search.alpha, f, slope, there)
 

@@ -420,3 +420,8 @@ def test_nelder_mead_follows_a_slope_that_shows_only_in_the_last_digits():
     res = jmize.minimize(lambda x: (x[0] - 1e6) ** 2 + (x[1] - 2) ** 2, jnp.ones(2), "NelderMead")
     assert res.success
     np.testing.assert_allclose(res.par, [1e6, 2], atol=0.5)
+
+
+def test_a_search_that_starts_within_the_rounding_of_f_goes_on_to_a_distant_minimum():
+    opt = jmize.Optimizer(lambda x: 1e3 + 1e-4 * (x - 1) ** 2, jmize.LBFGS(first_trial=1e-3))
+    assert abs(opt.step(opt.init(0.0)).par - 1) <= 0.9
