@@ -40,6 +40,14 @@ def sensitivity(x: Array, g: Array) -> Scalar:
     return dot(jnp.abs(g), jnp.abs(x))
 
 
+def is_vanishing(x: Array, f: Scalar, g: Array, share: float) -> Scalar:
+    """Whether moving x by this share of its size could take f down to a least value of 0.
+
+    A negative f has no such floor: it may be falling for ever along a steep-sided valley.
+    """
+    return (f >= 0) & (f <= share * sensitivity(x, g))
+
+
 class Trend(NamedTuple):
     """A few scalars that summarise the run since the objective's data last changed."""
 
@@ -86,7 +94,7 @@ class Trend(NamedTuple):
         close, gradient = eps ** (2 / 3), weighted_gradient(x, g)
         tolerance = max(TIGHTEST_DEFAULT, close)
         flat = gradient <= tolerance * jnp.abs(f)
-        vanished = (jnp.abs(f) <= close * sensitivity(x, g)) | (norm(x) <= close * self.first_size)
+        vanished = is_vanishing(x, f, g, close) | (norm(x) <= close * self.first_size)
         negligible = gradient <= eps**2 * jnp.minimum(self.first_gradient, 1)
         return negligible | ((gradient <= tolerance * self.first_gradient) & (flat | vanished))
 
@@ -107,7 +115,7 @@ class Trend(NamedTuple):
         slight = jnp.where(final, min(eps**0.25, LOOSEST_RATIO), root)
         # A constant added to f makes any gradient look flat, so try a restart if it has not fallen.
         flat = (gradient <= slight * size) & (final | (gradient <= root * self.first_gradient))
-        vanished = size <= max(100 * eps, 1e-10) * swing
+        vanished = is_vanishing(x, f, g, max(100 * eps, 1e-10))
         # What the gradient could still gain if it lay along the softest direction seen.
         gain = jnp.where(self.softest < jnp.inf, dot(g, g / self.softest), jnp.inf)
         spent = gain <= eps * first
