@@ -118,12 +118,14 @@ class Trend(NamedTuple):
         vanished = is_vanishing(x, f, g, max(100 * eps, 1e-10))
         # What the gradient could still gain if it lay along the softest direction seen.
         gain = jnp.where(self.softest < jnp.inf, dot(g, g / self.softest), jnp.inf)
-        spent = gain <= eps * first
-        # Scaling f down makes any gradient small, so that needs a second witness.
+        spent, close_fit = gain <= eps * first, size <= 100 * eps * first
+        # Scaling f down makes any gradient small, so that needs other witnesses.
         small = gradient <= min(10 * root, LOOSEST_RATIO) * jnp.minimum(self.first_gradient, 1)
         small &= spent | (gain <= 10 * LOOSEST_RATIO * size)
-        # Rounding in a stiff direction keeps the gradient up, though there is nothing to gain.
-        noisy = spent & (gain <= root) & (gradient <= 100 * eps * self.first_gradient)
+        step_is_lost = norm_inf(g / jnp.maximum(jnp.abs(x), 1)) <= 100 * eps * self.softest
+        small &= close_fit | (swing <= size) | step_is_lost
+        # In a close fit, rounding in a stiff direction keeps the gradient up to no purpose.
+        noisy = close_fit & spent & (gain <= root) & (gradient <= 100 * eps * self.first_gradient)
         relatively_flat = (swing <= slight * size) & (gain <= size)
         settled = (swing <= size) | (size <= 10 * eps * first)
         settled &= gain <= LOOSEST_RATIO * size

@@ -388,7 +388,7 @@ def test_scaling_f_down_does_not_turn_a_stall_into_success(method):
     """Meyer's fit is too badly scaled for float32, and most runs stall far above its minimum."""
     fn, start = mgh.objective("meyer"), jnp.asarray(mgh.RECORDS["meyer"]["x0"])
     solve = jax.jit(lambda scale: jmize.minimize(lambda x: scale * fn(x), start, method))
-    for scale in np.logspace(-14, 0, 15):
+    for scale in np.logspace(-14, 0, 281):
         res = solve(scale)
         assert not res.success or fn(res.par) < 88.1, (scale, res)
 
