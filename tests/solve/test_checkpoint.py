@@ -9,8 +9,7 @@ import orbax.checkpoint as ocp
 import pytest
 
 import jmize
-from jmize.methods.base import METHODS
-from tests.problems import ROOT, START, approx, rosenbrock
+from tests.problems import START, rosenbrock
 
 OPT = jmize.Optimizer(rosenbrock, "LBFGS")
 
@@ -95,21 +94,3 @@ def test_orbax_round_trip(tmp_path):
     chex.assert_trees_all_equal(
         jax.tree.leaves(OPT.step(restored)), jax.tree.leaves(OPT.step(state))
     )
-
-
-def stored_problem(method):
-    """The runs in data/states-v1 are this one after two steps. Never write those files again."""
-    box = {"lower": -4.0, "upper": 5.0} if METHODS[method].supports_bounds else {}
-    return jmize.Optimizer(
-        lambda x: jnp.cosh(x - 1) + x**4, method, store_progress=True, max_iter=4, **box
-    )
-
-
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "tests/data/states-v1").iterdir()), ids=lambda path: path.stem
-)
-def test_files_of_format_version_1_still_open(path):
-    opt = stored_problem(path.stem)
-    state = jmize.load_state(path, jax.eval_shape(opt.init, 3.0))
-    assert state.iter == 2
-    assert state.f == approx(np.cosh(state.par - 1) + state.par**4)

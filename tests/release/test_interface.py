@@ -1,0 +1,53 @@
+"""A program written against commit 7129c2a keeps working."""
+
+import inspect
+
+import pytest
+
+import jmize
+from tests.problems import recorded
+from tests.release.surface import describe, imported, parameters
+
+RELEASE = recorded("release")
+BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+
+def check_calls_still_bind(released, current):
+    """Parameters keep their names, places and defaults, and new ones are optional."""
+    positional = [p[0] for p in released if p[1] in BY_POSITION]
+    assert [p[0] for p in current if p[1] in BY_POSITION][: len(positional)] == positional
+    now = {name: (kind, default) for name, kind, default in current}
+    for name, kind, default in released:
+        kind_now, default_now = now.pop(name)
+        assert kind_now == kind or kind_now == "POSITIONAL_OR_KEYWORD", name
+        assert default_now == default or default == "required", name
+    assert all(default != "required" or "VAR_" in kind for kind, default in now.values()), now
+
+
+@pytest.mark.parametrize("name", RELEASE["names"])
+def test_a_released_name_keeps_its_signature(name):
+    released, thing = RELEASE["names"][name], imported(name)
+    if released is None:
+        assert inspect.ismodule(thing)
+    elif thing is jmize.Status:
+        assert released.items() <= describe(thing).items()
+    else:
+        check_calls_still_bind(released, describe(thing))
+
+
+@pytest.mark.parametrize("name", RELEASE["members"])
+def test_a_released_class_keeps_its_members(name):
+    for member, released in RELEASE["members"][name].items():
+        found = getattr(imported(name), member)
+        if released is not None:
+            check_calls_still_bind(released, parameters(found))
+
+
+def test_released_keywords_and_method_names_are_accepted():
+    for method in RELEASE["methods"]:
+        jmize.Optimizer(abs, method, **dict.fromkeys(RELEASE["keywords"]))
+
+
+def test_the_same_statuses_are_successes():
+    codes = RELEASE["names"]["jmize.Status"].values()
+    assert [code for code in codes if jmize.Status(code).success] == [1, 2, 3, 4, 5, 6]
