@@ -5,7 +5,7 @@ import os
 import jax
 import pytest
 
-from jmize.core import staging
+from jmize.tracing import staging
 
 
 def pytest_configure(config):

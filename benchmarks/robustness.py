@@ -16,8 +16,8 @@ import numpy as np
 
 import jmize
 from benchmarks.suites import MAX_ITER, SUITES, Case, Outcome, Score, cases, outcome_at
-from jmize.core import staging
 from jmize.methods.base import METHODS
+from jmize.tracing import staging
 
 Outcomes = dict[Case, Outcome]
 

@@ -19,7 +19,7 @@ import jmize
 from benchmarks import peers, workloads
 from benchmarks.peers import Solver
 from benchmarks.workloads import Workload
-from jmize.core import staging
+from jmize.tracing import staging
 
 ROUNDS, BURST_SECONDS, SETTLE_SECONDS, COMPILATIONS = 5, 0.1, 0.5, 2
 QUICK_SECONDS, QUICK_ROUNDS = 1e-3, 30

@@ -2,8 +2,6 @@
 
 from jmize import linesearch, plot, r
 from jmize.analysis.covariance import covariance, hessian
-from jmize.core.host import from_numpy
-from jmize.core.status import Status
 from jmize.interop.optax import to_optax
 from jmize.linesearch.backtracking import Backtracking
 from jmize.linesearch.bold_driver import BoldDriver
@@ -14,6 +12,7 @@ from jmize.linesearch.more_thuente import MoreThuente
 from jmize.linesearch.parabolic import Parabolic
 from jmize.linesearch.rasmussen import Rasmussen
 from jmize.linesearch.schmidt import Schmidt
+from jmize.loop.state import Result, State
 from jmize.methods.bfgs import BFGS
 from jmize.methods.brent import Brent
 from jmize.methods.cg import CG
@@ -35,25 +34,26 @@ from jmize.methods.sr1 import SR1
 from jmize.methods.ss_broyden import SSBroyden
 from jmize.methods.steepest import SD
 from jmize.methods.tn import TN
-from jmize.r.kktchk import kktchk
-from jmize.r.mize import mize
-from jmize.r.mize_gradient import check_mize_gradient
-from jmize.r.mize_steps import (
+from jmize.problem.host import from_numpy
+from jmize.r.mize.gradient import check_mize_gradient
+from jmize.r.mize.steps import (
     check_mize_convergence,
     make_mize,
     mize_init,
     mize_step,
     mize_step_summary,
 )
-from jmize.r.opm import opm
-from jmize.r.optim import optim, optim_hess
-from jmize.r.optimr import optimr
-from jmize.r.optimx_checks import bmchk, fnchk, grchk, hesschk, scalechk
+from jmize.r.mize.whole import mize
+from jmize.r.optim.front import optim, optim_hess
+from jmize.r.optimx.checks import bmchk, fnchk, grchk, hesschk, scalechk
+from jmize.r.optimx.kktchk import kktchk
+from jmize.r.optimx.opm import opm
+from jmize.r.optimx.optimr import optimr
 from jmize.r.rnewton import rnewton
 from jmize.solve.batch import minimize_batch
 from jmize.solve.checkpoint import load_state, save_state
 from jmize.solve.optimizer import Optimizer, minimize
-from jmize.solve.state import Result, State
+from jmize.stopping.status import Status
 
 __all__ = [
     "BFGS",

@@ -10,13 +10,20 @@ import pytest
 from benchmarks import mgh
 from tests.problems import ROOT, run_python
 
-LAYERS = ["core", "linesearch", "directions", "methods", "solve", "analysis", "r", "interop"]
+LAYERS = [
+    *("checks", "tracing", "problem", "stopping", "linesearch", "directions", "methods"),
+    *("loop", "routes", "solve", "analysis", "r", "interop"),
+]
+
+
+def test_every_folder_has_a_place_in_the_order():
+    assert {path.parent.name for path in ROOT.glob("jmize/*/__init__.py")} == set(LAYERS)
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
     allowed = {f"jmize.{name}" for name in LAYERS[: LAYERS.index(layer) + 1]}
-    paths = list((ROOT / "jmize" / layer).glob("*.py"))
+    paths = list((ROOT / "jmize" / layer).rglob("*.py"))
     assert paths
     for path in paths:
         modules = [

@@ -5,18 +5,18 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.core.box import Bounds
-from jmize.core.functions import Function, Functions
-from jmize.core.layout import Layout
-from jmize.core.linalg import dot
-from jmize.core.objective import Objective, Point
-from jmize.core.pytree import pytree, replace, static
-from jmize.core.staging import call_compiled
-from jmize.core.types import Array, PyTree
-from jmize.core.validation import check_dense, is_traced
+from jmize.checks.validation import check_dense, is_traced
 from jmize.directions.newton import equilibration, restricted
+from jmize.loop.state import Result
+from jmize.problem.box import Bounds
+from jmize.problem.functions import Function, Functions
+from jmize.problem.layout import Layout
+from jmize.problem.objective import Objective, Point
 from jmize.solve.options import as_args, with_list_as_array
-from jmize.solve.state import Result
+from jmize.tracing.linalg import dot
+from jmize.tracing.pytree import pytree, replace, static
+from jmize.tracing.staging import call_compiled
+from jmize.tracing.types import Array, PyTree
 
 
 def hessian(fn: Function, par: PyTree, args: Any = (), *, has_aux: bool = False) -> Array:

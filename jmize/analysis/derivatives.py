@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.core.differences import Differences
-from jmize.core.linalg import epsilon
-from jmize.core.objective import Objective, Point
-from jmize.core.types import Array
+from jmize.problem.differences import Differences
+from jmize.problem.objective import Objective, Point
+from jmize.tracing.linalg import epsilon
+from jmize.tracing.types import Array
 
 
 class Errors(NamedTuple):

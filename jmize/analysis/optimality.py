@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.core.types import Array, Scalar
+from jmize.tracing.types import Array, Scalar
 
 
 class Spectrum(NamedTuple):

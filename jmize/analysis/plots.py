@@ -7,21 +7,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.core.budget import Counts
-from jmize.core.extras import need
-from jmize.core.functions import Function, Functions
-from jmize.core.layout import Layout
-from jmize.core.linalg import dot
-from jmize.core.objective import Objective
-from jmize.core.types import PyTree
-from jmize.core.validation import choose
-from jmize.linesearch import driver
+from jmize.checks.extras import need
+from jmize.checks.validation import choose
+from jmize.linesearch import ray
 from jmize.linesearch.base import as_line_search
 from jmize.linesearch.first_trial import Line
 from jmize.linesearch.more_thuente import MoreThuente
+from jmize.loop.progress import Progress
+from jmize.loop.state import Result
+from jmize.problem.budget import Counts
+from jmize.problem.functions import Function, Functions
+from jmize.problem.layout import Layout
+from jmize.problem.objective import Objective
 from jmize.solve.options import as_args, with_list_as_array
-from jmize.solve.progress import Progress
-from jmize.solve.state import Result
+from jmize.tracing.linalg import dot
+from jmize.tracing.types import PyTree
 
 Results = Result | Sequence[Result] | Mapping[str, Result]
 
@@ -128,12 +128,12 @@ def line_search(
     objective, (layout, x) = _objective(fn, par, args, False)
     point = objective.value_and_gradient(x)
     p = -point.g if direction is None else layout.flatten(direction, "direction")
-    walk = driver.start(search, objective, Line(point, p, dot(point.g, p), False), alpha, Counts())
-    trial, alphas = jax.jit(lambda walk: driver.trial(search, objective, point, walk)), []
+    walk = ray.start(search, objective, Line(point, p, dot(point.g, p), False), alpha, Counts())
+    trial, alphas = jax.jit(lambda walk: ray.trial(search, objective, point, walk)), []
     while not walk.done:
         alphas.append(float(walk.search.alpha))
         walk = trial(walk)
-    taken = float(driver.land(search, objective, point, walk).alpha)
+    taken = float(ray.land(search, objective, point, walk).alpha)
 
     def phi(steps: Any) -> Any:
         return np.asarray(

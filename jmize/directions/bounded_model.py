@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.core.box import Box
-from jmize.core.linalg import dot
-from jmize.core.pytree import select
-from jmize.core.types import Array, Scalar
 from jmize.directions.compact import Compact, diagonal, invert_in_order
 from jmize.directions.picking import take
 from jmize.directions.subspace import Subspace
+from jmize.problem.box import Box
+from jmize.tracing.linalg import dot
+from jmize.tracing.pytree import select
+from jmize.tracing.types import Array, Scalar
 
 
 class Model(NamedTuple):

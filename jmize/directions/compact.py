@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.core.control import loop
-from jmize.core.linalg import dot
-from jmize.core.types import Array, Scalar
 from jmize.directions.history import History, combine, line_at, put
 from jmize.directions.pairs import Pair
+from jmize.tracing.control import loop
+from jmize.tracing.linalg import dot
+from jmize.tracing.types import Array, Scalar
 
 
 class Compact(NamedTuple):

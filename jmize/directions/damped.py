@@ -3,12 +3,12 @@
 import jax
 import jax.numpy as jnp
 
-from jmize.core.linalg import dot
-from jmize.core.pytree import pytree, replace, select, static
-from jmize.core.types import Array, Scalar
 from jmize.directions import dense
 from jmize.directions.compact import Compact, diagonal, invert_in_order
 from jmize.directions.pairs import Pair
+from jmize.tracing.linalg import dot
+from jmize.tracing.pytree import pytree, replace, select, static
+from jmize.tracing.types import Array, Scalar
 
 SINGULAR_PIVOT = 1e-12
 """LSR1 leaves out a pair whose pivot is this small beside the pair's own products."""

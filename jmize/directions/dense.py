@@ -6,10 +6,10 @@ then `bfgs` and `dfp` trade names.
 
 import jax.numpy as jnp
 
-from jmize.core.linalg import dot, norm
-from jmize.core.types import Array, Scalar
-from jmize.core.validation import check_dense
+from jmize.checks.validation import check_dense
 from jmize.directions.pairs import Pair
+from jmize.tracing.linalg import dot, norm
+from jmize.tracing.types import Array, Scalar
 
 SR1_MIN_COSINE = 1e-8
 """Nocedal and Wright (2006), equation 6.26."""

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.core.control import in_place_when
-from jmize.core.linalg import dot
-from jmize.core.pytree import select
-from jmize.core.types import Array, Scalar
-from jmize.core.validation import check_dense, check_size
+from jmize.checks.validation import check_dense, check_size
 from jmize.directions.pairs import Pair
+from jmize.tracing.control import in_place_when
+from jmize.tracing.linalg import dot
+from jmize.tracing.pytree import select
+from jmize.tracing.types import Array, Scalar
 
 # From this length on, one fused pass over the rows beats XLA's product with a transposed matrix.
 LONG_ROW = 2**14

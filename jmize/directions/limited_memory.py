@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.core.control import when
-from jmize.core.linalg import dot
-from jmize.core.types import Array, Scalar
 from jmize.directions.history import History, combine
 from jmize.directions.pairs import Pair, Safeguard
+from jmize.tracing.control import when
+from jmize.tracing.linalg import dot
+from jmize.tracing.types import Array, Scalar
 
 
 class LimitedMemory(NamedTuple):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.core.control import loop
-from jmize.core.linalg import dot
-from jmize.core.pytree import select
-from jmize.core.types import Array, PyTree, Scalar
+from jmize.tracing.control import loop
+from jmize.tracing.linalg import dot
+from jmize.tracing.pytree import select
+from jmize.tracing.types import Array, PyTree, Scalar
 
 Map = Callable[[Array], Array]
 

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
 
-from jmize.core.linalg import dot, epsilon
-from jmize.core.types import Array
+from jmize.tracing.linalg import dot, epsilon
+from jmize.tracing.types import Array
 
 
 def factorise(hessian: Array) -> Array:

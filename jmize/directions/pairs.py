@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.core.linalg import dot
-from jmize.core.pytree import pytree
-from jmize.core.types import Array, Scalar
+from jmize.tracing.linalg import dot
+from jmize.tracing.pytree import pytree
+from jmize.tracing.types import Array, Scalar
 
 
 class Pair(NamedTuple):

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.core.types import Array
+from jmize.tracing.types import Array
 
 SHORT = 64
 """Up to this many variables, picking saves nothing."""

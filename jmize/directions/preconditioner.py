@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-from jmize.core.types import Array, Scalar
-from jmize.core.validation import choose
+from jmize.checks.validation import choose
 from jmize.directions.history import check_memory
 from jmize.directions.limited_memory import LimitedMemory
 from jmize.directions.pairs import Pair, Safeguard
+from jmize.tracing.types import Array, Scalar
 
 
 class Preconditioner(NamedTuple):

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.core.control import loop
-from jmize.core.linalg import dot
-from jmize.core.types import Array, Scalar
 from jmize.directions import dense
 from jmize.directions.compact import Compact, invert_in_order
 from jmize.directions.history import line_at
 from jmize.directions.pairs import Pair
+from jmize.tracing.control import loop
+from jmize.tracing.linalg import dot
+from jmize.tracing.types import Array, Scalar
 
 VARIABLES_PER_PAIR = 3
 """Up to n = 3m, inverting one n x n matrix is about as quick as inverting two of 2m x 2m."""

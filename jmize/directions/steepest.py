@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
-from jmize.core.linalg import norm, norm_inf
-from jmize.core.types import Array
+from jmize.tracing.linalg import norm, norm_inf
+from jmize.tracing.types import Array
 
 SMALLEST_SIZE = 1e-3
 """An entry counts as at least this share of the largest, or of 1 if that is less."""

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.core.control import when
-from jmize.core.linalg import SMALL_MATRIX, dot
-from jmize.core.types import Array
 from jmize.directions.compact import Compact, with_row_and_column
 from jmize.directions.pairs import Pair
 from jmize.directions.picking import SHORT, few, flagged, take
+from jmize.tracing.control import when
+from jmize.tracing.linalg import SMALL_MATRIX, dot
+from jmize.tracing.types import Array
 
 
 class Subspace(NamedTuple):

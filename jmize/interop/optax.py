@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jmize.core.control import in_place_when, when
-from jmize.core.extras import need
-from jmize.core.layout import Layout
-from jmize.core.objective import Point
-from jmize.core.staging import call_compiled
-from jmize.core.types import Array, PyTree, Scalar
+from jmize.checks.extras import need
+from jmize.loop import iteration
+from jmize.loop.problem import Problem
+from jmize.loop.state import Run
 from jmize.methods.base import Method
-from jmize.solve import driver
+from jmize.problem.layout import Layout
+from jmize.problem.objective import Point
 from jmize.solve.options import Options
-from jmize.solve.problem import Problem
-from jmize.solve.state import Run
+from jmize.tracing.control import in_place_when, when
+from jmize.tracing.staging import call_compiled
+from jmize.tracing.types import Array, PyTree, Scalar
 
 if TYPE_CHECKING:
     import optax
@@ -144,7 +144,7 @@ def _accepted_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict
 
 def _start(problem: Problem, leaves: list[Any]) -> Run:
     x = problem.frame.layout.join(leaves)
-    return driver.start(problem.opened(x), x)
+    return iteration.start(problem.opened(x), x)
 
 
 def _step(problem: Problem, run: Run, point: Point) -> Run:
@@ -161,4 +161,4 @@ def _step(problem: Problem, run: Run, point: Point) -> Run:
             lambda _: problem.objective.value_and_gradient(inside),
             point,
         )
-    return driver.step(problem, driver.adopt(problem, run, point))
+    return iteration.step(problem, iteration.adopt(problem, run, point))

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jmize.core.budget import as_limit
-from jmize.core.pytree import pytree, select
-from jmize.core.types import Array, PyTree, Scalar
+from jmize.problem.budget import as_limit
+from jmize.tracing.pytree import pytree, select
+from jmize.tracing.types import Array, PyTree, Scalar
 
 
 class Trial(NamedTuple):
@@ -42,9 +42,9 @@ class Search(NamedTuple):
     inner: PyTree = None
     """Whatever else the search needs to remember."""
     last: Scalar = False
-    """Set by the driver: the budget allows no trial after the one now reported."""
+    """Set for the search: the budget allows no trial after the one now reported."""
     reach: Scalar = 1.0
-    """Set by the driver: the largest magnitude in p."""
+    """Set for the search: the largest magnitude in p."""
 
 
 @pytree

@@ -4,11 +4,11 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from jmize.core.pytree import pytree, select
-from jmize.core.types import Scalar
-from jmize.core.validation import check_range
+from jmize.checks.validation import check_range
 from jmize.linesearch.base import LineSearch, Search, Trial
 from jmize.linesearch.first_trial import Growth
+from jmize.tracing.pytree import pytree, select
+from jmize.tracing.types import Scalar
 
 
 @pytree

@@ -2,8 +2,8 @@
 
 import jax.numpy as jnp
 
-from jmize.core.types import Array, Scalar
 from jmize.linesearch.base import Trial
+from jmize.tracing.types import Array, Scalar
 
 APPROXIMATE_RISE = 1e-6
 """The relative rise in f that Hager and Zhang (2005) put down to rounding."""

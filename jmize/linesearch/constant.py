@@ -1,10 +1,10 @@
 """A fixed step length."""
 
-from jmize.core.pytree import pytree
-from jmize.core.types import Scalar
-from jmize.core.validation import check_range
+from jmize.checks.validation import check_range
 from jmize.linesearch.base import LineSearch, Search, Trial
 from jmize.linesearch.first_trial import Growth
+from jmize.tracing.pytree import pytree
+from jmize.tracing.types import Scalar
 
 
 @pytree

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.core.budget import Counts
-from jmize.core.control import when
-from jmize.core.linalg import dot, norm, norm_inf
-from jmize.core.objective import Objective, Point
-from jmize.core.pytree import flexible, pytree, select, static
-from jmize.core.types import Array, Scalar
-from jmize.core.validation import check_range, choose
+from jmize.checks.validation import check_range, choose
 from jmize.linesearch.base import Trial
 from jmize.linesearch.interpolants import quadratic
+from jmize.problem.budget import Counts
+from jmize.problem.objective import Objective, Point
+from jmize.tracing.control import when
+from jmize.tracing.linalg import dot, norm, norm_inf
+from jmize.tracing.pytree import flexible, pytree, select, static
+from jmize.tracing.types import Array, Scalar
 
 NEWTON_NUDGE = 1.01
 """Lifts a guess just under 1 to the unit step (Nocedal and Wright 2006, section 3.5)."""

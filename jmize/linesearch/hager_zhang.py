@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.core.pytree import pytree, select, static
-from jmize.core.types import Scalar
 from jmize.linesearch.base import Search, Trial, lowest
 from jmize.linesearch.conditions import nearly_as_low
 from jmize.linesearch.interpolants import secant
 from jmize.linesearch.wolfe import WolfeSearch
+from jmize.tracing.pytree import pytree, select, static
+from jmize.tracing.types import Scalar
 
 GROWTH = 5.0
 SHRINKAGE = 0.66

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.core.types import Scalar
 from jmize.linesearch.base import Trial
+from jmize.tracing.types import Scalar
 
 
 def quadratic(a: Trial, b: Trial) -> Scalar:

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.core.control import when
-from jmize.core.linalg import epsilon
-from jmize.core.pytree import pytree, select, static
-from jmize.core.types import Scalar
-from jmize.core.validation import check_range
+from jmize.checks.validation import check_range
 from jmize.linesearch.base import Search, Trial
 from jmize.linesearch.conditions import sufficient_decrease, weak_curvature
 from jmize.linesearch.interpolants import cubic, quadratic, secant
 from jmize.linesearch.wolfe import WolfeSearch
+from jmize.tracing.control import when
+from jmize.tracing.linalg import epsilon
+from jmize.tracing.pytree import pytree, select, static
+from jmize.tracing.types import Scalar
 
 EXTRAPOLATION = 4.0
 SHRINKAGE = 0.66

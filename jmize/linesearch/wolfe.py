@@ -5,11 +5,11 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.core.pytree import pytree, replace, select, static
-from jmize.core.types import Scalar
-from jmize.core.validation import check_range, is_traced
+from jmize.checks.validation import check_range, is_traced
 from jmize.linesearch import conditions
 from jmize.linesearch.base import LineSearch, Search, Trial
+from jmize.tracing.pytree import pytree, replace, select, static
+from jmize.tracing.types import Scalar
 
 LOOSE_C2 = 0.9
 

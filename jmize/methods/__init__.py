@@ -1,1 +1,1 @@
-"""Methods: each says how to start and how to move, and one driver runs them all."""
+"""Methods: each says how to start and how to move, and one loop runs them all."""

@@ -2,14 +2,14 @@
 
 from typing import Any, ClassVar, NamedTuple
 
-from jmize.core.budget import Counts
-from jmize.core.control import loop
-from jmize.core.layout import Layout
-from jmize.core.objective import Objective, Point
-from jmize.core.pytree import pytree
-from jmize.core.stopping import Change
-from jmize.core.types import Array, PyTree, Scalar
-from jmize.core.validation import choose
+from jmize.checks.validation import choose
+from jmize.problem.budget import Counts
+from jmize.problem.layout import Layout
+from jmize.problem.objective import Objective, Point
+from jmize.stopping.tolerances import Change
+from jmize.tracing.control import loop
+from jmize.tracing.pytree import pytree
+from jmize.tracing.types import Array, PyTree, Scalar
 
 METHODS: dict[str, type["Method"]] = {}
 """The methods that can be chosen by name."""
@@ -45,14 +45,14 @@ class Move(NamedTuple):
     change: Change | None = None
     """What the tolerances on change should measure, if not the step itself."""
     status: Scalar = None
-    """The method's own verdict, if it has no gradient for the driver to judge by."""
+    """The method's own verdict, if it has no gradient for the loop to judge by."""
 
 
 @pytree
 class Method:
     """The base of all methods.
 
-    An iteration is `begin`, then `trial` until the attempt is `done`, then `finish`. The driver
+    An iteration is `begin`, then `trial` until the attempt is `done`, then `finish`. The loop
     evaluates whatever `finish` left unknown and calls `learn`. A method without an inner loop
     writes `finish` alone.
     """

@@ -1,10 +1,10 @@
 """The Broyden-Fletcher-Goldfarb-Shanno method (Nocedal and Wright 2006, Algorithm 6.1)."""
 
-from jmize.core.pytree import pytree, select, static
-from jmize.core.types import Array, Scalar
 from jmize.directions import dense
 from jmize.directions.pairs import Pair
 from jmize.methods.quasi_newton import QuasiNewton
+from jmize.tracing.pytree import pytree, select, static
+from jmize.tracing.types import Array, Scalar
 
 
 @pytree

@@ -6,14 +6,14 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.core.layout import Layout
-from jmize.core.objective import Objective, Point
-from jmize.core.pytree import pytree, select, static
-from jmize.core.status import Status
-from jmize.core.stopping import Change, first_that_holds
-from jmize.core.types import Array, Scalar
-from jmize.core.validation import check_range, is_traced
+from jmize.checks.validation import check_range, is_traced
 from jmize.methods.base import Iterate, Method, Move
+from jmize.problem.layout import Layout
+from jmize.problem.objective import Objective, Point
+from jmize.stopping.status import Status
+from jmize.stopping.tolerances import Change, first_that_holds
+from jmize.tracing.pytree import pytree, select, static
+from jmize.tracing.types import Array, Scalar
 
 GOLDEN = (3 - math.sqrt(5)) / 2
 

@@ -4,16 +4,16 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.core.linalg import dot, norm
-from jmize.core.objective import Objective, Point
-from jmize.core.pytree import pytree, static
-from jmize.core.types import Array, PyTree, Scalar
-from jmize.core.validation import choose
+from jmize.checks.validation import choose
 from jmize.directions.conjugate import UPDATES, Products
 from jmize.directions.pairs import Pair
 from jmize.directions.preconditioner import Preconditioner, check_preconditioner
 from jmize.methods.base import Iterate
 from jmize.methods.descent import Descent, Heading
+from jmize.problem.objective import Objective, Point
+from jmize.tracing.linalg import dot, norm
+from jmize.tracing.pytree import pytree, static
+from jmize.tracing.types import Array, PyTree, Scalar
 
 
 class Conjugacy(NamedTuple):

@@ -4,15 +4,15 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.core.budget import Counts
-from jmize.core.linalg import dot, norm
-from jmize.core.objective import Objective, Point
-from jmize.core.pytree import flexible, pytree, replace, select, static
-from jmize.core.types import Array, Scalar
-from jmize.core.validation import check_range, choose
+from jmize.checks.validation import check_range, choose
 from jmize.directions.steepest import steepest
 from jmize.linesearch.first_trial import STEP0_RULES, Line, opening_step, rule_or_number
 from jmize.methods.base import Iterate, Method, Move
+from jmize.problem.budget import Counts
+from jmize.problem.objective import Objective, Point
+from jmize.tracing.linalg import dot, norm
+from jmize.tracing.pytree import flexible, pytree, replace, select, static
+from jmize.tracing.types import Array, Scalar
 
 
 class Gains(NamedTuple):

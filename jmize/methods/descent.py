@@ -6,19 +6,19 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.core.budget import Counts
-from jmize.core.control import when
-from jmize.core.linalg import dot, norm_inf
-from jmize.core.objective import Objective, Point
-from jmize.core.pytree import pytree, static
-from jmize.core.types import Array, PyTree, Scalar
 from jmize.directions.pairs import Pair, Safeguard
 from jmize.directions.steepest import relative_weights
-from jmize.linesearch import driver
+from jmize.linesearch import ray
 from jmize.linesearch.base import LineSearch, as_line_search
 from jmize.linesearch.first_trial import FirstTrial, LastSearch, Line, Natural
 from jmize.linesearch.more_thuente import MoreThuente
 from jmize.methods.base import Iterate, Method, Move
+from jmize.problem.budget import Counts
+from jmize.problem.objective import Objective, Point
+from jmize.tracing.control import when
+from jmize.tracing.linalg import dot, norm_inf
+from jmize.tracing.pytree import pytree, static
+from jmize.tracing.types import Array, PyTree, Scalar
 
 
 class Memory(NamedTuple):
@@ -110,7 +110,7 @@ class Descent(Method):
     def init(self, objective: Objective, point: Point) -> Memory:
         return Memory(self.new_model(objective, point), LastSearch.none(point.x.dtype), False)
 
-    def begin(self, objective: Objective, now: Iterate) -> driver.Walk:
+    def begin(self, objective: Objective, now: Iterate) -> ray.Walk:
         point, memory = now.point, now.memory
         g = self.free_gradient(objective, point)
         heading = self.heading(objective, now, memory.model, g)
@@ -132,16 +132,14 @@ class Descent(Method):
             trusted = (line.slope < 0) & ~overflows(line.slope) & ~memory.recovering
             line = Line(line.point, *when(~trusted, steepest, line[1:]))
         alpha, counts = rule.guess(objective, line, memory.last, now.counts.plus(heading.price))
-        walk = driver.start(self.line_search, objective, line._replace(point=point), alpha, counts)
+        walk = ray.start(self.line_search, objective, line._replace(point=point), alpha, counts)
         return walk._replace(notes=heading.notes)
 
-    def trial(self, objective: Objective, now: Iterate, attempt: driver.Walk) -> driver.Walk:
-        return driver.trial(self.line_search, objective, now.point, attempt)
+    def trial(self, objective: Objective, now: Iterate, attempt: ray.Walk) -> ray.Walk:
+        return ray.trial(self.line_search, objective, now.point, attempt)
 
-    def finish(self, objective: Objective, now: Iterate, attempt: driver.Walk) -> Move:
-        point, alpha, accepted, counts = driver.land(
-            self.line_search, objective, now.point, attempt
-        )
+    def finish(self, objective: Objective, now: Iterate, attempt: ray.Walk) -> Move:
+        point, alpha, accepted, counts = ray.land(self.line_search, objective, now.point, attempt)
         f = jnp.zeros_like(alpha) if now.point.f is None else now.point.f
         remembered = self.line_search.step_to_remember(attempt.search, alpha)
         last = LastSearch(remembered, f, attempt.slope, exists=True, undone=False)

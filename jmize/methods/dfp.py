@@ -2,13 +2,13 @@
 
 from typing import ClassVar
 
-from jmize.core.pytree import pytree
-from jmize.core.types import Array, Scalar
 from jmize.directions import dense
 from jmize.directions.pairs import Pair
 from jmize.linesearch.base import LineSearch
 from jmize.linesearch.more_thuente import MoreThuente
 from jmize.methods.rvmmin import Rvmmin
+from jmize.tracing.pytree import pytree
+from jmize.tracing.types import Array, Scalar
 
 
 @pytree

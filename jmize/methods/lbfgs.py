@@ -3,15 +3,15 @@
 import functools
 from typing import ClassVar
 
-from jmize.core.linalg import apply_matrix
-from jmize.core.objective import Objective, Point
-from jmize.core.pytree import pytree, static
-from jmize.core.types import Array, Scalar
 from jmize.directions.history import check_memory
 from jmize.directions.limited_memory import LimitedMemory
 from jmize.directions.pairs import Pair
 from jmize.methods.base import Iterate
 from jmize.methods.descent import Descent, Heading
+from jmize.problem.objective import Objective, Point
+from jmize.tracing.linalg import apply_matrix
+from jmize.tracing.pytree import pytree, static
+from jmize.tracing.types import Array, Scalar
 
 
 @pytree

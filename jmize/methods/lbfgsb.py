@@ -4,11 +4,6 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.core.box import Box
-from jmize.core.linalg import dot
-from jmize.core.objective import Objective, Point
-from jmize.core.pytree import pytree, select, static
-from jmize.core.types import Array, Scalar
 from jmize.directions.bounded_model import Model, direction
 from jmize.directions.cauchy import cauchy_point
 from jmize.directions.compact import Compact
@@ -19,6 +14,11 @@ from jmize.directions.subspace import Subspace
 from jmize.linesearch.first_trial import Line, blind_step
 from jmize.methods.base import Iterate
 from jmize.methods.descent import Descent, Heading
+from jmize.problem.box import Box
+from jmize.problem.objective import Objective, Point
+from jmize.tracing.linalg import dot
+from jmize.tracing.pytree import pytree, select, static
+from jmize.tracing.types import Array, Scalar
 
 
 class Curvature(NamedTuple):

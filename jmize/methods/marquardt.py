@@ -5,12 +5,12 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jmize.core.objective import Objective
-from jmize.core.pytree import pytree, static
-from jmize.core.types import Array, Scalar
 from jmize.directions import dense, newton
 from jmize.methods.base import Iterate
 from jmize.methods.rnewton import RNewton
+from jmize.problem.objective import Objective
+from jmize.tracing.pytree import pytree, static
+from jmize.tracing.types import Array, Scalar
 
 
 @pytree

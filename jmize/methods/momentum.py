@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jmize.core.budget import UNLIMITED, Counts
-from jmize.core.layout import Layout
-from jmize.core.linalg import dot
-from jmize.core.objective import Objective, Point
-from jmize.core.pytree import flexible, pytree, replace, select, static
-from jmize.core.staging import stage
-from jmize.core.types import Array, PyTree, Scalar
-from jmize.core.validation import check_range, choose
+from jmize.checks.validation import check_range, choose
 from jmize.methods.base import Iterate, Method, Move, as_method
 from jmize.methods.schedules import NesterovSchedule
 from jmize.methods.steepest import SD
+from jmize.problem.budget import UNLIMITED, Counts
+from jmize.problem.layout import Layout
+from jmize.problem.objective import Objective, Point
+from jmize.tracing.linalg import dot
+from jmize.tracing.pytree import flexible, pytree, replace, select, static
+from jmize.tracing.staging import stage
+from jmize.tracing.types import Array, PyTree, Scalar
 
 
 class Velocity(NamedTuple):

@@ -6,18 +6,18 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jmize.core.budget import Counts
-from jmize.core.layout import Layout
-from jmize.core.linalg import norm_inf
-from jmize.core.objective import Objective, Point
-from jmize.core.pytree import pytree, replace, select, static
-from jmize.core.status import Status
-from jmize.core.stopping import Change, first_that_holds
-from jmize.core.trend import rounding_noise
-from jmize.core.types import Array, PyTree, Scalar
-from jmize.core.validation import check_range
+from jmize.checks.validation import check_range
 from jmize.directions.dense import check_fits
 from jmize.methods.base import Iterate, Method, Move
+from jmize.problem.budget import Counts
+from jmize.problem.layout import Layout
+from jmize.problem.objective import Objective, Point
+from jmize.stopping.status import Status
+from jmize.stopping.tolerances import Change, first_that_holds
+from jmize.stopping.trend import rounding_noise
+from jmize.tracing.linalg import norm_inf
+from jmize.tracing.pytree import pytree, replace, select, static
+from jmize.tracing.types import Array, PyTree, Scalar
 
 EDGE = 0.1
 """A new simplex reaches this share of each parameter's size, or of 1, along its axis."""

@@ -4,17 +4,17 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jmize.core.budget import Counts
-from jmize.core.control import when
-from jmize.core.layout import Layout
-from jmize.core.linalg import all_finite, apply_matrix, dot
-from jmize.core.objective import Objective, Point
-from jmize.core.pytree import pytree, static
-from jmize.core.types import Array
-from jmize.core.validation import choose
+from jmize.checks.validation import choose
 from jmize.directions import dense, newton
 from jmize.methods.base import Iterate, Method
 from jmize.methods.descent import Descent, Heading
+from jmize.problem.budget import Counts
+from jmize.problem.layout import Layout
+from jmize.problem.objective import Objective, Point
+from jmize.tracing.control import when
+from jmize.tracing.linalg import all_finite, apply_matrix, dot
+from jmize.tracing.pytree import pytree, static
+from jmize.tracing.types import Array
 
 
 @pytree

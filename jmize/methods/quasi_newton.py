@@ -4,18 +4,18 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.core.layout import Layout
-from jmize.core.linalg import dot
-from jmize.core.objective import Objective, Point
-from jmize.core.pytree import pytree, select, static
-from jmize.core.types import Array, Scalar
-from jmize.core.validation import choose
+from jmize.checks.validation import choose
 from jmize.directions import dense
 from jmize.directions.newton import as_matrix
 from jmize.directions.pairs import Pair
 from jmize.directions.steepest import relative_weights
 from jmize.methods.base import Iterate, Method
 from jmize.methods.descent import Descent, Heading, Memory
+from jmize.problem.layout import Layout
+from jmize.problem.objective import Objective, Point
+from jmize.tracing.linalg import dot
+from jmize.tracing.pytree import pytree, select, static
+from jmize.tracing.types import Array, Scalar
 
 
 class Inverse(NamedTuple):

@@ -2,8 +2,8 @@
 
 from typing import ClassVar
 
-from jmize.core.pytree import pytree, static
 from jmize.methods.cg import CG
+from jmize.tracing.pytree import pytree, static
 
 
 @pytree

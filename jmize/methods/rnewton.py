@@ -6,15 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.core.budget import Counts
-from jmize.core.control import when
-from jmize.core.layout import Layout
-from jmize.core.linalg import all_finite, dot, norm
-from jmize.core.objective import Objective, Point
-from jmize.core.pytree import pytree, select, static, strongly_typed
-from jmize.core.trend import rounding_noise
-from jmize.core.types import Array, Scalar
-from jmize.core.validation import check_range, choose
+from jmize.checks.validation import check_range, choose
 from jmize.directions import dense, newton
 from jmize.directions.compact import Compact
 from jmize.directions.damped import DenseModel, LimitedModel
@@ -22,6 +14,14 @@ from jmize.directions.history import check_memory
 from jmize.directions.pairs import Pair
 from jmize.methods.base import Iterate, Method, Move, take_step
 from jmize.methods.steepest import SD
+from jmize.problem.budget import Counts
+from jmize.problem.layout import Layout
+from jmize.problem.objective import Objective, Point
+from jmize.stopping.trend import rounding_noise
+from jmize.tracing.control import when
+from jmize.tracing.linalg import all_finite, dot, norm
+from jmize.tracing.pytree import pytree, select, static, strongly_typed
+from jmize.tracing.types import Array, Scalar
 
 LIMITED, DENSE = ("LBFGS", "LSR1", "LPSB"), ("BFGS", "SR1", "PSB")
 
@@ -152,7 +152,7 @@ class RNewton(Method, named=True):
         move = when(memory.opened, damped_step, when(~memory.opened, open_run, blank))
         mu, seen = move.memory
         memory = self.learn_from_rejection(memory, point, seen, ~move.moved)
-        # A failed opening is tried again if the driver goes on.
+        # A failed opening is tried again if the run goes on.
         opened = memory.opened | move.moved
         return move._replace(memory=memory._replace(mu=mu, opened=opened, moved=move.moved))
 

@@ -4,16 +4,16 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.core.linalg import dot, norm_inf
-from jmize.core.objective import Objective, Point
-from jmize.core.pytree import pytree, select
-from jmize.core.types import Array, PyTree, Scalar
-from jmize.core.validation import check_range
+from jmize.checks.validation import check_range
 from jmize.directions import linear_cg
 from jmize.directions.limited_memory import LimitedMemory
 from jmize.directions.pairs import Pair
 from jmize.methods.base import Iterate
 from jmize.methods.descent import Descent, Heading, Memory
+from jmize.problem.objective import Objective, Point
+from jmize.tracing.linalg import dot, norm_inf
+from jmize.tracing.pytree import pytree, select
+from jmize.tracing.types import Array, PyTree, Scalar
 
 MOST_INNER_STEPS = 50
 TRUNCATION = 0.5

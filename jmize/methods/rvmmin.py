@@ -2,14 +2,14 @@
 
 from typing import ClassVar
 
-from jmize.core.objective import Objective
-from jmize.core.pytree import pytree
-from jmize.core.types import Array
 from jmize.directions.pairs import Pair
 from jmize.linesearch.backtracking import Backtracking
 from jmize.linesearch.base import LineSearch
 from jmize.methods.bfgs import BFGS
 from jmize.methods.quasi_newton import Inverse
+from jmize.problem.objective import Objective
+from jmize.tracing.pytree import pytree
+from jmize.tracing.types import Array
 
 
 @pytree

@@ -7,14 +7,14 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jmize.core.layout import Layout
-from jmize.core.objective import Objective, Point
-from jmize.core.pytree import flexible, pytree, replace, select
-from jmize.core.staging import stage
-from jmize.core.status import Status
-from jmize.core.types import Array, Scalar
-from jmize.core.validation import check_range
+from jmize.checks.validation import check_range
 from jmize.methods.base import Iterate, Method, Move
+from jmize.problem.layout import Layout
+from jmize.problem.objective import Objective, Point
+from jmize.stopping.status import Status
+from jmize.tracing.pytree import flexible, pytree, replace, select
+from jmize.tracing.staging import stage
+from jmize.tracing.types import Array, Scalar
 
 
 @pytree

@@ -2,9 +2,9 @@
 
 import jax.numpy as jnp
 
-from jmize.core.pytree import pytree, static
-from jmize.core.types import Scalar
-from jmize.core.validation import check_range
+from jmize.checks.validation import check_range
+from jmize.tracing.pytree import pytree, static
+from jmize.tracing.types import Scalar
 
 
 @pytree

@@ -1,11 +1,11 @@
 """The symmetric rank-one method (Nocedal and Wright 2006, section 6.2)."""
 
-from jmize.core.linalg import dot
-from jmize.core.pytree import pytree, select
-from jmize.core.types import Array, Scalar
 from jmize.directions import dense
 from jmize.directions.pairs import Pair
 from jmize.methods.quasi_newton import QuasiNewton
+from jmize.tracing.linalg import dot
+from jmize.tracing.pytree import pytree, select
+from jmize.tracing.types import Array, Scalar
 
 
 @pytree

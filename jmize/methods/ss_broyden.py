@@ -2,15 +2,15 @@
 
 import jax.numpy as jnp
 
-from jmize.core.control import when
-from jmize.core.linalg import dot, epsilon
-from jmize.core.objective import Objective, Point
-from jmize.core.pytree import pytree, select
-from jmize.core.types import Scalar
 from jmize.directions import dense
 from jmize.directions.pairs import Pair
 from jmize.methods.descent import Memory
 from jmize.methods.quasi_newton import Inverse, QuasiNewton
+from jmize.problem.objective import Objective, Point
+from jmize.tracing.control import when
+from jmize.tracing.linalg import dot, epsilon
+from jmize.tracing.pytree import pytree, select
+from jmize.tracing.types import Scalar
 
 
 @pytree

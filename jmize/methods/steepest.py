@@ -2,12 +2,12 @@
 
 from typing import ClassVar
 
-from jmize.core.objective import Objective
-from jmize.core.pytree import pytree, static
-from jmize.core.types import Array, PyTree
 from jmize.directions.steepest import steepest
 from jmize.methods.base import Iterate
 from jmize.methods.descent import Descent, Heading
+from jmize.problem.objective import Objective
+from jmize.tracing.pytree import pytree, static
+from jmize.tracing.types import Array, PyTree
 
 
 @pytree

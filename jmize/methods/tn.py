@@ -4,17 +4,17 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.core.control import when
-from jmize.core.linalg import all_finite, dot, norm
-from jmize.core.objective import Objective, Point
-from jmize.core.pytree import pytree, select, static
-from jmize.core.types import Array, PyTree, Scalar
-from jmize.core.validation import check_range, choose
+from jmize.checks.validation import check_range, choose
 from jmize.directions import linear_cg
 from jmize.directions.pairs import Pair
 from jmize.directions.preconditioner import Preconditioner, check_preconditioner
 from jmize.methods.base import Iterate
 from jmize.methods.descent import Descent, Heading
+from jmize.problem.objective import Objective, Point
+from jmize.tracing.control import when
+from jmize.tracing.linalg import all_finite, dot, norm
+from jmize.tracing.pytree import pytree, select, static
+from jmize.tracing.types import Array, PyTree, Scalar
 
 STRONG_EXIT_SLACK = 1e-15
 """The rise in g.z that ends the inner loop in TNPACK (Xie and Schlick 1999)."""

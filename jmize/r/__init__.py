@@ -1,5 +1,5 @@
 """The R interfaces: options in, results out. The algorithms themselves live elsewhere."""
 
-from jmize.r.optimx_checks import difference_gradient
+from jmize.r.optimx.checks import difference_gradient
 
 __all__ = ["difference_gradient"]

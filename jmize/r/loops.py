@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.core.budget import Counts
-from jmize.core.control import loop
-from jmize.core.objective import Objective, Point
-from jmize.core.pytree import strongly_typed
-from jmize.core.stopping import first_that_holds
-from jmize.core.types import PyTree, Scalar
+from jmize.loop.progress import print_row
 from jmize.methods.base import Iterate, Method, Move
-from jmize.r.common import Outcome
-from jmize.solve.progress import print_row
+from jmize.problem.budget import Counts
+from jmize.problem.objective import Objective, Point
+from jmize.r.results import Outcome
+from jmize.stopping.tolerances import first_that_holds
+from jmize.tracing.control import loop
+from jmize.tracing.pytree import strongly_typed
+from jmize.tracing.types import PyTree, Scalar
 
 RUNNING = -1
 

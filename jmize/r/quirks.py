@@ -3,19 +3,19 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.core.budget import Counts
-from jmize.core.differences import Axis, Differences
-from jmize.core.linalg import norm, norm_inf
-from jmize.core.objective import Objective
-from jmize.core.pytree import pytree, select, static
-from jmize.core.types import Array, Scalar
 from jmize.directions.conjugate import Products
 from jmize.linesearch.backtracking import Backtracking
 from jmize.linesearch.base import Search, Trial
 from jmize.linesearch.first_trial import LastSearch, Line
 from jmize.linesearch.more_thuente import MoreThuente
 from jmize.methods.cg import CG
-from jmize.r.common import EPS
+from jmize.problem.budget import Counts
+from jmize.problem.differences import Axis, Differences
+from jmize.problem.objective import Objective
+from jmize.r.constants import EPS
+from jmize.tracing.linalg import norm, norm_inf
+from jmize.tracing.pytree import pytree, select, static
+from jmize.tracing.types import Array, Scalar
 
 NEARLY_ZERO = 1.781e-5
 """Below this size numDeriv and optimx treat a parameter as zero when they choose a step."""

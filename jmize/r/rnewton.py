@@ -5,32 +5,27 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jmize.core.budget import Counts, as_limit
-from jmize.core.control import in_place_when, loop, when
-from jmize.core.functions import Function
-from jmize.core.layout import Layout
-from jmize.core.linalg import dot, norm_inf
-from jmize.core.objective import Objective
-from jmize.core.pytree import pytree, select, static
-from jmize.core.staging import cast_settings
-from jmize.core.types import Array, PyTree, Scalar
-from jmize.core.validation import check_range, choose
+from jmize.checks.validation import check_range, choose
 from jmize.directions.dense import check_fits
 from jmize.linesearch.more_thuente import MoreThuente
+from jmize.loop.progress import print_row
 from jmize.methods.rnewton import DENSE, LIMITED, RNewton
 from jmize.methods.steepest import SD
-from jmize.r.common import (
-    Located,
-    Shape,
-    known,
-    labelled,
-    objective_of,
-    read_control,
-    whole,
-)
+from jmize.problem.budget import Counts, as_limit
+from jmize.problem.functions import Function
+from jmize.problem.layout import Layout
+from jmize.problem.objective import Objective
+from jmize.r.control import known, read_control, whole
 from jmize.r.loops import Turn, first_turn
-from jmize.solve.kernel import call_fused
-from jmize.solve.progress import print_row
+from jmize.r.objective import objective_of
+from jmize.r.parameters import Shape
+from jmize.r.results import Located, labelled
+from jmize.routes.kernel import call_fused
+from jmize.tracing.control import in_place_when, loop, when
+from jmize.tracing.linalg import dot, norm_inf
+from jmize.tracing.pytree import pytree, select, static
+from jmize.tracing.staging import cast_settings
+from jmize.tracing.types import Array, PyTree, Scalar
 
 DEFAULTS: dict[str, Any] = {
     "maxit": 1000,

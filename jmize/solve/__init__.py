@@ -1,1 +1,1 @@
-"""Running a method on a problem: once, step by step, in batches and under derivatives."""
+"""The front door: `minimize`, `Optimizer`, batches, derivatives of a solve, checkpoints."""

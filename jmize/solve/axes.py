@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.core.layout import is_array, is_number_list
-from jmize.core.pytree import pytree, replace, static
-from jmize.core.staging import Program
-from jmize.core.types import Array, PyTree
-from jmize.solve.dispatch import Job
+from jmize.problem.layout import is_array, is_number_list
+from jmize.routes.dispatch import Job
+from jmize.routes.sharding import Devices
 from jmize.solve.options import Options
-from jmize.solve.sharding import Devices
+from jmize.tracing.pytree import pytree, replace, static
+from jmize.tracing.staging import Program
+from jmize.tracing.types import Array, PyTree
 
 
 @pytree

@@ -1,28 +1,23 @@
 """`minimize_batch`: many problems of one shape, on every core or across devices."""
 
-import os
-from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Unpack
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from jmize.core.extras import need
-from jmize.core.functions import Function
-from jmize.core.pytree import pytree, replace, static
-from jmize.core.staging import call_compiled, compiled, is_eager
-from jmize.core.types import Array, PyTree, Scalar
-from jmize.core.validation import check_size, choose
+from jmize.checks.validation import check_size, choose
+from jmize.loop.state import Result
 from jmize.methods.base import Method
+from jmize.problem.functions import Function
+from jmize.routes import threads
+from jmize.routes.dispatch import Route
 from jmize.solve.axes import Batch
-from jmize.solve.dispatch import Job, Route
-from jmize.solve.kernel import compiler_options
+from jmize.solve.implicit import result_of
 from jmize.solve.options import Keywords, Options, as_args
-from jmize.solve.state import Result
+from jmize.tracing.pytree import pytree, replace, static
+from jmize.tracing.staging import call_compiled, is_eager
+from jmize.tracing.types import PyTree, Scalar
 
 CPU_LANES, ACCELERATOR_LANES = 128, 16_384
 """The default number of problems that the wide driver has in flight."""
@@ -95,10 +90,12 @@ def minimize_batch(
         return call_compiled(_solve_on_mesh, plan)
     if not (is_eager(batch) and (on_cpu or bar)):
         return call_compiled(_solve, plan)
-    workers = _cores() if on_cpu else 1
+    workers = threads.cores() if on_cpu else 1
     share = -(-batch.size // (20 if bar else workers * SHARES_PER_CORE))
     share = min(share, chunk_size or LARGEST_SHARE) if plan.driver != "wide" else share
-    return _solve_in_shares(replace(plan, share=share), workers, bar)
+    return threads.in_shares(
+        _solve_share, replace(plan, share=share), batch.size, share, workers, bar
+    )
 
 
 @pytree
@@ -137,59 +134,4 @@ def _solve_batch(plan: _Plan, batch: Batch) -> Result:
     route = Route(one, keep=lambda run: run._replace(memory=None))
     runs = route.many(detached, mapped, plan.driver, plan.lanes, outermost=plan.share > 0)
     axes = jax.tree.unflatten(treedef, [0 if flag else None for flag in mapped])
-    return jax.vmap(Job.result, (axes, 0))(jobs, runs)
-
-
-def _solve_in_shares(plan: _Plan, workers: int, bar: bool) -> Result:
-    """Host threads take shares of the batch; XLA would run two loops of one program in turn."""
-    size, share = plan.batch.size, plan.share
-    # The last share overlaps the one before, so that one compiled program serves them all.
-    firsts = [min(first, size - share) for first in range(0, size, share)]
-    leaves, treedef = jax.tree.flatten((plan, 0))
-    leaves = [
-        jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.ndim else leaf
-        for leaf in leaves[:-1]
-    ]
-    program = compiled(_solve_share, treedef, **compiler_options())
-    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-
-    def work(first: int) -> Result:
-        with jax.enable_x64(x64):  # The caller may have set it for their own thread alone.
-            return jax.tree.map(_on_host, jax.block_until_ready(program(*leaves, first)))
-
-    with ThreadPoolExecutor(workers) as pool:
-        parts = pool.map(work, firsts)
-        if bar:
-            parts = _counted(parts, size, share)
-        *whole, last = parts
-    last = jax.tree.map(lambda column: column[len(whole) * share - firsts[-1] :], last)
-    return _to_device(jax.tree.map(_joined, *whole, last))
-
-
-def _on_host(column: Array) -> Any:
-    """NumPy joins any number of shares without compiling, but it cannot hold a PRNG key."""
-    return column if jnp.issubdtype(column.dtype, jax.dtypes.extended) else np.asarray(column)
-
-
-def _joined(*columns: Any) -> Any:
-    return (np if isinstance(columns[0], np.ndarray) else jnp).concatenate(columns)
-
-
-def _to_device(result: Result) -> Result:
-    """`jax.device_put`, which is several times slower for a tree of small arrays."""
-    return call_compiled(_unchanged, result)
-
-
-def _unchanged(result: Result) -> Result:
-    return result
-
-
-def _counted(parts: Iterable[Result], size: int, share: int) -> Iterator[Result]:
-    with need("tqdm.auto").tqdm(total=size, desc="jmize", unit=" problems") as bar:
-        for part in parts:
-            bar.update(min(share, size - bar.n))
-            yield part
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return jax.vmap(result_of, (axes, 0))(jobs, runs)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.solve.state import State
+from jmize.loop.state import State
 
 FORMAT, VERSION = "jmize-state", 1
 HEADER = "header.json"

@@ -12,15 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.core.devices import is_split
-from jmize.core.linalg import dot, norm
-from jmize.core.objective import Objective, Point
-from jmize.core.staging import numpy_promotion
-from jmize.core.status import is_success
-from jmize.core.types import Array, Scalar
 from jmize.directions import linear_cg
 from jmize.directions.newton import equilibration
-from jmize.solve.state import Run
+from jmize.loop.state import Result, Run
+from jmize.problem.objective import Objective, Point
+from jmize.routes.dispatch import Job
+from jmize.stopping.status import is_success
+from jmize.tracing.devices import is_split
+from jmize.tracing.linalg import dot, norm
+from jmize.tracing.staging import numpy_promotion
+from jmize.tracing.types import Array, Scalar
 
 LARGEST_DENSE = 200
 """Up to this size the Hessian is formed; beyond it, conjugate gradients use products alone."""
@@ -31,10 +32,12 @@ MOST_CG_STEPS = 20_000
 Map = Callable[[Array], Array]
 
 
-def differentiable(objective: Objective, run: Run) -> Run:
-    """`run`, whose answer now varies with the objective's data and box as a solution does."""
-    answer = _solution(objective, run.answer, is_success(run.status))
-    return run._replace(point=answer) if run.best is None else run._replace(best=answer)
+def result_of(job: Job, run: Run) -> Result:
+    """The finished run, with derivatives that follow the solution, not the iterations."""
+    problem, _ = job.open()
+    answer = _solution(problem.objective, run.answer, is_success(run.status))
+    run = run._replace(point=answer) if run.best is None else run._replace(best=answer)
+    return Result(run, problem.carried, problem.frame)
 
 
 @jax.custom_jvp

@@ -6,15 +6,16 @@ import chex
 import jax
 from jax import lax
 
-from jmize.core.functions import Function
-from jmize.core.staging import call_compiled
-from jmize.core.types import PyTree
+from jmize.loop import iteration
+from jmize.loop.problem import Problem
+from jmize.loop.state import Result, Run, State
 from jmize.methods.base import Method
-from jmize.solve import driver
-from jmize.solve.dispatch import Job, Route
+from jmize.problem.functions import Function
+from jmize.routes.dispatch import Job, Route
+from jmize.solve.implicit import result_of
 from jmize.solve.options import Keywords, Options, as_args
-from jmize.solve.problem import Problem
-from jmize.solve.state import Result, Run, State
+from jmize.tracing.staging import call_compiled
+from jmize.tracing.types import PyTree
 
 
 def minimize(
@@ -163,7 +164,7 @@ def _check_state(state: Any) -> None:
 
 def _solve(job: Job) -> Result:
     detached = lax.stop_gradient(job)
-    return job.result(Route(detached).alone(jax.tree.leaves(detached)))
+    return result_of(job, Route(detached).alone(jax.tree.leaves(detached)))
 
 
 def _minimize(problem: Problem, leaves: list[Any]) -> Result:
@@ -172,12 +173,12 @@ def _minimize(problem: Problem, leaves: list[Any]) -> Result:
 
 def _init(problem: Problem, leaves: list[Any]) -> State:
     x = problem.frame.layout.join(leaves)
-    return _as_state(problem, driver.start(problem.opened(x), x))
+    return _as_state(problem, iteration.start(problem.opened(x), x))
 
 
 def _step(problem: Problem, run: Run) -> State:
     opened = problem.opened(run.point.x)
-    return _as_state(problem, driver.step(opened, driver.with_memory(opened, run)))
+    return _as_state(problem, iteration.step(opened, iteration.with_memory(opened, run)))
 
 
 def _fresh_step(problem: Problem, run: Run) -> State:
@@ -185,7 +186,7 @@ def _fresh_step(problem: Problem, run: Run) -> State:
 
 
 def _run(problem: Problem, run: Run) -> Result:
-    return _solve(Job(problem, driver.with_memory(problem.opened(run.point.x), run)))
+    return _solve(Job(problem, iteration.with_memory(problem.opened(run.point.x), run)))
 
 
 def _fresh_run(problem: Problem, run: Run) -> Result:
@@ -194,12 +195,12 @@ def _fresh_run(problem: Problem, run: Run) -> Result:
 
 def _reset(problem: Problem, run: Run, x: Any) -> State:
     opened = problem.opened(x)
-    return _as_state(problem, driver.relocate(opened, driver.with_memory(opened, run), x))
+    return _as_state(problem, iteration.relocate(opened, iteration.with_memory(opened, run), x))
 
 
 def _refreshed(problem: Problem, run: Run) -> Run:
     opened = problem.opened(run.point.x)
-    return driver.refresh(opened, driver.with_memory(opened, run))
+    return iteration.refresh(opened, iteration.with_memory(opened, run))
 
 
 def _as_state(problem: Problem, run: Run) -> State:

@@ -7,20 +7,20 @@ from typing import Any, TypedDict
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.core.box import Bounds
-from jmize.core.budget import UNLIMITED, Budget, as_limit
-from jmize.core.extras import need
-from jmize.core.functions import Function, Functions
-from jmize.core.layout import Layout, is_number_list
-from jmize.core.pytree import replace
-from jmize.core.stopping import Tolerances
-from jmize.core.types import PyTree, Scalar
-from jmize.core.validation import is_traced, unknown
+from jmize.checks.extras import need
+from jmize.checks.validation import is_traced, unknown
+from jmize.loop.problem import Problem
+from jmize.loop.state import Frame, State
+from jmize.loop.watch import Watch
 from jmize.methods.base import METHODS, Method, as_method
 from jmize.methods.default import default_method
-from jmize.solve.problem import Problem
-from jmize.solve.state import Frame, State
-from jmize.solve.watch import Watch
+from jmize.problem.box import Bounds
+from jmize.problem.budget import UNLIMITED, Budget, as_limit
+from jmize.problem.functions import Function, Functions
+from jmize.problem.layout import Layout, is_number_list
+from jmize.stopping.tolerances import Tolerances
+from jmize.tracing.pytree import replace
+from jmize.tracing.types import PyTree, Scalar
 
 
 class Keywords(TypedDict, total=False):

@@ -1,0 +1,1 @@
+"""Errors that name their cause: bad input, and missing optional packages."""

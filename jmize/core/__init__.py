@@ -1,1 +1,0 @@
-"""Vectors, the counted objective, the box, statuses and stopping rules."""

@@ -1,0 +1,148 @@
+"""Runs any search along a ray: the only place where a search meets the objective."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jmize.linesearch.base import LineSearch, Search, Trial, settled
+from jmize.linesearch.first_trial import Line
+from jmize.problem.budget import Counts
+from jmize.problem.objective import Objective, Point
+from jmize.stopping.trend import rounding_noise
+from jmize.tracing.linalg import dot, norm_inf
+from jmize.tracing.pytree import select, strongly_typed
+from jmize.tracing.types import Array, PyTree, Scalar
+
+TRIALS_IN_NOISE = 3
+
+
+class Walk(NamedTuple):
+    """A search under way along `p`."""
+
+    p: Array
+    slope: Scalar
+    longest: Scalar
+    """The step at which the ray leaves the box, or `None` without one."""
+    search: Search
+    trials: Scalar
+    allowed: Scalar
+    promise: Scalar
+    """How far f could fall along the ray, going by the curvature that the trials showed."""
+    counts: Counts
+    """At the start of the search."""
+    done: Scalar
+    notes: PyTree = None
+    """The method's own, carried along untouched."""
+
+
+class Landing(NamedTuple):
+    """Where a search ended."""
+
+    point: Point
+    alpha: Scalar
+    accepted: Scalar
+    counts: Counts
+
+
+def start(
+    line_search: LineSearch, objective: Objective, line: Line, alpha: Scalar, counts: Counts
+) -> Walk:
+    """Set out along `line`, with `alpha` as the first trial."""
+    dtype = line.p.dtype
+    longest = None if objective.box is None else objective.box.longest_step(line.point.x, line.p)
+    price = objective.price(f=True, g=line_search.uses_slope)
+    trials = jnp.asarray(objective.room(counts, price, line_search.limit), jnp.int32)
+    search = line_search.start(
+        _origin(line_search, line.point, line.slope), jnp.asarray(alpha, dtype)
+    )
+    promise = jnp.asarray(jnp.inf, dtype)
+    walk = Walk(line.p, line.slope, longest, search, jnp.int32(0), trials, promise, counts, False)
+    return strongly_typed(_pause(line_search, objective, line.point, walk))
+
+
+def trial(line_search: LineSearch, objective: Objective, point: Point, walk: Walk) -> Walk:
+    """Evaluate the pending trial and tell the search."""
+    search = _resume(line_search, point, walk)
+    evaluate = objective.value_and_gradient if line_search.uses_slope else objective.value
+    there = evaluate(_position(objective, point.x, walk))
+    slope = dot(there.g, walk.p) if line_search.uses_slope else jnp.zeros_like(there.f)
+    f, allowed = there.f, walk.allowed
+    if line_search.denoised:
+        change, noise = there.f - point.f, rounding_noise(point.f, objective.eps)
+        lost = jnp.abs(change) <= noise
+        f = select(lost, search.alpha * (walk.slope + slope) / 2, change)
+        # Once a minimum is known to be near and f cannot tell, the slopes settle it soon or never.
+        hopeless = lost & ((slope > 0) | (walk.promise <= noise))
+        allowed = select(hopeless, jnp.minimum(allowed, walk.trials + TRIALS_IN_NOISE), allowed)
+    outcome = Trial(search.alpha, f, slope, there)
+
+    search = line_search.advance(search, outcome)
+    if walk.longest is not None and line_search.uses_slope:
+        # Still going downhill at the wall: no search can do better than to stop there.
+        lowest = outcome.finite & (f <= search.best.f) & (f < search.origin.f)
+        walled = (outcome.alpha >= walk.longest) & (slope < 0) & lowest
+        search = search._replace(
+            best=select(walled, outcome, search.best), done=search.done | walled
+        )
+    promise = _promise(line_search, walk, there.f - point.f, outcome)
+    walk = walk._replace(search=search, trials=walk.trials + 1, allowed=allowed, promise=promise)
+    return _pause(line_search, objective, point, walk)
+
+
+def land(line_search: LineSearch, objective: Objective, point: Point, walk: Walk) -> Landing:
+    """The point that the finished search has chosen."""
+    if not line_search.evaluates:
+        return Landing(
+            Point(_position(objective, point.x, walk)), walk.search.alpha, True, walk.counts
+        )
+    search = _resume(line_search, point, walk)
+    best = search.best if line_search.stays_low else settled(line_search, search).best
+    accepted = line_search.suffices(search.origin, best) & (best.alpha > 0)
+    if walk.longest is not None:
+        accepted |= (best.alpha >= walk.longest) & (best.alpha > 0)
+    spent = objective.price(f=True, g=line_search.uses_slope).times(walk.trials)
+    return Landing(best.payload, best.alpha, accepted, walk.counts.plus(spent))
+
+
+def _origin(line_search: LineSearch, point: Point, slope: Scalar) -> Trial:
+    zero = jnp.zeros_like(slope)
+    if not line_search.evaluates:
+        return Trial(zero, zero, slope)
+    payload = point if line_search.uses_slope else point._replace(g=None)
+    return Trial(zero, zero if line_search.denoised else point.f, slope, payload)
+
+
+def _position(objective: Objective, x: Array, walk: Walk) -> Array:
+    alpha = walk.search.alpha
+    return x + alpha * walk.p if objective.box is None else objective.box.move(x, walk.p, alpha)
+
+
+def _resume(line_search: LineSearch, point: Point, walk: Walk) -> Search:
+    return walk.search._replace(
+        origin=_origin(line_search, point, walk.slope),
+        last=walk.trials + 1 >= walk.allowed,
+        reach=norm_inf(walk.p),
+    )
+
+
+def _pause(line_search: LineSearch, objective: Objective, point: Point, walk: Walk) -> Walk:
+    """Decide whether another trial follows, and drop what the loop need not carry."""
+    search = walk.search
+    if walk.longest is not None:
+        search = search._replace(alpha=jnp.minimum(search.alpha, walk.longest))
+    candidate = _position(objective, point.x, walk._replace(search=search))
+    going = (walk.trials < walk.allowed) & (search.alpha > 0)
+    going &= line_search.worth_trying(search, point.x, candidate)
+    stripped = search._replace(origin=None, last=None, reach=None, done=False)  # type: ignore[arg-type]
+    return walk._replace(search=stripped, done=search.done | ~going)
+
+
+def _promise(line_search: LineSearch, walk: Walk, change: Scalar, outcome: Trial) -> Scalar:
+    """The least fall to the vertex of a parabola that any trial has implied."""
+    gain = -walk.slope * outcome.alpha
+    if line_search.uses_slope:
+        fall = gain / 2 * (-walk.slope / (outcome.slope - walk.slope))
+        return select((fall >= 0) & (fall < walk.promise), fall, walk.promise)
+    # Without slopes only the first trial is trusted: later, shorter ones measure noise.
+    fall = gain / 4 * (gain / (change + gain))
+    return select((fall > 0) & jnp.isinf(walk.promise), fall, walk.promise)

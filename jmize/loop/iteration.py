@@ -1,0 +1,151 @@
+"""The one loop that runs every method. Each function takes an opened `Problem`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jmize.loop import verdict
+from jmize.loop.problem import Problem
+from jmize.loop.progress import Table
+from jmize.loop.state import Run, State
+from jmize.methods.base import Move, attempt_step
+from jmize.problem.budget import Counts
+from jmize.problem.objective import Point
+from jmize.stopping.status import is_budget, is_final
+from jmize.stopping.trend import Trend
+from jmize.tracing.control import in_place_when, loop, when
+from jmize.tracing.devices import typed_together
+from jmize.tracing.linalg import all_finite, norm, norm_inf
+from jmize.tracing.pytree import select, strongly_typed, typed_like
+from jmize.tracing.types import Array, Scalar
+
+
+def start(problem: Problem, x: Array) -> Run:
+    """Evaluate the first point and set the method up."""
+    objective, method = problem.objective, problem.method
+    zero = jnp.zeros((), jnp.int32)
+    point, counts = _evaluate(problem, method.first_point(objective, x), Counts(zero, zero))
+    counts = counts.plus(method.init_price(objective, x))
+    run = Run(
+        point, None, method.init(objective, point), zero, counts, zero, zero, zero, None, None
+    )
+    run = _reopen(problem, run)
+    row = _row(problem, run, Move(point, None, counts, alpha=0.0), 0.0)
+    if problem.watch.rows:
+        run = run._replace(table=Table.empty(problem.watch.rows, tuple(row), x))
+    return strongly_typed(problem.watch.record(run, row, True))
+
+
+def with_memory(problem: Problem, run: Run) -> Run:
+    """Give a run from `minimize_batch`, which keeps no method's memory, an empty one."""
+    if run.memory is not None:
+        return run
+    objective, method = problem.objective, problem.method
+    counts = run.counts.plus(method.init_price(objective, run.point.x))
+    return strongly_typed(run._replace(memory=method.init(objective, run.point), counts=counts))
+
+
+def relocate(problem: Problem, run: Run, x: Array) -> Run:
+    """Evaluate `x` afresh and go on from there, keeping what the method has learnt."""
+    point, counts = _evaluate(problem, x, run.counts)
+    return adopt(problem, run._replace(counts=counts), point)
+
+
+def adopt(problem: Problem, run: Run, point: Point) -> Run:
+    """Go on from a point that is already evaluated."""
+    memory = problem.method.rebase(problem.objective, run.memory, point)
+    return typed_like(_reopen(problem, run._replace(point=point, memory=memory)), run)
+
+
+def refresh(problem: Problem, run: Run) -> Run:
+    """`relocate` to the same place, for new data. A spent budget or a callback's stop stands."""
+    stands = is_final(run.status) | (is_budget(run.status) & verdict.is_spent(problem, run))
+    return in_place_when(~stands, lambda run: relocate(problem, run, run.point.x), run)
+
+
+def step(problem: Problem, run: Run) -> Run:
+    """One iteration, unless the run has stopped."""
+    return in_place_when(run.running, lambda run: iterate(problem, run), run)
+
+
+def complete(problem: Problem, run: Run) -> Run:
+    """Iterate until a stop."""
+    return loop(lambda run: run.running, lambda run: iterate(problem, run), run)
+
+
+def iterate(problem: Problem, run: Run) -> Run:
+    """Begin, trials, finish."""
+    return finish(problem, run, attempt_step(problem.method, problem.for_trials, run.now))
+
+
+def finish(problem: Problem, run: Run, attempt: Any) -> Run:
+    """Move, learn from the move, and test for a stop."""
+    objective, method, before = problem.objective, problem.method, run.point
+    move = method.finish(problem.for_trials, run.now, attempt)
+    reached, counts = objective.complete(move.point, move.counts, g=method.uses_gradient)
+    point = reached
+    if method.uses_gradient and (move.point.g is None or not method.monotone):
+        # No search has vetted this point, so stay behind if it turns out to be broken.
+        point = select(jnp.isfinite(reached.f) & all_finite(reached.g), reached, before)
+    after = run._replace(
+        point=point,
+        best=verdict.better(problem, run.best, point),
+        memory=method.learn(objective, move.memory, before, point),
+        iter=run.iter + 1,
+        counts=counts,
+    )
+    after, restart = verdict.after_move(problem, before, after, move, reached)
+    if restart is not None:
+        after = after._replace(memory=method.recover(after.memory, point, restart))
+
+    watch = problem.watch
+    if watch.rows or watch.verbose:
+        after = watch.record(
+            after, _row(problem, after, move, norm(point.x - before.x)), run.running
+        )
+    state = State(typed_like(after, run), problem.carried, problem.frame)
+    return watch.after_iteration(state, run.running, problem.max_iter)
+
+
+def _evaluate(problem: Problem, x: Array, counts: Counts) -> tuple[Point, Counts]:
+    """Evaluate a point that came from the user, inside the box if there is such a place."""
+    objective, gradient = problem.objective, problem.method.uses_gradient
+    x = typed_together(x, objective.data)
+    if objective.box is None:
+        return objective.evaluate(x, counts, g=gradient)
+    inside = objective.box.clip(x)
+
+    def evaluate(_: Any) -> tuple[Point, Counts]:
+        return objective.evaluate(inside, counts, g=gradient)
+
+    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(evaluate, None)[0])
+    unknown = blank._replace(x=x, f=blank.f + jnp.nan)
+    return when(objective.box.admissible, evaluate, (unknown, counts))
+
+
+def _reopen(problem: Problem, run: Run) -> Run:
+    """Treat the current point as the first: nothing seen before it is comparable."""
+    point, method = run.point, problem.method
+    trend = None
+    if method.uses_gradient:
+        trend = Trend.start(point.x, point.f, problem.objective.projected_gradient(point))
+    run = run._replace(best=None if method.monotone else point, since=run.iter, trend=trend)
+    return verdict.at_start(problem, run)
+
+
+def _row(problem: Problem, run: Run, move: Move, distance: Scalar) -> dict[str, Scalar]:
+    """One line of the record."""
+    point = run.point
+    row = {"iter": run.iter, "f": -point.f if problem.frame.maximize else point.f}
+    if point.g is not None and (problem.watch.rows or problem.watch.verbose):
+        g = problem.objective.projected_gradient(point)
+        row |= {"g2n": norm(g), "ginfn": norm_inf(g)}
+    mu = jnp.nan if move.mu is None else move.mu
+    return row | {
+        "nf": run.counts.nf,
+        "ng": run.counts.ng,
+        "step": distance,
+        "alpha": move.alpha,
+        "mu": mu,
+    }

@@ -1,0 +1,50 @@
+"""Everything that a run depends on, as one pytree."""
+
+from typing import Any
+
+from jmize.loop.state import Frame
+from jmize.loop.watch import Watch
+from jmize.methods.base import Method
+from jmize.problem.box import Bounds
+from jmize.problem.budget import Counts
+from jmize.problem.objective import Objective
+from jmize.stopping.tolerances import Tolerances
+from jmize.tracing.pytree import pytree, replace, static
+from jmize.tracing.staging import cast_settings
+from jmize.tracing.types import Array, Scalar
+
+
+@pytree
+class Problem:
+    """Data and settings are leaves; the rest is structure, and the key to the compiled program."""
+
+    objective: Objective
+    method: Method
+    tolerances: Tolerances
+    max_iter: Scalar
+    bounds: Bounds | None
+    frame: Frame = static()
+    watch: Watch = static()
+
+    @property
+    def carried(self) -> list[Any]:
+        """The arrays in `par` that are not optimised."""
+        return self.objective.data[0]
+
+    def opened(self, x: Array) -> "Problem":
+        """Ready to run from `x`: settings in the working dtype, and the bounds as a box."""
+        method, tolerances = cast_settings((self.method, self.tolerances), x.dtype)
+        box = self.bounds and self.bounds.box(self.frame.layout, x)
+        objective = replace(self.objective, box=box)
+        return replace(self, objective=objective, method=method, tolerances=tolerances, bounds=None)
+
+    def iteration_price(self, x: Array) -> Counts:
+        """What the budget must have left for another iteration."""
+        method, objective = self.method, self.objective
+        return method.least_price(objective, x).plus(method.closing_price(objective))
+
+    @property
+    def for_trials(self) -> Objective:
+        """The objective, with a budget that leaves enough to close the iteration."""
+        reserve = self.method.closing_price(self.objective)
+        return replace(self.objective, budget=self.objective.budget.less(reserve))

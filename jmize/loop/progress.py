@@ -1,0 +1,121 @@
+"""The record of a run, in a table of fixed size so that it works under `jit` and `vmap`."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jmize.checks.extras import need
+from jmize.checks.validation import check_dense
+from jmize.tracing.pytree import select
+from jmize.tracing.types import Array, Scalar
+
+if TYPE_CHECKING:
+    import pandas
+
+COUNT_COLUMNS = ("iter", "nf", "ng")
+LARGEST_STORED_PATH = 2
+"""Iterates are stored too if they can be drawn."""
+
+
+class Table(NamedTuple):
+    """One array a column. Rows not yet written hold NaN, or -1 in the columns of counts."""
+
+    columns: dict[str, Array]
+    path: Array | None
+
+    @classmethod
+    def empty(cls, rows: int, names: tuple[str, ...], x: Array) -> "Table":
+        """A table with `rows` rows, for a run whose iterates are like `x`."""
+        way_out = "Lower max_iter, or watch the run with a callback instead."
+        check_dense("store_progress", rows, len(names) + LARGEST_STORED_PATH, way_out)
+        columns = {
+            name: jnp.full(rows, -1, jnp.int32)
+            if name in COUNT_COLUMNS
+            else jnp.full(rows, jnp.nan, x.dtype)
+            for name in names
+        }
+        drawable = x.size <= LARGEST_STORED_PATH
+        return cls(columns, jnp.full((rows, x.size), jnp.nan, x.dtype) if drawable else None)
+
+    def write(
+        self, row: Scalar, values: dict[str, Scalar], x: Array, wanted: Scalar = True
+    ) -> "Table":
+        """Fill a row, if it is `wanted` and the table is long enough."""
+
+        def put(column: Array, value: Scalar) -> Array:
+            old = lax.dynamic_index_in_dim(column, row, keepdims=False)
+            new = select(wanted & (row < len(column)), jnp.asarray(value, column.dtype), old)
+            return lax.dynamic_update_index_in_dim(column, new, row, 0)
+
+        return jax.tree.map(put, self, Table(values, None if self.path is None else x))
+
+
+@jax.tree_util.register_pytree_node_class
+class Progress(dict[str, Any]):
+    """The columns of a run's record, by key or as attributes. Row 0 is the start.
+
+    Rows that the run did not reach hold NaN, or -1 in `iter`, `nf` and `ng`.
+
+    >>> import jmize
+    >>> res = jmize.minimize(lambda x: x**2, 3.0, store_progress=True, max_iter=20)
+    >>> res.progress.f.shape, float(res.progress.f[0])
+    ((21,), 9.0)
+    """
+
+    path: Any
+    """The iterates as flat vectors if there are one or two parameters, else `None`."""
+
+    _ORDER = ("iter", "f", "g2n", "ginfn", "nf", "ng", "step", "gain", "alpha", "mu")
+
+    def __init__(self, columns: dict[str, Any], path: Any = None) -> None:
+        super().__init__({name: columns[name] for name in self._ORDER if name in columns})
+        self.path = path
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"progress has no column {name!r}; it has {list(self)}.")
+        return self[name]
+
+    def tree_flatten(self) -> tuple[Any, None]:
+        """For JAX."""
+        return (dict(self), self.path), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, children: Any) -> "Progress":
+        """For JAX."""
+        return cls(*children)
+
+    def trimmed(self) -> "Progress":
+        """The rows that were reached, as NumPy arrays. For one run, outside `jit`."""
+        reached = np.asarray(self["iter"]) >= 0
+        if reached.ndim > 1:
+            raise ValueError("This is the progress of a batch; use to_dataframe, or pick one run.")
+        return jax.tree.map(lambda column: np.asarray(column)[reached], self)
+
+    def to_dataframe(self) -> "pandas.DataFrame":
+        """The rows that were reached, indexed by `iter`; for a batch, by `problem` and `iter`."""
+        reached = np.asarray(self["iter"]) >= 0
+        columns = {name: np.asarray(column)[reached] for name, column in self.items()}
+        if reached.ndim == 1:
+            return need("pandas").DataFrame(columns).set_index("iter")
+        columns["problem"] = np.nonzero(reached.reshape(-1, reached.shape[-1]))[0]
+        return need("pandas").DataFrame(columns).set_index(["problem", "iter"])
+
+
+def print_row(values: dict[str, Scalar], wanted: Scalar = True) -> None:
+    """Print one line from inside a compiled program."""
+    jax.debug.callback(_print_row, Progress(values), wanted)
+
+
+def _print_row(row: Progress, wanted: Any) -> None:
+    if wanted:
+        known = {name: np.asarray(value).item() for name, value in row.items()}
+        shown = (
+            f"{name} {value:{'d' if name in COUNT_COLUMNS else '.7g'}}"
+            for name, value in known.items()
+            if value == value or name == "f"
+        )
+        print("  ".join(shown), flush=True)

@@ -1,0 +1,209 @@
+"""The state of a run as the loop sees it, and as the user does."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmize.checks.validation import is_traced
+from jmize.loop.progress import Progress, Table
+from jmize.methods.base import Iterate
+from jmize.problem.budget import Counts
+from jmize.problem.layout import Layout
+from jmize.problem.objective import Point
+from jmize.stopping.status import Status, is_success, message
+from jmize.stopping.trend import Trend
+from jmize.tracing.pytree import pytree, static
+from jmize.tracing.types import Array, PyTree, Scalar
+
+
+class Run(NamedTuple):
+    """Everything that changes during a run, on flat vectors. Checkpoints store these names."""
+
+    point: Point
+    best: Point | None
+    """The best iterate, if the method can leave it."""
+    memory: PyTree
+    iter: Scalar
+    counts: Counts
+    status: Scalar
+    cause: Scalar
+    since: Scalar
+    """The iteration at which the objective's data last changed."""
+    trend: Trend | None
+    table: Table | None
+
+    @property
+    def now(self) -> Iterate:
+        """What the method is shown."""
+        return Iterate(self.point, self.memory, self.iter, self.counts)
+
+    @property
+    def running(self) -> Scalar:
+        """Whether no stop has been reached."""
+        return self.status == Status.RUNNING.value
+
+    @property
+    def answer(self) -> Point:
+        """The point that a result reports."""
+        return self.point if self.best is None else self.best
+
+
+@dataclasses.dataclass(frozen=True)
+class Frame:
+    """How to read a `Run` in the user's terms."""
+
+    layout: Layout
+    maximize: bool
+    method: str
+
+
+@pytree
+class _View:
+    """The fields that a state and a result share."""
+
+    _run: Run
+    _carried: list[Any]
+    _frame: Frame = static()
+
+    @property
+    def _point(self) -> Point:
+        raise NotImplementedError
+
+    @property
+    def par(self) -> PyTree:
+        """The parameters, with the structure and dtypes of the start."""
+        return self._frame.layout.unflatten(self._point.x, self._carried)
+
+    @property
+    def f(self) -> Array:
+        """The objective at `par`."""
+        return -self._point.f if self._frame.maximize else self._point.f
+
+    @property
+    def g(self) -> PyTree:
+        """The gradient at `par` as `jax.grad` gives it; `None` if the method uses none."""
+        g = self._point.g
+        if g is None:
+            return None
+        return self._frame.layout.unflatten(-g if self._frame.maximize else g, gradient=True)
+
+    @property
+    def aux(self) -> PyTree:
+        """The objective's second output at `par`, with `has_aux`."""
+        return self._point.aux
+
+    @property
+    def iter(self) -> Array:
+        """The number of iterations done."""
+        return self._run.iter
+
+    @property
+    def nf(self) -> Array:
+        """The number of evaluations of the objective."""
+        return self._run.counts.nf
+
+    @property
+    def ng(self) -> Array:
+        """The number of evaluations of the gradient, and of Hessian-vector products."""
+        return self._run.counts.ng
+
+    @property
+    def status(self) -> Array:
+        """A code that compares equal to a member of `Status`."""
+        return self._run.status
+
+    def __repr__(self) -> str:
+        name, status = type(self).__name__, self._run.status
+        if is_traced(self._run) or not isinstance(status, jax.Array | np.ndarray | np.generic):
+            return f"{name}({self._frame.method}, status={status})"
+        if status.ndim:
+            return f"{name}({self._frame.method}, batch of {status.shape}: {_tally(status)})"
+        layout = self._frame.layout
+        par = f"<tree of {layout.size}>"
+        if layout.treedef.num_nodes == 1 or layout.is_list:
+            with np.printoptions(precision=6, threshold=6, edgeitems=2):
+                par = " ".join(str(np.asarray(self.par)).split())
+        return (
+            f"{name}({self._frame.method}, status={Status(int(status)).name}, "
+            f"f={float(self.f):.8g}, par={par}, iter={self.iter}, nf={self.nf}, ng={self.ng})"
+        )
+
+
+@pytree
+class State(_View):
+    """A run between two iterations: an immutable pytree of arrays.
+
+    Its fields are `par`, `f`, `g`, `aux`, `iter`, `nf`, `ng`, `status` and `done`.
+    """
+
+    @property
+    def _point(self) -> Point:
+        return self._run.point
+
+    @property
+    def done(self) -> Array:
+        """Whether a stop has been reached."""
+        return self._run.status != Status.RUNNING.value
+
+
+@pytree
+class Result(_View):
+    """The outcome of a run. `par`, `f`, `g` and `aux` belong to its best iterate.
+
+    >>> import jmize
+    >>> jmize.minimize(lambda x: (x - 1) ** 2, 0.0)
+    Result(SSBroyden, status=GINF_TOL, f=0, par=1.0, iter=1, nf=2, ng=2)
+    """
+
+    @property
+    def _point(self) -> Point:
+        return self._run.answer
+
+    @property
+    def success(self) -> Array:
+        """Whether `par` is a solution."""
+        return is_success(self._run.status)
+
+    @property
+    def progress(self) -> Progress | None:
+        """The record of every iteration, with `store_progress`."""
+        table = self._run.table
+        return None if table is None else Progress(*table)
+
+    @property
+    def state(self) -> State:
+        """The state at the last iterate, from which an `Optimizer` can go on."""
+        return State(self._run, self._carried, self._frame)
+
+    @property
+    def message(self) -> str:
+        """Why the run stopped, in words; for a batch, a tally of the statuses."""
+        status, cause = self._run.status, self._run.cause
+        if is_traced(status):
+            raise TypeError("message is text, so read it outside jit and vmap; use status inside.")
+        return _tally(status) if status.ndim else message(int(status), int(cause))
+
+    def best(self) -> "Result":
+        """The best member of a batch: the best value among the successes, if there are any.
+
+        >>> import jax.numpy as jnp, jmize
+        >>> starts = jnp.array([-2.0, 2.0])
+        >>> res = jmize.minimize_batch(lambda x: x**4 - 3 * x**2 + x, starts)
+        >>> round(float(res.best().par), 2)
+        -1.3
+        """
+        axes = np.ndim(self._run.status)
+        if not axes:
+            return self
+        f, success = self._point.f, self.success
+        eligible = ~jnp.isnan(f) & (success | ~jnp.any(success))
+        where = jnp.unravel_index(jnp.argmin(jnp.where(eligible, f, jnp.inf)), f.shape)
+        return jax.tree.map(lambda leaf: leaf[where], self)
+
+
+def _tally(status: Any) -> str:
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    return ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))

@@ -1,0 +1,77 @@
+"""Watching a run: the stored record, printed lines, a progress bar and the user's callback."""
+
+import dataclasses
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmize.checks.extras import need
+from jmize.loop.progress import print_row
+from jmize.loop.state import Run, State
+from jmize.stopping.status import Status
+from jmize.tracing.types import Scalar
+
+_shown = threading.Lock()
+_bars: list[Any] = []
+
+
+@dataclasses.dataclass(frozen=True)
+class Watch:
+    """What the user asked to see. With the defaults, nothing is added to the program."""
+
+    rows: int = 0
+    """The length of the stored record, or 0 for none."""
+    verbose: bool = False
+    progress_bar: bool = False
+    callback: Callable[[State], Any] | None = None
+
+    def record(self, run: Run, row: dict[str, Scalar], active: Scalar) -> Run:
+        """Store and print one row. Under `vmap`, lanes that have finished are not `active`."""
+        if self.verbose:
+            print_row(row, active)
+        if run.table is None:
+            return run
+        return run._replace(table=run.table.write(run.iter, row, run.point.x))
+
+    def after_iteration(self, state: State, active: Scalar, total: Scalar) -> Run:
+        """Call the callback, which may stop the run, and advance the bar."""
+        run = state._run
+        if self.callback is not None:
+            flag = jax.ShapeDtypeStruct((), jnp.bool_)
+            stop = jax.pure_callback(
+                _Ask(self.callback), flag, state, active, vmap_method="sequential"
+            )
+            # Adding keeps the answer in use, and so the call alive, whatever the status is.
+            asked = (stop & run.running) * jnp.int32(Status.CALLBACK)
+            run = run._replace(status=run.status + asked)
+        if self.progress_bar:
+            jax.debug.callback(_tick, run.iter, state.f, run.running, active, total)
+        return run
+
+
+@dataclasses.dataclass(frozen=True)
+class _Ask:
+    callback: Callable[[State], Any]
+
+    def __call__(self, state: State, active: Any) -> np.bool_:
+        return np.bool_(bool(active) and bool(self.callback(jax.tree.map(np.asarray, state))))
+
+
+def _tick(iteration: Any, f: Any, running: Any, active: Any, total: Any) -> None:
+    if not active:
+        return
+    with _shown:
+        if _bars and int(iteration) < _bars[0].n:  # A run was abandoned and another has begun.
+            _bars.pop().close()
+        if not _bars:
+            limit = None if total is None else int(total)
+            _bars.append(need("tqdm.auto").tqdm(total=limit, desc="jmize"))
+        bar = _bars[0]
+        bar.set_postfix(f=f"{float(f):.7g}", refresh=False)
+        bar.update(int(iteration) - bar.n)
+        if not running:
+            _bars.pop().close()

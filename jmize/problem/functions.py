@@ -1,0 +1,182 @@
+"""A user's functions of a pytree, checked and turned into an `Objective` of one flat vector."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmize.checks.validation import choose
+from jmize.problem.differences import EVALUATIONS, Differences
+from jmize.problem.host import HostFunction
+from jmize.problem.layout import Layout, is_array
+from jmize.problem.objective import Objective
+from jmize.tracing.devices import vector_type
+from jmize.tracing.pytree import strongly_typed
+from jmize.tracing.staging import Program, stage
+from jmize.tracing.types import Array, PyTree
+
+Function = Callable[..., Any]
+
+_UNTRACEABLE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Functions:
+    """The objective and its derivatives as the user wrote them: each takes `(par, *args)`."""
+
+    fn: Function | None
+    gr: Function | Differences | str | None = None
+    fg: Function | None = None
+    hs: Function | None = None
+    hi: Function | None = None
+    hvp: Function | None = None
+    has_aux: bool = False
+    maximize: bool = False
+
+    def __post_init__(self) -> None:
+        if self.fn is None and self.fg is None:
+            raise TypeError("fn must be a function, unless fg is given; got None.")
+        for name in ("fn", "gr", "fg", "hs", "hi", "hvp"):
+            value = getattr(self, name)
+            is_rule = name == "gr" and isinstance(value, str | Differences)
+            if not (value is None or callable(value) or is_rule):
+                raise TypeError(f"{name} must be a function; got {value!r}.")
+        gr = self.gr
+        if gr is None and self.fg is None and isinstance(self.fn, HostFunction):
+            gr = "central" if self.fn.gr is None else self.fn.gradient
+        if isinstance(gr, str):
+            rule = choose("gr rule", gr, ["jvp", *EVALUATIONS])
+            gr = rule if rule == "jvp" else Differences(rule)
+        if isinstance(gr, str | Differences) and self.fg is not None:
+            raise ValueError(f"gr={self.gr!r} names a rule, but fg already gives the gradient.")
+        object.__setattr__(self, "gr", gr)
+
+    def objective(
+        self, layout: Layout, carried: list[Any], args: tuple[Any, ...], leaves: Any = ()
+    ) -> Objective:
+        """Trace each function once. Its `data` is `(carried, the arrays in args)`.
+
+        `leaves` is the vector or its pieces, in case their types say how they lie across devices.
+        """
+        door = _Door(layout, carried, args, self.has_aux, self.maximize)
+        door.vector = vector_type(layout.vector, () if layout.gathers else leaves, door.data)
+        staged = {
+            name: door.stage(name, function)
+            for name in ("fn", "gr", "fg", "hs", "hi", "hvp")
+            if callable(function := getattr(self, name))
+        }
+        parts: dict[str, Any] = {"fn": None, "gr": self.gr, **staged}
+        return Objective(**parts, data=door.data, size=layout.size, eps=door.eps)
+
+
+class _Door:
+    """Translates each call from vectors to the user's trees, and its result back."""
+
+    def __init__(
+        self, layout: Layout, carried: list[Any], args: Any, has_aux: bool, maximize: bool
+    ) -> None:
+        self.layout, self.has_aux, self.maximize, self.eps = layout, has_aux, maximize, layout.eps
+        self.vector: Any = layout.vector
+        self.leaves, self.treedef = jax.tree.flatten(args)
+        self.data = (carried, [leaf for leaf in self.leaves if is_array(leaf)])
+
+    def stage(self, name: str, function: Function) -> Program:
+        translate = getattr(self, f"_from_{name}")
+
+        def flat(*inputs: Any) -> Any:
+            *vectors, (carried, arrays) = inputs
+            remaining = iter(arrays)
+            leaves = [next(remaining) if is_array(leaf) else leaf for leaf in self.leaves]
+            trees = [self.layout.unflatten(vector, carried) for vector in vectors]
+            try:
+                result = function(*trees, *jax.tree.unflatten(self.treedef, leaves))
+            except Exception as error:
+                if not isinstance(error, _UNTRACEABLE) and not isinstance(
+                    error.__cause__, _UNTRACEABLE
+                ):
+                    raise
+                raise TypeError(
+                    f"JAX cannot trace {name} ({type(error).__name__}). Write it with jax.numpy "
+                    "and without Python branches on array values, or wrap it: "
+                    "jmize.from_numpy(fn, gr=None)."
+                ) from error
+            return translate(result)
+
+        vectors = [self.vector] * (2 if name == "hvp" else 1)
+        return stage(flat, *vectors, self.data)
+
+    def _signed(self, value: Array) -> Array:
+        return -value if self.maximize else value
+
+    def _from_fn(self, result: Any) -> tuple[Array, PyTree]:
+        is_pair = isinstance(result, tuple | list) and len(result) == 2
+        if self.has_aux and not is_pair:
+            raise TypeError(f"With has_aux=True, fn must return (value, aux); got {_show(result)}.")
+        f, aux = result if self.has_aux else (result, None)
+        if not (is_array(f) or isinstance(f, int | float)) or np.size(f) != 1:
+            hint = " To return (value, aux), pass has_aux=True." if is_pair else ""
+            raise TypeError(f"fn must return a scalar; got {_show(f)}.{hint}")
+        f = jnp.asarray(f)
+        if jnp.issubdtype(f.dtype, jnp.complexfloating):
+            raise TypeError(f"fn must return a real scalar; got {_show(f)}.")
+        if jnp.issubdtype(f.dtype, jnp.floating):
+            self.eps = max(self.eps, float(jnp.finfo(f.dtype).eps))
+        return self._signed(jnp.asarray(f.reshape(()), self.layout.dtype)), strongly_typed(aux)
+
+    def _from_gr(self, result: Any, name: str = "The result of gr") -> Array:
+        return self._signed(self.layout.flatten(result, name, gradient=True))
+
+    def _from_hvp(self, result: Any) -> Array:
+        return self._from_gr(result, "The result of hvp")
+
+    def _from_fg(self, result: Any) -> Any:
+        if not (isinstance(result, tuple | list) and len(result) == 2):
+            raise TypeError(f"fg must return (value, gradient); got {_show(result)}.")
+        return self._from_fn(result[0]), self._from_gr(result[1], "The gradient from fg")
+
+    def _from_hi(self, result: Any) -> Array:
+        return self._from_hs(result, "hi")
+
+    def _from_hs(self, result: Any, name: str = "hs") -> Array:
+        """A matrix, a diagonal, one block of a block-diagonal matrix, or `jax.hessian`'s tree."""
+        n, slots = self.layout.size, self.layout.slots
+        blocks = [jnp.asarray(leaf, self.layout.dtype) for leaf in jax.tree.leaves(result)]
+        sizes = [block.size for block in blocks]
+        if sizes == [slot.size for slot in slots] and not (
+            len(blocks) == 1 and _is_block(blocks[0], slots[0].shape)
+        ):
+            return self._signed(jnp.concatenate([block.ravel() for block in blocks]))
+        if sizes == [row.size * column.size for row in slots for column in slots]:
+            remaining = iter(blocks)
+            rows = [[next(remaining).reshape(r.size, c.size) for c in slots] for r in slots]
+            return self._signed(jnp.block(rows))
+        if len(blocks) > 1 and sum(sizes) in (n, n * n):  # Nested lists of numbers.
+            blocks = [jnp.asarray(result, self.layout.dtype)]
+        shape = blocks[0].shape if len(blocks) == 1 else None
+        is_block = (
+            shape is not None and len(shape) == 2 and shape[0] == shape[1] and n % shape[0] == 0
+        )
+        if shape == (n,) or (is_block and (name == "hs" or shape == (n, n))):
+            return self._signed(blocks[0])
+        raise ValueError(
+            f"{name} must return a matrix of shape ({n}, {n}) or its diagonal; got {_show(result)}."
+        )
+
+
+def _is_block(result: Array, leaf_shape: tuple[int, ...]) -> bool:
+    """Whether a result with as many entries as `par` is a square block rather than a diagonal."""
+    return result.ndim == 2 and result.shape != leaf_shape
+
+
+def _show(result: Any) -> str:
+    if is_array(result):
+        return f"an array of shape {result.shape} and dtype {result.dtype}"
+    return "None" if result is None else f"a {type(result).__name__}"

@@ -1,0 +1,185 @@
+"""The objective as methods see it: a function of one flat vector that counts its evaluations."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jmize.problem.box import Box
+from jmize.problem.budget import UNLIMITED, Budget, Counts
+from jmize.problem.differences import Differences
+from jmize.tracing.linalg import norm
+from jmize.tracing.pytree import flexible, pytree, static
+from jmize.tracing.staging import Program
+from jmize.tracing.types import Array, PyTree, Scalar
+
+
+class Point(NamedTuple):
+    """A place and what is known there. `None` marks what has not been evaluated."""
+
+    x: Array
+    f: Any = None
+    g: Any = None
+    aux: PyTree = None
+
+
+@pytree
+class Objective:
+    """The function to minimise, its derivatives, its box and the budget for evaluating it.
+
+    Each program takes `(x, data)`, and `hvp` takes `(x, v, data)`. `fn` returns `(f, aux)` and
+    `fg` returns `((f, aux), g)`. `gr` is a program, a difference rule, "jvp" or `None`.
+
+    With `nominal_counts` a gradient counts as one `ng` and no `nf` however it is made, as in R.
+    """
+
+    fn: Program | None
+    gr: Program | Differences | str | None = flexible(default=None)
+    fg: Program | None = None
+    hs: Program | None = None
+    hi: Program | None = None
+    hvp: Program | None = None
+    data: PyTree = None
+    box: Box | None = None
+    budget: Budget = Budget()
+    size: int = static(default=0)
+    eps: float = static(default=0.0)
+    nominal_counts: bool = static(default=False)
+
+    def price(self, *, f: bool = False, g: bool = False) -> Counts:
+        """What it costs to evaluate `f`, `g` or both. `g` alone assumes that `f` is known."""
+        if not g:
+            return Counts(int(f), int(f and self.fn is None))
+        if self.nominal_counts:
+            return Counts(int(f or (self.gr is None and self.fg is not None)), 1)
+        if isinstance(self.gr, Differences):
+            return Counts(int(f) + self.gr.evaluations(self.size), 1)
+        return Counts(int(f or not isinstance(self.gr, Program)), 1)
+
+    def room(self, counts: Counts, price: Counts, most: Scalar = UNLIMITED) -> Scalar:
+        """How many more times the budget can pay `price`, up to `most`."""
+        return self.budget.room(counts, price, most)
+
+    def evaluate(self, x: Array, counts: Counts, *, g: bool = True) -> tuple[Point, Counts]:
+        """The value at `x`, and the gradient unless `g` is false."""
+        point = self.value_and_gradient(x) if g else self.value(x)
+        return point, counts.plus(self.price(f=True, g=g))
+
+    def complete(self, point: Point, counts: Counts, *, g: bool = True) -> tuple[Point, Counts]:
+        """Evaluate whatever is missing at `point`."""
+        if point.f is None:
+            return self.evaluate(point.x, counts, g=g)
+        if point.g is None and g:
+            return point._replace(g=self.gradient(point)), counts.plus(self.price(g=True))
+        return point, counts
+
+    def projected_gradient(self, point: Point) -> Array:
+        """The gradient without the entries that a bound holds."""
+        return point.g if self.box is None else self.box.project(point.x, point.g)
+
+    @property
+    def has_given_gradient(self) -> bool:
+        """Whether the gradient is the user's own, and so might be wrong."""
+        return self.fg is not None or isinstance(self.gr, Program)
+
+    def value(self, x: Array) -> Point:
+        """The value and `aux`, uncounted."""
+        if self.fn is None:
+            return self.value_and_gradient(x)._replace(g=None)
+        f, aux = self.fn(x, self.data)
+        return Point(x, f, None, aux)
+
+    def value_and_gradient(self, x: Array) -> Point:
+        """Everything at `x`, uncounted."""
+        if self.fg is not None:
+            (f, aux), g = self.fg(x, self.data)
+        elif self.gr is None or isinstance(self.gr, str):
+            (f, aux), g = self._autodiff(x)
+        else:
+            point = self.value(x)
+            return point._replace(g=self.gradient(point))
+        return Point(x, f, g, aux)
+
+    def gradient(self, point: Point) -> Array:
+        """The gradient, uncounted. Only difference rules look at `point.f`."""
+        if isinstance(self.gr, Program):
+            return self.gr(point.x, self.data)
+        if isinstance(self.gr, Differences):
+            f = self.value(point.x).f if point.f is None else point.f
+            return self.gr.gradient(lambda x: self.value(x).f, point.x, f, self.box, self.eps)
+        return self.value_and_gradient(point.x).g
+
+    def _autodiff(self, x: Array) -> tuple[tuple[Array, PyTree], Array]:
+        def outputs(x: Array) -> tuple[Array, tuple[Array, PyTree]]:
+            point = self.value(x)
+            return point.f, (point.f, point.aux)
+
+        try:
+            g, known = (jax.jacfwd if self.gr == "jvp" else jax.grad)(outputs, has_aux=True)(x)
+        except (ValueError, TypeError, NotImplementedError) as error:
+            raise TypeError(
+                'JAX cannot differentiate fn. Pass gr, or name a rule: gr="jvp" if fn holds a '
+                'while loop, gr="central" for differences. JAX said: ' + str(error)
+            ) from error
+        return known, g
+
+    def hessian_product(self, point: Point) -> Callable[[Array], Array]:
+        """The map v -> H v, uncounted: from `hvp`, else autodiff, else differences."""
+        if (hvp := self.hvp) is not None:
+            return lambda v: hvp(point.x, v, self.data)
+        if self._has_exact_products(point.x):
+            return lambda v: self._exact_product(point.x, v)
+        return lambda v: self._differenced_product(point, v)
+
+    def product_price(self, x: Array) -> Counts:
+        """What one product with the Hessian costs."""
+        if self.hvp is not None or self._has_exact_products(x):
+            return Counts(0, 1)
+        return self.price(f=isinstance(self.gr, Differences) and not self.nominal_counts, g=True)
+
+    def hessian(self, point: Point) -> Array:
+        """The Hessian, uncounted. The user's `hs` may give a diagonal or one block instead."""
+        if self.hs is not None:
+            return self.hs(point.x, self.data)
+        product, axes = self.hessian_product(point), jnp.eye(self.size, dtype=point.x.dtype)
+        at_once = self.hvp is None and self._has_exact_products(point.x)
+        matrix = jax.vmap(product)(axes) if at_once else jax.lax.map(product, axes)
+        return (matrix + matrix.T) / 2
+
+    def hessian_price(self, x: Array) -> Counts:
+        """What the Hessian costs: nothing from `hs`, and one pass through `gr` by autodiff."""
+        if self.hs is not None or self.nominal_counts:
+            return Counts()
+        passes = 1 if self.hvp is None and self._has_exact_products(x) else self.size
+        return self.product_price(x).times(passes)
+
+    def inverse_hessian(self, x: Array) -> Array | None:
+        """The user's `hi` at `x`, if there is one."""
+        return None if self.hi is None else self.hi(x, self.data)
+
+    def _exact_product(self, x: Array, v: Array) -> Array:
+        return jax.jvp(lambda x: self.gradient(Point(x)), (x,), (v,))[1]
+
+    def _has_exact_products(self, x: Array) -> bool:
+        if isinstance(self.gr, Differences):
+            return False
+        try:
+            jax.eval_shape(lambda: self._exact_product(x, x))
+        except (ValueError, TypeError, NotImplementedError):
+            return False
+        return True
+
+    def _differenced_product(self, point: Point, v: Array) -> Array:
+        # A differenced gradient is itself noisy, so it needs the longer step.
+        power = 1 / 4 if isinstance(self.gr, Differences) else 1 / 2
+        step = 2 * self.eps**power * (1 + norm(point.x)) / norm(v)
+        if self.box is None:
+            moved = point.x + step * v
+        else:
+            ahead, behind = self.box.longest_step(point.x, v), self.box.longest_step(point.x, -v)
+            forward = ahead >= jnp.minimum(step, behind)
+            step = jnp.where(forward, jnp.minimum(step, ahead), -jnp.minimum(step, behind))
+            moved = self.box.clip(point.x + jnp.where(v == 0, 0, step * v))
+        g = self.gradient(point) if point.g is None else point.g
+        return jnp.where(step == 0, 0, (self.gradient(Point(moved)) - g) / step)

@@ -1,0 +1,50 @@
+"""Control lists, and the warnings and errors that R gives."""
+
+import sys
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jmize.checks.validation import check_size, is_traced, unknown
+from jmize.tracing.types import Scalar
+
+
+def read_control(
+    control: Mapping[str, Any] | None, defaults: dict[str, Any], *, strict: bool = True
+) -> dict[str, Any]:
+    """`defaults`, overridden by `control`, whose keys may be spelled with "." or "_"."""
+    if control is not None and not isinstance(control, Mapping):
+        raise TypeError(f"control must be a dict; got {control!r}.")
+    by_key = {name.lower(): name for name in defaults}
+    settings = dict(defaults)
+    for given, value in (control or {}).items():
+        name = by_key.get(str(given).replace(".", "_").lower())
+        if name is None and strict:
+            raise ValueError(unknown("control", given, defaults))
+        if name is None:
+            warn(unknown("control", given, defaults))
+        elif value is not None:
+            settings[name] = value
+    return settings
+
+
+def whole(name: str, value: Any) -> int:
+    """A positive integer, which R users may write as a float."""
+    value = int(value) if isinstance(value, float) and value.is_integer() else value
+    check_size(name, value)
+    return int(value)
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("jmize."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def known(condition: Scalar) -> bool:
+    """Whether `condition` is concrete and true anywhere. A traced one cannot raise or warn."""
+    return not is_traced(condition) and bool(np.any(condition))

@@ -1,0 +1,88 @@
+"""The user's functions on R's plain vector: scaled, and counted as R counts."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jmize.problem.box import Box
+from jmize.problem.functions import Function, Functions
+from jmize.problem.host import HostFunction
+from jmize.problem.layout import Layout
+from jmize.problem.objective import Objective
+from jmize.r.parameters import Shape
+from jmize.solve.options import as_args
+from jmize.tracing.pytree import replace
+from jmize.tracing.types import Array, Scalar
+
+
+class Scaling(NamedTuple):
+    """The solver sees `factor * fn(parscale * x)`, with `stand_in` for a non-finite value."""
+
+    parscale: Scalar = 1.0
+    factor: Scalar = 1.0
+    stand_in: Scalar = None
+    box: Box | None = None
+
+    def unscaled(self, x: Array) -> Array:
+        """The user's point, which rounding must not take out of the box."""
+        x = self.parscale * x
+        if self.box is None:
+            return x
+        return x + jax.lax.stop_gradient(self.box.clip(x) - x)
+
+
+def objective_of(
+    shape: Shape, args: Any, scaling: Scaling | None = None, **functions: Any
+) -> Objective:
+    """The objective on R's plain vector, counted as R counts, from `fn`, `gr`, `fg`, `hs`, `hi`."""
+    p, factor, stand_in, _ = scaling or Scaling()
+
+    def value(f: Any) -> Any:
+        if not hasattr(f, "dtype") and not isinstance(f, int | float):
+            return f  # The caller reports what is wrong with it.
+        f = f if scaling is None else factor * f
+        if stand_in is None:
+            return f
+        return jnp.where(
+            jnp.isfinite(f), f, jnp.minimum(stand_in, jnp.finfo(shape.layout.dtype).max)
+        )
+
+    def gradient(g: Any) -> Array:
+        g = shape.vector(g, "The gradient")
+        return g if scaling is None else factor * p * g
+
+    def both(result: Any) -> Any:
+        f, g = (result["fn"], result["gr"]) if isinstance(result, Mapping) else result
+        return value(f), gradient(g)
+
+    def hessian(h: Any) -> Array:
+        h = as_matrix_like(shape, h)
+        return h if scaling is None else factor * h * (p * p if h.ndim == 1 else jnp.outer(p, p))
+
+    def on_vector(function: Function, finish: Callable[[Any], Any]) -> Function:
+        return lambda x, *args: finish(
+            function(shape.tree(x if scaling is None else scaling.unscaled(x)), *args)
+        )
+
+    host = functions.get("fn")
+    if isinstance(host, HostFunction) and functions.get("gr") is None:
+        functions["gr"] = "central" if host.gr is None else host.gradient
+    finishes = {"fn": value, "gr": gradient, "fg": both, "hs": hessian, "hi": hessian}
+    wrapped: dict[str, Any] = {
+        name: on_vector(function, finishes[name]) if callable(function) else function
+        for name, function in functions.items()
+    }
+    layout = Layout.of(shape.layout.vector)
+    objective = Functions(wrapped.pop("fn", None), **wrapped).objective(layout, [], as_args(args))
+    return replace(objective, nominal_counts=True)
+
+
+def as_matrix_like(shape: Shape, h: Any) -> Array:
+    """A Hessian given as an array, nested lists or a dict of dicts."""
+    if isinstance(h, Mapping):
+        return jnp.stack(
+            [shape.vector(h[name], "A row of the Hessian") for name in shape.names or ()]
+        )
+    return jnp.atleast_1d(jnp.asarray(h))

@@ -1,0 +1,1 @@
+"""R's `optim` and `optimHess`."""

@@ -1,0 +1,258 @@
+"""R's `optim` and `optimHess`."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jmize.analysis.derivatives import differenced_hessian
+from jmize.checks.validation import choose
+from jmize.directions.dense import check_fits
+from jmize.methods.brent import Brent
+from jmize.methods.sann import SANN
+from jmize.problem.box import Box
+from jmize.problem.budget import Counts
+from jmize.problem.differences import Differences
+from jmize.problem.functions import Function
+from jmize.problem.host import HostFunction
+from jmize.problem.layout import Layout
+from jmize.problem.objective import Objective, Point
+from jmize.r.control import known, warn
+from jmize.r.objective import Scaling, objective_of
+from jmize.r.optim import control as optim_control
+from jmize.r.optim.solvers import SOLVERS, Control, Reason
+from jmize.r.parameters import Shape, is_bounded
+from jmize.r.quirks import OptimDifferences
+from jmize.r.results import Located, Outcome, labelled, text_for
+from jmize.routes.kernel import call_fused
+from jmize.solve.options import as_args
+from jmize.tracing.control import when
+from jmize.tracing.pytree import pytree, replace, static, strongly_typed
+from jmize.tracing.staging import call_compiled, cast_settings
+from jmize.tracing.types import Array, PyTree, Scalar
+
+STAND_INS = {"Nelder-Mead": 1e35, "SANN": 1e35, "Brent": math.inf}
+"""What the methods without gradients take a non-finite value for; infinity means the largest."""
+
+MESSAGES = {
+    Reason.PGTOL: "CONVERGENCE: NORM OF PROJECTED GRADIENT <= PGTOL",
+    Reason.FACTR: "CONVERGENCE: REL_REDUCTION_OF_F <= FACTR*EPSMCH",
+    Reason.MAXIT: "NEW_X",
+    Reason.LINE_SEARCH: "ERROR: ABNORMAL_TERMINATION_IN_LNSRCH",
+    Reason.EMPTY: "NOTHING TO DO",
+}
+FAULTS = {
+    Reason.BAD_START: "fn is not finite at the initial parameters.",
+    Reason.BAD_VALUE: "L-BFGS-B needs finite values of fn and gr; minimize backs off instead.",
+    Reason.BAD_GRADIENT: "The gradient, or a finite-difference value, is not finite.",
+}
+
+
+class CallCounts(NamedTuple):
+    """Calls of the function and of the gradient; `None` where R has NA."""
+
+    function: Scalar
+    gradient: Scalar
+
+
+@pytree
+class OptimResult(Located):
+    """What `optim` returns. Under `jit`, a fault that would raise an error gives code 52."""
+
+    value: Scalar
+    counts: CallCounts
+    convergence: Scalar
+    evaluations: Scalar
+    """The calls of `fn` that the search made, also for Brent."""
+    _reason: Scalar
+    _hessian: Array | None
+
+    _SHOWN = ("par", "value", "counts", "convergence", "message")
+
+    @property
+    def message(self) -> Any:
+        """L-BFGS-B's reason to stop; otherwise `None`."""
+        return text_for(self._reason, {**MESSAGES, **FAULTS})
+
+    @property
+    def hessian(self) -> Any:
+        """With `hessian=True`, `optim_hess` at `par`."""
+        return labelled(self._shape, self._hessian)
+
+
+def optim(
+    par: PyTree,
+    fn: Function,
+    gr: Function | None = None,
+    method: str = "Nelder-Mead",
+    lower: PyTree = -math.inf,
+    upper: PyTree = math.inf,
+    control: Mapping[str, Any] | None = None,
+    hessian: bool = False,
+    *,
+    args: Any = (),
+    key: Any = None,
+) -> OptimResult:
+    """Minimise as R's `optim` does: "Nelder-Mead", "BFGS", "CG", "L-BFGS-B", "SANN" or "Brent".
+
+    A missing `gr` comes from autodiff, or from R's differences if `control` has `ndeps`. For SANN,
+    `gr` is the candidate generator `(key, par, *args) -> par` and `key` seeds the chain. The
+    manual's page "Coming from R" lists the entries of `control`.
+
+    >>> import jmize
+    >>> fn = lambda p: (p["a"] - 1) ** 2 + (p["b"] + 2) ** 2
+    >>> res = jmize.optim({"a": 0, "b": 0}, fn, method="BFGS")
+    >>> round(float(res.par["b"]), 3), int(res.convergence)
+    (-2.0, 0)
+    """
+    method = choose("method", method, SOLVERS, prefix=True)
+    shape = Shape.of(par, discrete=method == "SANN" and gr is not None)
+    box = shape.box(lower, upper)
+    if is_bounded(box) and method not in ("L-BFGS-B", "Brent"):
+        warn("Bounds can only be used with method L-BFGS-B or Brent; switching to L-BFGS-B.")
+        method, gr, shape = "L-BFGS-B", None if method == "SANN" else gr, Shape.of(par)
+    c = optim_control.read(method, control)
+    x = _checked_start(method, shape, par, box, c)
+
+    p = (
+        1.0
+        if c["parscale"] is None or method == "Brent"
+        else shape.vector(c["parscale"], "parscale")
+    )
+    generator, gr = (gr, None) if method == "SANN" else (None, gr)
+    scaling = Scaling(p, 1 / c["fnscale"], STAND_INS.get(method), box if is_bounded(box) else None)
+    rule = None if method in STAND_INS else _gradient(shape, fn, gr, c)
+    objective = objective_of(shape, args, scaling, fn=fn, gr=rule)
+    if is_bounded(box):
+        objective = replace(objective, box=box.divided(p))
+    settings = optim_control.for_loops(method, c)
+    if method == "SANN":
+        settings = replace(settings, sann=_annealer(shape, objective, generator, p, args, key, c))
+
+    outcome = call_fused(solve, _Named(method), objective, x / p, settings)
+    for reason, message in FAULTS.items():
+        if known(outcome.reason == reason.value):
+            raise ValueError(message)
+    if known(outcome.reason == Reason.REPLACED_VALUE.value):
+        warn("A non-finite value of fn was replaced by the largest float.")
+    x = box.clip(outcome.point.x * p)
+    nf, ng = outcome.counts
+    counts = CallCounts(None if method == "Brent" else nf, None if method in STAND_INS else ng)
+    matrix = _hessian(shape, x, fn, gr, c, args) if hessian else None
+    return OptimResult(
+        shape, x, outcome.point.f * c["fnscale"], counts, outcome.code, nf, outcome.reason, matrix
+    )
+
+
+def optim_hess(
+    par: PyTree,
+    fn: Function,
+    gr: Function | None = None,
+    control: Mapping[str, Any] | None = None,
+    *,
+    args: Any = (),
+) -> Any:
+    """The Hessian of `fn`: exact, or by R's differences of the gradient if `control` has `ndeps`.
+
+    >>> import jmize
+    >>> jmize.optim_hess([1.0, 2.0], lambda x: x[0] ** 2 * x[1]).tolist()
+    [[4.0, 2.0], [2.0, 0.0]]
+    """
+    shape = Shape.of(par)
+    c = optim_control.read("optimHess", control)
+    return labelled(shape, _hessian(shape, shape.vector(par, "par"), fn, gr, c, args))
+
+
+@pytree
+class _Named:
+    method: str = static()
+
+
+def solve(named: _Named, objective: Objective, x: Array, control: Control) -> Outcome:
+    """Run one of the loops from `x`, unless there is nothing to do or no finite start."""
+    method, control = named.method, cast_settings(control, x.dtype)
+    if method == "Brent":
+        x = Brent().first_point(objective, x)
+    start = objective.value(x if objective.box is None else objective.box.clip(x))
+    zero = jnp.int32(0)
+    if not x.size:
+        empty = method == "L-BFGS-B"
+        return Outcome(
+            start, Counts(zero + 1, zero + (not empty)), zero, Reason.EMPTY.value * empty
+        )
+    broken = ~jnp.isfinite(start.f)
+    if method == "Nelder-Mead":
+        broken = start.f == jnp.asarray(STAND_INS[method], x.dtype)
+    idle = strongly_typed(
+        Outcome(start, Counts(zero, zero), 52 * broken, Reason.BAD_START.value * broken)
+    )
+    runs = ~broken & ((control.maxit > 0) | (method == "Brent"))
+    return when(runs, lambda _: SOLVERS[method](objective, start, control), idle)
+
+
+def _checked_start(method: str, shape: Shape, par: PyTree, box: Box, c: Mapping[str, Any]) -> Array:
+    shape.check_box(box)
+    x = shape.vector(par, "par")
+    if c["ndeps"] is not None:
+        shape.vector(c["ndeps"], "ndeps")
+    if method == "Brent":
+        if shape.size != 1:
+            raise ValueError(f"Method Brent is for one parameter; got {shape.size}.")
+        with jax.ensure_compile_time_eval():
+            if known(~jnp.isfinite(box.upper - box.lower) | (box.lower == box.upper)):
+                raise ValueError("Method Brent needs finite bounds with lower < upper.")
+        return x
+    if known(~jnp.isfinite(x)):
+        raise ValueError(f"par must be finite; got {x}.")
+    if method in ("Nelder-Mead", "BFGS"):
+        check_fits(method, shape.size, instead="L-BFGS-B")
+    if method == "Nelder-Mead" and shape.size == 1 and c["warn_1d_NelderMead"]:
+        warn("One-dimensional optimization by Nelder-Mead is unreliable: use Brent.")
+    if known(box.clip(x) != x):
+        warn("par is outside the bounds; it has been moved to the nearest point within them.")
+    return x
+
+
+def _gradient(
+    shape: Shape, fn: Function, gr: Function | None, c: Mapping[str, Any]
+) -> Function | Differences | None:
+    if gr is not None:
+        return gr
+    if c["ndeps"] is not None:
+        return OptimDifferences(ndeps=shape.vector(c["ndeps"], "ndeps"))
+    return OptimDifferences() if isinstance(fn, HostFunction) and fn.gr is None else None
+
+
+def _annealer(
+    shape: Shape,
+    objective: Objective,
+    generator: Any,
+    p: Scalar,
+    args: Any,
+    key: Any,
+    c: Mapping[str, Any],
+) -> Any:
+    def candidate(key: Array, x: Array) -> Array:
+        return shape.vector(generator(key, shape.tree(x * p), *as_args(args)), "The candidate") / p
+
+    method = SANN(key, generator and candidate, temp=c["temp"] * 1.0, tmax=c["tmax"])
+    return method.prepare(Layout.of(shape.layout.vector), objective)
+
+
+def _hessian(
+    shape: Shape, x: Array, fn: Function, gr: Function | None, c: Mapping[str, Any], args: Any
+) -> Array:
+    check_fits("The Hessian", shape.size, instead="Hessian-vector products")
+    p = jnp.ones_like(x) if c["parscale"] is None else shape.vector(c["parscale"], "parscale")
+    rule = _gradient(shape, fn, gr, c)
+    objective = objective_of(shape, args, Scaling(p, 1 / c["fnscale"]), fn=fn, gr=rule)
+    outer = rule if isinstance(rule, Differences) else _gradient(shape, fn, None, c)
+    return call_compiled(_scaled_hessian, objective, outer, x / p) * c["fnscale"] / jnp.outer(p, p)
+
+
+def _scaled_hessian(objective: Objective, rule: Differences | None, x: Array) -> Array:
+    if not x.size:
+        return jnp.zeros((0, 0), x.dtype)
+    return objective.hessian(Point(x)) if rule is None else differenced_hessian(objective, rule, x)

@@ -1,0 +1,1 @@
+"""Nash's optimx: `optimr`, `opm` and their checks."""

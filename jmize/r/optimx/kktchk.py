@@ -1,0 +1,116 @@
+"""optimx's test of the Karush-Kuhn-Tucker conditions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jmize.analysis.optimality import Spectrum, factorises
+from jmize.checks.validation import is_traced
+from jmize.directions.dense import check_fits
+from jmize.loop.state import Result
+from jmize.problem.functions import Function
+from jmize.problem.objective import Objective
+from jmize.r.objective import Scaling
+from jmize.r.optimx import control as optimx_control
+from jmize.r.optimx.checks import bmchk, statuses
+from jmize.r.optimx.problem import full_hessian, optimx_objective
+from jmize.r.optimx.solvers import SLACK
+from jmize.r.parameters import Shape
+from jmize.r.results import Record, labelled
+from jmize.tracing.linalg import all_finite
+from jmize.tracing.pytree import pytree, replace, static
+from jmize.tracing.staging import call_compiled
+from jmize.tracing.types import Array, PyTree, Scalar
+
+LEAST_PIVOT = 1e-7
+
+
+@pytree
+class KKTResult(Record):
+    """What `kktchk` returns. When maximising, everything refers to `-fn`."""
+
+    gmax: Scalar
+    evratio: Scalar
+    kkt1: Scalar
+    kkt2: Scalar
+    _eigenvalues: Array
+    _g: Array
+    _hessian: Array
+
+    _SHOWN = ("kkt1", "kkt2", "gmax", "evratio")
+
+    @property
+    def hev(self) -> Array:
+        """The free block's eigenvalues, descending; under `jit` or `vmap`, padded with NaN."""
+        values = self._eigenvalues
+        return values if is_traced(values) or values.ndim > 1 else values[~np.isnan(values)]
+
+    @property
+    def ngatend(self) -> PyTree:
+        """The gradient."""
+        return self._shape.tree(self._g)
+
+    @property
+    def nhatend(self) -> Any:
+        """The Hessian."""
+        return labelled(self._shape, self._hessian)
+
+
+@pytree
+class _Tolerances:
+    kkttol: Scalar
+    kkt2tol: Scalar
+    cholesky: bool = static()
+
+
+def kktchk(
+    par: PyTree,
+    fn: Function,
+    gr: Function | str | None = None,
+    hess: Function | str | None = None,
+    upper: PyTree = None,
+    lower: PyTree = None,
+    maximize: bool = False,
+    control: Mapping[str, Any] | None = None,
+    *,
+    bdmsk: PyTree = None,
+    args: Any = (),
+) -> KKTResult:
+    """Test whether `par`, or the `par` of any result, is a local minimum within the bounds.
+
+    `kkt1` says that the gradient is negligible apart from entries that a bound holds, and `kkt2`
+    that the Hessian is positive definite over the parameters that are not on a bound.
+
+    >>> import jmize
+    >>> fn = lambda x: (x[0] - 1) ** 2 + (x[1] - 2) ** 2
+    >>> check = jmize.kktchk(jmize.minimize(fn, [0.0, 0.0]), fn)
+    >>> bool(check.kkt1), bool(check.kkt2)
+    (True, True)
+    """
+    c = optimx_control.read(control)
+    negate = maximize or c["fnscale"] < 0 or (isinstance(par, Result) and par._frame.maximize)
+    par = par.par if isinstance(par, Result | Record) else par  # type: ignore[union-attr]
+    shape = Shape.of(par)
+    check_fits("kktchk", shape.size, instead="the gradient's norm")
+    shape.check_box(shape.box(lower, upper))
+    objective = optimx_objective(shape, args, Scaling(factor=-1.0 if negate else 1.0), fn, gr, hess)
+    objective = replace(objective, box=bmchk(par, lower, upper, bdmsk)._box)
+    tolerances = _Tolerances(c["kkttol"], c["kkt2tol"], bool(c["kkt2chol"]))
+    return KKTResult(shape, *call_compiled(_test, objective, shape.vector(par, "par"), tolerances))
+
+
+def _test(objective: Objective, x: Array, tolerances: _Tolerances) -> tuple[Any, ...]:
+    box = objective.box
+    assert box is not None
+    point = objective.value_and_gradient(x)
+    hessian, free = full_hessian(objective, x), statuses(x, box) == 0
+    gmax = jnp.max(jnp.abs(box.project(x, point.g, SLACK)))
+    values, least, greatest = Spectrum.of(hessian, free)
+    if tolerances.cholesky:
+        kkt2 = factorises(hessian, free, LEAST_PIVOT)
+    else:
+        kkt2 = ~jnp.any(free) | ((least > 0) & (least / greatest > tolerances.kkt2tol))
+    kkt1 = all_finite(point.g) & (gmax <= tolerances.kkttol * (1 + jnp.abs(point.f)))
+    return gmax, least / greatest, kkt1, kkt2, values, point.g, hessian

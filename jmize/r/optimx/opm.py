@@ -1,0 +1,240 @@
+"""optimx's `opm`: several methods on one problem, in one table."""
+
+import math
+import time
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jmize.checks.extras import need
+from jmize.checks.validation import choose
+from jmize.methods.base import Method
+from jmize.methods.rnewton import DENSE, LIMITED
+from jmize.problem.functions import Function
+from jmize.r.control import warn
+from jmize.r.mize import options as mize_options
+from jmize.r.mize.whole import mize
+from jmize.r.optimx import control as optimx_control
+from jmize.r.optimx.checks import STATUS_LETTERS, statuses
+from jmize.r.optimx.kktchk import kktchk
+from jmize.r.optimx.optimr import METHODS, UNBOUNDED, checked_start, optimr
+from jmize.r.parameters import Shape
+from jmize.r.results import text_for
+from jmize.r.rnewton import rnewton
+from jmize.solve.optimizer import minimize
+from jmize.stopping.status import Status
+from jmize.tracing.types import PyTree
+
+if TYPE_CHECKING:
+    import pandas
+
+FAILED = 9999
+UNTESTED_FROM = 9000
+
+_MIZE = [f"mize:{name}" for name in mize_options.METHODS]
+_RNEWTON = [f"rnewton:{name}" for name in (*LIMITED, *DENSE, "exact")]
+_SHORT = {"mize": "mize:L-BFGS", "rnewton": "rnewton:LBFGS"}
+_SHORT |= {
+    name: f"mize:{name}" for name in ("Newton", "PHESS", "SR1", "TN", "NAG", "Momentum", "DBD")
+}
+_SHORT |= {name: f"rnewton:{name}" for name in ("LSR1", "LPSB", "PSB")}
+_ALL = [*(name for name in METHODS if name not in ("nvm", "snewtonm")), "mize", "rnewton"]
+
+
+class _Row(NamedTuple):
+    par: PyTree
+    value: Any
+    calls: tuple[Any, ...]
+    code: int
+    message: Any
+
+
+def opm(
+    par: PyTree,
+    fn: Function,
+    gr: Function | str | None = None,
+    hess: Function | str | None = None,
+    method: Sequence[str | Method] | str = ("Nelder-Mead", "BFGS"),
+    lower: PyTree = -math.inf,
+    upper: PyTree = math.inf,
+    bdmsk: PyTree = None,
+    hessian: bool = False,
+    control: Mapping[str, Any] | None = None,
+    *,
+    args: Any = (),
+) -> "pandas.DataFrame":
+    """Run several methods from one start and compare them. It needs pandas, and no `jit`.
+
+    A method is a name that `optimr` knows, "mize:<method>", "rnewton:<method>", or an instance
+    such as `LBFGS()`; "ALL" is every one of `optimr`'s that suits, and the other two systems'
+    defaults. A method that raises an error gets code 9999, and the rest still run.
+
+    The columns are the parameters, `value`, `fevals`, `gevals`, `hevals`, `convergence`, `kkt1`,
+    `kkt2` and `xtime` (seconds, compilation included). `table.attrs["details"][method]` has the
+    `message`, `status`, and final gradient `ngatend` and Hessian `nhatend`.
+
+    >>> import jmize
+    >>> table = jmize.opm([0.0, 0.0], lambda x: sum((x - 2) ** 2), method=["ncg", "mize:BFGS"])
+    >>> table["kkt1"].tolist()
+    [True, True]
+    """
+    pandas, shape, c = need("pandas"), Shape.of(par), optimx_control.read(control)
+    x, box = checked_start(shape, par, lower, upper, bdmsk, c)
+    bounds: dict[str, Any] = {} if box is None else {"lower": box.lower, "upper": box.upper}
+    problem = _Problem(shape, shape.tree(x), fn, gr, hess, bounds, control, args)
+    names = shape.names or [f"p{i + 1}" for i in range(shape.size)]
+    rows, details = {}, {}
+    for label, one in _chosen(
+        "ALL" if c["all_methods"] else method, box is not None, c["dowarn"]
+    ).items():
+        began = time.perf_counter()
+        try:
+            row = jax.block_until_ready(problem.run(one, c["fnscale"]))
+        except Exception as error:
+            row = _Row(None, c["badval"], (None,) * 3, FAILED, f"{type(error).__name__}: {error}")
+        seconds = time.perf_counter() - began
+
+        kept = row.par is not None and (row.code == 0 or c["save_failures"])
+        found = shape.vector(row.par, "par") if kept else x * np.nan
+        test = None
+        if kept and row.code < UNTESTED_FROM and (c["kkt"] or hessian):
+            test = kktchk(row.par, fn, gr, hess, **bounds, control=control, args=args)
+        calls = [None if count is None or not kept else int(count) for count in row.calls]
+        verdicts = (None, None) if test is None else (bool(test.kkt1), bool(test.kkt2))
+        value = float(row.value) if kept else c["badval"]
+        rows[label] = [*np.asarray(found), value, *calls, row.code, *verdicts, seconds]
+        details[label] = {
+            "message": row.message,
+            "status": text_for(
+                statuses(found, box or shape.box(None, None)), STATUS_LETTERS
+            ).tolist(),
+            "ngatend": test and np.asarray(test._g).tolist(),
+            "nhatend": test and np.asarray(test._hessian).tolist(),
+        }
+    columns = [
+        *names,
+        "value",
+        "fevals",
+        "gevals",
+        "hevals",
+        "convergence",
+        "kkt1",
+        "kkt2",
+        "xtime",
+    ]
+    table = pandas.DataFrame.from_dict(rows, orient="index", columns=columns)
+    table.attrs["details"] = details
+    return table
+
+
+def _chosen(method: Any, bounded: bool, dowarn: bool) -> dict[str, Any]:
+    """The methods to run, by the label of their row."""
+    everything = isinstance(method, str) and method.upper() == "ALL"
+    given = _ALL if everything else [method] if isinstance(method, str | Method) else method
+    chosen: dict[str, Any] = {}
+    for one in given:
+        if isinstance(one, Method):
+            label, suits = f"jmize:{type(one).__name__}", one.supports_bounds
+            while label in chosen and chosen[label] != one:
+                label += "'"
+        else:
+            label, one = one, choose("method", one, [*METHODS, *_MIZE, *_RNEWTON], aliases=_SHORT)
+            suits = one in METHODS and one not in UNBOUNDED
+        duplicate = one in chosen.values()
+        if not duplicate and (suits or not bounded):
+            chosen[label] = one
+        elif dowarn and not everything:
+            reason = "it is a duplicate" if duplicate else "it cannot use bounds or masks"
+            warn(f"Dropping {label}: {reason}.")
+    if not chosen:
+        raise ValueError(
+            "No method is left to run: each one given is unable to use bounds or masks."
+        )
+    return chosen
+
+
+class _Problem(NamedTuple):
+    shape: Shape
+    par: PyTree
+    fn: Function
+    gr: Any
+    hess: Any
+    bounds: dict[str, Any]
+    control: Mapping[str, Any] | None
+    args: Any
+
+    def run(self, method: Any, fnscale: float) -> _Row:
+        """Give the problem to the front end that the method belongs to."""
+        if isinstance(method, str) and method in METHODS:
+            res = optimr(
+                self.par,
+                self.fn,
+                self.gr,
+                self.hess,
+                method,
+                **self.bounds,
+                control=self.control,
+                args=self.args,
+            )
+            return _Row(res.par, res.value, res.scounts, int(res.convergence), res.message)
+
+        def scaled(function: Any) -> Any:
+            if not callable(function):
+                return None
+            return lambda x, *args: jax.tree.map(
+                lambda v: fnscale * v, function(self.shape.tree(x), *args)
+            )
+
+        x, maxit = (
+            self.shape.vector(self.par, "par"),
+            optimx_control.with_limits("", self.shape.size, optimx_control.read(self.control))[
+                "maxit"
+            ],
+        )
+        fn, gr, hess = map(scaled, (self.fn, self.gr, self.hess))
+        row = _run_elsewhere(method, x, fn, gr, hess, maxit, self)
+        return row._replace(par=self.shape.tree(row.par), value=row.value / fnscale)
+
+
+def _run_elsewhere(
+    method: Any, x: Any, fn: Any, gr: Any, hess: Any, maxit: int, problem: _Problem
+) -> _Row:
+    """The code is 0 for convergence, 1 for a spent budget and 3 for any other stop."""
+    args = problem.args
+    if isinstance(method, Method):
+        res = minimize(fn, x, method, args=args, gr=gr, hs=hess, max_iter=maxit, **problem.bounds)
+        spent = Status.MAX_ITER <= int(res.status) <= Status.MAX_FG
+        return _Row(res.par, res.f, (res.nf, res.ng, None), _code(res.success, spent), res.message)
+    system, name = method.split(":")
+    if system == "mize":
+        run = mize(
+            x,
+            {"fn": fn, "gr": gr, "hs": hess if name in ("Newton", "PHESS") else None},
+            name,
+            max_iter=maxit,
+            args=args,
+        )
+        return _Row(
+            run.par,
+            run.f,
+            (run.nf, run.ng, None),
+            _code(run.converged, run.status == "budget_exhausted"),
+            run.message,
+        )
+    exact = name == "exact"
+    out = rnewton(
+        x, fn, gr, hess, not exact, "LBFGS" if exact else name, control={"maxit": maxit}, args=args
+    )
+    return _Row(
+        out.par,
+        out.objective,
+        (out._evalf, out.evalg, None),
+        _code(out.convergence, out.info == 5),
+        f"info {out.info}",
+    )
+
+
+def _code(converged: Any, spent: Any) -> int:
+    return 0 if converged else 1 if spent else 3

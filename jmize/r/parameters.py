@@ -1,0 +1,104 @@
+"""`par` as R sees it: one plain vector, perhaps with names."""
+
+import collections
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmize.checks.validation import is_traced
+from jmize.problem.box import Bounds, Box
+from jmize.problem.layout import Layout, is_number_list
+from jmize.tracing.types import Array, PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class Shape:
+    """The map between `par` and R's plain vector. A list is an array; a dict keeps its order."""
+
+    layout: Layout
+
+    @classmethod
+    def of(cls, par: PyTree, *, discrete: bool = False) -> "Shape":
+        """Read the shape of `par`."""
+        layout = Layout.of(_ordered(par, par), discrete=discrete)
+        if layout.carried or layout.constants:
+            layout = Layout.of(jax.tree.map(_as_float, _ordered(par, par)))
+        return cls(layout)
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return self.layout.size
+
+    @property
+    def names(self) -> list[str] | None:
+        """The keys, if `par` is a dict of numbers."""
+        tree = self.layout.treedef.unflatten([0] * self.layout.treedef.num_leaves)
+        named = isinstance(tree, dict) and all(slot.shape == () for slot in self.layout.slots)
+        return list(tree) if named and len(tree) == self.size else None
+
+    def tree(self, x: Any) -> PyTree:
+        """`par` for a vector."""
+        tree = self.layout.unflatten(x)
+        return dict(tree) if type(tree) is collections.OrderedDict else tree
+
+    def vector(self, value: PyTree, name: str, *, repeat: bool = False) -> Array:
+        """A tree like `par`, or a plain vector of its length; with `repeat`, also one number."""
+        if isinstance(value, Mapping):
+            template = self.tree(np.zeros(self.size))
+            if not isinstance(template, dict) or set(value) != set(template):
+                raise ValueError(f"{name} must have the names of par; got {list(value)}.")
+            value = _ordered(value, template)
+        pieces = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(_as_array(value))]
+        flat = pieces[0] if len(pieces) == 1 else jnp.concatenate([jnp.zeros(0), *pieces])
+        if flat.size != self.size and not (repeat and flat.size == 1):
+            raise ValueError(f"{name} must have length {self.size}, as par has; got {flat.size}.")
+        return jnp.broadcast_to(flat.astype(self.layout.dtype), (self.size,))
+
+    def box(self, lower: PyTree, upper: PyTree) -> Box:
+        """The bounds as vectors; `None`, also as an entry, is no bound."""
+
+        def side(value: PyTree, name: str, absent: float) -> Array:
+            if isinstance(value, Mapping) and set(value) <= set(self.names or ()):
+                value = {key: value.get(key) for key in self.names or ()}
+            filled = jax.tree.map(
+                lambda v: absent if v is None else v, value, is_leaf=lambda v: v is None
+            )
+            return self.vector(filled, name, repeat=True)
+
+        # Constant bounds stay concrete under jit, so that they can be checked.
+        with jax.ensure_compile_time_eval():
+            return Box(side(lower, "lower", -np.inf), side(upper, "upper", np.inf))
+
+    def check_box(self, box: Box) -> None:
+        """Refuse bounds that are known to hold no point."""
+        Bounds.of(Layout.of(self.layout.vector), box.lower, box.upper, None)
+
+
+def _as_array(value: PyTree) -> PyTree:
+    is_list = is_number_list(value) or (type(value) in (list, tuple) and not value)
+    if not is_list:
+        return value
+    return jnp.asarray(value) if is_traced(value) else np.asarray(value)
+
+
+def _as_float(leaf: Any) -> Any:
+    try:
+        return leaf * 1.0
+    except TypeError:
+        raise TypeError(f"par must hold numbers; got {leaf!r}.") from None
+
+
+def _ordered(value: PyTree, like: PyTree) -> PyTree:
+    if isinstance(value, Mapping):
+        return collections.OrderedDict((key, _as_array(value[key])) for key in like)
+    return _as_array(value)
+
+
+def is_bounded(box: Box) -> bool:
+    """Whether any bound is finite, or might be."""
+    return is_traced(box) or bool(np.isfinite(box.lower).any() or np.isfinite(box.upper).any())

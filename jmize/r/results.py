@@ -1,0 +1,115 @@
+"""Results that read as R's lists and matrices do."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmize.checks.validation import is_traced
+from jmize.problem.budget import Counts
+from jmize.problem.objective import Point
+from jmize.r.parameters import Shape
+from jmize.tracing.pytree import pytree, static
+from jmize.tracing.types import Array, PyTree, Scalar
+
+
+def text_for(code: Scalar, texts: Mapping[Any, Any]) -> Any:
+    """The text for a code; for a batch, an array of them."""
+    if is_traced(code):
+        raise TypeError("This field is text, so read it outside jit and vmap.")
+    return np.vectorize(lambda one: texts.get(int(one)), otypes=[object])(np.asarray(code))[()]
+
+
+def if_known(is_known: Scalar, value: Any) -> Any:
+    """`value`, or `None` where R would leave the field out; NaN if that depends on a tracer."""
+    if not is_traced(is_known) and not np.any(is_known):
+        return None
+    return jnp.where(
+        jnp.reshape(is_known, np.shape(is_known) + (1,) * (value.ndim - np.ndim(is_known))),
+        value,
+        jnp.nan,
+    )
+
+
+class Outcome(NamedTuple):
+    """How a solver of `optim` or `optimr` ended, in scaled units."""
+
+    point: Point
+    counts: Counts
+    code: Scalar
+    reason: Scalar = 0
+    """A key to the solver's messages, or a fault for the front end to report."""
+    hessians: Scalar = 0
+
+
+@pytree
+class Record:
+    """A result whose fields are attributes, and can be read by name too, as in an R list."""
+
+    _shape: Shape = static()
+
+    _SHOWN: ClassVar[tuple[str, ...]]
+
+    def __getitem__(self, name: str) -> Any:
+        try:
+            return getattr(self, name.replace(".", "_"))
+        except AttributeError:
+            raise KeyError(name) from None
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return f"{type(self).__name__}(traced)"
+        with np.printoptions(precision=6, threshold=6, edgeitems=2):
+            values = (
+                jax.tree.map(
+                    lambda v: np.asarray(v).tolist() if np.size(v) < 7 else np.asarray(v),
+                    self[name],
+                )
+                for name in self._SHOWN
+            )
+            fields = ", ".join(
+                f"{name}={value!r}" for name, value in zip(self._SHOWN, values, strict=True)
+            )
+        return f"{type(self).__name__}({fields})"
+
+
+@pytree
+class Located(Record):
+    """A result that reports a point."""
+
+    _x: Array
+
+    @property
+    def par(self) -> PyTree:
+        """The point, with the structure of the start."""
+        return self._shape.tree(self._x)
+
+
+@jax.tree_util.register_pytree_node_class
+class NamedMatrix(dict[str, dict[str, Any]]):
+    """A matrix whose axes carry the names of `par`: `h["a"]["b"]`, or `numpy.asarray(h)`."""
+
+    def __init__(self, names: list[str], matrix: Array) -> None:
+        super().__init__(
+            {a: {b: matrix[..., i, j] for j, b in enumerate(names)} for i, a in enumerate(names)}
+        )
+        self.matrix, self.shape = matrix, matrix.shape
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        return np.array(self.matrix, dtype)
+
+    def tree_flatten(self) -> tuple[tuple[Array], tuple[str, ...]]:
+        """For JAX."""
+        return (self.matrix,), tuple(self)
+
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], leaves: Any) -> "NamedMatrix":
+        """For JAX."""
+        return cls(list(names), *leaves)
+
+
+def labelled(shape: Shape, matrix: Array | None) -> Any:
+    """The matrix, with names on both axes if `par` has them."""
+    return matrix if matrix is None or shape.names is None else NamedMatrix(shape.names, matrix)

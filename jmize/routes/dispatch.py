@@ -1,0 +1,125 @@
+"""Run a problem to its end by the fastest route, alone or as one of many."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+from jax import lax
+from jax.custom_batching import custom_vmap
+
+from jmize.loop import iteration
+from jmize.loop.problem import Problem
+from jmize.loop.state import Run
+from jmize.routes import kernel
+from jmize.routes.lanes import solve_wide
+from jmize.tracing.devices import gathered
+from jmize.tracing.staging import numpy_promotion
+from jmize.tracing.types import Array
+
+
+class Job(NamedTuple):
+    """A problem, and either the vector to start from or the run to go on with."""
+
+    problem: Problem
+    start: Array | Run
+
+    def open(self) -> tuple[Problem, Callable[[], Run]]:
+        """The opened problem, and a function that gives the run at its first point."""
+        start = self.start
+        if isinstance(start, Run):
+            return self.problem.opened(start.point.x), lambda: start
+        problem = self.problem.opened(start)
+        return problem, lambda: iteration.start(problem, start)
+
+
+class Route:
+    """The ways to run jobs of one structure, each given as its list of leaves."""
+
+    def __init__(self, job: Job, keep: Callable[[Run], Run] = lambda run: run) -> None:
+        leaves, self.treedef = jax.tree.flatten(job)
+        self.keep = keep
+        self.nested = jax.jit(self._nested)
+        jaxpr = self.nested.trace(leaves).jaxpr.jaxpr
+        self.has_effects = bool(jaxpr.effects)
+        self.small = kernel.is_small_and_plain(jaxpr)
+        self.calls_host = any("callback" in e.primitive.name for e in kernel.equations(jaxpr))
+
+    def _nested(self, leaves: list[Any]) -> Run:
+        problem, first = jax.tree.unflatten(self.treedef, leaves).open()
+        return self.keep(iteration.complete(problem, first()))
+
+    def alone(self, leaves: list[Any]) -> Run:
+        """One job. If `vmap` is applied to this, the batch gets a route of its own."""
+        if self.has_effects:  # custom_vmap cannot carry them.
+            return self.nested(leaves)
+        single = kernel.as_one_kernel(self.nested) if self.small else self.nested
+        solve = custom_vmap(lambda leaves: single(leaves))
+
+        @solve.def_vmap
+        @numpy_promotion()
+        def batched(size: int, in_batched: Any, leaves: list[Any]) -> tuple[Run, Any]:
+            split = next(
+                (
+                    leaf
+                    for leaf, flag in zip(leaves, in_batched[0], strict=True)
+                    if flag and jax.typeof(leaf).sharding.spec[0]
+                ),
+                None,
+            )
+            if split is None:
+                runs = self.many(leaves, in_batched[0], None, size)
+            else:
+                runs = gathered(
+                    lambda leaves: self.many(leaves, in_batched[0], None, size), leaves, split
+                )
+            return runs, jax.tree.map(lambda _: True, runs)
+
+        return solve(leaves)
+
+    def many(
+        self,
+        leaves: list[Any],
+        mapped: Sequence[bool],
+        name: str | None,
+        width: int,
+        *,
+        outermost: bool = False,
+    ) -> Run:
+        """Jobs along axis 0 of the `mapped` leaves, by the named driver or the best one.
+
+        `outermost` promises that no transformation surrounds the call.
+        """
+
+        def own(leaves: list[Any]) -> list[Any]:
+            return [leaf for leaf, flag in zip(leaves, mapped, strict=True) if flag]
+
+        def merged(leaves: list[Any], one: list[Any]) -> list[Any]:
+            remaining = iter(one)
+            return [
+                next(remaining) if flag else leaf for leaf, flag in zip(leaves, mapped, strict=True)
+            ]
+
+        def in_turn(solve: Callable[[list[Any]], Run], leaves: list[Any]) -> Run:
+            return lax.map(lambda one: solve(merged(leaves, one)), own(leaves))
+
+        def sequential() -> Run:
+            if outermost and self.small:  # The loop over the problems joins the kernel.
+                return kernel.as_one_kernel(jax.jit(partial(in_turn, self.nested)))(leaves)
+            return in_turn(self.alone, leaves)
+
+        def wide() -> Run:
+            return solve_wide(
+                lambda one: jax.tree.unflatten(self.treedef, merged(leaves, one)).open(),
+                own(leaves),
+                width,
+                self.keep,
+            )
+
+        if name is not None:
+            return {"sequential": sequential, "wide": wide}[name]()
+        if self.calls_host:
+            return sequential()
+        if self.small and kernel.on_one_device():
+            return lax.platform_dependent(cpu=sequential, default=wide)
+        return wide()

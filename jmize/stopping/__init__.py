@@ -1,0 +1,1 @@
+"""Whether to stop, and what to call it."""

@@ -1,0 +1,95 @@
+"""Why a run stopped."""
+
+import enum
+
+from jmize.tracing.types import Scalar
+
+
+class Status(enum.IntEnum):
+    """Why a run stopped. `ABS_TOL` to `PRECISION` are successes, and nothing else is.
+
+    >>> from jmize import Status
+    >>> Status.GINF_TOL.success, Status.STALLED.success
+    (True, False)
+    """
+
+    RUNNING = 0
+    ABS_TOL = 1
+    REL_TOL = 2
+    GRAD_TOL = 3
+    GINF_TOL = 4
+    STEP_TOL = 5
+    PRECISION = 6
+    MAX_ITER = 7
+    MAX_FN = 8
+    MAX_GR = 9
+    MAX_FG = 10
+    FN_INF = 11
+    GR_INF = 12
+    STALLED = 13
+    BAD_BOUNDS = 14
+    CALLBACK = 15
+
+    @property
+    def success(self) -> bool:
+        """Whether a run that stopped for this reason found a solution."""
+        return bool(is_success(self))
+
+
+class Cause(enum.IntEnum):
+    """What lies behind a failure, where the run could tell."""
+
+    UNKNOWN = 0
+    UNBOUNDED = 1
+    WRONG_GRADIENT = 2
+
+
+def is_success(status: Scalar) -> Scalar:
+    """`Status.success` for an array of codes."""
+    return (status >= Status.ABS_TOL.value) & (status <= Status.PRECISION.value)
+
+
+def is_budget(status: Scalar) -> Scalar:
+    """Whether a limit on iterations or evaluations was reached."""
+    return (status >= Status.MAX_ITER.value) & (status <= Status.MAX_FG.value)
+
+
+def is_final(status: Scalar) -> Scalar:
+    """Whether the stop stands even if the objective's data or the limits change."""
+    return status >= Status.BAD_BOUNDS.value
+
+
+_MESSAGES = {
+    Status.RUNNING: "The run has not stopped yet.",
+    Status.ABS_TOL: "Converged: the change in the objective is within tolerance.",
+    Status.REL_TOL: "Converged: the relative change in the objective is within tolerance.",
+    Status.GRAD_TOL: "Converged: the gradient's length is within tolerance.",
+    Status.GINF_TOL: "Converged: the gradient's largest entry is within tolerance.",
+    Status.STEP_TOL: "Converged: the step is within tolerance.",
+    Status.PRECISION: "Converged: this is a minimiser as nearly as this dtype can tell.",
+    Status.MAX_ITER: "Stopped at the limit on iterations (max_iter).",
+    Status.MAX_FN: "Stopped at the limit on function evaluations (max_fn).",
+    Status.MAX_GR: "Stopped at the limit on gradient evaluations (max_gr).",
+    Status.MAX_FG: "Stopped at the limit on function and gradient evaluations (max_fg).",
+    Status.FN_INF: "Failed: the objective is NaN or infinite at the start or at an iterate.",
+    Status.GR_INF: "Failed: the gradient is NaN or infinite at the start or at an iterate.",
+    Status.STALLED: (
+        "Failed: no step lowers the objective, yet the point is not stationary. The objective may "
+        "be non-smooth, noisy or too badly scaled for this dtype, or its gradient may be wrong."
+    ),
+    Status.BAD_BOUNDS: "Failed: a lower bound exceeds its upper bound, or a bound is NaN.",
+    Status.CALLBACK: "Stopped by the callback.",
+}
+
+_CAUSES = {
+    Cause.UNBOUNDED: "Failed: the objective appears to be unbounded; it improves without limit.",
+    Cause.WRONG_GRADIENT: (
+        "Failed: it seems that the gradient disagrees with the objective's values. Compare gr with "
+        "fn using jmize.check_mize_gradient, or omit gr to use autodiff."
+    ),
+}
+
+
+def message(status: int, cause: int = Cause.UNKNOWN) -> str:
+    """One or two sentences for a person."""
+    return _CAUSES.get(Cause(cause)) or _MESSAGES[Status(status)]

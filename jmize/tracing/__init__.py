@@ -1,0 +1,1 @@
+"""Living with JAX: pytree records, staged functions, control flow, devices, full precision."""

@@ -1,0 +1,49 @@
+"""Products and norms at full precision; on GPUs and TPUs the default drops float32 bits."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.tracing.devices import is_split, replicated
+from jmize.tracing.types import Array
+
+SMALL_MATRIX = 1024
+"""Up to this many entries, a product written as a sum fuses with its neighbours and wins."""
+
+
+def dot(a: Array, b: Array) -> Array:
+    """`a @ b` for vectors and matrices."""
+    if is_split(a):
+        # The sum runs across devices, so JAX has to be told where its result goes.
+        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST, out_sharding=replicated(a))
+    if a.ndim == 1 and b.ndim == 2 and b.size <= SMALL_MATRIX:
+        return lax.reduce_sum(a[:, None] * b, (0,))
+    if a.ndim == 2 and b.ndim == 1 and a.size <= SMALL_MATRIX:
+        return lax.reduce_sum(a * b, (1,))
+    contract = ((a.ndim - 1,), (0,))
+    return lax.dot_general(a, b, (contract, ((), ())), precision=lax.Precision.HIGHEST)
+
+
+def norm(v: Array) -> Array:
+    """The Euclidean norm."""
+    return jnp.sqrt(dot(v, v))
+
+
+def norm_inf(v: Array) -> Array:
+    """The largest magnitude, or 0 for an empty vector. On a long one XLA may overlook a NaN."""
+    return lax.reduce_max(lax.abs(v), (0,)) if v.size else jnp.zeros((), v.dtype)
+
+
+def all_finite(v: Array) -> Array:
+    """Whether no entry is NaN or infinite."""
+    # One fused pass, which XLA does not make of a reduction over flags.
+    return jnp.sum(v * 0) == 0
+
+
+def apply_matrix(matrix: Array, v: Array) -> Array:
+    """Multiply by a matrix, or by the diagonal matrix that a vector stands for."""
+    return matrix * v if matrix.ndim == 1 else dot(matrix, v)
+
+
+def epsilon(like: Array) -> float:
+    """The spacing of floats at 1 in the dtype of `like`."""
+    return float(jnp.finfo(like.dtype).eps)
