@@ -2,14 +2,20 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test lint package docs notebooks bench robustness
+.PHONY: demo test test-all test-tables lint package docs notebooks bench robustness
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/digits.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+	$(PYTEST) -m "not exhaustive"
+
+test-tables: $(VENV)/.test
+	$(PYTEST) -m exhaustive
+
+test-all: test test-tables
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -15,6 +15,7 @@ def pytest_configure(config):
         flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
         os.environ.setdefault("XLA_FLAGS", flags)
     config.addinivalue_line("markers", "float32: run with 64-bit mode off")
+    config.addinivalue_line("markers", "exhaustive: part of a long table, left out of `make test`")
 
 
 @pytest.fixture(autouse=True)

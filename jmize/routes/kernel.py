@@ -1,11 +1,15 @@
 """Compile a whole small solve into one CPU kernel.
 
 On a CPU, JAX 0.10 dispatches every operation of a loop separately, and for a small problem that
-costs several times the arithmetic. An undocumented hint makes XLA emit the loop as one kernel,
-but compilation then fails on anything that needs the runtime: scatters, sorts, FFTs, LAPACK,
-callbacks, collectives, products of two matrices. So the hint is given only for the JAX versions
-tested, and only when the traced program holds nothing but the primitives listed here. JAX 0.12
-fuses the loop without help; there the hint adds the code before and after it.
+costs several times the arithmetic. An undocumented hint makes XLA emit a call as one kernel. Its
+emitter has two needs, and aborts the process if either is not met:
+
+- Nothing in the call may need the runtime, as scatters, sorts, LAPACK and callbacks do. So the
+  traced program may hold only the primitives listed here, on small arrays.
+- Every operand must still be read once XLA has optimised the call, because the kernel's table of
+  buffers is made from the operands of its instructions. `_sealed` sees to that.
+
+Both are facts about one build of XLA, so only that build gets the hint.
 
 Set the environment variable `JMIZE_SINGLE_KERNEL=0`, before the first solve, to switch it off.
 """
@@ -18,6 +22,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 from jax import lax
 from jax.extend import core
 
@@ -27,7 +32,10 @@ from jmize.tracing.types import PyTree
 
 T = TypeVar("T")
 
-TESTED_VERSIONS = ("0.10.", "0.12.1")
+HINTED_JAXLIB = "0.10.2"
+
+_TUNED_VERSIONS = ("0.10.", "0.12.1")
+"""Where XLA is known to take the options in `_VECTORISING`."""
 
 LARGEST_ARRAY = 2048
 """Entries in any one array. From twice this on, XLA hands a reduction to a library."""
@@ -93,33 +101,51 @@ def on_one_device() -> bool:
     return jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
 
 
-def _is_on() -> bool:
-    wanted = os.environ.get("JMIZE_SINGLE_KERNEL") != "0"
-    return wanted and jax.__version__.startswith(TESTED_VERSIONS)
+def _is_wanted() -> bool:
+    return os.environ.get("JMIZE_SINGLE_KERNEL") != "0"
 
 
 def compiler_options() -> dict[str, int]:
-    """For a program that runs many such kernels. JAX takes them on an outermost `jit` only."""
-    return _VECTORISING if _is_on() and jax.default_backend() == "cpu" else {}
+    """For a program that runs many small solves. JAX takes them on an outermost `jit` only."""
+    tuned = jax.__version__.startswith(_TUNED_VERSIONS) and jax.default_backend() == "cpu"
+    return _VECTORISING if tuned and _is_wanted() else {}
 
 
 def as_one_kernel(jitted: Any) -> Callable[[list[Any]], Any]:
-    """Give the hint for a jitted function that `is_small_and_plain`. Never `vmap` the result."""
-    if not (_is_on() and on_one_device()):
+    """Give the hint for a jitted function that `is_small_and_plain`.
+
+    No transformation may reach the result: call it in a `custom_vmap`, or outside them all.
+    """
+    if not (_is_wanted() and jaxlib.version.__version__ == HINTED_JAXLIB and on_one_device()):
         return jitted
+    return lambda leaves: lax.platform_dependent(
+        leaves, cpu=functools.partial(_sealed, jitted), default=jitted
+    )
+
+
+def _sealed(jitted: Any, leaves: list[Any]) -> Any:
+    """The hinted call, built so that no correct optimiser can leave an operand unread.
+
+    XLA would copy a constant operand into the call, and read a repeated one only once. Behind the
+    barrier it knows nothing of their values, nor that `never` is false, so the first output really
+    depends on them all. The hint rides on that output: the two are kept or dropped together.
+    """
     from jax.experimental.xla_metadata import set_xla_metadata
 
     @jax.jit
-    def kernel(leaves: list[Any]) -> list[Any]:
+    def kernel(never: Any, leaves: list[Any]) -> list[Any]:
         first, *others = jax.tree.leaves(jitted(leaves))
-        return [_reading_all(leaves, first), *others]
+        total = functools.reduce(lax.add, map(_first_entry, leaves))
+        return [lax.select(never, lax.full_like(first, total), first), *others]
 
-    def hinted(leaves: list[Any]) -> Any:
-        first, *others = kernel(leaves)
-        first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.unflatten(jax.tree.structure(jitted.eval_shape(leaves)), [first, *others])
+    first, *others = kernel(*lax.optimization_barrier((False, leaves)))
+    first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.unflatten(jax.tree.structure(jitted.eval_shape(leaves)), [first, *others])
 
-    return lambda leaves: lax.platform_dependent(leaves, cpu=hinted, default=jitted)
+
+def _first_entry(array: Any) -> Any:
+    entry = lax.slice(array, [0] * array.ndim, [1] * array.ndim) if array.ndim else array
+    return lax.convert_element_type(entry.reshape(()), "float32")
 
 
 def call_fused(function: Callable[..., T], *inputs: PyTree) -> T:
@@ -139,13 +165,3 @@ def _fused(wrapped: _Function, inputs: PyTree) -> Any:
     jitted = jax.jit(lambda leaves: wrapped.function(*jax.tree.unflatten(treedef, leaves)))
     small = is_small_and_plain(jitted.trace(leaves).jaxpr.jaxpr)
     return (as_one_kernel(jitted) if small else jitted)(leaves)
-
-
-def _reading_all(inputs: list[Any], output: Any) -> Any:
-    """`output`, made to depend on every input: XLA aborts if a kernel has one that is unused.
-
-    The hint rides on this same output, so the two are kept or dropped together.
-    """
-    firsts = [lax.slice(a, [0] * a.ndim, [1] * a.ndim).reshape(()) if a.ndim else a for a in inputs]
-    total = functools.reduce(lax.add, (lax.convert_element_type(a, "float32") for a in firsts))
-    return lax.select((total > 1) & (total < 0), lax.full_like(output, 0), output)

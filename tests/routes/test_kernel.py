@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import jax.scipy.special as special
+import jaxlib.version
 import numpy as np
 import pytest
 
@@ -11,7 +12,7 @@ from jmize.routes import kernel
 from jmize.tracing import staging
 from tests.problems import START, rosenbrock, run_python
 
-HINTED = jax.__version__.startswith(kernel.TESTED_VERSIONS)
+HINTED = jaxlib.version.__version__ == kernel.HINTED_JAXLIB
 X0 = np.array([0.3, -0.2, 0.5, 0.1])
 MATRIX = np.random.default_rng(0).normal(size=(32, 4))
 
@@ -190,3 +191,25 @@ def test_the_off_switch(monkeypatch):
     assert not is_hinted(lambda a: scaled(a), 2.0)
     np.testing.assert_allclose(scaled(2.0).par, hinted.par, atol=1e-8)
     staging.compiled.cache_clear()
+
+
+def test_a_large_constant_under_jit_does_not_abort_the_process():
+    """XLA copies a constant operand into the kernel, and keeps one of over 10 kB outside it."""
+    code = """
+        import jax, jax.numpy as jnp, numpy as np, jmize
+        jax.config.update("jax_enable_x64", True)
+        rows = np.random.default_rng(1).normal(size=(140, 9))
+        fn = lambda w: jnp.sum(jnp.cosh(rows @ w - 1))
+        lowered = jax.jit(lambda w: jmize.minimize(fn, w)).lower(np.zeros(9))
+        print("xla_cpu_small_call" in lowered.as_text(), lowered.compile()(np.zeros(9)).success)
+    """
+    assert run_python(code).split() == [str(HINTED), "True"]
+
+
+@pytest.mark.skipif(not HINTED, reason="This build of XLA gets no hint.")
+@pytest.mark.parametrize(
+    ("first", "count"), [(0, 6), pytest.param(6, 40, marks=pytest.mark.exhaustive)]
+)
+def test_random_programs_agree_with_the_hint_off(first, count):
+    hinted = run_python(f"from tests.routes.random_programs import main; main({first}, {count})")
+    assert int(hinted) >= count / 2
