@@ -2,8 +2,7 @@
 
 import json
 import os
-import tempfile
-import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +11,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.loop.state import State
+from jmize.problem.layout import Layout
+from jmize.solve import archive
 
-FORMAT, VERSION = "jmize-state", 1
+FORMAT, VERSION = "jmize-state", 2
 HEADER = "header.json"
+
+HEADER_SLACK = 2**20
+"""A header is parsed only if it is within this many bytes of twice the length that is expected."""
 
 
 def save_state(path: str | os.PathLike[str], state: State) -> None:
     """Write `state` to `path`: all of it or, if that fails, nothing. No pickle is involved.
+
+    An existing file keeps its permissions, and a new one follows the umask.
 
     >>> import pathlib, tempfile, jmize
     >>> opt = jmize.Optimizer(lambda x: (x - 1) ** 4, "LBFGS")
@@ -28,62 +34,32 @@ def save_state(path: str | os.PathLike[str], state: State) -> None:
     ...     int(jmize.load_state(path, like=opt.init(0.0)).iter)
     1
     """
-    arrays = {
-        name: np.asarray(_plain(leaf)) for name, leaf in _named_leaves(state, "state").items()
-    }
-    header = {"format": FORMAT, "version": VERSION, **_describe(state)}
-    path = Path(path)
-    descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
-    try:
-        with os.fdopen(descriptor, "wb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr(HEADER, json.dumps(header, indent=1))
-                for index, array in enumerate(arrays.values()):
-                    archive.writestr(
-                        f"{index}.bin", array.astype(array.dtype.newbyteorder("<")).tobytes()
-                    )
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-    except BaseException:
-        os.unlink(temporary)
-        raise
+    arrays = [np.asarray(_plain(leaf)) for leaf in _named_leaves(state, "state").values()]
+
+    def members() -> Iterator[tuple[str, bytes]]:
+        yield HEADER, _encoded(_describe(state))
+        for index, array in enumerate(arrays):
+            yield f"{index}.bin", array.astype(array.dtype.newbyteorder("<")).tobytes()
+
+    archive.write(Path(path), members())
 
 
 def load_state(path: str | os.PathLike[str], like: State) -> State:
     """Read a state that `save_state` wrote. `like`, from `init`, supplies the structure.
 
     Raises:
-        ValueError: If the file is damaged, or belongs to another method, problem or dtype.
+        ValueError: If the file is damaged, or belongs to another method, or to parameters with
+            other names, shapes or dtypes.
     """
     templates, wanted = _named_leaves(like, "like"), _describe(like)
-    with open(path, "rb") as file:
-        try:
-            with zipfile.ZipFile(file) as archive:
-                header = json.loads(archive.read(HEADER))
-                _check_header(path, header, wanted)
-                position = {name: index for index, name in enumerate(header["arrays"])}
-                leaves = [
-                    _restored(archive, position[name], leaf) for name, leaf in templates.items()
-                ]
-        except _DAMAGE as error:
-            raise ValueError(
-                f"{path} is truncated, damaged or not a jmize state ({error!r})."
-            ) from error
+    try:
+        with archive.reading(path) as read:
+            header = _decoded(read(HEADER, 2 * len(_encoded(wanted)) + HEADER_SLACK))
+            _check_header(path, header, wanted)
+            leaves = [_restored(read, index, leaf) for index, leaf in enumerate(templates.values())]
+    except archive.Damaged as error:
+        raise ValueError(f"{path} is truncated, damaged or not a jmize state ({error}).") from error
     return jax.tree.unflatten(jax.tree.structure(like), leaves)
-
-
-_DAMAGE = (
-    zipfile.BadZipFile,
-    json.JSONDecodeError,
-    UnicodeError,
-    KeyError,
-    TypeError,
-    EOFError,
-    OSError,
-    NotImplementedError,
-    RuntimeError,
-)
 
 
 def _named_leaves(state: Any, argument: str) -> dict[str, Any]:
@@ -105,9 +81,12 @@ def _plain(leaf: Any) -> Any:
 def _describe(state: State) -> dict[str, Any]:
     frame = state._frame
     return {
+        "format": FORMAT,
+        "version": VERSION,
         "method": frame.method,
         "maximize": frame.maximize,
         "par": [[list(slot.shape), slot.dtype.name] for slot in frame.layout.slots],
+        "names": _names(frame.layout),
         "arrays": {
             name: [list(leaf.shape), str(leaf.dtype)]
             for name, leaf in _named_leaves(state, "state").items()
@@ -115,15 +94,52 @@ def _describe(state: State) -> dict[str, Any]:
     }
 
 
+def _names(layout: Layout) -> dict[str, list[list[str]]]:
+    """The keys that lead to each array in `par`, whatever kind of container holds it."""
+    places = layout.treedef.unflatten(range(layout.treedef.num_leaves))
+    paths = [
+        [jax.tree_util.keystr((key,), simple=True) for key in path]
+        for path, _ in jax.tree.leaves_with_path(places)
+    ]
+    return {
+        "optimised": [paths[slot.position] for slot in layout.slots],
+        "carried": [paths[position] for position in layout.carried],
+    }
+
+
+def _encoded(header: dict[str, Any]) -> bytes:
+    return json.dumps(header, indent=1).encode()
+
+
+def _decoded(text: bytes) -> dict[str, Any]:
+    try:
+        header = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise archive.Damaged(f"its header is not JSON: {error}") from error
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise archive.Damaged("its header is of another format")
+    return header
+
+
 def _check_header(path: Any, header: dict[str, Any], wanted: dict[str, Any]) -> None:
-    if header["format"] != FORMAT:
-        raise KeyError("format")
-    if header["version"] != VERSION:
+    version = header.get("version")
+    if type(version) is not int or version < 1:
+        raise archive.Damaged("its header has no version")
+    if version > VERSION:
         raise ValueError(
-            f"{path} has format version {header['version']}, and this jmize reads version "
+            f"{path} has format version {version}, and this jmize reads up to version "
             f"{VERSION}. Upgrade jmize."
         )
-    labels = {"method": "method", "maximize": "maximize", "par": "the shapes and dtypes of par"}
+    if version == 1:  # It recorded no names.
+        header = {"names": wanted["names"]} | header
+    if wanted.keys() - header.keys() or not isinstance(header["arrays"], dict):
+        raise archive.Damaged("its header is incomplete")
+    labels = {
+        "method": "method",
+        "maximize": "maximize",
+        "par": "the shapes and dtypes of par",
+        "names": "the names in par",
+    }
     for field, label in labels.items():
         if header[field] != wanted[field]:
             raise ValueError(
@@ -137,13 +153,16 @@ def _check_header(path: Any, header: dict[str, Any], wanted: dict[str, Any]) -> 
                 f"{path} was saved with other settings than like: the shape and dtype of {name} "
                 f"are {stored} in the file and {expected} in like."
             )
+    if list(header["arrays"]) != list(wanted["arrays"]):
+        raise ValueError(f"{path} lists its arrays in another order than like has them.")
 
 
-def _restored(archive: zipfile.ZipFile, index: int, like: Any) -> Any:
-    plain = jax.eval_shape(_plain, like)
-    if archive.getinfo(f"{index}.bin").file_size != plain.size * plain.dtype.itemsize:
-        raise EOFError(f"array {index} has the wrong length")
-    array = jnp.array(np.frombuffer(archive.read(f"{index}.bin"), plain.dtype).reshape(plain.shape))
+def _restored(read: archive.Reader, index: int, like: Any) -> Any:
+    plain = jax.eval_shape(_plain, like) if _is_key(like) else like
+    content = read(f"{index}.bin", length := plain.size * plain.dtype.itemsize)
+    if len(content) != length:
+        raise archive.Damaged(f"array {index} is too short")
+    array = jnp.array(np.frombuffer(content, plain.dtype).reshape(plain.shape))
     leaf = (
         jax.random.wrap_key_data(array, impl=jax.random.key_impl(like)) if _is_key(like) else array
     )

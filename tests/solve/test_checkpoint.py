@@ -1,4 +1,6 @@
+import collections
 import json
+import os
 import zipfile
 
 import chex
@@ -9,7 +11,7 @@ import orbax.checkpoint as ocp
 import pytest
 
 import jmize
-from tests.problems import START, rosenbrock
+from tests.problems import START, rosenbrock, run_python
 
 OPT = jmize.Optimizer(rosenbrock, "LBFGS")
 
@@ -68,8 +70,8 @@ def test_another_method_or_shape_is_refused(saved, method, start, message):
 
 def test_a_later_version_is_refused(saved):
     with zipfile.ZipFile(saved, "w") as archive:
-        archive.writestr("header.json", json.dumps({"format": "jmize-state", "version": 2}))
-    with pytest.raises(ValueError, match="format version 2"):
+        archive.writestr("header.json", json.dumps({"format": "jmize-state", "version": 99}))
+    with pytest.raises(ValueError, match="format version 99"):
         jmize.load_state(saved, OPT.init(START))
 
 
@@ -94,3 +96,64 @@ def test_orbax_round_trip(tmp_path):
     chex.assert_trees_all_equal(
         jax.tree.leaves(OPT.step(restored)), jax.tree.leaves(OPT.step(state))
     )
+
+
+Pair = collections.namedtuple("Pair", "mean scale")
+ROWS = np.int32(3)
+
+
+def state_of(par):
+    return jax.eval_shape(jmize.Optimizer(lambda _: 0.0, "SD").init, par)
+
+
+def save_zeros(path, par):
+    jmize.save_state(path, jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), state_of(par)))
+
+
+@pytest.mark.parametrize(
+    ("stored", "other"),
+    [
+        ({"mean": 1.0, "scale": 2.0}, {"mean": 1.0, "width": 2.0}),
+        ({"a": {"w": 1.0, "x": 2.0}}, {"a": {"w": 1.0}, "x": 2.0}),
+        ({"mean": 1.0, "scale": 2.0}, (1.0, 2.0)),
+        (Pair(1.0, 2.0), collections.OrderedDict(scale=2.0, mean=1.0)),
+        ({"w": 1.0, "rows": ROWS}, {"w": 1.0, "seed": ROWS}),
+        ({"a": 1.0, "b": ROWS}, {"a": ROWS, "b": 1.0}),
+    ],
+)
+def test_parameters_with_other_names_are_refused(tmp_path, stored, other):
+    save_zeros(tmp_path / "state", stored)
+    with pytest.raises(ValueError, match="the names in par"):
+        jmize.load_state(tmp_path / "state", state_of(other))
+
+
+def test_the_same_names_in_another_container_are_accepted(tmp_path):
+    save_zeros(tmp_path / "state", {"mean": 1.0, "scale": 2.0})
+    assert jmize.load_state(tmp_path / "state", state_of(Pair(1.0, 2.0))).par == Pair(0, 0)
+
+
+@pytest.mark.parametrize(
+    ("umask", "before", "after"),
+    [(0o022, None, 0o644), (0o007, None, 0o660), (0o077, 0o664, 0o664), (0o002, 0o400, 0o400)],
+)
+def test_an_old_file_keeps_its_permissions_and_a_new_one_follows_the_umask(
+    tmp_path, umask, before, after
+):
+    path = tmp_path / ("long" * 63)
+    if before is not None:
+        path.touch()
+        path.chmod(before)
+    usual = os.umask(umask)
+    try:
+        save_zeros(path, 1.0)
+    finally:
+        os.umask(usual)
+    assert path.stat().st_mode & 0o777 == after
+
+
+def test_a_mangled_file_gives_the_saved_state_or_a_value_error():
+    refused, opened = map(
+        int, run_python("from tests.solve.mangled_states import main; main(0, 600)").split()
+    )
+    assert refused > 300
+    assert opened > 10  # A date or an attribute in the archive's directory matters to nobody.
