@@ -10,7 +10,7 @@ import numpy as np
 
 from jmize.checks.validation import choose
 from jmize.problem.differences import EVALUATIONS, Differences
-from jmize.problem.host import HostFunction
+from jmize.problem.host import HostFunction, in_role
 from jmize.problem.layout import Layout, is_array
 from jmize.problem.objective import Objective
 from jmize.tracing.devices import vector_type
@@ -49,6 +49,7 @@ class Functions:
             is_rule = name == "gr" and isinstance(value, str | Differences)
             if not (value is None or callable(value) or is_rule):
                 raise TypeError(f"{name} must be a function; got {value!r}.")
+            object.__setattr__(self, name, in_role(name, value))
         gr = self.gr
         if gr is None and self.fg is None and isinstance(self.fn, HostFunction):
             gr = "central" if self.fn.gr is None else self.fn.gradient

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 
 from jmize.problem.box import Box
 from jmize.problem.functions import Function, Functions
-from jmize.problem.host import HostFunction
+from jmize.problem.host import HostFunction, in_role
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
+from jmize.problem.order import in_order
 from jmize.r.parameters import Shape
 from jmize.solve.options import as_args
 from jmize.tracing.pytree import replace
@@ -67,15 +68,17 @@ def objective_of(
         )
 
     host = functions.get("fn")
-    if isinstance(host, HostFunction) and functions.get("gr") is None:
+    if isinstance(host, HostFunction) and functions.get("gr") is functions.get("fg") is None:
         functions["gr"] = "central" if host.gr is None else host.gradient
     finishes = {"fn": value, "gr": gradient, "fg": both, "hs": hessian, "hi": hessian}
     wrapped: dict[str, Any] = {
-        name: on_vector(function, finishes[name]) if callable(function) else function
+        name: on_vector(in_role(name, function), finishes[name]) if callable(function) else function
         for name, function in functions.items()
     }
     layout = Layout.of(shape.layout.vector)
-    objective = Functions(wrapped.pop("fn", None), **wrapped).objective(layout, [], as_args(args))
+    objective = Functions(wrapped.pop("fn", None), **wrapped).objective(
+        layout, [], in_order(as_args(args))
+    )
     return replace(objective, nominal_counts=True)
 
 
