@@ -14,6 +14,7 @@ from jmize.problem.host import HostFunction, in_role
 from jmize.problem.layout import Layout, is_array
 from jmize.problem.objective import Objective
 from jmize.tracing.devices import vector_type
+from jmize.tracing.indices import check_indices
 from jmize.tracing.pytree import strongly_typed
 from jmize.tracing.staging import Program, stage
 from jmize.tracing.types import Array, PyTree
@@ -112,7 +113,9 @@ class _Door:
             return translate(result)
 
         vectors = [self.vector] * (2 if name == "hvp" else 1)
-        return stage(flat, *vectors, self.data)
+        program = stage(flat, *vectors, self.data)
+        check_indices(name, program)
+        return program
 
     def _signed(self, value: Array) -> Array:
         return -value if self.maximize else value
