@@ -3,8 +3,10 @@
 import enum
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
+from jmize.linesearch.first_trial import LastSearch
 from jmize.methods.base import Iterate, Method, take_step
 from jmize.methods.momentum import Momentum
 from jmize.problem.budget import Counts
@@ -13,7 +15,7 @@ from jmize.r.constants import EPS
 from jmize.r.mize.options import Limits
 from jmize.stopping.tolerances import Change
 from jmize.tracing.control import when
-from jmize.tracing.linalg import all_finite, norm, norm_inf
+from jmize.tracing.linalg import all_finite, epsilon, norm, norm_inf
 from jmize.tracing.pytree import replace, select, strongly_typed
 from jmize.tracing.types import Array, PyTree, Scalar
 
@@ -102,6 +104,21 @@ class Cursor(NamedTuple):
         """Moved to the caller's `x`. Known values belong to the old point, so a move drops them."""
         return self._replace(here=select(jnp.all(x == self.here.x), self.here, Known.nothing(x)))
 
+    def on_new_data(self, now: Scalar) -> "Cursor":
+        """If `now`, without the known values, nor the last step length if that had dwindled."""
+        x = self.here.x
+        settled = now & (norm(x - self.before.x) <= epsilon(x) ** 0.5 * norm(x))
+
+        def is_search(node: PyTree) -> bool:
+            return isinstance(node, LastSearch)
+
+        memory = jax.tree.map(
+            lambda node: node._replace(exists=node.exists & ~settled) if is_search(node) else node,
+            self.memory,
+            is_leaf=is_search,
+        )
+        return self._replace(here=select(now, Known.nothing(x), self.here), memory=memory)
+
     def get(self, objective: Objective, *, f: Scalar = False, g: Scalar = False) -> "Cursor":
         """Evaluate and count whichever of f and g is asked for and not yet known."""
 
@@ -132,9 +149,19 @@ class Cursor(NamedTuple):
 
 
 def iterate(
-    method: Method, objective: Objective, limits: Limits, cursor: Cursor, *, guard_f: bool
+    method: Method,
+    objective: Objective,
+    limits: Limits,
+    cursor: Cursor,
+    *,
+    guard_f: bool,
+    arrival: Known | None = None,
 ) -> Cursor:
-    """One iteration. With `guard_f`, a non-finite value at its start ends the run."""
+    """One iteration. With `guard_f`, a non-finite value at its start ends the run.
+
+    `arrival` is what the last step found here, on its own data. The model learns from that, so
+    that it does not take a change of data for curvature.
+    """
     momentum = isinstance(method, Momentum)
     compares_f = isinstance(method, Momentum) and method.restart == "fn"
     objective = replace(objective, budget=limits.budget)
@@ -151,9 +178,12 @@ def iterate(
     def move_on(cursor: Cursor) -> Cursor:
         here, before = cursor.here, cursor.before
         point = Point(here.x, here.f if method.makes_trials or compares_f else None, here.g)
+        seen = point
+        if arrival is not None:
+            seen = point._replace(g=select(arrival.has_g, arrival.g, here.g))
         memory = when(
             cursor.iter > 0,
-            lambda old: method.learn(objective, old, Point(before.x, None, before.g), point),
+            lambda old: method.learn(objective, old, Point(before.x, None, before.g), seen),
             cursor.memory,
         )
         move = take_step(method, objective, Iterate(point, memory, cursor.iter, cursor.counts))

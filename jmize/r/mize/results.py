@@ -81,6 +81,8 @@ class MizeOptimizer(Record, _Stopped):
     """The recipe, prepared for the problem."""
     _cursor: Any
     _wanted: tuple[bool, bool] = static()
+    _digest: Any = None
+    """Of the objective that the cursor's known values belong to."""
 
     _SHOWN = ("is_initialized", "iter", "is_terminated")
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jmize.problem.objective import Objective
 from jmize.r.mize.cursor import Cursor, check, iterate
+from jmize.r.mize.digest import NO_DIGEST, digest, is_opaque
 from jmize.r.mize.options import UNSET, Limits, build_method
 from jmize.r.mize.problem import mize_objective, prepared, refuse_unknown
 from jmize.r.mize.results import MizeOptimizer, MizeStep, MizeSummary
@@ -113,18 +114,22 @@ def mize_init(
     method = prepared(opt._recipe, objective, limits, x)
     return call_compiled(
         _init,
-        MizeOptimizer(shape, opt._recipe, limits, method, None, limits.wanted()),
+        MizeOptimizer(shape, opt._recipe, limits, method, None, limits.wanted(), NO_DIGEST),
         objective,
         x,
     )
 
 
 def mize_step(opt: MizeOptimizer, par: PyTree, fg: Any, *, args: Any = ()) -> MizeStep:
-    """One iteration from `par`. Known values are reused only if `par` is where the last one ended.
+    """One iteration from `par`. `fg` and `args` may change from one step to the next.
+
+    Known values are reused only if `par` is where the last step ended and the objective and its
+    data are the same.
 
     The result has `opt`, `par`, `nf`, `ng`, and `f` and `g` where they are known.
     """
-    return call_fused(_step, opt, *_problem(opt, par, fg, args))
+    objective, x = _problem(opt, par, fg, args)
+    return call_fused(_step, opt, objective, x, digest(objective), is_opaque(objective))
 
 
 def mize_step_summary(
@@ -149,7 +154,13 @@ def mize_step_summary(
         for default, given in zip(opt._wanted, (calc_fn, calc_gr), strict=True)
     )
     return call_compiled(
-        _summarise, opt, objective, x, old, _Request(wants_f, wants_g, bool(calc_gr))
+        _summarise,
+        opt,
+        objective,
+        x,
+        digest(objective),
+        old,
+        _Request(wants_f, wants_g, bool(calc_gr)),
     )
 
 
@@ -187,19 +198,28 @@ def _init(opt: MizeOptimizer, objective: Objective, x: Array) -> MizeOptimizer:
     return strongly_typed(replace(opt, _method=method, _cursor=Cursor.start(method, objective, x)))
 
 
-def _step(opt: MizeOptimizer, objective: Objective, x: Array) -> MizeStep:
+def _step(
+    opt: MizeOptimizer, objective: Objective, x: Array, data: Array, opaque: Scalar
+) -> MizeStep:
     assert opt._method is not None
-    cursor = iterate(opt._method, objective, opt._limits, opt._cursor.at(x), guard_f=False)
-    return MizeStep(opt._shape, _moved(opt, cursor))
+    cursor = opt._cursor.at(x)
+    # A search that failed is the only sign that a host function's own data have changed.
+    fresh = cursor.on_new_data(jnp.any(data != opt._digest) | (opaque & cursor.failed))
+    cursor = iterate(opt._method, objective, opt._limits, fresh, guard_f=False, arrival=cursor.here)
+    return MizeStep(opt._shape, _moved(replace(opt, _digest=data), cursor))
 
 
 def _summarise(
-    opt: MizeOptimizer, objective: Objective, x: Array, old: Array | None, request: _Request
+    opt: MizeOptimizer,
+    objective: Objective,
+    x: Array,
+    data: Array,
+    old: Array | None,
+    request: _Request,
 ) -> MizeSummary:
-    cursor, tolerances = (
-        opt._cursor.at(x).get(objective, f=request.f, g=request.g),
-        opt._limits.tolerances,
-    )
+    cursor = opt._cursor.at(x).on_new_data(jnp.any(data != opt._digest))
+    cursor = cursor.get(objective, f=request.f, g=request.g)
+    opt, tolerances = replace(opt, _digest=data), opt._limits.tolerances
     last_step = norm(x - (cursor.before.x if old is None else old))
     norms = tuple(
         request.both_norms or given is not None

@@ -1,0 +1,70 @@
+"""Whether `mize_step` has been given another objective, or other data, since its last call."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jmize.problem.objective import Objective
+from jmize.tracing.indices import equations
+from jmize.tracing.staging import MAX_COMPILED, Program, call_compiled
+from jmize.tracing.types import Array
+
+NO_DIGEST = np.zeros(2, np.uint32)
+_SEEDS = np.array([0x9E3779B9, 0x7F4A7C15], np.uint32)
+
+
+def digest(objective: Objective) -> Array:
+    """64 bits that depend on the code, and on every number that it is given or closes over.
+
+    Unlike a copy of the data it has one shape, so the data may change theirs between steps.
+    """
+    programs = _programs(objective)
+    code = np.array([hash(tuple(one.structure for one in programs))]).view(np.uint32)
+    return call_compiled(_digest, [code, objective.data, [one.constants for one in programs]])
+
+
+def is_opaque(objective: Objective) -> bool:
+    """Whether the objective calls the host, where data can change unseen."""
+    return any(_calls_host(program.structure) for program in _programs(objective))
+
+
+def _programs(objective: Objective) -> list[Program]:
+    return [one for one in (objective.fn, objective.gr, objective.fg) if isinstance(one, Program)]
+
+
+@functools.lru_cache(maxsize=MAX_COMPILED)
+def _calls_host(structure: Any) -> bool:
+    names = {equation.primitive.name for equation in equations(structure.jaxpr)}
+    return bool(names & {"pure_callback", "io_callback"})
+
+
+def _digest(data: Any) -> Array:
+    total = jnp.asarray(_SEEDS)
+    for leaf in jax.tree.leaves(data):
+        words = _words(leaf)
+        places = _mix(jnp.arange(words.size, dtype=jnp.uint32) + _SEEDS[:, None])
+        total = _mix(total) + jnp.sum(_mix(words ^ places), axis=1, dtype=jnp.uint32)
+    return total
+
+
+def _words(leaf: Any) -> Array:
+    """The bits of an array, 32 at a time."""
+    array = lax.stop_gradient(leaf[...])
+    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    if jnp.iscomplexobj(array):
+        array = jnp.stack([array.real, array.imag])
+    if array.dtype.itemsize < 4:
+        array = array.astype(jnp.float32)
+    return lax.bitcast_convert_type(array, jnp.uint32).ravel()
+
+
+def _mix(words: Array) -> Array:
+    """MurmurHash3's finaliser: a bijection in which every bit affects every other."""
+    words = (words ^ (words >> 16)) * np.uint32(0x85EBCA6B)
+    words = (words ^ (words >> 13)) * np.uint32(0xC2B2AE35)
+    return words ^ (words >> 16)
