@@ -12,12 +12,16 @@ from jmize.tracing.types import Scalar
 
 
 def read_control(
-    control: Mapping[str, Any] | None, defaults: dict[str, Any], *, strict: bool = True
+    control: Mapping[str, Any] | None,
+    defaults: dict[str, Any],
+    *,
+    strict: bool = True,
+    aliases: Mapping[str, str] | None = None,
 ) -> dict[str, Any]:
     """`defaults`, overridden by `control`, whose keys may be spelled with "." or "_"."""
     if control is not None and not isinstance(control, Mapping):
         raise TypeError(f"control must be a dict; got {control!r}.")
-    by_key = {name.lower(): name for name in defaults}
+    by_key = {name.lower(): name for name in defaults} | dict(aliases or {})
     settings = dict(defaults)
     for given, value in (control or {}).items():
         name = by_key.get(str(given).replace(".", "_").lower())

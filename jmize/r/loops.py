@@ -94,6 +94,8 @@ def run_turns(
 
     tracer.report(turn, answer(turn))
     turn = loop(lambda turn: turn.running, body, turn)
-    return Outcome(
-        answer(turn)._replace(g=None), turn.counts, turn.code, turn.reason, turn.hessians
-    )
+    point = answer(turn)
+    # A method that only compares values would pass for constant in the data. This tie, which never
+    # changes x, makes reverse mode refuse it as it refuses the others.
+    x = jnp.where(turn.running, point.f, point.x)
+    return Outcome(point._replace(x=x, g=None), turn.counts, turn.code, turn.reason, turn.hessians)

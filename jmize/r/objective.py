@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jmize.problem.box import Box
+from jmize.problem.differences import Differences
 from jmize.problem.functions import Function, Functions
 from jmize.problem.host import HostFunction, in_role
 from jmize.problem.layout import Layout
@@ -14,8 +15,12 @@ from jmize.problem.objective import Objective
 from jmize.problem.order import in_order
 from jmize.r.parameters import Shape
 from jmize.solve.options import as_args
+from jmize.tracing.indices import check_indices
 from jmize.tracing.pytree import replace
+from jmize.tracing.staging import Program, call_compiled
 from jmize.tracing.types import Array, Scalar
+
+CENTRAL = Differences("central")
 
 
 class Scaling(NamedTuple):
@@ -35,9 +40,18 @@ class Scaling(NamedTuple):
 
 
 def objective_of(
-    shape: Shape, args: Any, scaling: Scaling | None = None, **functions: Any
+    shape: Shape,
+    args: Any,
+    scaling: Scaling | None = None,
+    *,
+    fallback: Differences | None = CENTRAL,
+    **functions: Any,
 ) -> Objective:
-    """The objective on R's plain vector, counted as R counts, from `fn`, `gr`, `fg`, `hs`, `hi`."""
+    """The objective on R's plain vector, counted as R counts, from `fn`, `gr`, `fg`, `hs`, `hi`.
+
+    `fallback` gives the gradient if there is none and autodiff fails, as it does for an `fn` that
+    runs on the host or itself calls an optimiser. `None` says that no gradient is needed.
+    """
     p, factor, stand_in, _ = scaling or Scaling()
 
     def value(f: Any) -> Any:
@@ -67,9 +81,9 @@ def objective_of(
             function(shape.tree(x if scaling is None else scaling.unscaled(x)), *args)
         )
 
-    host = functions.get("fn")
-    if isinstance(host, HostFunction) and functions.get("gr") is functions.get("fg") is None:
-        functions["gr"] = "central" if host.gr is None else host.gradient
+    host, no_gradient = functions.get("fn"), functions.get("gr") is functions.get("fg") is None
+    if no_gradient and isinstance(host, HostFunction) and host.gr is not None:
+        functions["gr"], no_gradient = host.gradient, False
     finishes = {"fn": value, "gr": gradient, "fg": both, "hs": hessian, "hi": hessian}
     wrapped: dict[str, Any] = {
         name: on_vector(in_role(name, function), finishes[name]) if callable(function) else function
@@ -79,12 +93,37 @@ def objective_of(
     objective = Functions(wrapped.pop("fn", None), **wrapped).objective(
         layout, [], in_order(as_args(args))
     )
+    for name in functions:
+        if isinstance(program := getattr(objective, name), Program):
+            check_indices(name, program, jax.tree.leaves(objective.data))
+    if no_gradient and fallback is not None and not can_differentiate(objective, layout.vector):
+        objective = replace(objective, gr=fallback)
     return replace(objective, nominal_counts=True)
+
+
+def can_differentiate(objective: Objective, x: Any, name: str = "fn") -> bool:
+    """Whether reverse mode gets through `fn` or `gr`. Forward mode would follow an inner solver's
+    iterations, which need not be the derivative of its answer."""
+    try:
+        jax.eval_shape(
+            lambda x: call_compiled(_pull_back, getattr(objective, name), x, objective.data), x
+        )
+    except (ValueError, TypeError, NotImplementedError):
+        return False
+    return True
+
+
+def _pull_back(program: Program, x: Array, data: Any) -> Array:
+    return jax.grad(lambda x: jnp.sum(jax.tree.leaves(program(x, data))[0]))(x)
 
 
 def as_matrix_like(shape: Shape, h: Any) -> Array:
     """A Hessian given as an array, nested lists or a dict of dicts."""
     if isinstance(h, Mapping):
+        if set(h) != set(shape.names or ()):
+            raise ValueError(
+                f"A Hessian with names needs a par of numbers with the same ones; got {list(h)}."
+            )
         return jnp.stack(
             [shape.vector(h[name], "A row of the Hessian") for name in shape.names or ()]
         )

@@ -1,6 +1,5 @@
 """`par` as R sees it: one plain vector, perhaps with names."""
 
-import collections
 import dataclasses
 from collections.abc import Mapping
 from typing import Any
@@ -12,6 +11,7 @@ import numpy as np
 from jmize.checks.validation import is_traced
 from jmize.problem.box import Bounds, Box
 from jmize.problem.layout import Layout, is_number_list
+from jmize.problem.order import by_name, in_order, is_series, leaves_like
 from jmize.tracing.types import Array, PyTree
 
 
@@ -24,9 +24,10 @@ class Shape:
     @classmethod
     def of(cls, par: PyTree, *, discrete: bool = False) -> "Shape":
         """Read the shape of `par`."""
-        layout = Layout.of(_ordered(par, par), discrete=discrete)
+        par = _plain(par)
+        layout = Layout.of(in_order(par), discrete=discrete)
         if layout.carried or layout.constants:
-            layout = Layout.of(jax.tree.map(_as_float, _ordered(par, par)))
+            layout = Layout.of(in_order(jax.tree.map(_as_float, in_order(par))))
         return cls(layout)
 
     @property
@@ -37,23 +38,24 @@ class Shape:
     @property
     def names(self) -> list[str] | None:
         """The keys, if `par` is a dict of numbers."""
-        tree = self.layout.treedef.unflatten([0] * self.layout.treedef.num_leaves)
+        tree = self._outline
         named = isinstance(tree, dict) and all(slot.shape == () for slot in self.layout.slots)
         return list(tree) if named and len(tree) == self.size else None
 
+    @property
+    def _outline(self) -> PyTree:
+        return self.layout.treedef.unflatten([0] * self.layout.treedef.num_leaves)
+
     def tree(self, x: Any) -> PyTree:
         """`par` for a vector."""
-        tree = self.layout.unflatten(x)
-        return dict(tree) if type(tree) is collections.OrderedDict else tree
+        return self.layout.unflatten(x)
 
     def vector(self, value: PyTree, name: str, *, repeat: bool = False) -> Array:
         """A tree like `par`, or a plain vector of its length; with `repeat`, also one number."""
-        if isinstance(value, Mapping):
-            template = self.tree(np.zeros(self.size))
-            if not isinstance(template, dict) or set(value) != set(template):
-                raise ValueError(f"{name} must have the names of par; got {list(value)}.")
-            value = _ordered(value, template)
-        pieces = [jnp.ravel(jnp.asarray(leaf)) for leaf in jax.tree.leaves(_as_array(value))]
+        if isinstance(value, Mapping) and not isinstance(self._outline, Mapping):
+            raise ValueError(f"{name} has names, {list(value)}, but par has none.")
+        leaves = leaves_like(_plain(value), self._outline, name)
+        pieces = [jnp.ravel(jnp.asarray(leaf)) for leaf in leaves]
         flat = pieces[0] if len(pieces) == 1 else jnp.concatenate([jnp.zeros(0), *pieces])
         if flat.size != self.size and not (repeat and flat.size == 1):
             raise ValueError(f"{name} must have length {self.size}, as par has; got {flat.size}.")
@@ -63,10 +65,15 @@ class Shape:
         """The bounds as vectors; `None`, also as an entry, is no bound."""
 
         def side(value: PyTree, name: str, absent: float) -> Array:
-            if isinstance(value, Mapping) and set(value) <= set(self.names or ()):
-                value = {key: value.get(key) for key in self.names or ()}
+            named = by_name(value)
+            if named is not None and isinstance(self._outline, dict):
+                value = named
+                if set(named) <= set(self.names or ()):
+                    value = {key: named.get(key) for key in self.names or ()}
             filled = jax.tree.map(
-                lambda v: absent if v is None else v, value, is_leaf=lambda v: v is None
+                lambda v: absent if v is None else v,
+                in_order(value),
+                is_leaf=lambda v: v is None,
             )
             return self.vector(filled, name, repeat=True)
 
@@ -93,10 +100,14 @@ def _as_float(leaf: Any) -> Any:
         raise TypeError(f"par must hold numbers; got {leaf!r}.") from None
 
 
-def _ordered(value: PyTree, like: PyTree) -> PyTree:
-    if isinstance(value, Mapping):
-        return collections.OrderedDict((key, _as_array(value[key])) for key in like)
-    return _as_array(value)
+def _plain(value: PyTree) -> PyTree:
+    """With dicts for whatever has names, and arrays for other vectors."""
+    named = by_name(value)
+    if named is not None:
+        return {key: _plain(item) for key, item in named.items()}
+    if is_series(value):
+        return value.infer_objects().to_numpy()
+    return _as_array(list(value) if isinstance(value, range) else value)
 
 
 def is_bounded(box: Box) -> bool:

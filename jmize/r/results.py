@@ -1,7 +1,7 @@
 """Results that read as R's lists and matrices do."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,12 @@ import numpy as np
 from jmize.checks.validation import is_traced
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Point
+from jmize.problem.order import in_order
 from jmize.r.parameters import Shape
 from jmize.tracing.pytree import pytree, static
 from jmize.tracing.types import Array, PyTree, Scalar
+
+T = TypeVar("T")
 
 
 def text_for(code: Scalar, texts: Mapping[Any, Any]) -> Any:
@@ -65,7 +68,7 @@ class Record:
             values = (
                 jax.tree.map(
                     lambda v: np.asarray(v).tolist() if np.size(v) < 7 else np.asarray(v),
-                    self[name],
+                    in_order(self[name]),
                 )
                 for name in self._SHOWN
             )
@@ -87,29 +90,11 @@ class Located(Record):
         return self._shape.tree(self._x)
 
 
-@jax.tree_util.register_pytree_node_class
-class NamedMatrix(dict[str, dict[str, Any]]):
-    """A matrix whose axes carry the names of `par`: `h["a"]["b"]`, or `numpy.asarray(h)`."""
+def read_by_name(kind: type[T]) -> type[T]:
+    """Let a named tuple be read as a named R vector is: `counts["function"]` or `counts[0]`."""
 
-    def __init__(self, names: list[str], matrix: Array) -> None:
-        super().__init__(
-            {a: {b: matrix[..., i, j] for j, b in enumerate(names)} for i, a in enumerate(names)}
-        )
-        self.matrix, self.shape = matrix, matrix.shape
+    def item(self: Any, key: Any) -> Any:
+        return self._asdict()[key] if isinstance(key, str) else tuple.__getitem__(self, key)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
-        return np.array(self.matrix, dtype)
-
-    def tree_flatten(self) -> tuple[tuple[Array], tuple[str, ...]]:
-        """For JAX."""
-        return (self.matrix,), tuple(self)
-
-    @classmethod
-    def tree_unflatten(cls, names: tuple[str, ...], leaves: Any) -> "NamedMatrix":
-        """For JAX."""
-        return cls(list(names), *leaves)
-
-
-def labelled(shape: Shape, matrix: Array | None) -> Any:
-    """The matrix, with names on both axes if `par` has them."""
-    return matrix if matrix is None or shape.names is None else NamedMatrix(shape.names, matrix)
+    kind.__getitem__ = item  # type: ignore[index]
+    return kind

@@ -17,9 +17,10 @@ from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
 from jmize.r.control import known, read_control, whole
 from jmize.r.loops import Turn, first_turn
+from jmize.r.matrix import labelled
 from jmize.r.objective import objective_of
 from jmize.r.parameters import Shape
-from jmize.r.results import Located, labelled
+from jmize.r.results import Located
 from jmize.routes.kernel import call_fused
 from jmize.tracing.control import in_place_when, loop, when
 from jmize.tracing.linalg import dot, norm_inf
@@ -107,12 +108,12 @@ def rnewton(
     >>> res.par.round(3).tolist(), bool(res.convergence)
     ([2.0, 2.0], True)
     """
-    c = read_control(control, DEFAULTS)
+    c = read_control(control, DEFAULTS, aliases={"mu0_reject": "mu0"})
     for name in DEFAULTS:
         if name.startswith("tol_"):
             check_range(name, c[name])
     model = RNewton(
-        choose("method", method, LIMITED + DENSE) if quasi else "exact",
+        choose("method", method, LIMITED + DENSE, prefix=True) if quasi else "exact",
         whole("m", c["m"]),
         **{name: c[name] * 1.0 for name in ("mu0", "sigma1", "sigma2", "c1", "c2", "pmin")},
         min_mu=c["tol_mu"],

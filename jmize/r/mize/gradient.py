@@ -11,7 +11,7 @@ from jmize.problem.objective import Objective
 from jmize.r.control import known
 from jmize.r.mize.problem import mize_objective
 from jmize.r.parameters import Shape
-from jmize.r.results import Record
+from jmize.r.results import Record, read_by_name
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.staging import call_compiled
 from jmize.tracing.types import Array, PyTree, Scalar
@@ -26,6 +26,11 @@ class _Rule(Differences):
         if self.rel_eps is None:
             return self.abs_eps + super().steps(x, eps)
         return self.abs_eps + self.rel_eps * jnp.maximum(jnp.abs(x), 1)
+
+
+@read_by_name
+class _Errors(Errors):
+    pass
 
 
 @pytree
@@ -118,7 +123,9 @@ def _compare(objective: Objective, rule: _Rule, x: Array) -> tuple[Any, ...]:
     consistency = Consistency(False)
     if objective.fg is not None:
         both = objective.value_and_gradient(x)
-        consistency = Consistency(True, Errors.between(both.f, point.f), Errors.between(both.g, g))
+        consistency = Consistency(
+            True, _Errors.between(both.f, point.f), _Errors.between(both.g, g)
+        )
     return (
         rule.steps(x, objective.eps),
         point.f,

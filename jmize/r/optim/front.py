@@ -1,5 +1,6 @@
 """R's `optim` and `optimHess`."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -16,19 +17,21 @@ from jmize.problem.box import Box
 from jmize.problem.budget import Counts
 from jmize.problem.differences import Differences
 from jmize.problem.functions import Function
-from jmize.problem.host import HostFunction
+from jmize.problem.host import HostFunction, in_role
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
 from jmize.r.control import known, warn
-from jmize.r.objective import Scaling, objective_of
+from jmize.r.matrix import labelled
+from jmize.r.objective import Scaling, can_differentiate, objective_of
 from jmize.r.optim import control as optim_control
 from jmize.r.optim.solvers import SOLVERS, Control, Reason
 from jmize.r.parameters import Shape, is_bounded
 from jmize.r.quirks import OptimDifferences
-from jmize.r.results import Located, Outcome, labelled, text_for
+from jmize.r.results import Located, Outcome, read_by_name, text_for
 from jmize.routes.kernel import call_fused
 from jmize.solve.options import as_args
 from jmize.tracing.control import when
+from jmize.tracing.indices import check_indices
 from jmize.tracing.pytree import pytree, replace, static, strongly_typed
 from jmize.tracing.staging import call_compiled, cast_settings
 from jmize.tracing.types import Array, PyTree, Scalar
@@ -50,6 +53,7 @@ FAULTS = {
 }
 
 
+@read_by_name
 class CallCounts(NamedTuple):
     """Calls of the function and of the gradient; `None` where R has NA."""
 
@@ -123,8 +127,10 @@ def optim(
     )
     generator, gr = (gr, None) if method == "SANN" else (None, gr)
     scaling = Scaling(p, 1 / c["fnscale"], STAND_INS.get(method), box if is_bounded(box) else None)
-    rule = None if method in STAND_INS else _gradient(shape, fn, gr, c)
-    objective = objective_of(shape, args, scaling, fn=fn, gr=rule)
+    if method in STAND_INS:
+        objective = objective_of(shape, args, scaling, fallback=None, fn=fn)
+    else:
+        objective = _with_gradient(shape, args, scaling, fn, gr, c)
     if is_bounded(box):
         objective = replace(objective, box=box.divided(p))
     settings = optim_control.for_loops(method, c)
@@ -215,14 +221,29 @@ def _checked_start(method: str, shape: Shape, par: PyTree, box: Box, c: Mapping[
     return x
 
 
-def _gradient(
-    shape: Shape, fn: Function, gr: Function | None, c: Mapping[str, Any]
-) -> Function | Differences | None:
-    if gr is not None:
-        return gr
-    if c["ndeps"] is not None:
-        return OptimDifferences(ndeps=shape.vector(c["ndeps"], "ndeps"))
-    return OptimDifferences() if isinstance(fn, HostFunction) and fn.gr is None else None
+def _differences(shape: Shape, c: Mapping[str, Any]) -> Differences:
+    if c["ndeps"] is None:
+        return OptimDifferences()
+    return OptimDifferences(ndeps=shape.vector(c["ndeps"], "ndeps"))
+
+
+def _with_gradient(
+    shape: Shape, args: Any, scaling: Scaling, fn: Function, gr: Any, c: Mapping[str, Any]
+) -> Objective:
+    rule = _differences(shape, c)
+    given = gr is not None or (isinstance(fn, HostFunction) and fn.gr is not None)
+    gr = gr if given or c["ndeps"] is None else rule
+    return objective_of(shape, args, scaling, fallback=rule, fn=fn, gr=gr)
+
+
+@dataclasses.dataclass(frozen=True)
+class _KeyFirst:
+    """A generator of candidates, called as a gradient is: its result is like `par` too."""
+
+    generator: Function
+
+    def __call__(self, par: PyTree, seed: Any, *args: Any) -> PyTree:
+        return self.generator(seed, par, *args)
 
 
 def _annealer(
@@ -235,10 +256,19 @@ def _annealer(
     c: Mapping[str, Any],
 ) -> Any:
     def candidate(key: Array, x: Array) -> Array:
-        return shape.vector(generator(key, shape.tree(x * p), *as_args(args)), "The candidate") / p
+        par = shape.tree(x * p)
+        if isinstance(generator, HostFunction):
+            on_host = in_role("gr", HostFunction(_KeyFirst(generator.fn), None))
+            proposed = on_host(par, jax.random.key_data(key), *as_args(args))
+        else:
+            proposed = generator(key, par, *as_args(args))
+        return shape.vector(proposed, "The candidate") / p
 
     method = SANN(key, generator and candidate, temp=c["temp"] * 1.0, tmax=c["tmax"])
-    return method.prepare(Layout.of(shape.layout.vector), objective)
+    ready: Any = method.prepare(Layout.of(shape.layout.vector), objective)
+    if generator is not None:
+        check_indices("gr", ready.candidate, ())
+    return ready
 
 
 def _hessian(
@@ -246,9 +276,10 @@ def _hessian(
 ) -> Array:
     check_fits("The Hessian", shape.size, instead="Hessian-vector products")
     p = jnp.ones_like(x) if c["parscale"] is None else shape.vector(c["parscale"], "parscale")
-    rule = _gradient(shape, fn, gr, c)
-    objective = objective_of(shape, args, Scaling(p, 1 / c["fnscale"]), fn=fn, gr=rule)
-    outer = rule if isinstance(rule, Differences) else _gradient(shape, fn, None, c)
+    objective = _with_gradient(shape, args, Scaling(p, 1 / c["fnscale"]), fn, gr, c)
+    exact = c["ndeps"] is None and not isinstance(objective.gr, Differences)
+    exact = exact and (objective.gr is None or can_differentiate(objective, x, "gr"))
+    outer = None if exact else _differences(shape, c)
     return call_compiled(_scaled_hessian, objective, outer, x / p) * c["fnscale"] / jnp.outer(p, p)
 
 

@@ -203,12 +203,13 @@ def lbfgsb(objective: Objective, start: Point, control: Control) -> Outcome:
             counts=move.counts,
             iter=turn.iter + ~failed,
         )
-        return tested(
+        after = tested(
             after,
             (~failed & (old.f - point.f <= control.factr * EPS * size), 0, Reason.FACTR),
             (after.iter >= control.maxit, 1, Reason.MAXIT),
             (failed & ~jnp.any(turn.memory.model.pairs.used), 52, Reason.LINE_SEARCH),
         )
+        return after._replace(point=select(after.reason == Reason.BAD_VALUE.value, old, point))
 
     start, counts = objective.complete(start, Counts(1, 0))
     return run_turns(advance, tested(first_turn(method, objective, start, counts)), control.tracer)

@@ -1,11 +1,12 @@
 """optimx's checks of bounds, functions, derivatives and scale, and its difference gradients."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.analysis.derivatives import Errors, differenced_hessian
+from jmize.analysis.derivatives import differenced_hessian
 from jmize.checks.validation import choose
 from jmize.directions.newton import as_matrix
 from jmize.problem.box import Box
@@ -14,8 +15,9 @@ from jmize.problem.objective import Objective, Point
 from jmize.r.objective import objective_of
 from jmize.r.optimx.solvers import SLACK
 from jmize.r.parameters import Shape
+from jmize.r.positions import also_in_r_order, is_flag, is_level
 from jmize.r.quirks import DIFFERENCE_RULES
-from jmize.r.results import Located, text_for
+from jmize.r.results import Located, read_by_name, text_for
 from jmize.solve.options import as_args
 from jmize.tracing.pytree import pytree, replace
 from jmize.tracing.staging import call_compiled
@@ -61,7 +63,7 @@ class BoundsCheck(Located):
 
 
 def bmchk(
-    par: PyTree, lower: PyTree = None, upper: PyTree = None, bdmsk: PyTree = None
+    par: PyTree, lower: PyTree = None, upper: PyTree = None, bdmsk: PyTree = None, trace: int = 0
 ) -> BoundsCheck:
     """Check a start against bounds and masks (0 in `bdmsk` fixes a parameter), and move it inside.
 
@@ -87,6 +89,7 @@ def bmchk(
     return BoundsCheck(shape, moved, *flags, box)
 
 
+@read_by_name
 class FunctionCheck(NamedTuple):
     """What `fnchk` returns. `excode` is 0 if all is well, -4 for a result that is not a scalar,
     and -1 for an error or a value that is not a finite number."""
@@ -97,7 +100,7 @@ class FunctionCheck(NamedTuple):
     msg: str
 
 
-def fnchk(xpar: PyTree, ffn: Function, *, args: Any = ()) -> FunctionCheck:
+def fnchk(xpar: PyTree, ffn: Function, trace: int = 0, *, args: Any = ()) -> FunctionCheck:
     """Call `ffn` once, outside `jit`, and say whether it gives one finite number.
 
     >>> import jmize
@@ -107,6 +110,8 @@ def fnchk(xpar: PyTree, ffn: Function, *, args: Any = ()) -> FunctionCheck:
     shape = Shape.of(xpar)
     try:
         value = np.asarray(ffn(shape.tree(shape.vector(xpar, "xpar")), *as_args(args)))
+        with contextlib.suppress(TypeError, ValueError):  # Only tracing shows a clamped index.
+            objective_of(shape, args, fallback=None, fn=ffn)
     except Exception as error:
         return FunctionCheck(None, True, -1, f"The function raised {error!r}.")
     if value.size != 1:
@@ -118,8 +123,15 @@ def fnchk(xpar: PyTree, ffn: Function, *, args: Any = ()) -> FunctionCheck:
     return FunctionCheck(value.item(), False, 0, "The function is fine.")
 
 
+@also_in_r_order("xpar ffn ggr trace testtol", lambda given, _: any(map(is_level, given[3:4])))
 def grchk(
-    xpar: PyTree, ffn: Function, ggr: Function, testtol: Scalar = None, *, args: Any = ()
+    xpar: PyTree,
+    ffn: Function,
+    ggr: Function,
+    testtol: Scalar = None,
+    *,
+    trace: int = 0,
+    args: Any = (),
 ) -> Array:
     """Whether `ggr` is within `testtol` * (1 + |f|) of Richardson differences of `ffn`.
 
@@ -138,6 +150,9 @@ def grchk(
     )
 
 
+@also_in_r_order(
+    "xpar ffn ggr hhess trace testtol", lambda given, _: any(map(is_level, given[4:5]))
+)
 def hesschk(
     xpar: PyTree,
     ffn: Function,
@@ -145,6 +160,7 @@ def hesschk(
     hhess: Function,
     testtol: Scalar = None,
     *,
+    trace: int = 0,
     args: Any = (),
 ) -> Array:
     """Whether `hhess` is within `testtol` * (1 + |f|) of Richardson differences of the gradient.
@@ -155,7 +171,7 @@ def hesschk(
     """
     shape = Shape.of(xpar)
     objective = objective_of(shape, args, fn=ffn, gr=ggr, hs=hhess)
-    return call_compiled(_hessian_agrees, objective, shape.vector(xpar, "xpar"), testtol)
+    return call_compiled(hessian_agrees, objective, shape.vector(xpar, "xpar"), testtol)
 
 
 def gradient_agrees(objective: Objective, x: Array, tolerance: Scalar) -> Array:
@@ -165,27 +181,28 @@ def gradient_agrees(objective: Objective, x: Array, tolerance: Scalar) -> Array:
     given = objective.gradient(point)
     if objective.box is not None:
         given = jnp.where(objective.box.lower == objective.box.upper, 0, given)
-    return _within(objective, point, Errors.between(given, estimate), tolerance)
+    return _within(objective, point, given - estimate, tolerance)
 
 
-def _hessian_agrees(objective: Objective, x: Array, tolerance: Scalar) -> Array:
+def hessian_agrees(objective: Objective, x: Array, tolerance: Scalar) -> Array:
+    """`hesschk` for an objective."""
     point, estimate = (
         objective.value(x),
         differenced_hessian(objective, DIFFERENCE_RULES["grnd"], x),
     )
-    return _within(
-        objective,
-        point,
-        Errors.between(as_matrix(objective.hessian(point), x.size), estimate),
-        tolerance,
-    )
+    errors = as_matrix(objective.hessian(point), x.size) - estimate
+    if objective.box is not None:
+        free = objective.box.lower < objective.box.upper
+        errors = jnp.where(free[:, None] & free, errors, 0)
+    return _within(objective, point, errors, tolerance)
 
 
-def _within(objective: Objective, point: Point, errors: Errors, tolerance: Scalar) -> Array:
+def _within(objective: Objective, point: Point, errors: Array, tolerance: Scalar) -> Array:
     tolerance = objective.eps ** (1 / 3) if tolerance is None else tolerance
-    return errors.max_abs_error < tolerance * (1 + jnp.abs(point.f))
+    return jnp.max(jnp.abs(errors)) < tolerance * (1 + jnp.abs(point.f))
 
 
+@read_by_name
 class ScaleCheck(NamedTuple):
     """The orders of magnitude spanned by the parameters and by the widths of their bounds."""
 
@@ -195,12 +212,15 @@ class ScaleCheck(NamedTuple):
     """Whether either exceeds `scaletol`, so that a `parscale` would help."""
 
 
+@also_in_r_order("par lower upper bdmsk dowarn", lambda given, _: any(map(is_flag, given[4:5])))
 def scalechk(
     par: PyTree,
     lower: PyTree = None,
     upper: PyTree = None,
     bdmsk: PyTree = None,
     scaletol: Scalar = 3,
+    *,
+    dowarn: bool = True,
 ) -> ScaleCheck:
     """Measure how unevenly the free parameters are scaled. A span of nothing is NaN.
 

@@ -43,8 +43,21 @@ DEFAULTS: dict[str, Any] = {
     "all_methods": False,
     "trace": 0,
     "dowarn": True,
+    "starttests": False,
+    "follow_on": False,
+    "defgrapprox": "grfwd",
+    "usenumDeriv": False,
 }
+_ALIASES = {"offset": "reltest", "stepdec": "stepredn"}
+WITHOUT_EFFECT = (
+    *("allmeth", "allpkg", "bdmeth", "maskmeth", "nogrmeth", "weakmeth", "hesspkg", "defmethod"),
+    *("have_bounds", "parchanged", "checkbounds", "hessasymtol", "sort_result", "watch"),
+    *("stopbadupdate", "steplen0", "stepmax", "stepmin", "lamstart", "laminc", "lamdown"),
+    *("grcheckfwithg", "grcheckfnog"),
+)
+"""Entries of R's lists that are accepted all the same. The manual gives the reason for each."""
 _FOR_OPTIM = (
+    "ndeps",
     "abstol",
     "reltol",
     "alpha",
@@ -55,14 +68,17 @@ _FOR_OPTIM = (
     "factr",
     "pgtol",
     "REPORT",
+    "temp",
+    "tmax",
+    "warn_1d_NelderMead",
 )
 
 
 def read(control: Mapping[str, Any] | None) -> dict[str, Any]:
     """Every entry, with `fnscale` settled."""
-    c = read_control(
-        control, DEFAULTS | {name: optim_control.DEFAULTS[name] for name in _FOR_OPTIM}
-    )
+    inherited = {name: optim_control.DEFAULTS[name] for name in _FOR_OPTIM}
+    defaults = DEFAULTS | inherited | dict.fromkeys(WITHOUT_EFFECT)
+    c = read_control(control, defaults, aliases=_ALIASES)
     if c["fnscale"] is None:
         c["fnscale"] = -1.0 if c["maximize"] else 1.0
     elif c["maximize"]:

@@ -12,13 +12,14 @@ from jmize.directions.dense import check_fits
 from jmize.loop.state import Result
 from jmize.problem.functions import Function
 from jmize.problem.objective import Objective
+from jmize.r.matrix import labelled
 from jmize.r.objective import Scaling
 from jmize.r.optimx import control as optimx_control
 from jmize.r.optimx.checks import bmchk, statuses
 from jmize.r.optimx.problem import full_hessian, optimx_objective
 from jmize.r.optimx.solvers import SLACK
 from jmize.r.parameters import Shape
-from jmize.r.results import Record, labelled
+from jmize.r.results import Record
 from jmize.tracing.linalg import all_finite
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.staging import call_compiled
@@ -91,11 +92,15 @@ def kktchk(
     """
     c = optimx_control.read(control)
     negate = maximize or c["fnscale"] < 0 or (isinstance(par, Result) and par._frame.maximize)
-    par = par.par if isinstance(par, Result | Record) else par  # type: ignore[union-attr]
+    if isinstance(par, Record):
+        par = par._shape.tree(par._x) if hasattr(par, "_x") else par["par"]
+    par = par.par if isinstance(par, Result) else par
     shape = Shape.of(par)
     check_fits("kktchk", shape.size, instead="the gradient's norm")
     shape.check_box(shape.box(lower, upper))
-    objective = optimx_objective(shape, args, Scaling(factor=-1.0 if negate else 1.0), fn, gr, hess)
+    objective = optimx_objective(
+        shape, args, Scaling(factor=-1.0 if negate else 1.0), fn, gr, hess, c
+    )
     objective = replace(objective, box=bmchk(par, lower, upper, bdmsk)._box)
     tolerances = _Tolerances(c["kkttol"], c["kkt2tol"], bool(c["kkt2chol"]))
     return KKTResult(shape, *call_compiled(_test, objective, shape.vector(par, "par"), tolerances))

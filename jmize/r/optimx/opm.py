@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -12,25 +12,32 @@ from jmize.checks.extras import need
 from jmize.checks.validation import choose
 from jmize.methods.base import Method
 from jmize.methods.rnewton import DENSE, LIMITED
+from jmize.problem.box import Box
 from jmize.problem.functions import Function
+from jmize.problem.objective import Objective, Point
 from jmize.r.control import warn
 from jmize.r.mize import options as mize_options
 from jmize.r.mize.whole import mize
+from jmize.r.objective import Scaling
 from jmize.r.optimx import control as optimx_control
 from jmize.r.optimx.checks import STATUS_LETTERS, statuses
 from jmize.r.optimx.kktchk import kktchk
-from jmize.r.optimx.optimr import METHODS, UNBOUNDED, checked_start, optimr
+from jmize.r.optimx.optimr import FAILED, METHODS, UNBOUNDED, optimr
+from jmize.r.optimx.problem import optimx_objective
+from jmize.r.optimx.start import checked_start, run_start_tests
 from jmize.r.parameters import Shape
+from jmize.r.positions import Given, also_in_r_order, hessian_is_eighth
 from jmize.r.results import text_for
 from jmize.r.rnewton import rnewton
 from jmize.solve.optimizer import minimize
 from jmize.stopping.status import Status
-from jmize.tracing.types import PyTree
+from jmize.tracing.pytree import replace
+from jmize.tracing.staging import Program
+from jmize.tracing.types import Array, PyTree
 
 if TYPE_CHECKING:
     import pandas
 
-FAILED = 9999
 UNTESTED_FROM = 9000
 
 _MIZE = [f"mize:{name}" for name in mize_options.METHODS]
@@ -51,6 +58,17 @@ class _Row(NamedTuple):
     message: Any
 
 
+def _bounds_come_first(given: Given, keywords: Mapping[str, Any]) -> bool:
+    """R's `opm` has `lower` and `upper` before `method`."""
+    if len(given) < 5:
+        return False
+    listed = given[4] if isinstance(given[4], Collection) and np.iterable(given[4]) else [given[4]]
+    listed = listed.values() if isinstance(listed, Mapping) else listed
+    return len(listed) > 0 and not any(isinstance(one, str | Method) for one in listed)
+
+
+@also_in_r_order("par fn gr hess lower upper method hessian control", _bounds_come_first)
+@also_in_r_order("par fn gr hess method lower upper hessian control", hessian_is_eighth)
 def opm(
     par: PyTree,
     fn: Function,
@@ -82,8 +100,10 @@ def opm(
     """
     pandas, shape, c = need("pandas"), Shape.of(par), optimx_control.read(control)
     x, box = checked_start(shape, par, lower, upper, bdmsk, c)
-    bounds: dict[str, Any] = {} if box is None else {"lower": box.lower, "upper": box.upper}
-    problem = _Problem(shape, shape.tree(x), fn, gr, hess, bounds, control, args)
+    problem = _Problem(shape, x, fn, gr, hess, box, c | {"starttests": False}, args)
+    bounds = problem.bounds
+    if c["starttests"]:
+        run_start_tests(*problem.scaled()[:2], c)
     names = shape.names or [f"p{i + 1}" for i in range(shape.size)]
     rows, details = {}, {}
     for label, one in _chosen(
@@ -91,13 +111,17 @@ def opm(
     ).items():
         began = time.perf_counter()
         try:
-            row = jax.block_until_ready(problem.run(one, c["fnscale"]))
+            row = jax.block_until_ready(problem.run(one))
+        except IndexError:
+            raise  # The fault is in fn, whatever the method.
         except Exception as error:
             row = _Row(None, c["badval"], (None,) * 3, FAILED, f"{type(error).__name__}: {error}")
         seconds = time.perf_counter() - began
 
-        kept = row.par is not None and (row.code == 0 or c["save_failures"])
+        kept = row.code != FAILED and (row.code == 0 or c["save_failures"])
         found = shape.vector(row.par, "par") if kept else x * np.nan
+        if c["follow_on"] and row.code < UNTESTED_FROM:
+            problem = problem._replace(x=shape.vector(row.par, "par"))
         test = None
         if kept and row.code < UNTESTED_FROM and (c["kkt"] or hessian):
             test = kktchk(row.par, fn, gr, hess, **bounds, control=control, args=args)
@@ -140,7 +164,10 @@ def _chosen(method: Any, bounded: bool, dowarn: bool) -> dict[str, Any]:
             while label in chosen and chosen[label] != one:
                 label += "'"
         else:
-            label, one = one, choose("method", one, [*METHODS, *_MIZE, *_RNEWTON], aliases=_SHORT)
+            label, one = (
+                one,
+                choose("method", one, [*METHODS, *_MIZE, *_RNEWTON], prefix=True, aliases=_SHORT),
+            )
             suits = one in METHODS and one not in UNBOUNDED
         duplicate = one in chosen.values()
         if not duplicate and (suits or not bounded):
@@ -157,54 +184,54 @@ def _chosen(method: Any, bounded: bool, dowarn: bool) -> dict[str, Any]:
 
 class _Problem(NamedTuple):
     shape: Shape
-    par: PyTree
+    x: Array
     fn: Function
     gr: Any
     hess: Any
-    bounds: dict[str, Any]
-    control: Mapping[str, Any] | None
+    box: Box | None
+    c: Mapping[str, Any]
     args: Any
 
-    def run(self, method: Any, fnscale: float) -> _Row:
+    @property
+    def bounds(self) -> dict[str, Any]:
+        """The box as keywords."""
+        return {} if self.box is None else self.box._asdict()
+
+    def scaled(self) -> tuple[Objective, Array, Any]:
+        """The objective and the start as a method sees them, and `parscale`."""
+        shape, c = self.shape, self.c
+        p = 1.0 if c["parscale"] is None else shape.vector(c["parscale"], "parscale")
+        scaling = Scaling(p, c["fnscale"], box=self.box)
+        objective = optimx_objective(shape, self.args, scaling, self.fn, self.gr, self.hess, c)
+        return replace(objective, box=self.box and self.box.divided(p)), self.x / p, p
+
+    def run(self, method: Any) -> _Row:
         """Give the problem to the front end that the method belongs to."""
         if isinstance(method, str) and method in METHODS:
-            res = optimr(
-                self.par,
-                self.fn,
-                self.gr,
-                self.hess,
-                method,
-                **self.bounds,
-                control=self.control,
-                args=self.args,
-            )
+            given = self.shape.tree(self.x), self.fn, self.gr, self.hess, method
+            res = optimr(*given, **self.bounds, control=self.c, args=self.args)
             return _Row(res.par, res.value, res.scounts, int(res.convergence), res.message)
-
-        def scaled(function: Any) -> Any:
-            if not callable(function):
-                return None
-            return lambda x, *args: jax.tree.map(
-                lambda v: fnscale * v, function(self.shape.tree(x), *args)
-            )
-
-        x, maxit = (
-            self.shape.vector(self.par, "par"),
-            optimx_control.with_limits("", self.shape.size, optimx_control.read(self.control))[
-                "maxit"
-            ],
-        )
-        fn, gr, hess = map(scaled, (self.fn, self.gr, self.hess))
-        row = _run_elsewhere(method, x, fn, gr, hess, maxit, self)
-        return row._replace(par=self.shape.tree(row.par), value=row.value / fnscale)
+        objective, x, p = self.scaled()
+        run_start_tests(objective, x, self.c)
+        maxit = optimx_control.with_limits("", x.size, self.c)["maxit"]
+        row = _run_elsewhere(method, objective, x, maxit)
+        found = row.par * p if self.box is None else self.box.clip(row.par * p)
+        return row._replace(par=self.shape.tree(found), value=row.value / self.c["fnscale"])
 
 
-def _run_elsewhere(
-    method: Any, x: Any, fn: Any, gr: Any, hess: Any, maxit: int, problem: _Problem
-) -> _Row:
+def _run_elsewhere(method: Any, objective: Objective, x: Array, maxit: int) -> _Row:
     """The code is 0 for convergence, 1 for a spent budget and 3 for any other stop."""
-    args = problem.args
+
+    def fn(x: Array) -> Array:
+        return objective.value(x).f
+
+    gr: Any = objective.gr
+    if isinstance(gr, Program):
+        gr = lambda x: objective.gradient(Point(x))  # noqa: E731
+    hess = None if objective.hs is None else lambda x: objective.hessian(Point(x))
+    bounds: dict[str, Any] = {} if objective.box is None else objective.box._asdict()
     if isinstance(method, Method):
-        res = minimize(fn, x, method, args=args, gr=gr, hs=hess, max_iter=maxit, **problem.bounds)
+        res = minimize(fn, x, method, gr=gr, hs=hess, max_iter=maxit, **bounds)
         spent = Status.MAX_ITER <= int(res.status) <= Status.MAX_FG
         return _Row(res.par, res.f, (res.nf, res.ng, None), _code(res.success, spent), res.message)
     system, name = method.split(":")
@@ -214,7 +241,6 @@ def _run_elsewhere(
             {"fn": fn, "gr": gr, "hs": hess if name in ("Newton", "PHESS") else None},
             name,
             max_iter=maxit,
-            args=args,
         )
         return _Row(
             run.par,
@@ -224,9 +250,7 @@ def _run_elsewhere(
             run.message,
         )
     exact = name == "exact"
-    out = rnewton(
-        x, fn, gr, hess, not exact, "LBFGS" if exact else name, control={"maxit": maxit}, args=args
-    )
+    out = rnewton(x, fn, gr, hess, not exact, "LBFGS" if exact else name, control={"maxit": maxit})
     return _Row(
         out.par,
         out.objective,

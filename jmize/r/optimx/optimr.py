@@ -4,27 +4,26 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jmize.checks.validation import choose, is_traced
+from jmize.checks.validation import choose
 from jmize.directions.dense import check_fits
-from jmize.problem.box import Box
 from jmize.problem.budget import Counts
 from jmize.problem.functions import Function
 from jmize.problem.objective import Objective
-from jmize.r.control import known, warn
+from jmize.r.matrix import labelled
 from jmize.r.objective import Scaling
 from jmize.r.optim import control as optim_control
 from jmize.r.optim import solvers as optim_solvers
 from jmize.r.optim.front import CallCounts
 from jmize.r.optimx import control as optimx_control
 from jmize.r.optimx import solvers as optimx_solvers
-from jmize.r.optimx.checks import STATUS_LETTERS, bmchk, gradient_agrees, statuses
+from jmize.r.optimx.checks import STATUS_LETTERS, statuses
 from jmize.r.optimx.problem import full_hessian, optimx_objective
-from jmize.r.parameters import Shape, is_bounded
-from jmize.r.results import Located, Outcome, labelled, text_for
+from jmize.r.optimx.start import checked_start, run_start_tests
+from jmize.r.parameters import Shape
+from jmize.r.positions import also_in_r_order, hessian_is_eighth
+from jmize.r.results import Located, Outcome, read_by_name, text_for
 from jmize.routes.kernel import call_fused
 from jmize.tracing.control import when
 from jmize.tracing.pytree import pytree, replace, static
@@ -38,6 +37,7 @@ FROM_OPTIM = {name: name for name in ("Nelder-Mead", "BFGS", "CG", "L-BFGS-B")} 
 METHODS = (*optimx_solvers.SOLVERS, *FROM_OPTIM)
 UNBOUNDED = ("snewton", "Nelder-Mead", "BFGS", "CG", "lbfgs")
 MATRIX_FREE = ("Rcgmin", "ncg", "Rtnmin", "SD", "CG", "L-BFGS-B", "lbfgsb3c", "lbfgs")
+FAILED = 9999
 
 _MESSAGES = {
     0: "Converged, or no further progress is possible.",
@@ -51,10 +51,13 @@ _MESSAGES = {
     92: "The Newton step moves no parameter.",
     93: "The line search shortened the step until it moved no parameter.",
     9030: "The Hessian is singular.",
-    9999: "The bounds are inadmissible.",
+    FAILED: "fn or gr was not finite where the method needed it, or the bounds are inadmissible.",
 }
+_MASK_CODES = (1, -3, -1, 0)
+"""R's `bdmsk` for each key to `STATUS_LETTERS`."""
 
 
+@read_by_name
 class Calls(NamedTuple):
     """Calls of the function, the gradient and the Hessian."""
 
@@ -91,11 +94,17 @@ class OptimrResult(Located):
         return text_for(self._statuses, STATUS_LETTERS).tolist()
 
     @property
+    def bdmsk(self) -> Array:
+        """For each parameter 1 if free, 0 if masked, -3 on its lower bound and -1 on its upper."""
+        return jnp.array(_MASK_CODES)[self._statuses]
+
+    @property
     def hessian(self) -> Any:
         """With `hessian=True`, the Hessian of `fn` at `par`."""
         return labelled(self._shape, self._hessian)
 
 
+@also_in_r_order("par fn gr hess method lower upper hessian control", hessian_is_eighth)
 def optimr(
     par: PyTree,
     fn: Function,
@@ -122,7 +131,8 @@ def optimr(
     >>> res.par.round(3).tolist(), res.status
     ([1.0, 2.0], ['U', ' '])
     """
-    method, shape = choose("method", method, METHODS), Shape.of(par)
+    method = "Nelder-Mead" if method is None else choose("method", method, METHODS, prefix=True)
+    shape = Shape.of(par)
     c = optimx_control.with_limits(method, shape.size, optimx_control.read(control))
     if method not in MATRIX_FREE or hessian:
         check_fits(method, shape.size, instead="Rcgmin, Rtnmin or L-BFGS-B")
@@ -133,12 +143,11 @@ def optimr(
 
     p = jnp.ones_like(x) if c["parscale"] is None else shape.vector(c["parscale"], "parscale")
     bigval = min(c["bigval"], 0.01 * float(jnp.finfo(x.dtype).max))
-    objective = optimx_objective(shape, args, Scaling(p, c["fnscale"], bigval, box), fn, gr, hess)
+    objective = optimx_objective(
+        shape, args, Scaling(p, c["fnscale"], bigval, box), fn, gr, hess, c
+    )
     objective = replace(objective, box=box and box.divided(p))
-    if c["checkgrad"] and known(~call_compiled(gradient_agrees, objective, x / p, c["grtesttol"])):
-        raise ValueError(
-            "gr does not agree with differences of fn at par; see check_mize_gradient."
-        )
+    run_start_tests(objective, x / p, c)
     if method in FROM_OPTIM:
         job = _Job(
             FROM_OPTIM[method],
@@ -149,34 +158,16 @@ def optimr(
         job = _Job(method, optimx_control.for_loops(method, c), bigval)
     point, (nf, ng), code, _, nh = call_fused(_solve, job, objective, x / p)
 
-    matrix = (
-        call_compiled(full_hessian, objective, point.x) / c["fnscale"] / jnp.outer(p, p)
-        if hessian
-        else None
-    )
-    x = point.x * p if box is None else box.clip(point.x * p)
+    failed, matrix = code == FAILED, None
+    if hessian:
+        matrix = call_compiled(full_hessian, objective, point.x) / c["fnscale"] / jnp.outer(p, p)
+        matrix = jnp.where(failed, jnp.nan, matrix)
+    x = jnp.where(failed, jnp.nan, point.x * p if box is None else box.clip(point.x * p))
+    badval = min(c["badval"], 0.5 * float(jnp.finfo(x.dtype).max))
+    value = jnp.where(failed, badval, point.f / c["fnscale"])
     where = statuses(x, box or shape.box(None, None))
     counts = CallCounts(nf, None if method == "Nelder-Mead" else ng)
-    return OptimrResult(
-        shape, x, method, point.f / c["fnscale"], counts, Calls(nf, ng, nh), code, where, matrix
-    )
-
-
-def checked_start(
-    shape: Shape, par: PyTree, lower: PyTree, upper: PyTree, bdmsk: PyTree, c: Mapping[str, Any]
-) -> tuple[Array, Box | None]:
-    """The start within the bounds, and those bounds with the masks, if there are any."""
-    if not shape.size:
-        raise ValueError("par must hold at least one number.")
-    given = shape.box(lower, upper)
-    shape.check_box(given)
-    check = bmchk(par, lower, upper, bdmsk)
-    if known(~check.feasible) and c["keepinputpar"]:
-        raise ValueError("par is outside the bounds, and keepinputpar forbids moving it.")
-    if known(check.parchanged) and c["dowarn"]:
-        warn("par is outside the bounds; it has been moved to the nearest point within them.")
-    masked = bdmsk is not None and (is_traced(bdmsk) or not np.all(jax.tree.leaves(bdmsk)))
-    return check._x, check._box if masked or is_bounded(given) else None
+    return OptimrResult(shape, x, method, value, counts, Calls(nf, ng, nh), code, where, matrix)
 
 
 @pytree
@@ -192,6 +183,11 @@ def _solve(job: _Job, objective: Objective, x: Array) -> Outcome:
     solvers: dict[str, Any] = {**optim_solvers.SOLVERS, **optimx_solvers.SOLVERS}
     admissible = objective.box is None or objective.box.admissible
     one = jnp.int32(1)
-    idle = Outcome(start, Counts(one, 0 * one), jnp.where(admissible, 20, 9999))
+    idle = Outcome(start, Counts(one, 0 * one), jnp.where(admissible, 20, FAILED))
     runs = admissible & (start.f != job.bigval)
-    return when(runs, lambda _: solvers[job.solver](objective, start, job.control), idle)
+    outcome = when(runs, lambda _: solvers[job.solver](objective, start, job.control), idle)
+    # Where optim would raise an error, R's optimr catches it.
+    broken = (outcome.reason == optim_solvers.Reason.BAD_VALUE.value) | (
+        runs & (outcome.point.f == job.bigval)
+    )
+    return outcome._replace(code=jnp.where(broken, FAILED, outcome.code))

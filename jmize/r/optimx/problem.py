@@ -1,8 +1,7 @@
 """The `fn`, `gr` and `hess` arguments of optimx's functions."""
 
+from collections.abc import Mapping
 from typing import Any
-
-import jax
 
 from jmize.analysis.derivatives import differenced_hessian
 from jmize.checks.validation import choose
@@ -12,25 +11,34 @@ from jmize.problem.host import HostFunction
 from jmize.problem.objective import Objective, Point
 from jmize.r.objective import Scaling, objective_of
 from jmize.r.parameters import Shape
-from jmize.r.quirks import DIFFERENCE_RULES
+from jmize.r.quirks import DIFFERENCE_RULES, OptimDifferences
 from jmize.tracing.pytree import replace
 from jmize.tracing.staging import stage
 from jmize.tracing.types import Array
 
 
 def optimx_objective(
-    shape: Shape, args: Any, scaling: Scaling, fn: Function, gr: Any, hess: Any
+    shape: Shape,
+    args: Any,
+    scaling: Scaling,
+    fn: Function,
+    gr: Any,
+    hess: Any,
+    c: Mapping[str, Any],
 ) -> Objective:
     """Derivatives that are not given come from autodiff, or from differences where that fails."""
+    fallback = DIFFERENCE_RULES[choose("defgrapprox", c["defgrapprox"], DIFFERENCE_RULES)]
     if isinstance(gr, str):
         gr = DIFFERENCE_RULES[choose("gr", gr, DIFFERENCE_RULES)]
-    if gr is None and isinstance(fn, HostFunction) and fn.gr is None:
-        gr = DIFFERENCE_RULES["grfwd"]
+    elif gr is None and not (isinstance(fn, HostFunction) and fn.gr is not None):
+        if c["usenumDeriv"]:
+            gr = DIFFERENCE_RULES["grnd"]
+        elif c["ndeps"] is not None:
+            gr = OptimDifferences(ndeps=shape.vector(c["ndeps"], "ndeps"))
     approximate = isinstance(hess, str) and choose("hess", hess, ["approx"])
-    objective = objective_of(shape, args, scaling, fn=fn, gr=gr, hs=None if approximate else hess)
+    hs = None if approximate else hess
+    objective = objective_of(shape, args, scaling, fallback=fallback, fn=fn, gr=gr, hs=hs)
     x = shape.layout.vector
-    if objective.gr is None and not _can_differentiate(objective, x):
-        objective = replace(objective, gr=DIFFERENCE_RULES["grfwd"])
     if not approximate:
         return objective
 
@@ -44,11 +52,3 @@ def full_hessian(objective: Objective, x: Array) -> Array:
     """The Hessian as a symmetric matrix."""
     matrix = as_matrix(objective.hessian(Point(x)), x.size)
     return (matrix + matrix.T) / 2
-
-
-def _can_differentiate(objective: Objective, x: jax.ShapeDtypeStruct) -> bool:
-    try:
-        jax.eval_shape(objective.value_and_gradient, x)
-    except TypeError:
-        return False
-    return True
