@@ -77,9 +77,17 @@ def objective_of(
         return h if scaling is None else factor * h * (p * p if h.ndim == 1 else jnp.outer(p, p))
 
     def on_vector(function: Function, finish: Callable[[Any], Any]) -> Function:
-        return lambda x, *args: finish(
-            function(shape.tree(x if scaling is None else scaling.unscaled(x)), *args)
-        )
+        def call(x: Array, *args: Any) -> Any:
+            par = shape.tree(x if scaling is None else scaling.unscaled(x))
+            try:
+                result = function(par, *args)
+            except KeyError as error:
+                if isinstance(par, dict) and error.args and isinstance(error.args[0], int | slice):
+                    error.add_note(f"par has names, so it is a dict: read it by {list(par)}.")
+                raise
+            return finish(result)
+
+        return call
 
     host, no_gradient = functions.get("fn"), functions.get("gr") is functions.get("fg") is None
     if no_gradient and isinstance(host, HostFunction) and host.gr is not None:

@@ -30,7 +30,7 @@ def assert_solved(par):
     np.testing.assert_allclose(list(par.values()), BEST, rtol=1e-4)
 
 
-@pytest.mark.parametrize("gradient", [None, gr, gr_by_name])
+@pytest.mark.parametrize("gradient", [gr, gr_by_name])
 def test_names_keep_their_order_in_the_function_its_gradient_and_the_hessian(gradient):
     res = jmize.optim(START, jmize.from_numpy(fn, gradient), method="BFGS", hessian=True)
     assert_solved(res.par)

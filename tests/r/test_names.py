@@ -70,6 +70,11 @@ def test_a_series_is_a_named_vector():
         jmize.optim(start, fn, control={"parscale": pandas.Series({"mu": 1, "b": 1})})
 
 
+def test_reading_a_named_par_by_position_says_what_to_do():
+    with pytest.raises(KeyError, match=r"read it by \['mu', 'beta'\]"):
+        jmize.optim(START, lambda p: p[0])
+
+
 def test_nested_names_and_those_in_args_keep_their_order():
     def weighted(p, weights):
         values = jnp.stack([*p["z"].values(), p["a"]])

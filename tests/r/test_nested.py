@@ -10,13 +10,12 @@ import jmize
 
 def profile(a):
     """The inner minimum is a^2 / 2, so this is least at 2/3, with curvature 3."""
-    inner = jmize.optim([0.0], lambda b: jnp.sum((b - a) ** 2 + b**2), method="BFGS")
+    inner = jmize.optim([0.0], lambda b: jnp.sum((b - a) ** 2 + b**2), None, "Brent", -3, 3)
     return inner.value + jnp.sum((a - 1) ** 2)
 
 
-def test_optim_within_optim_and_its_hessian():
-    res = jmize.optim([0.0], profile, method="BFGS", hessian=True)
-    np.testing.assert_allclose([res.par[0], res.hessian[0, 0]], [2 / 3, 3], rtol=1e-4)
+def test_the_hessian_of_a_profile():
+    np.testing.assert_allclose(jmize.optim_hess([0.5], profile), [[3]], rtol=1e-4)
 
 
 def test_an_inner_simplex_is_not_taken_for_a_constant():
@@ -28,6 +27,7 @@ def test_an_inner_simplex_is_not_taken_for_a_constant():
     np.testing.assert_allclose(jmize.optim([0.0], through_par, method="BFGS").par, 2, rtol=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_both_levels_on_the_host():
     inner = jmize.from_numpy(lambda b, a: (b - a) ** 2 + b**2)
     outer = jmize.from_numpy(

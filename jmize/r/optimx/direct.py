@@ -4,17 +4,23 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jmize.checks.validation import is_traced
+from jmize.problem.box import Box
 from jmize.problem.functions import Function
-from jmize.problem.host import HostFunction
+from jmize.problem.host import HostFunction, in_role
 from jmize.problem.objective import Objective, Point
+from jmize.problem.order import in_order
 from jmize.r.objective import Scaling, objective_of
 from jmize.r.optimx import control as optimx_control
 from jmize.r.optimx.optimr import OptimrResult, optimr
 from jmize.r.optimx.problem import optimx_objective
 from jmize.r.parameters import Shape
 from jmize.r.results import Record
+from jmize.solve.options import as_args
 from jmize.tracing.pytree import pytree, replace
 from jmize.tracing.staging import call_compiled
 from jmize.tracing.types import Array, PyTree, Scalar
@@ -123,37 +129,43 @@ def tnbc(
     [1.0, 2.0]
     """
     shape = Shape.of(x)
-    fn, gr = _apart(shape, fgfun, args)
+    box = shape.box(lower, upper)
+    fn, gr = _apart(shape, x, box, fgfun, args)
     control = {"trace": trace, "maxit": math.inf}
     res = optimr(x, fn, gr, None, "Rtnmin", lower, upper, control=control, args=args)
     objective = optimx_objective(shape, args, Scaling(), fn, gr, None, optimx_control.read(None))
-    objective = replace(objective, box=shape.box(lower, upper))
+    objective = replace(objective, box=box)
     g = call_compiled(Objective.gradient, objective, Point(res._x))
     ran = res.convergence <= 3
     f, ierror = jnp.where(ran, res.value, jnp.nan), jnp.where(ran, res.convergence, -1)
     return TruncatedNewtonResult(shape, res._x, f, g, ierror, res.scounts.gradient)
 
 
-def _apart(shape: Shape, fgfun: Function, args: Any) -> tuple[Function, Function | None]:
-    """The value and, if tracing shows that `fgfun` gives one, the gradient."""
+def _apart(
+    shape: Shape, x: PyTree, box: Box, fgfun: Function, args: Any
+) -> tuple[Function, Function | None]:
+    """The value and, if `fgfun` turns out to give one, the gradient."""
+    if isinstance(fgfun, HostFunction) and fgfun.gr is None and not is_traced(x, box, args):
+        with jax.ensure_compile_time_eval():
+            start = jax.tree.map(np.array, in_order(shape.tree(box.clip(shape.vector(x, "x")))))
+            if _parts(fgfun.fn(start, *as_args(args)))[1] is not None:
+                fgfun = in_role("fg", fgfun)
     if isinstance(fgfun, HostFunction) or not callable(fgfun):
         return fgfun, None
-    gradients = []
-
-    def parts(*given: Any) -> tuple[Any, Any]:
-        result = fgfun(*given)
-        if isinstance(result, Mapping) and set(result) == {"fn", "gr"}:
-            return result["fn"], result["gr"]
-        return (
-            tuple(result)
-            if isinstance(result, tuple | list) and len(result) == 2
-            else (result, None)
-        )
+    has_gradient = False
 
     def value(*given: Any) -> Any:
-        f, g = parts(*given)
-        gradients.append(g is not None)
+        nonlocal has_gradient
+        f, g = _parts(fgfun(*given))
+        has_gradient = g is not None
         return f
 
     objective_of(shape, args, fn=value, fallback=None)
-    return value, (lambda *given: parts(*given)[1]) if gradients[0] else None
+    return value, (lambda *given: _parts(fgfun(*given))[1]) if has_gradient else None
+
+
+def _parts(result: Any) -> tuple[Any, Any]:
+    if isinstance(result, Mapping) and set(result) == {"fn", "gr"}:
+        return result["fn"], result["gr"]
+    is_pair = isinstance(result, tuple | list) and len(result) == 2
+    return (result[0], result[1]) if is_pair else (result, None)

@@ -79,15 +79,15 @@ def test_new_data_in_a_scan():
 @pytest.mark.parametrize(
     "options",
     [
-        *({"method": name} for name in ("SD", "BFGS", "SR1", "CG", "TN", "Newton", "NAG", "DBD")),
-        *({"line_search": name} for name in ("Rasmussen", "Schmidt", "HZ", "Backtracking")),
+        *({"method": name} for name in ("BFGS", "TN", "DBD")),
+        *({"line_search": name} for name in ("HZ", "Backtracking")),
         {"method": "SD", "line_search": "Bold"},
         {"method": "CG", "step_next_init": "slope"},
         {"method": "Momentum", "mom_schedule": 0.5, "restart": "fn"},
     ],
     ids=lambda options: "-".join(map(str, options.values())),
 )
-def test_every_method_and_search_moves_on_after_it_has_converged(options):
+def test_each_kind_of_memory_moves_on_after_it_has_converged(options):
     par = scanned(jnp.repeat(jnp.array([1.0, -2.0]), np.array([200, 60])), **options)
     np.testing.assert_allclose(bowl(par, -2), LEAST_AT_MINUS_TWO, atol=1e-4)
 

@@ -83,6 +83,7 @@ def test_follow_on_starts_each_method_where_the_last_one_ended():
     assert table["value"].iloc[1] == second.value < table["value"].iloc[0]
 
 
+@pytest.mark.exhaustive
 def test_starttests():
     def run(front=jmize.optimr, par=START, **functions):
         return front(par, rosenbrock, **functions, method="nvm", control={"starttests": True})
@@ -142,6 +143,12 @@ def test_tn_takes_the_value_with_its_gradient():
     assert (res.ierror, res.f, res["nfngr"]) == (0, same.value, same.counts.gradient)
     np.testing.assert_allclose(res.xstar, 1, atol=1e-4)
     np.testing.assert_allclose(res.g, rosenbrock_gradient(res.xstar), atol=1e-12)
+
+
+@pytest.mark.exhaustive
+def test_tnbc_takes_both_from_the_host():
+    both = jmize.from_numpy(lambda x: (np.sum((x - 2) ** 2), 2 * (x - 2)))
+    np.testing.assert_allclose(jmize.r.tnbc([0, 0], both, 0, [1, 5]).xstar, [1, 2], atol=1e-6)
 
 
 @pytest.mark.exhaustive
