@@ -4,17 +4,16 @@ Only plain subscripts count: `take`, `at[].get`, `dynamic_slice` and slices all 
 out of range. An entry that the program masks or never uses is let through.
 """
 
-import functools
 import itertools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.extend import core
 
-from jmize.tracing.staging import MAX_COMPILED, Program
+from jmize.tracing.staging import Program
 
 _JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
 _READS = ("dynamic_slice", "gather")
@@ -42,9 +41,9 @@ def check_indices(name: str, program: Program, data: Sequence[Any] | None = None
     `data` is the program's last inputs. With it, arrays of indices are checked too, whether they
     are among those inputs or closed over.
     """
-    if not _has_reads(program.structure):
-        return
     jaxpr = program.structure.jaxpr
+    if primitives(jaxpr).isdisjoint(_READS):
+        return
     first, last = ((), ()) if data is None else (program.constants, data)
     values = [*first, *[None] * (len(jaxpr.invars) - len(first) - len(last)), *last]
     for _, overrun in _walk(jaxpr, [_Fact(value) for value in values]):
@@ -58,17 +57,13 @@ def check_indices(name: str, program: Program, data: Sequence[Any] | None = None
             )
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation, also those within calls, branches and loops."""
+def primitives(jaxpr: Any) -> set[str]:
+    """The name of every primitive, also of those within calls, branches and loops."""
+    names = set()
     for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
-
-
-@functools.lru_cache(maxsize=MAX_COMPILED)
-def _has_reads(structure: Any) -> bool:
-    return any(equation.primitive.name in _READS for equation in equations(structure.jaxpr))
+        names.add(equation.primitive.name)
+        names.update(*map(primitives, core.jaxprs_in_params(equation.params)))
+    return names
 
 
 def _walk(jaxpr: Any, inputs: Sequence[_Fact]) -> list[_Fact]:

@@ -1,6 +1,5 @@
 """Whether `mize_step` has been given another objective, or other data, since its last call."""
 
-import functools
 from typing import Any
 
 import jax
@@ -9,11 +8,12 @@ import numpy as np
 from jax import lax
 
 from jmize.problem.objective import Objective
-from jmize.tracing.indices import equations
-from jmize.tracing.staging import MAX_COMPILED, Program, call_compiled
+from jmize.tracing.indices import primitives
+from jmize.tracing.staging import Program, call_compiled
 from jmize.tracing.types import Array
 
 NO_DIGEST = np.zeros(2, np.uint32)
+_HOST_CALLS = {"pure_callback", "io_callback"}
 _SEEDS = np.array([0x9E3779B9, 0x7F4A7C15], np.uint32)
 
 
@@ -29,17 +29,11 @@ def digest(objective: Objective) -> Array:
 
 def is_opaque(objective: Objective) -> bool:
     """Whether the objective calls the host, where data can change unseen."""
-    return any(_calls_host(program.structure) for program in _programs(objective))
+    return any(primitives(one.structure.jaxpr) & _HOST_CALLS for one in _programs(objective))
 
 
 def _programs(objective: Objective) -> list[Program]:
     return [one for one in (objective.fn, objective.gr, objective.fg) if isinstance(one, Program)]
-
-
-@functools.lru_cache(maxsize=MAX_COMPILED)
-def _calls_host(structure: Any) -> bool:
-    names = {equation.primitive.name for equation in equations(structure.jaxpr)}
-    return bool(names & {"pure_callback", "io_callback"})
 
 
 def _digest(data: Any) -> Array:

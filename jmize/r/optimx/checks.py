@@ -101,7 +101,7 @@ class FunctionCheck(NamedTuple):
 
 
 def fnchk(xpar: PyTree, ffn: Function, trace: int = 0, *, args: Any = ()) -> FunctionCheck:
-    """Call `ffn` once, outside `jit`, and say whether it gives one finite number.
+    """Call `ffn`, outside `jit`, and say whether it gives one finite number.
 
     >>> import jmize
     >>> jmize.fnchk([1.0, 2.0], lambda x: x**2).excode
