@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.checks.validation import check_dense, is_traced
+from jmize.checks.validation import check_dense, dense_needs, is_traced
 from jmize.directions.newton import equilibration, restricted
 from jmize.loop.state import Result
 from jmize.problem.box import Bounds
@@ -13,6 +13,7 @@ from jmize.problem.functions import Function, Functions
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
 from jmize.solve.options import as_args, with_list_as_array
+from jmize.tracing.footprint import check_under_vmap
 from jmize.tracing.linalg import dot
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.staging import call_compiled
@@ -82,9 +83,13 @@ class _Site:
 def _site(functions: Functions, par: PyTree, args: Any) -> _Site:
     def attempt(par: PyTree) -> _Site:
         layout = Layout.of(par)
-        check_dense("The Hessian", layout.size, layout.size, "Use Hessian-vector products instead.")
+        with dense_needs() as needs:
+            way_out = "Use Hessian-vector products instead."
+            check_dense("The Hessian", layout.size, layout.size, way_out)
         leaves, carried = layout.split(par)
-        return _Site(functions.objective(layout, carried, as_args(args)), leaves, layout)
+        site = _Site(functions.objective(layout, carried, as_args(args)), leaves, layout)
+        check_under_vmap(needs, site)
+        return site
 
     return with_list_as_array(attempt, par.par if isinstance(par, Result) else par)
 

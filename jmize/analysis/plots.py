@@ -177,7 +177,9 @@ def _objective(fn: Function, par: PyTree, args: Any, has_aux: bool) -> tuple[Obj
     def attempt(par: PyTree) -> tuple[Objective, Any]:
         layout = Layout.of(par)
         leaves, carried = layout.split(par)
-        objective = Functions(fn, has_aux=has_aux).objective(layout, carried, as_args(args))
+        objective = Functions(fn, has_aux=has_aux).objective(
+            layout, carried, as_args(args), order=0
+        )
         return objective, (layout, layout.join(leaves))
 
     return with_list_as_array(attempt, par)

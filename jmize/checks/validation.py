@@ -1,10 +1,12 @@
 """Errors for bad input: each names the argument, what was given and what is allowed."""
 
+import contextlib
+import contextvars
 import difflib
 import math
 import numbers
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -81,13 +83,53 @@ def check_size(name: str, value: Any, least: int = 1) -> None:
         raise ValueError(f"{name} must be at least {least}; got {value}.")
 
 
-def check_dense(what: str, rows: int, columns: int, way_out: str) -> None:
+class Dense(NamedTuple):
+    """A matrix or a table that each problem needs."""
+
+    what: str
+    rows: int
+    columns: int
+    way_out: str
+    kept: bool
+    """Whether it is part of every result, rather than working memory."""
+
+    @property
+    def most(self) -> int:
+        """How many of them the limit allows."""
+        return MAX_DENSE_ENTRIES // max(self.rows * self.columns, 1)
+
+    def check(self, copies: int = 1, advice: str = "") -> None:
+        """Refuse so many of them if they are too large together."""
+        if copies > self.most:
+            each = f" for each of {copies:,} problems" if copies > 1 else ""
+            raise ValueError(
+                f"{self.what} needs {self.rows:,} x {self.columns:,} entries{each}, above the "
+                f"limit of {MAX_DENSE_ENTRIES:,}. {self.way_out} {advice}".rstrip()
+            )
+
+
+_tallies: contextvars.ContextVar[tuple[list[Dense], ...]] = contextvars.ContextVar(
+    "tallies", default=()
+)
+
+
+def check_dense(what: str, rows: int, columns: int, way_out: str, *, kept: bool = False) -> None:
     """Refuse a matrix or table that is too large, before it is allocated."""
-    if rows * columns > MAX_DENSE_ENTRIES:
-        raise ValueError(
-            f"{what} needs {rows:,} x {columns:,} entries, above the limit of "
-            f"{MAX_DENSE_ENTRIES:,}. {way_out}"
-        )
+    need = Dense(what, rows, columns, way_out, kept)
+    need.check()
+    for tally in _tallies.get():
+        tally.append(need)
+
+
+@contextlib.contextmanager
+def dense_needs() -> Iterator[list[Dense]]:
+    """Collect what `check_dense` allows within the block, so that a batch can multiply it."""
+    needs: list[Dense] = []
+    token = _tallies.set((*_tallies.get(), needs))
+    try:
+        yield needs
+    finally:
+        _tallies.reset(token)
 
 
 def _key(name: str) -> str:

@@ -24,7 +24,7 @@ class Problem:
     max_iter: Scalar
     bounds: Bounds | None
     frame: Frame = static()
-    watch: Watch = static()
+    watch: Watch = Watch()
 
     @property
     def carried(self) -> list[Any]:

@@ -19,9 +19,24 @@ COUNT_COLUMNS = ("iter", "nf", "ng")
 LARGEST_STORED_PATH = 2
 """Iterates are stored too if they can be drawn."""
 
+COLUMNS = ("iter", "f", "g2n", "ginfn", "nf", "ng", "step", "gain", "alpha", "mu")
+OPTIONAL_COLUMNS = ("gain", "alpha", "mu")
+"""In these, NaN is a method's way to say that it has no such number."""
+
+
+def check_table(rows: int) -> None:
+    """Refuse a record that would be too long."""
+    way_out = "Lower max_iter, or watch the run with a callback instead."
+    check_dense("store_progress", rows, len(COLUMNS) - 1 + LARGEST_STORED_PATH, way_out, kept=True)
+
+
+def _blank(dtype: Any) -> Any:
+    """What a table holds in place of a missing number. A NaN would trip `jax.debug_nans`."""
+    return jnp.finfo(dtype).min if jnp.issubdtype(dtype, jnp.floating) else -1
+
 
 class Table(NamedTuple):
-    """One array a column. Rows not yet written hold NaN, or -1 in the columns of counts."""
+    """One array a column, blank in the rows not yet written."""
 
     columns: dict[str, Array]
     path: Array | None
@@ -29,16 +44,22 @@ class Table(NamedTuple):
     @classmethod
     def empty(cls, rows: int, names: tuple[str, ...], x: Array) -> "Table":
         """A table with `rows` rows, for a run whose iterates are like `x`."""
-        way_out = "Lower max_iter, or watch the run with a callback instead."
-        check_dense("store_progress", rows, len(names) + LARGEST_STORED_PATH, way_out)
-        columns = {
-            name: jnp.full(rows, -1, jnp.int32)
-            if name in COUNT_COLUMNS
-            else jnp.full(rows, jnp.nan, x.dtype)
-            for name in names
-        }
-        drawable = x.size <= LARGEST_STORED_PATH
-        return cls(columns, jnp.full((rows, x.size), jnp.nan, x.dtype) if drawable else None)
+        check_table(rows)
+        dtypes = {name: jnp.int32 if name in COUNT_COLUMNS else x.dtype for name in names}
+        columns = {name: jnp.full(rows, _blank(dtype), dtype) for name, dtype in dtypes.items()}
+        path = jnp.full((rows, x.size), _blank(x.dtype)) if x.size <= LARGEST_STORED_PATH else None
+        return cls(columns, path)
+
+    def shown(self) -> "Progress":
+        """As the user sees it, with NaN for the blanks."""
+
+        def filled(column: Any) -> Any:
+            if not jnp.issubdtype(column.dtype, jnp.floating):
+                return column
+            return jnp.where(column == _blank(column.dtype), jnp.nan, column)
+
+        with jax.debug_nans(False):
+            return Progress(*jax.tree.map(filled, self))
 
     def write(
         self, row: Scalar, values: dict[str, Scalar], x: Array, wanted: Scalar = True
@@ -50,6 +71,11 @@ class Table(NamedTuple):
             new = select(wanted & (row < len(column)), jnp.asarray(value, column.dtype), old)
             return lax.dynamic_update_index_in_dim(column, new, row, 0)
 
+        values = values | {
+            name: jnp.where(jnp.isnan(values[name]), _blank(x.dtype), values[name])
+            for name in OPTIONAL_COLUMNS
+            if name in values
+        }
         return jax.tree.map(put, self, Table(values, None if self.path is None else x))
 
 
@@ -68,10 +94,8 @@ class Progress(dict[str, Any]):
     path: Any
     """The iterates as flat vectors if there are one or two parameters, else `None`."""
 
-    _ORDER = ("iter", "f", "g2n", "ginfn", "nf", "ng", "step", "gain", "alpha", "mu")
-
     def __init__(self, columns: dict[str, Any], path: Any = None) -> None:
-        super().__init__({name: columns[name] for name in self._ORDER if name in columns})
+        super().__init__({name: columns[name] for name in COLUMNS if name in columns})
         self.path = path
 
     def __getattr__(self, name: str) -> Any:

@@ -171,7 +171,7 @@ class Result(_View):
     def progress(self) -> Progress | None:
         """The record of every iteration, with `store_progress`."""
         table = self._run.table
-        return None if table is None else Progress(*table)
+        return None if table is None else table.shown()
 
     @property
     def state(self) -> State:

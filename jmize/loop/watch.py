@@ -13,21 +13,23 @@ from jmize.checks.extras import need
 from jmize.loop.progress import print_row
 from jmize.loop.state import Run, State
 from jmize.stopping.status import Status
+from jmize.tracing.pytree import pytree, static
+from jmize.tracing.relay import Host
 from jmize.tracing.types import Scalar
 
 _shown = threading.Lock()
 _bars: list[Any] = []
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Watch:
     """What the user asked to see. With the defaults, nothing is added to the program."""
 
-    rows: int = 0
+    rows: int = static(default=0)
     """The length of the stored record, or 0 for none."""
-    verbose: bool = False
-    progress_bar: bool = False
-    callback: Callable[[State], Any] | None = None
+    verbose: bool = static(default=False)
+    progress_bar: bool = static(default=False)
+    callback: Host | None = None
 
     def record(self, run: Run, row: dict[str, Scalar], active: Scalar) -> Run:
         """Store and print one row. Under `vmap`, lanes that have finished are not `active`."""

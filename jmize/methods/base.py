@@ -131,6 +131,11 @@ class Method:
         return Counts()
 
     @property
+    def uses_hessian(self) -> bool:
+        """Whether it asks the objective for second derivatives that the user has not given."""
+        return False
+
+    @property
     def makes_trials(self) -> bool:
         """Whether an iteration has an inner loop."""
         return False

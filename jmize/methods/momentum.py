@@ -78,6 +78,10 @@ class Momentum(Method, named=True):
             base = dataclasses.replace(base, line_search=self.line_search)
         object.__setattr__(self, "base", base)
 
+    @property
+    def uses_hessian(self) -> bool:
+        return self.base.uses_hessian
+
     def prepare(self, layout: Layout, objective: Objective) -> Method:
         schedule = self.schedule
         if callable(schedule):

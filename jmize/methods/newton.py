@@ -45,6 +45,10 @@ class Newton(Descent, named=True):
         if self.frozen and self.indefinite == "reverse":
             raise ValueError('frozen=True needs indefinite="reflect" or "steepest"; got "reverse".')
 
+    @property
+    def uses_hessian(self) -> bool:
+        return True
+
     def prepare(self, layout: Layout, objective: Objective) -> Method:
         if objective.hs is None and (objective.hi is None or self.frozen):
             dense.check_fits("Newton", layout.size, instead="TN")

@@ -110,6 +110,10 @@ class RNewton(Method, named=True):
         check_range("sigma2", self.sigma2, 1, ends="()")
         check_range("c2", self.c2, self.c1 if isinstance(self.c1, int | float) else 0, 1)
 
+    @property
+    def uses_hessian(self) -> bool:
+        return self.model == "exact"
+
     def prepare(self, layout: Layout, objective: Objective) -> Method:
         if self.model not in LIMITED:
             dense.check_fits(f"RNewton({self.model!r})", layout.size, 'RNewton("LBFGS")')

@@ -70,6 +70,10 @@ class Rtnmin(Descent, named=True):
     def new_model(self, objective: Objective, point: Point) -> Scaling:
         return Scaling.identity(point.x)
 
+    @property
+    def uses_hessian(self) -> bool:
+        return True
+
     def heading(self, objective: Objective, now: Iterate, model: Scaling, g: Array) -> Heading:
         point, box = now.point, objective.box
         free = True if box is None else ~box.blocked(point.x, -point.g, self.slack)

@@ -76,6 +76,10 @@ class TN(Descent, named=True):
         previous = None if self.tn_init == "zero" else jnp.zeros_like(point.x)
         return Inner(previous, Preconditioner.empty(self.preconditioner, self.memory, point.x))
 
+    @property
+    def uses_hessian(self) -> bool:
+        return True
+
     def heading(self, objective: Objective, now: Iterate, model: Inner, g: Array) -> Heading:
         exact, price = objective.hessian_product(now.point), objective.product_price(g)
 

@@ -62,11 +62,17 @@ class Functions:
         object.__setattr__(self, "gr", gr)
 
     def objective(
-        self, layout: Layout, carried: list[Any], args: tuple[Any, ...], leaves: Any = ()
+        self,
+        layout: Layout,
+        carried: list[Any],
+        args: tuple[Any, ...],
+        leaves: Any = (),
+        order: int = 2,
     ) -> Objective:
         """Trace each function once. Its `data` is `(carried, the arrays in args)`.
 
         `leaves` is the vector or its pieces, in case their types say how they lie across devices.
+        `order` is that of the highest derivative that will be asked for.
         """
         door = _Door(layout, carried, args, self.has_aux, self.maximize)
         door.vector = vector_type(layout.vector, () if layout.gathers else leaves, door.data)
@@ -76,7 +82,8 @@ class Functions:
             if callable(function := getattr(self, name))
         }
         parts: dict[str, Any] = {"fn": None, "gr": self.gr, **staged}
-        return Objective(**parts, data=door.data, size=layout.size, eps=door.eps)
+        objective = Objective(**parts, data=door.data, size=layout.size, eps=door.eps)
+        return objective.with_derivatives(order, door.vector)
 
 
 class _Door:

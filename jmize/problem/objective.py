@@ -1,6 +1,7 @@
 """The objective as methods see it: a function of one flat vector that counts its evaluations."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +11,9 @@ from jmize.problem.box import Box
 from jmize.problem.budget import UNLIMITED, Budget, Counts
 from jmize.problem.differences import Differences
 from jmize.tracing.linalg import norm
-from jmize.tracing.pytree import flexible, pytree, static
-from jmize.tracing.staging import Program
+from jmize.tracing.modes import CANNOT, Mode, can_map, first_mode
+from jmize.tracing.pytree import flexible, pytree, replace, static
+from jmize.tracing.staging import Program, stage
 from jmize.tracing.types import Array, PyTree, Scalar
 
 
@@ -22,6 +24,19 @@ class Point(NamedTuple):
     f: Any = None
     g: Any = None
     aux: PyTree = None
+
+
+@pytree
+class Derived:
+    """Derivatives through a user's custom rules, traced while the rules are as the user left them.
+
+    Each program takes the constants of the objective's own programs, then its usual arguments.
+    """
+
+    autodiff: Program | str | None = flexible(default=None)
+    """What `Objective._autodiff` returns, or the reason why it cannot."""
+    product: Program | None = None
+    mode: Mode = static(default=Mode.DIFFERENCES)
 
 
 @pytree
@@ -40,6 +55,7 @@ class Objective:
     hs: Program | None = None
     hi: Program | None = None
     hvp: Program | None = None
+    derived: Derived | None = None
     data: PyTree = None
     box: Box | None = None
     budget: Budget = Budget()
@@ -110,14 +126,60 @@ class Objective:
             return self.gr.gradient(lambda x: self.value(x).f, point.x, f, self.box, self.eps)
         return self.value_and_gradient(point.x).g
 
+    def with_derivatives(self, order: int, vector: Any) -> "Objective":
+        """Stage the derivatives up to `order`, if custom rules go into them."""
+        if not any(program.has_rules for program in self._programs.values()):
+            return self
+
+        def staged(objective: Objective, function: Callable[..., Any], *vectors: Any) -> Program:
+            def traced(constants: Any, data: PyTree, *vectors: Array) -> Any:
+                return function(objective._with_inputs(constants, data), *vectors)
+
+            return stage(traced, *objective._inputs, *vectors)
+
+        derived = Derived()
+        if order >= 1 and self.fg is None and (self.gr is None or isinstance(self.gr, str)):
+            try:
+                derived = Derived(staged(self, Objective._autodiff, vector))
+            except TypeError as error:  # Differences or forward mode may yet do without it.
+                derived = Derived(str(error))
+        first = replace(self, derived=derived)
+        if order < 2 or self.hvp is not None or isinstance(self.gr, Differences):
+            return first
+        mode, product = first_mode(
+            lambda mode: staged(first, partial(Objective.product_by, mode=mode), vector, vector),
+            lambda program: program.structure.jaxpr,
+        )
+        return replace(self, derived=Derived(derived.autodiff, product, mode))
+
+    @property
+    def _programs(self) -> dict[str, Program]:
+        named = {"fn": self.fn, "gr": self.gr, "fg": self.fg}
+        return {name: value for name, value in named.items() if isinstance(value, Program)}
+
+    @property
+    def _inputs(self) -> tuple[Any, PyTree]:
+        return {name: program.constants for name, program in self._programs.items()}, self.data
+
+    def _with_inputs(self, constants: Any, data: PyTree) -> "Objective":
+        programs = self._programs.items()
+        changed = {name: replace(program, constants=constants[name]) for name, program in programs}
+        return replace(self, data=data, **changed)
+
     def _autodiff(self, x: Array) -> tuple[tuple[Array, PyTree], Array]:
+        staged = None if self.derived is None else self.derived.autodiff
+        if isinstance(staged, str):
+            raise TypeError(staged)
+        if staged is not None:
+            return staged(*self._inputs, x)
+
         def outputs(x: Array) -> tuple[Array, tuple[Array, PyTree]]:
             point = self.value(x)
             return point.f, (point.f, point.aux)
 
         try:
             g, known = (jax.jacfwd if self.gr == "jvp" else jax.grad)(outputs, has_aux=True)(x)
-        except (ValueError, TypeError, NotImplementedError) as error:
+        except CANNOT as error:
             raise TypeError(
                 'JAX cannot differentiate fn. Pass gr, or name a rule: gr="jvp" if fn holds a '
                 'while loop, gr="central" for differences. JAX said: ' + str(error)
@@ -128,9 +190,11 @@ class Objective:
         """The map v -> H v, uncounted: from `hvp`, else autodiff, else differences."""
         if (hvp := self.hvp) is not None:
             return lambda v: hvp(point.x, v, self.data)
-        if self._has_exact_products(point.x):
-            return lambda v: self._exact_product(point.x, v)
-        return lambda v: self._differenced_product(point, v)
+        if (mode := self.second_mode(point.x)) is Mode.DIFFERENCES:
+            return lambda v: self._differenced_product(point, v)
+        if self.derived is not None and (staged := self.derived.product) is not None:
+            return lambda v: staged(*self._inputs, point.x, v)
+        return lambda v: self.product_by(point.x, v, mode)
 
     def product_price(self, x: Array) -> Counts:
         """What one product with the Hessian costs."""
@@ -143,7 +207,7 @@ class Objective:
         if self.hs is not None:
             return self.hs(point.x, self.data)
         product, axes = self.hessian_product(point), jnp.eye(self.size, dtype=point.x.dtype)
-        at_once = self.hvp is None and self._has_exact_products(point.x)
+        at_once = self.hvp is None and self._has_exact_products(point.x) and can_map(product, axes)
         matrix = jax.vmap(product)(axes) if at_once else jax.lax.map(product, axes)
         return (matrix + matrix.T) / 2
 
@@ -158,17 +222,28 @@ class Objective:
         """The user's `hi` at `x`, if there is one."""
         return None if self.hi is None else self.hi(x, self.data)
 
-    def _exact_product(self, x: Array, v: Array) -> Array:
-        return jax.jvp(lambda x: self.gradient(Point(x)), (x,), (v,))[1]
+    def second_mode(self, x: Array) -> Mode:
+        """How products with the Hessian are made if `hvp` is not given."""
+        if isinstance(self.gr, Differences):
+            return Mode.DIFFERENCES
+        if self.derived is not None:
+            return self.derived.mode
+        return first_mode(lambda mode: jax.make_jaxpr(partial(self.product_by, mode=mode))(x, x))[0]
+
+    def product_by(self, x: Array, v: Array, mode: Mode) -> Array:
+        """H v by one of the modes of autodiff."""
+
+        def gradient(x: Array) -> Array:
+            return self.gradient(Point(x))
+
+        if mode is Mode.FORWARD_OVER_REVERSE:
+            return jax.jvp(gradient, (x,), (v,))[1]
+        if mode is Mode.REVERSE_OVER_REVERSE:
+            return jax.vjp(gradient, x)[1](v)[0]  # The Hessian is its own transpose.
+        return jax.jacfwd(lambda x: jax.jvp(lambda x: self.value(x).f, (x,), (v,))[1])(x)
 
     def _has_exact_products(self, x: Array) -> bool:
-        if isinstance(self.gr, Differences):
-            return False
-        try:
-            jax.eval_shape(lambda: self._exact_product(x, x))
-        except (ValueError, TypeError, NotImplementedError):
-            return False
-        return True
+        return self.second_mode(x) is not Mode.DIFFERENCES
 
     def _differenced_product(self, point: Point, v: Array) -> Array:
         # A differenced gradient is itself noisy, so it needs the longer step.

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
@@ -13,6 +14,7 @@ from jmize.loop.problem import Problem
 from jmize.loop.state import Run
 from jmize.routes import kernel
 from jmize.routes.lanes import solve_wide
+from jmize.tracing.control import when
 from jmize.tracing.devices import gathered
 from jmize.tracing.staging import numpy_promotion
 from jmize.tracing.types import Array
@@ -83,11 +85,13 @@ class Route:
         mapped: Sequence[bool],
         name: str | None,
         width: int,
+        wanted: Array | None = None,
         *,
         outermost: bool = False,
     ) -> Run:
         """Jobs along axis 0 of the `mapped` leaves, by the named driver or the best one.
 
+        A job that is not `wanted` pads the batch, and the host never hears of it.
         `outermost` promises that no transformation surrounds the call.
         """
 
@@ -103,7 +107,14 @@ class Route:
         def in_turn(solve: Callable[[list[Any]], Run], leaves: list[Any]) -> Run:
             return lax.map(lambda one: solve(merged(leaves, one)), own(leaves))
 
+        def unless_padding(one: list[Any], is_wanted: Array) -> Run:
+            job = merged(leaves, one)
+            blank = jax.tree.map(jnp.zeros_like, self.nested.eval_shape(job))
+            return when(is_wanted, lambda _: self.alone(job), blank)
+
         def sequential() -> Run:
+            if self.calls_host and wanted is not None:
+                return lax.map(lambda both: unless_padding(*both), (own(leaves), wanted))
             if outermost and self.small:  # The loop over the problems joins the kernel.
                 return kernel.as_one_kernel(jax.jit(partial(in_turn, self.nested)))(leaves)
             return in_turn(self.alone, leaves)

@@ -40,7 +40,7 @@ class _Queue(NamedTuple):
 
 def solve_wide(opener: Opener, mapped: list[Any], width: int, keep: Callable[[Run], Run]) -> Run:
     """Solve every problem, `width` at a time, and return what `keep` keeps of each run."""
-    size = len(mapped[0])
+    size = mapped[0].shape[0]
 
     def launch(leaves: list[Any]) -> _Lane:
         problem, first = opener(leaves)
@@ -52,7 +52,7 @@ def solve_wide(opener: Opener, mapped: list[Any], width: int, keep: Callable[[Ru
             lambda lanes: going(lanes.run.running), lambda lanes: trip(lanes, leaves), lanes
         )
 
-    if width >= size:
+    if width == size or (not jax.export.is_symbolic_dim(size) and width > size):
         return keep(advance(jax.vmap(launch)(mapped), mapped, jnp.any).run)
 
     def leaves_of(members: Array) -> list[Any]:

@@ -39,10 +39,13 @@ class Devices(NamedTuple):
         )
 
     def map(
-        self, solve: Callable[[list[Any]], PyTree], leaves: list[Any], mapped: Sequence[bool]
+        self, solve: Callable[[list[Any], Any], PyTree], leaves: list[Any], mapped: Sequence[bool]
     ) -> PyTree:
-        """`solve` on each device's part. A batch that does not divide repeats its last problem."""
-        size = next(len(leaf) for leaf, flag in zip(leaves, mapped, strict=True) if flag)
+        """`solve(leaves, wanted)` on each device's part.
+
+        A batch that does not divide is padded with its last problem, where it is not `wanted`.
+        """
+        size = next(leaf.shape[0] for leaf, flag in zip(leaves, mapped, strict=True) if flag)
         extra = -size % math.prod(self.mesh.shape[name] for name in self.names)
         split, whole = PartitionSpec(self.names), PartitionSpec()
         specs = [split if flag else whole for flag in mapped]
@@ -53,9 +56,10 @@ class Devices(NamedTuple):
                 for leaf, flag in pairs
             ]
         leaves = [self._place(leaf, spec) for leaf, spec in zip(leaves, specs, strict=True)]
+        wanted = self._place(jnp.arange(size + extra) < size, split) if extra else None
         result = jax.shard_map(
-            solve, mesh=self.mesh, in_specs=(specs,), out_specs=split, check_vma=False
-        )(leaves)
+            solve, mesh=self.mesh, in_specs=(specs, split), out_specs=split, check_vma=False
+        )(leaves, wanted)
         return (
             jax.tree.map(lambda leaf: self._place(leaf, whole)[:size], result) if extra else result
         )

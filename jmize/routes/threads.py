@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,40 +12,66 @@ import numpy as np
 from jmize.checks.extras import need
 from jmize.loop.state import Result
 from jmize.routes.kernel import compiler_options
-from jmize.tracing.staging import call_compiled, compiled
+from jmize.tracing.staging import call_compiled, compiled, settings
 from jmize.tracing.types import Array, PyTree, Scalar
 
 
+class Shares(NamedTuple):
+    """How a batch of `size` problems is cut up, and among how many threads."""
+
+    size: int
+    share: int
+    workers: int
+
+    def first_of(self, start: int) -> int:
+        """The last share reaches back into the one before, so that one program serves them all."""
+        return min(start, self.size - self.share)
+
+
 def in_shares(
-    solve: Callable[[Any, Scalar], Result],
-    plan: PyTree,
-    size: int,
-    share: int,
-    workers: int,
-    bar: bool,
+    solve: Callable[[Any, Scalar, Scalar], Result], plan: PyTree, shares: Shares, bar: bool
 ) -> Result:
-    """Join the results of `solve(plan, first)`, which solves `share` problems from `first` on."""
-    # The last share overlaps the one before, so that one compiled program serves them all.
-    firsts = [min(first, size - share) for first in range(0, size, share)]
-    leaves, treedef = jax.tree.flatten((plan, 0))
+    """Join the results of `solve(plan, first, done)`, each for a share from `first` on.
+
+    The first `done` problems of a share belong to another, and their results are not used.
+    """
+    leaves, treedef = jax.tree.flatten((plan, 0, 0))
     leaves = [
         jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.ndim else leaf
-        for leaf in leaves[:-1]
+        for leaf in leaves[:-2]
     ]
-    program = compiled(solve, treedef, **compiler_options())
-    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    program = compiled(solve, treedef, settings(), **compiler_options())
+    # The caller may have set these for their own thread alone.
+    x64, device = jax.dtypes.canonicalize_dtype(float) == np.float64, _default_device()
+    placements: list[Any] = []
 
-    def work(first: int) -> Result:
-        with jax.enable_x64(x64):  # The caller may have set it for their own thread alone.
-            return jax.tree.map(_on_host, jax.block_until_ready(program(*leaves, first)))
+    def work(start: int) -> Result:
+        first = shares.first_of(start)
+        with jax.enable_x64(x64), jax.default_device(device):
+            part = jax.block_until_ready(program(*leaves, first, start - first))
+            if part.status.committed:
+                placements.append(jax.tree.map(lambda column: column.sharding, part))
+            return jax.tree.map(lambda column: _on_host(column)[start - first :], part)
 
-    with ThreadPoolExecutor(workers) as pool:
-        parts = pool.map(work, firsts)
-        if bar:
-            parts = _counted(parts, size, share)
-        *whole, last = parts
-    last = jax.tree.map(lambda column: column[len(whole) * share - firsts[-1] :], last)
-    return _to_device(jax.tree.map(_joined, *whole, last))
+    starts = range(0, shares.size, shares.share)
+    with ThreadPoolExecutor(shares.workers) as pool:
+        parts = pool.map(work, starts) if shares.workers > 1 else map(work, starts)
+        whole = jax.tree.map(_joined, *(_counted(parts, shares) if bar else parts))
+    # `device_put` is several times slower than a compiled copy for a tree of small arrays.
+    return jax.device_put(whole, placements[0]) if placements else call_compiled(_unchanged, whole)
+
+
+def _default_device() -> Any:
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
+def platform_of(tree: PyTree) -> str:
+    """The kind of device on which a call with these inputs runs."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
+            return next(iter(leaf.devices())).platform
+    device = _default_device() or jax.default_backend()
+    return device if isinstance(device, str) else device.platform
 
 
 def _on_host(column: Array) -> Any:
@@ -57,19 +83,14 @@ def _joined(*columns: Any) -> Any:
     return (np if isinstance(columns[0], np.ndarray) else jnp).concatenate(columns)
 
 
-def _to_device(result: Result) -> Result:
-    """`jax.device_put`, which is several times slower for a tree of small arrays."""
-    return call_compiled(_unchanged, result)
-
-
 def _unchanged(result: Result) -> Result:
     return result
 
 
-def _counted(parts: Iterable[Result], size: int, share: int) -> Iterator[Result]:
-    with need("tqdm.auto").tqdm(total=size, desc="jmize", unit=" problems") as bar:
+def _counted(parts: Iterable[Result], shares: Shares) -> Iterator[Result]:
+    with need("tqdm.auto").tqdm(total=shares.size, desc="jmize", unit=" problems") as bar:
         for part in parts:
-            bar.update(min(share, size - bar.n))
+            bar.update(len(part.status))
             yield part
 
 

@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmize.loop.problem import Problem
 from jmize.problem.layout import is_array, is_number_list
 from jmize.routes.dispatch import Job
 from jmize.routes.sharding import Devices
 from jmize.solve.options import Options
-from jmize.tracing.pytree import pytree, replace, static
+from jmize.tracing.pytree import pytree, static
 from jmize.tracing.staging import Program
 from jmize.tracing.types import Array, PyTree
 
@@ -21,8 +22,8 @@ from jmize.tracing.types import Array, PyTree
 class Batch:
     """A problem and the leaves of its start, in which the `mapped` leaves have a leading axis."""
 
-    leaves: list[Any]
-    treedef: Any = static()
+    problem: Problem
+    start: list[Any]
     mapped: tuple[bool, ...] = static()
     devices: Devices | None = static()
 
@@ -52,21 +53,33 @@ class Batch:
         with devices.as_one_sees_them() if devices else contextlib.nullcontext():
             problem, start = options.first_problem(one_par, tuple(one_args))
         own = {id(one) for one, axis in zip(ones, axes, strict=True) if axis is not None}
-        own |= {id(leaf) for leaf in _mapped_settings(problem)}
         leaves, treedef = jax.tree.flatten((problem, start))
+        # One array may play two parts, so the settings are told apart by their places.
+        places = [jax.ShapeDtypeStruct(np.shape(leaf), bool) for leaf in leaves]
+        swept = set(map(id, _mapped_settings(jax.tree.unflatten(treedef, places)[0])))
+        problem, start = jax.tree.map(lambda leaf: stands_for.get(id(leaf), leaf), (problem, start))
         batch = cls(
-            [stands_for.get(id(leaf), leaf) for leaf in leaves],
-            treedef,
-            tuple(id(leaf) in own for leaf in leaves),
+            problem,
+            start,
+            tuple(id(a) in own or id(b) in swept for a, b in zip(leaves, places, strict=True)),
             devices,
         )
-        sizes = {len(leaf) for leaf in batch.own_leaves}
-        if len(sizes) != 1 or not batch.size:
+        sizes = {leaf.shape[0] for leaf in batch.own_leaves}
+        if len(sizes) != 1 or batch.size == 0:
             raise ValueError(
                 "The mapped axes of par, args, bounds and settings must have one size, at least 1; "
                 f"got {sorted(sizes) or 'no mapped axis'} with in_axes={in_axes!r}."
             )
         return batch
+
+    @property
+    def leaves(self) -> list[Any]:
+        """Those of the problem, then those of the start."""
+        return jax.tree.leaves((self.problem, self.start))
+
+    def with_leaves(self, leaves: list[Any]) -> "Batch":
+        """The batch with others in place of `leaves`."""
+        return jax.tree.unflatten(jax.tree.structure(self), leaves)
 
     @property
     def own_leaves(self) -> list[Any]:
@@ -75,17 +88,17 @@ class Batch:
 
     @property
     def size(self) -> int:
-        """The number of problems."""
-        return len(self.own_leaves[0])
+        """The number of problems, which is symbolic under `jax.export`."""
+        return self.own_leaves[0].shape[0]
 
     def map_own(self, change: Callable[[Array], Array]) -> "Batch":
         """Apply `change` to each mapped leaf."""
         pairs = zip(self.leaves, self.mapped, strict=True)
-        return replace(self, leaves=[change(leaf) if flag else leaf for leaf, flag in pairs])
+        return self.with_leaves([change(leaf) if flag else leaf for leaf, flag in pairs])
 
     def jobs(self) -> tuple[Job, list[bool]]:
         """One `Job` for them all, and which of its leaves are mapped."""
-        problem, start = jax.tree.unflatten(self.treedef, self.leaves)
+        problem, start = self.problem, self.start
         shared, own = list(self.mapped[: -len(start)]), self.mapped[-len(start) :]
         join = problem.frame.layout.join
         x = (

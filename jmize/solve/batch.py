@@ -3,10 +3,11 @@
 from typing import Any, Unpack
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.sharding import Mesh
 
-from jmize.checks.validation import check_size, choose
+from jmize.checks.validation import Dense, check_size, choose, dense_needs
 from jmize.loop.state import Result
 from jmize.methods.base import Method
 from jmize.problem.functions import Function
@@ -15,12 +16,15 @@ from jmize.routes.dispatch import Route
 from jmize.solve.axes import Batch
 from jmize.solve.implicit import result_of
 from jmize.solve.options import Keywords, Options, as_args
+from jmize.tracing.footprint import check_under_vmap
 from jmize.tracing.pytree import pytree, replace, static
-from jmize.tracing.staging import call_compiled, is_eager
-from jmize.tracing.types import PyTree, Scalar
+from jmize.tracing.staging import call_compiled, calls_host, detached, is_eager
+from jmize.tracing.types import Array, PyTree, Scalar
 
 CPU_LANES, ACCELERATOR_LANES = 128, 16_384
 """The default number of problems that the wide driver has in flight."""
+FEWEST_LANES = 32
+"""To fit dense matrices in the size limit the default is narrowed, but no further than this."""
 
 LARGEST_SHARE = 16_384
 """By default, the most problems that a host thread takes at once."""
@@ -36,6 +40,7 @@ def minimize_batch(
     in_axes: Any = 0,
     driver: str | None = None,
     chunk_size: int | None = None,
+    workers: int | None = None,
     mesh: Mesh | None = None,
     **options: Unpack[Keywords],
 ) -> Result:
@@ -58,6 +63,9 @@ def minimize_batch(
             problems on a CPU are sequential and all others wide.
         chunk_size: The most problems that a core or a device works on at once, which bounds the
             working memory.
+        workers: The host threads that share the batch outside `jit`: by default one a core, but
+            one in all if anything calls the host. Giving more than 1 declares that your host
+            functions and `callback` may run at the same time.
         mesh: Split the batch over these devices, with no communication between them. By default,
             the mesh over which the inputs' batch axis is sharded, if any.
         **options: The keywords of `minimize`. `progress_bar` counts finished problems.
@@ -70,32 +78,38 @@ def minimize_batch(
     [0.0, 1.0, 2.0]
     """
     bar = options.pop("progress_bar", False)
-    if chunk_size is not None:
-        check_size("chunk_size", chunk_size)
+    for name, value in (("chunk_size", chunk_size), ("workers", workers)):
+        if value is not None:
+            check_size(name, value)
     if driver is not None:
         driver = choose("driver", driver, ("sequential", "wide", "auto"))
-    batch = Batch.of(Options.of(fn, method, options), par, as_args(args), in_axes, mesh)
-    on_cpu = jax.default_backend() == "cpu"
-    plan = _Plan(
-        batch,
-        None if driver == "auto" else driver,
-        chunk_size or (CPU_LANES if on_cpu else ACCELERATOR_LANES),
-    )
-
+    with dense_needs() as needs:
+        batch = Batch.of(Options.of(fn, method, options), par, as_args(args), in_axes, mesh)
     if bar and (batch.devices or not is_eager(batch)):
         raise ValueError(
             "progress_bar needs minimize_batch to be called outside jit, on one device."
         )
-    if batch.devices:
-        return call_compiled(_solve_on_mesh, plan)
-    if not (is_eager(batch) and (on_cpu or bar)):
-        return call_compiled(_solve, plan)
-    workers = threads.cores() if on_cpu else 1
+    on_cpu, in_turn = threads.platform_of(batch) == "cpu", workers in (None, 1)
+    # A lane works on after its problem has ended, which a watcher must not see.
+    watched = batch.problem.watch.callback is not None or batch.problem.watch.verbose
+    driver = None if driver == "auto" else driver
+    if watched or (driver is None and calls_host(batch)):
+        driver = "sequential"
+    lanes = 1 if driver == "sequential" else chunk_size or _default_lanes(needs, on_cpu)
+    plan = _Plan(batch, driver, lanes)
+
+    if batch.devices or not (is_eager(batch) and (on_cpu or bar)):
+        _check_needs(needs, plan, batch.size)
+        return call_compiled(_solve_on_mesh if batch.devices else _solve, plan, in_turn=in_turn)
+    workers = workers or (threads.cores() if on_cpu and not calls_host(batch) else 1)
     share = -(-batch.size // (20 if bar else workers * SHARES_PER_CORE))
     share = min(share, chunk_size or LARGEST_SHARE) if plan.driver != "wide" else share
-    return threads.in_shares(
-        _solve_share, replace(plan, share=share), batch.size, share, workers, bar
-    )
+    _check_needs(needs, plan, share)
+    workers = min([workers, *(need.most // min(lanes, share) for need in needs if not need.kept)])
+    with detached(replace(plan, share=share), in_turn=in_turn) as bare:
+        return threads.in_shares(
+            _solve_share, bare, threads.Shares(batch.size, share, workers), bar
+        )
 
 
 @pytree
@@ -107,6 +121,22 @@ class _Plan:
     """The problems that a host thread takes at once, if threads do the work."""
 
 
+def _default_lanes(needs: list[Dense], on_cpu: bool) -> int:
+    room = [max(need.most, FEWEST_LANES) for need in needs if not need.kept]
+    return min([CPU_LANES if on_cpu else ACCELERATOR_LANES, *room])
+
+
+def _check_needs(needs: list[Dense], plan: _Plan, share: int) -> None:
+    """Count working memory for the problems in flight, and results for the whole batch."""
+    batch = plan.batch
+    if jax.export.is_symbolic_dim(batch.size):
+        return
+    for need in needs:
+        copies = batch.size if need.kept else min(plan.lanes, share)
+        need.check(copies, "" if need.kept else f"Or give chunk_size={need.most}.")
+        check_under_vmap([need], batch, copies)
+
+
 def _solve(plan: _Plan) -> Result:
     return _solve_batch(plan, plan.batch)
 
@@ -115,23 +145,24 @@ def _solve_on_mesh(plan: _Plan) -> Result:
     batch = plan.batch
     assert batch.devices is not None
     return batch.devices.map(
-        lambda leaves: _solve_batch(plan, replace(batch, leaves=leaves)), batch.leaves, batch.mapped
+        lambda leaves, wanted: _solve_batch(plan, batch.with_leaves(leaves), wanted),
+        batch.leaves,
+        batch.mapped,
     )
 
 
-def _solve_share(plan: _Plan, first: Scalar) -> Result:
-    return _solve_batch(
-        plan, plan.batch.map_own(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, plan.share))
-    )
+def _solve_share(plan: _Plan, first: Scalar, done: Scalar) -> Result:
+    share = plan.batch.map_own(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, plan.share))
+    return _solve_batch(plan, share, jnp.arange(plan.share) >= done)
 
 
-def _solve_batch(plan: _Plan, batch: Batch) -> Result:
+def _solve_batch(plan: _Plan, batch: Batch, wanted: Array | None = None) -> Result:
     jobs, mapped = batch.jobs()
-    detached, treedef = jax.tree.flatten(lax.stop_gradient(jobs))
+    leaves, treedef = jax.tree.flatten(lax.stop_gradient(jobs))
     one = jax.tree.unflatten(
-        treedef, [leaf[0] if flag else leaf for leaf, flag in zip(detached, mapped, strict=True)]
+        treedef, [leaf[0] if flag else leaf for leaf, flag in zip(leaves, mapped, strict=True)]
     )
     route = Route(one, keep=lambda run: run._replace(memory=None))
-    runs = route.many(detached, mapped, plan.driver, plan.lanes, outermost=plan.share > 0)
+    runs = route.many(leaves, mapped, plan.driver, plan.lanes, wanted, outermost=plan.share > 0)
     axes = jax.tree.unflatten(treedef, [0 if flag else None for flag in mapped])
     return jax.vmap(result_of, (axes, 0))(jobs, runs)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.extras import need
-from jmize.checks.validation import is_traced, unknown
+from jmize.checks.validation import dense_needs, is_traced, unknown
 from jmize.loop.problem import Problem
+from jmize.loop.progress import check_table
 from jmize.loop.state import Frame, State
 from jmize.loop.watch import Watch
 from jmize.methods.base import METHODS, Method, as_method
@@ -19,7 +20,9 @@ from jmize.problem.budget import UNLIMITED, Budget, as_limit
 from jmize.problem.functions import Function, Functions
 from jmize.problem.layout import Layout, is_number_list
 from jmize.stopping.tolerances import Tolerances
+from jmize.tracing.footprint import check_under_vmap
 from jmize.tracing.pytree import replace
+from jmize.tracing.relay import Host
 from jmize.tracing.types import PyTree, Scalar
 
 
@@ -86,9 +89,10 @@ class Options:
         def pick(*names: str) -> dict[str, Any]:
             return {name: given[name] for name in names if name in given}
 
-        watch = Watch(0, **pick("verbose", "progress_bar", "callback"))
-        if watch.callback is not None and not callable(watch.callback):
-            raise TypeError(f"callback must be a function of the state; got {watch.callback!r}.")
+        if (callback := given.get("callback")) is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of the state; got {callback!r}.")
+        host = None if callback is None else Host(callback)
+        watch = Watch(0, **pick("verbose", "progress_bar"), callback=host)
         if watch.progress_bar:
             need("tqdm")
         options = cls(
@@ -152,17 +156,22 @@ class Options:
         self, layout: Layout, carried: list[Any], args: tuple[Any, ...], leaves: Any
     ) -> Problem:
         """Trace the user's functions as they behave now, and gather the rest."""
-        objective = replace(
-            self.functions.objective(layout, carried, args, leaves), budget=self.budget
-        )
         method = self._method_for(layout)
+        order = 2 if method.uses_hessian else int(method.uses_gradient)
+        objective = replace(
+            self.functions.objective(layout, carried, args, leaves, order), budget=self.budget
+        )
         frame = Frame(layout, self.functions.maximize, type(method).__name__)
         watch = self.watch
-        if self.store_progress:
-            watch = dataclasses.replace(watch, rows=self._most_iterations(method, layout) + 1)
         bounds = Bounds.of(layout, *self.box)
-        method = method.prepare(layout, replace(objective, box=bounds))
-        return Problem(objective, method, self.tolerances, self.max_iter, bounds, frame, watch)
+        with dense_needs() as needs:
+            if self.store_progress:
+                watch = dataclasses.replace(watch, rows=self._most_iterations(method, layout) + 1)
+                check_table(watch.rows)
+            method = method.prepare(layout, replace(objective, box=bounds))
+        problem = Problem(objective, method, self.tolerances, self.max_iter, bounds, frame, watch)
+        check_under_vmap(needs, (problem, leaves))
+        return problem
 
     def _most_iterations(self, method: Method, layout: Layout) -> int:
         if self.max_iter is None:

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import weakref
 from collections.abc import Hashable
 from typing import Any
 
@@ -10,101 +11,179 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-_JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
+JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
 
-# The parameters that hold derivative rules, which JAX traces only when it needs them.
-_LAZY_RULES = {
+LAZY_RULES = {
     "custom_jvp_call": ("jvp_jaxpr_fun",),
     "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
 }
+"""The parameters that hold derivative rules, which JAX traces only when it needs them."""
+
+HOST_CALLS = frozenset({"pure_callback", "io_callback", "debug_callback"})
+"""The primitives whose parameter `callback` is a Python function."""
+
+# The rules written here are formulas. Elsewhere in JAX a rule may wrap a function of the user's.
+_FORMULAS = tuple(
+    os.path.join(JAX_SOURCE, "_src", folder, "") for folder in ("numpy", "nn", "scipy", "ops")
+)
+
+DEEPEST_RULE = 4
+"""Rules within rules are followed this far for one that comes round again."""
 
 
 class Fingerprint:
-    """Builds keys that are equal only for jaxprs that compute the same thing."""
+    """A key that is equal only for jaxprs that compute the same values.
 
-    def __init__(self) -> None:
-        self.hides_derivatives = False
-        """Whether a custom rule was seen, which may close over values that no jaxpr shows."""
+    It leaves out two things that no jaxpr shows, and lists them in the order in which they occur.
+    """
 
-    def of_jaxpr(self, jaxpr: Any) -> Hashable:
-        """The key for the function's values."""
+    rules: list[Any]
+    """The equations with a derivative rule that is not JAX's own."""
+    callbacks: list[Any]
+    """The Python functions that the program calls on the host."""
+
+    def __init__(self, jaxpr: Any, *, sorts_rules: bool = True) -> None:
+        self.rules, self.callbacks, self.sorts_rules = [], [], sorts_rules
+        self.holds_functions = self.holds_arrays = False
         numbers = {variable: i for i, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
         def name(atom: Any) -> Hashable:
-            return _of_array(atom.val) if isinstance(atom, core.Literal) else numbers[atom]
+            return self._of_array(atom.val) if isinstance(atom, core.Literal) else numbers[atom]
 
         steps = []
         for equation in jaxpr.eqns:
             inputs = tuple(map(name, equation.invars))
-            steps.append((equation.primitive, inputs, self._of_parameters(equation)))
+            # The context holds the settings under which JAX will lower the equation.
+            steps.append((equation.primitive, inputs, self._of_parameters(equation), equation.ctx))
             for variable in equation.outvars:
                 numbers[variable] = len(numbers)
         types = tuple(variable.aval for variable in numbers)
-        return types, tuple(steps), tuple(map(name, jaxpr.outvars))
-
-    def of_derivatives(self, jaxpr: Any, constants: int) -> Hashable:
-        """The key for the first two derivatives, in which custom rules have been traced."""
-        function = core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, ()))
-        inputs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.invars]
-        real = [i for i, one in enumerate(inputs) if jnp.issubdtype(one.dtype, jnp.inexact)]
-
-        def total(*values: Any) -> Any:
-            outputs = jax.tree.leaves(function(*values))
-            inexact = [out for out in outputs if jnp.issubdtype(out.dtype, jnp.inexact)]
-            return sum((jnp.sum(jnp.real(out)) for out in inexact), 0.0)
-
-        def first(*values: Any) -> Any:
-            return jax.grad(total, real)(*values)
-
-        def second(*values: Any) -> Any:
-            def along(x: Any) -> Any:
-                return jax.grad(total, constants)(*values[:constants], x, *values[constants + 1 :])
-
-            return jax.jvp(along, (values[constants],), (values[constants],))
-
-        keys = []
-        for derivative in (first, second):
-            try:
-                keys.append(self._of_value(jax.make_jaxpr(derivative)(*inputs)))
-            except Exception:  # A derivative that cannot be traced cannot be compared either.
-                return object()
-        return tuple(keys)
+        self.key = Key(types, tuple(steps), tuple(map(name, jaxpr.outvars)))
 
     def _of_parameters(self, equation: Any) -> Hashable:
-        parameters = dict(equation.params)
-        rules = [
-            parameters.pop(name, None) for name in _LAZY_RULES.get(equation.primitive.name, ())
-        ]
-        if rules:
-            source = getattr(getattr(rules[0], "debug_info", None), "func_src_info", None) or ""
-            # JAX's own rules, such as relu's, close over nothing.
-            if _JAX_SOURCE in source:
-                parameters["rule"] = source
-            else:
-                self.hides_derivatives = True
+        parameters, primitive = dict(equation.params), equation.primitive.name
+        if primitive in HOST_CALLS:
+            self.callbacks.append(parameters.pop("callback"))
+            self.holds_functions = True
+        if primitive in LAZY_RULES:
+            for name in LAZY_RULES[primitive]:
+                del parameters[name]
+            parameters["rule"] = self._of_own_rule(equation)
+            if parameters["rule"] is None:
+                self.rules.append(equation)
+                self.holds_functions = True
         return self._of_value(parameters)
+
+    def _of_own_rule(self, equation: Any) -> Hashable:
+        if equation.primitive.name != "custom_jvp_call":
+            return None
+        source = source_of(equation.params["jvp_jaxpr_fun"])
+        if any(folder in source for folder in _FORMULAS):
+            return source
+        # `defjvps` makes relu's rule and a user's rule for relu look alike until they are traced.
+        in_jax = JAX_SOURCE in source and JAX_SOURCE in source_of(
+            equation.params["call_jaxpr"].jaxpr
+        )
+        return of_rule(equation) if in_jax and self.sorts_rules else None
 
     def _of_value(self, value: Any) -> Hashable:
         if isinstance(value, core.ClosedJaxpr):
-            return self.of_jaxpr(value.jaxpr), tuple(map(_of_array, value.consts))
+            return self._of_inner(value.jaxpr), tuple(map(self._of_array, value.consts))
         if isinstance(value, core.Jaxpr):
-            return self.of_jaxpr(value)
+            return self._of_inner(value)
         if isinstance(value, dict):
             return tuple((name, self._of_value(item)) for name, item in value.items())
         if isinstance(value, tuple | list):
             return tuple(map(self._of_value, value))
         if isinstance(value, float | np.ndarray | jax.Array):
-            return _of_array(value)
+            return self._of_array(value)
+        self.holds_functions |= callable(value)
+        return type(value).__name__, by_equality(value)
+
+    def _of_inner(self, jaxpr: Any) -> Hashable:
+        inner = _seen.get(jaxpr) or Fingerprint(jaxpr, sorts_rules=self.sorts_rules)
+        if not inner.holds_functions:  # They might keep `jaxpr` alive for ever.
+            _seen[jaxpr] = inner
+        self.rules += inner.rules
+        self.callbacks += inner.callbacks
+        self.holds_functions |= inner.holds_functions
+        self.holds_arrays |= inner.holds_arrays
+        return inner.key
+
+    def _of_array(self, value: Any) -> Hashable:
+        self.holds_arrays |= bool(np.ndim(value))
         try:
-            hash(value)
-        except TypeError:
+            array = np.asarray(value)
+        except (TypeError, RuntimeError):  # A tracer, a PRNG key or an array on another host.
             return object()
-        return type(value).__name__, value
+        return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
 
 
-def _of_array(value: Any) -> Hashable:
+_seen: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
+
+
+class Key:
+    """A tuple that is hashed once."""
+
+    def __init__(self, *parts: Hashable) -> None:
+        self.parts, self.hash = parts, hash(parts)
+
+    def __hash__(self) -> int:
+        return self.hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Key) and self.hash == other.hash and self.parts == other.parts
+
+
+def of_rule(equation: Any, above: tuple[Hashable, ...] = ()) -> Hashable:
+    """A key for an equation's derivatives of every order, or `None` if there is no such key.
+
+    The rule is traced, and so are the rules in that trace, until each is one seen above it.
+    """
+    if equation.params["symbolic_zeros"] or len(above) == DEEPEST_RULE:
+        return None  # Such a rule may differ with what is being differentiated.
     try:
-        array = np.asarray(value)
-    except (TypeError, RuntimeError):  # A tracer, a PRNG key or an array on another host.
+        jaxpr, constants = _traced_rule(equation)
+    except Exception:  # JAX will report that, if the rule is ever needed.
+        return None
+    traced = Fingerprint(jaxpr, sorts_rules=False)
+    if constants or traced.holds_arrays or traced.callbacks:
+        return None
+    if traced.key in above:
+        return above.index(traced.key), "again"
+    below = [of_rule(inner, (*above, traced.key)) for inner in traced.rules]
+    return None if None in below else Key(traced.key, *below)
+
+
+def _traced_rule(equation: Any) -> tuple[Any, list[Any]]:
+    params, primitive = equation.params, equation.primitive
+    avals, hidden = [atom.aval for atom in equation.invars], params["num_consts"]
+    if primitive.name == "custom_jvp_call":
+        return params["jvp_jaxpr_fun"].call_wrapped(*[False] * (len(avals) - hidden))[:2]
+
+    def backwards(*operands: Any) -> Any:
+        def call(*shown: Any) -> list[Any]:
+            results = primitive.bind(
+                *operands[:hidden], *shown, **primitive.get_bind_params(params)
+            )
+            return [result for result in results if jnp.issubdtype(result.dtype, jnp.inexact)]
+
+        results, pull_back = jax.vjp(call, *operands[hidden:])
+        return results, pull_back(results)
+
+    closed = jax.make_jaxpr(backwards)(*avals)
+    return closed.jaxpr, closed.consts
+
+
+def by_equality(value: Any) -> Hashable:
+    """The value itself if it can be hashed, and otherwise something equal to nothing else."""
+    try:
+        hash(value)
+    except TypeError:
         return object()
-    return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
+    return value
+
+
+def source_of(traced: Any) -> str:
+    """The name and place of the function behind a jaxpr or a rule."""
+    return getattr(traced.debug_info, "func_src_info", None) or ""

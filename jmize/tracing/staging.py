@@ -3,22 +3,28 @@
 Everything that the function closes over becomes a leaf of a `Program`, and only its structure
 takes part in `jit`'s cache key. So a solve never sees stale data, new data never recompiles, and
 derivatives and `vmap` reach closed-over values as they reach arguments.
+
+A custom derivative rule and a host callback are Python closures, which no key can describe and
+which may hold the user's arrays. `call_compiled` keeps both out of its cache.
 """
 
 import contextlib
 import functools
+import threading
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.extend import core
 
 from jmize.checks.validation import is_traced
-from jmize.tracing.fingerprint import Fingerprint
+from jmize.tracing.fingerprint import Fingerprint, Key, by_equality, of_rule
+from jmize.tracing.hoisting import hoisted
 from jmize.tracing.pytree import pytree, static
+from jmize.tracing.relay import Host, InTurn, open_line
+from jmize.tracing.rewiring import rewired
 from jmize.tracing.types import PyTree
 
 T = TypeVar("T")
@@ -26,22 +32,29 @@ T = TypeVar("T")
 MAX_COMPILED = 128
 """Compiled programs kept by `call_compiled`; the least recently used one is dropped."""
 
-# XLA turns a constant power into products or a square root, so such literals stay in place.
-_KEEPS_LITERALS = frozenset({"pow"})
 
-
-class _Structure:
+class _Structure(Key):
     """A jaxpr without constants, equal to any other that computes the same thing."""
 
-    def __init__(self, jaxpr: Any, out_tree: Any, key: Hashable) -> None:
-        self.jaxpr, self.out_tree, self.key = jaxpr, out_tree, (key, out_tree)
-        self.hash = hash(self.key)
+    def __init__(
+        self,
+        jaxpr: Any,
+        out_tree: Any,
+        refs: tuple[int, ...],
+        key: Hashable,
+        closures: Fingerprint | None = None,
+    ) -> None:
+        self.jaxpr, self.out_tree, self.refs, self.key = jaxpr, out_tree, refs, key
+        self.rules = closures.rules if closures else []
+        self.callbacks = closures.callbacks if closures else []
+        super().__init__(key, out_tree, refs, object() if self.rules or self.callbacks else None)
 
-    def __hash__(self) -> int:
-        return self.hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Structure) and self.key == other.key
+    def rewired(self, stand_ins: list[Any], rule_keys: Hashable) -> "_Structure":
+        """With other callbacks, and with keys for its rules or else without the rules."""
+        by_id = dict(zip(map(id, self.callbacks), stand_ins, strict=True))
+        cut = set(map(id, self.rules)) if rule_keys is None else ()
+        key = (self.key, tuple(by_equality(by_id[id(one)]) for one in self.callbacks), rule_keys)
+        return _Structure(rewired(self.jaxpr, by_id, cut), self.out_tree, self.refs, key)
 
 
 @pytree
@@ -53,40 +66,150 @@ class Program:
 
     def __call__(self, *inputs: PyTree) -> Any:
         """Evaluate the function."""
-        function = core.jaxpr_as_fun(core.ClosedJaxpr(self.structure.jaxpr, ()))
-        return self.structure.out_tree.unflatten(
-            function(*self.constants, *jax.tree.leaves(inputs))
-        )
+        structure, constants = self.structure, list(self.constants)
+        for index in structure.refs:
+            constants[index] = jax.new_ref(constants[index])
+        function = core.jaxpr_as_fun(core.ClosedJaxpr(structure.jaxpr, ()))
+        return structure.out_tree.unflatten(function(*constants, *jax.tree.leaves(inputs)))
+
+    @property
+    def has_rules(self) -> bool:
+        """Whether it has custom derivative rules, other than JAX's own.
+
+        If so, `call_compiled` cannot differentiate it: `stage` the derivatives beforehand.
+        """
+        return bool(self.structure.rules)
 
 
 def stage(function: Callable[..., Any], *inputs: PyTree) -> Program:
     """Trace `function` for `inputs`, which are arrays or `ShapeDtypeStruct`s."""
     # The new lambda defeats JAX's own cache of traces, which would miss a changed global.
     closed, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*inputs)
-    jaxpr, constants = _hoist_constants(closed)
-    fingerprint = Fingerprint()
-    key = fingerprint.of_jaxpr(jaxpr)
-    if fingerprint.hides_derivatives:
-        key = (key, fingerprint.of_derivatives(jaxpr, len(constants)))
-    return Program(tuple(constants), _Structure(jaxpr, jax.tree.structure(shapes), key))
+    jaxpr, constants = hoisted(closed)
+    refs = () if _writes(jaxpr) else tuple(i for i, c in enumerate(constants) if _is_ref(c))
+    for index in refs:  # Nothing changes it during a solve, so its present value is data.
+        constants[index] = constants[index][...]
+    found = Fingerprint(jaxpr)
+    structure = _Structure(jaxpr, jax.tree.structure(shapes), refs, found.key, found)
+    return Program(tuple(constants), structure)
 
 
-def call_compiled(function: Callable[..., T], *inputs: PyTree) -> T:
-    """`jax.jit(function)(*inputs)`, from a cache of bounded size."""
+def _is_ref(value: Any) -> bool:
+    return isinstance(value, jax.Ref)
+
+
+def _writes(jaxpr: Any) -> bool:
+    return any(type(effect).__name__ in ("WriteEffect", "AccumEffect") for effect in jaxpr.effects)
+
+
+def call_compiled(function: Callable[..., T], *inputs: PyTree, in_turn: bool = True) -> T:
+    """`jax.jit(function)(*inputs)`, from a cache of bounded size.
+
+    With `in_turn`, no two of the host functions in `inputs` run at once.
+    """
+    if not any(map(_has_closures, _parts(inputs))):
+        return _call_cached(function, inputs)
+    if is_eager(inputs):
+        with detached(inputs, in_turn=in_turn) as bare:
+            result = _call_cached(function, bare)
+            return jax.block_until_ready(result) if calls_host(inputs) else result
+    # A transformation may come back to the rules and the callbacks after this call has returned.
+    attached, comparable = _attached(inputs, in_turn)
+    if comparable:
+        return _call_cached(function, attached)
+    leaves, treedef = jax.tree.flatten(attached)
+    return _jitted(function, treedef)(*leaves)
+
+
+def _call_cached(function: Callable[..., T], inputs: PyTree) -> T:
     leaves, treedef = jax.tree.flatten(inputs)
-    return compiled(function, treedef)(*leaves)
+    return compiled(function, treedef, settings())(*leaves)
 
 
 @functools.lru_cache(maxsize=MAX_COMPILED)
-def compiled(function: Callable[..., T], treedef: Any, **compiler_options: int) -> Any:
-    """The jitted function of the leaves of a tuple of inputs."""
+def compiled(function: Callable[..., T], treedef: Any, _: Hashable, **compiler_options: int) -> Any:
+    """The jitted function of the leaves of a tuple of inputs, one for each of JAX's `settings`."""
+    return _jitted(function, treedef, **compiler_options)
 
+
+def _jitted(function: Callable[..., T], treedef: Any, **compiler_options: int) -> Any:
     @numpy_promotion()
     def flat(*leaves: Any) -> T:
         return function(*treedef.unflatten(leaves))
 
     flat.__name__ = function.__name__
     return jax.jit(flat, compiler_options=compiler_options or None)
+
+
+@jax.tree_util.register_static
+class _Token:
+    pass
+
+
+@jax.jit
+def _token() -> _Token:
+    return _Token()
+
+
+def settings() -> Hashable:
+    """Stands for JAX's trace context: `jit` traces anew, and so gives a new token, for each."""
+    return _token.eval_shape()
+
+
+def _is_part(node: Any) -> bool:
+    return isinstance(node, Program | Host)
+
+
+def _parts(tree: PyTree) -> list[Program | Host]:
+    return list(filter(_is_part, jax.tree.leaves(tree, is_leaf=_is_part)))
+
+
+def _has_closures(part: Program | Host) -> bool:
+    return isinstance(part, Host) or bool(part.structure.rules or part.structure.callbacks)
+
+
+def calls_host(tree: PyTree) -> bool:
+    """Whether any function in the tree runs Python code on the host."""
+    return any(isinstance(part, Host) or part.structure.callbacks for part in _parts(tree))
+
+
+def _rewire(tree: T, stand_in: Callable[[Any], Any], rule_keys: Callable[[Any], Hashable]) -> T:
+    def change(node: Any) -> Any:
+        if isinstance(node, Host):
+            return Host(stand_in(node.function))
+        if not (isinstance(node, Program) and _has_closures(node)):
+            return node
+        old = node.structure
+        stand_ins = list(map(stand_in, old.callbacks))
+        return Program(node.constants, old.rewired(stand_ins, rule_keys(old.rules)))
+
+    return jax.tree.map(change, tree, is_leaf=_is_part)
+
+
+@contextlib.contextmanager
+def detached(tree: T, *, in_turn: bool) -> Iterator[T]:
+    """The tree without any closure of the user's, for a call that ends within the block."""
+    with open_line(in_turn=in_turn) as line:
+        yield _rewire(tree, line.connect, lambda _: None)
+        if line.functions:
+            jax.effects_barrier()
+
+
+def _attached(tree: T, in_turn: bool) -> tuple[T, bool]:
+    """The tree with keys for its closures, and whether it is worth caching under them."""
+    # Under `jit` nothing is compiled here, and the caller's own cache holds the trace.
+    comparable, lock = is_eager(), threading.RLock()
+
+    def rule_keys(rules: list[Any]) -> Hashable:
+        nonlocal comparable
+        keys = []
+        for rule in rules:
+            keys.append(of_rule(rule) if comparable else None)
+            comparable = keys[-1] is not None
+        return tuple(keys) if comparable else object()
+
+    attached = _rewire(tree, lambda f: InTurn(f, lock) if in_turn else f, rule_keys)
+    return attached, comparable
 
 
 @contextlib.contextmanager
@@ -110,27 +233,3 @@ def cast_settings(tree: T, dtype: Any) -> T:
         return leaf if getattr(leaf, "dtype", None) == dtype else jnp.asarray(leaf, dtype)
 
     return jax.tree.map(cast, tree, is_leaf=lambda node: isinstance(node, Program))
-
-
-def _hoist_constants(closed: Any) -> tuple[Any, list[Any]]:
-    """Turn closed-over arrays and real-valued literals into leading inputs."""
-    variables, values = list(closed.jaxpr.constvars), list(closed.consts)
-
-    def hoist(atom: Any) -> Any:
-        aval = atom.aval
-        if not isinstance(atom, core.Literal):
-            return atom
-        if not aval.shape and not jnp.issubdtype(aval.dtype, jnp.inexact):
-            return atom
-        variables.append(core.Var(aval))
-        values.append(np.asarray(atom.val, aval.dtype))
-        return variables[-1]
-
-    equations = [
-        equation
-        if equation.primitive.name in _KEEPS_LITERALS
-        else equation.replace(invars=[hoist(atom) for atom in equation.invars])
-        for equation in closed.jaxpr.eqns
-    ]
-    inputs = [*variables, *closed.jaxpr.invars]
-    return closed.jaxpr.replace(constvars=[], invars=inputs, eqns=equations), values

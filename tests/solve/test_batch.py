@@ -1,3 +1,5 @@
+import time
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,7 +7,7 @@ import pytest
 
 import jmize
 from jmize import Status
-from tests.problems import START, Compilations, approx, rosenbrock
+from tests.problems import START, Compilations, approx, rosenbrock, run_python
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (37, 2))
 TARGETS = np.linspace(0.5, 1.5, 37)
@@ -134,3 +136,123 @@ def test_keys_in_par_and_aux_come_back_with_their_problems():
     assert (res.aux == keys).all()
     assert (res.par["key"] == keys).all()
     np.testing.assert_allclose(res.par["x"], jax.vmap(jax.random.normal)(keys), atol=1e-7)
+
+
+class Crowd:
+    """A host objective that notes the most callers that it has had at once."""
+
+    def __init__(self):
+        self.inside, self.most = [], 0
+
+    def value(self, x, target):
+        self.inside.append(x)
+        self.most = max(self.most, len(self.inside))
+        time.sleep(0.005)
+        self.inside.pop()
+        return (x - target) ** 2
+
+    def solve(self, **options):
+        fn = jmize.from_numpy(self.value, lambda x, a: 2 * (x - a) + 0 * self.value(x, a))
+        targets = np.arange(1.0, 8.0)
+        res = jmize.minimize_batch(fn, 0 * targets, "SD", args=(targets,), max_iter=2, **options)
+        np.testing.assert_allclose(res.par, targets, rtol=1e-5)
+        return self.most
+
+
+def test_host_functions_are_called_one_at_a_time_unless_workers_are_asked_for():
+    assert Crowd().solve() == 1
+    assert Crowd().solve(workers=3) > 1
+
+
+@pytest.mark.parametrize("driver", [None, "wide"])
+def test_a_watcher_sees_each_iteration_once(driver, capfd):
+    seen = []
+    res = jmize.minimize_batch(
+        rosenbrock, STARTS[:7], "SD", max_iter=2, driver=driver, verbose=True, callback=seen.append
+    )
+    assert [state.iter for state in seen] == [1, 2] * 7
+    np.testing.assert_array_equal([state.f for state in seen[1::2]], res.f)
+    assert capfd.readouterr().out.count("iter 0") == 7
+
+
+def test_one_array_may_be_mapped_in_one_role_and_shared_in_another():
+    limits = jnp.array([0.5, 1.0, 2.0])
+    res = jmize.minimize_batch(
+        lambda x: (x - limits.sum()) ** 2, 0.0, "SD", in_axes=None, upper=limits, step_tol=limits
+    )
+    assert res.par.tolist() == limits.tolist()
+
+
+@pytest.mark.exhaustive
+def test_devices_keep_their_results_and_take_turns_on_the_host():
+    code = """
+        import jax, jax.numpy as jnp, jmize
+        from tests.solve.test_batch import Crowd
+
+        last = jax.devices()[-1]
+        def solve(target):
+            fn = lambda x, a: (x - a) ** 2
+            return jmize.minimize_batch(fn, jnp.zeros(3), "SD", args=(target,), in_axes=(0, None))
+        results = [solve(jax.device_put(1.0, last))]
+        with jax.default_device(last):
+            results.append(solve(1.0))
+        assert all(leaf.devices() == {last} for leaf in jax.tree.leaves(results))
+
+        seen, mesh = [], jax.make_mesh((2,), ("problems",))
+        assert Crowd().solve(mesh=mesh, callback=lambda state: seen.append(state.iter)) == 1
+        assert seen.count(1) == 7
+    """
+    run_python(code, XLA_FLAGS="--xla_force_host_platform_device_count=2")
+
+
+def shapes(*shape):
+    return jax.ShapeDtypeStruct(shape, float)
+
+
+def dense_solve(x):
+    return jmize.minimize(jnp.sum, x, "BFGS")
+
+
+@pytest.mark.parametrize(
+    ("call", "starts", "count"),
+    [
+        (lambda xs: jmize.minimize_batch(jnp.sum, xs, "BFGS"), shapes(99, 4000), 32),
+        (lambda xs: jmize.minimize_batch(jnp.sum, xs, "Newton", chunk_size=9), shapes(99, 4000), 9),
+        (lambda xs: jmize.minimize_batch(jnp.sum, xs, store_progress=True), shapes(999, 2), 999),
+        (jax.vmap(dense_solve), shapes(7, 4000), 7),
+        (jax.vmap(jax.vmap(jax.jit(dense_solve))), shapes(3, 4, 4000), 12),
+        (jax.vmap(jmize.Optimizer(jnp.sum, "NelderMead").init), shapes(7, 4000), 7),
+        (jax.vmap(lambda x: jmize.hessian(jnp.sum, x)), shapes(7, 4000), 7),
+    ],
+)
+def test_size_limits_count_the_whole_batch(call, starts, count):
+    with pytest.raises(ValueError, match=f"for each of {count} problems, above the limit"):
+        jax.eval_shape(call, starts)
+
+
+def test_the_default_lanes_are_narrowed_to_fit_the_limit():
+    res = jax.eval_shape(lambda xs: jmize.minimize_batch(jnp.sum, xs, "BFGS"), shapes(500, 1000))
+    assert res.status.shape == (500,)
+
+
+@pytest.mark.parametrize(
+    "route",
+    [
+        "vmap",
+        pytest.param("sequential", marks=pytest.mark.exhaustive),
+        pytest.param("wide", marks=pytest.mark.exhaustive),
+    ],
+)
+def test_an_export_takes_any_batch_size_and_any_length_of_data(route):
+    def fn(x, row):
+        return jnp.mean((x - row) ** 2)
+
+    def solve(rows):
+        if route == "vmap":
+            return jax.vmap(lambda row: jmize.minimize(fn, 0.0, "BFGS", args=(row,)).par)(rows)
+        options = {"in_axes": (None, 0), "driver": route, "chunk_size": 4}
+        return jmize.minimize_batch(fn, 0.0, "SD", args=(rows,), **options).par
+
+    exported = jax.export.export(jax.jit(solve))(shapes(*jax.export.symbolic_shape("b, m")))
+    for rows in (STARTS[:9], STARTS[:3].T):
+        np.testing.assert_allclose(exported.call(rows), rows.mean(axis=1), atol=1e-6)

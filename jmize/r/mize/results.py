@@ -215,7 +215,7 @@ class MizeResult(Located, _Stopped):
         """The logged rows; under `jit` or for a batch, padded to a fixed length."""
         if self._table is None:
             return None
-        progress = Progress(*self._table)
+        progress = self._table.shown()
         return progress if is_traced(progress) or np.ndim(self.iter) else progress.trimmed()
 
     best_par = Located.par

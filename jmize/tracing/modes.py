@@ -1,0 +1,55 @@
+"""Which of JAX's modes of differentiation a function allows."""
+
+import enum
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+
+from jmize.tracing.jaxprs import equations
+
+T = TypeVar("T")
+
+CANNOT = (ValueError, TypeError, NotImplementedError)
+"""How JAX says that it has no rule for something."""
+
+
+class Mode(enum.Enum):
+    """The ways to a second derivative, from the best to the last resort."""
+
+    FORWARD_OVER_REVERSE = enum.auto()
+    REVERSE_OVER_REVERSE = enum.auto()
+    FORWARD_OVER_FORWARD = enum.auto()
+    DIFFERENCES = enum.auto()
+
+
+def first_mode(
+    trace: Callable[[Mode], T], jaxpr_of: Callable[[Any], Any] = lambda closed: closed.jaxpr
+) -> tuple[Mode, T | None]:
+    """The best mode in which `trace` gives a program that can run, and that program."""
+    for mode in list(Mode)[:-1]:
+        try:
+            traced = trace(mode)
+        except CANNOT:
+            continue
+        if _can_run(jaxpr_of(traced)):
+            return mode, traced
+    return Mode.DIFFERENCES, None
+
+
+def can_run(function: Callable[..., Any], *inputs: Any) -> bool:
+    """Whether JAX has every rule that the function needs."""
+    try:
+        return _can_run(jax.make_jaxpr(lambda *inputs: function(*inputs))(*inputs).jaxpr)
+    except CANNOT:
+        return False
+
+
+def can_map(function: Callable[..., Any], rows: Any) -> bool:
+    """Whether `vmap` applies. A callback, for one, may have no batching rule."""
+    return can_run(jax.vmap(function), rows)
+
+
+def _can_run(jaxpr: Any) -> bool:
+    """Forward mode on a `custom_vjp` traces well, but leaves this, which can only be transposed."""
+    return all(equation.primitive.name != "custom_lin" for equation in equations(jaxpr))
