@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend import core
+from jax.extend import core, source_info_util
 
 from jmize.tracing.fingerprint import JAX_SOURCE, Fingerprint, source_of
 
@@ -87,7 +87,12 @@ def _replay(closed: Any, *inputs: Any) -> list[Any]:
     for equation in jaxpr.eqns:
         operands = list(map(read, equation.invars))
         opener = _OPENERS.get(equation.primitive.name, _bind) if _hides_values(equation) else _bind
-        with equation.ctx.manager:
+        origin = equation.source_info
+        names = source_info_util.current_name_stack() + origin.name_stack
+        with (
+            source_info_util.user_context(origin.traceback, name_stack=names),
+            equation.ctx.manager,
+        ):
             known.update(zip(equation.outvars, opener(equation, operands), strict=True))
     return list(map(read, jaxpr.outvars))
 

@@ -129,7 +129,7 @@ def _overrun(equation: Any, inputs: list[_Fact]) -> _Overrun | None:
     else:
         return None
     for axis, start in starts.items():
-        if start is None or lengths[axis] != 1:
+        if start is None or lengths[axis] != 1 or jax.export.is_symbolic_dim(shape[axis]):
             continue
         outside = (start < 0) | (start >= shape[axis])
         if outside.any() and _is_subscript(equation):

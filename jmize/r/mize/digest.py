@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from jmize.problem.objective import Objective
+from jmize.tracing.fingerprint import by_equality
 from jmize.tracing.indices import primitives
 from jmize.tracing.staging import Program, call_compiled
 from jmize.tracing.types import Array
@@ -23,7 +24,8 @@ def digest(objective: Objective) -> Array:
     Unlike a copy of the data it has one shape, so the data may change theirs between steps.
     """
     programs = _programs(objective)
-    code = np.array([hash(tuple(one.structure for one in programs))]).view(np.uint32)
+    keys = [(one.structure.key, *map(by_equality, one.structure.callbacks)) for one in programs]
+    code = np.array([hash(tuple(keys))]).view(np.uint32)
     return call_compiled(_digest, [code, objective.data, [one.constants for one in programs]])
 
 
