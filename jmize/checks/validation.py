@@ -5,6 +5,8 @@ import contextvars
 import difflib
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -18,6 +20,14 @@ MAX_DENSE_ENTRIES = 10_000**2
 def is_traced(*values: Any) -> bool:
     """Whether any leaf is a tracer, whose value cannot be checked yet."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside the package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("jmize."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
 
 
 def unknown(what: str, given: Any, known: Iterable[str]) -> str:

@@ -1,14 +1,17 @@
 """Bounds on the parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.checks.validation import is_traced
-from jmize.problem.layout import Layout, Slot, is_number_list
+from jmize.checks.extras import need
+from jmize.checks.validation import is_traced, unknown
+from jmize.problem.layout import Layout, Slot, is_number_list, widened
+from jmize.problem.order import by_name
+from jmize.problem.tables import aligned, is_series, is_table
 from jmize.tracing.types import Array, PyTree, Scalar
 
 
@@ -103,45 +106,81 @@ class Bounds(NamedTuple):
 
 
 def _spread(layout: Layout, name: str, tree: PyTree, default: Any) -> list[Any]:
-    """One value for each optimised leaf, from a tree that is a prefix of `par`."""
+    """One value for each optimised leaf, from a prefix of `par` that may leave out names."""
+    slots = {slot.position: slot for slot in layout.slots}
 
-    def spread(prefix: PyTree, treedef: Any) -> list[Any]:
-        if treedef.num_leaves == 0:
+    def spread(prefix: PyTree, places: PyTree) -> list[Any]:
+        count = len(jax.tree.leaves(places))
+        if count == 0:
             return []
-        if treedef.num_nodes == 1 and isinstance(prefix, list | tuple):
-            return [_stack(prefix, default)]
-        if prefix is None or jax.tree_util.all_leaves([prefix]):
-            return [default if prefix is None else prefix] * treedef.num_leaves
-        top: Any
-        children, top = jax.tree.flatten(prefix, is_leaf=lambda node: node is not prefix)
-        both_sequences = {top.node_data()[0], treedef.node_data()[0]} <= {list, tuple}
-        same_node = both_sequences or top.node_data() == treedef.node_data()
-        if not same_node or len(children) != len(treedef.children()):
-            raise ValueError
-        pairs = zip(children, treedef.children(), strict=True)
-        return [leaf for child, below in pairs for leaf in spread(child, below)]
+        if type(places) is int:
+            return [_for_leaf(name, prefix, slots[places], default) if places in slots else None]
+        keys, below, node = _one_level(places)
+        if is_series(prefix):
+            is_sequence = node[0] in (list, tuple)
+            prefix = (None if is_sequence else by_name(prefix)) or list(prefix)
+            prefix = jax.tree.map(lambda value: None if value != value else value, prefix)
+        if isinstance(prefix, Mapping) and node[0] not in (list, tuple):
+            for key in prefix:
+                if key not in keys:
+                    raise ValueError(f"{name}: {unknown('parameter', key, map(str, keys))}")
+            children = [prefix.get(key) for key in keys]
+        elif prefix is None or jax.tree_util.all_leaves([prefix]):
+            children = [prefix] * len(below)
+        else:
+            _, children, top = _one_level(prefix)
+            same_node = {top[0], node[0]} <= {list, tuple} or top == node
+            if not same_node or len(children) != len(below):
+                raise _Mismatch
+        return [leaf for pair in zip(children, below, strict=True) for leaf in spread(*pair)]
 
     if layout.is_list and not is_number_list(tree) and getattr(tree, "ndim", 0) == 1:
         tree = list(tree)
     try:
-        leaves = spread(tree, layout.treedef)
-    except (ValueError, TypeError):
+        leaves = spread(tree, layout.places)
+    except _Mismatch:
         raise ValueError(
             f"{name} must be a scalar, a tree like par or a prefix of it. par is "
             f"{layout.treedef}; got {jax.tree.structure(tree)}."
         ) from None
-    return [_numeric(name, leaves[slot.position]) for slot in layout.slots]
+    return [leaves[position] for position in slots]
 
 
-def _stack(values: Sequence[Any], default: Any) -> Any:
-    filled = [default if value is None else value for value in values]
-    return jnp.asarray(filled) if is_traced(filled) else np.asarray(filled)
+class _Mismatch(Exception):
+    """A bound has another structure than `par`."""
 
 
-def _numeric(name: str, value: Any) -> Any:
+def _one_level(tree: PyTree) -> tuple[list[Any], list[PyTree], Any]:
+    """The names of a node's children, the children, and the node's type and data."""
+    top: Any
+    pairs, top = jax.tree.flatten_with_path(tree, is_leaf=lambda node: node is not tree)
+    keys = [getattr(key, "key", getattr(key, "name", None)) for (key,), _ in pairs]
+    return keys, [child for _, child in pairs], top.node_data()
+
+
+def _for_leaf(name: str, value: Any, slot: Slot, default: Any) -> Any:
+    if isinstance(value, Mapping) and slot.labels and slot.labels[-1]:
+        value = need("pandas").Series(dict(value), dtype=object)
+    if is_table(value):
+        value = aligned(name, value, slot.labels, default) if value.size else default
+    elif isinstance(value, list | tuple):
+        value = _stack(value, default)
+    elif value is not None and not jax.tree_util.all_leaves([value]):
+        raise _Mismatch
+    value = widened(default if value is None else value)
     if not is_traced(value) and np.asarray(value).dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers; got {value!r}.")
     return value
+
+
+def _stack(values: Sequence[Any], default: Any) -> Any:
+    filled = jax.tree.map(
+        lambda v: default if v is None else widened(v), list(values), is_leaf=lambda v: v is None
+    )
+    try:
+        return jnp.asarray(filled) if is_traced(filled) else np.asarray(filled)
+    except (ValueError, TypeError):
+        raise _Mismatch from None
 
 
 def _check_shapes(layout: Layout, bounds: Bounds) -> None:

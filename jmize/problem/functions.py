@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.validation import choose
+from jmize.problem.arguments import Arguments
 from jmize.problem.differences import EVALUATIONS, Differences
-from jmize.problem.host import HostFunction, in_role
+from jmize.problem.host import HostFunction, in_role, runs_on_host
 from jmize.problem.layout import Layout, is_array
 from jmize.problem.objective import Objective
 from jmize.tracing.devices import vector_type
@@ -61,6 +62,12 @@ class Functions:
             raise ValueError(f"gr={self.gr!r} names a rule, but fg already gives the gradient.")
         object.__setattr__(self, "gr", gr)
 
+    @property
+    def on_host(self) -> bool:
+        """Whether every function runs on the host."""
+        functions = (self.fn, self.gr, self.fg, self.hs, self.hi, self.hvp)
+        return all(map(runs_on_host, filter(callable, functions)))
+
     def objective(
         self,
         layout: Layout,
@@ -74,7 +81,8 @@ class Functions:
         `leaves` is the vector or its pieces, in case their types say how they lie across devices.
         `order` is that of the highest derivative that will be asked for.
         """
-        door = _Door(layout, carried, args, self.has_aux, self.maximize)
+        arguments = Arguments(args, on_host=self.on_host)
+        door = _Door(layout, carried, arguments, self.has_aux, self.maximize)
         door.vector = vector_type(layout.vector, () if layout.gathers else leaves, door.data)
         staged = {
             name: door.stage(name, function)
@@ -90,39 +98,51 @@ class _Door:
     """Translates each call from vectors to the user's trees, and its result back."""
 
     def __init__(
-        self, layout: Layout, carried: list[Any], args: Any, has_aux: bool, maximize: bool
+        self, layout: Layout, carried: list[Any], args: Arguments, has_aux: bool, maximize: bool
     ) -> None:
         self.layout, self.has_aux, self.maximize, self.eps = layout, has_aux, maximize, layout.eps
         self.vector: Any = layout.vector
-        self.leaves, self.treedef = jax.tree.flatten(args)
-        self.data = (carried, [leaf for leaf in self.leaves if is_array(leaf)])
+        self.args, self.data = args, (carried, args.arrays)
 
     def stage(self, name: str, function: Function) -> Program:
         translate = getattr(self, f"_from_{name}")
 
         def flat(*inputs: Any) -> Any:
             *vectors, (carried, arrays) = inputs
-            remaining = iter(arrays)
-            leaves = [next(remaining) if is_array(leaf) else leaf for leaf in self.leaves]
-            trees = [self.layout.unflatten(vector, carried) for vector in vectors]
-            try:
-                result = function(*trees, *jax.tree.unflatten(self.treedef, leaves))
-            except Exception as error:
-                if not isinstance(error, _UNTRACEABLE) and not isinstance(
-                    error.__cause__, _UNTRACEABLE
-                ):
-                    raise
-                raise TypeError(
-                    f"JAX cannot trace {name} ({type(error).__name__}). Write it with jax.numpy "
-                    "and without Python branches on array values, or wrap it: "
-                    "jmize.from_numpy(fn, gr=None)."
-                ) from error
-            return translate(result)
+            on_host, errors = runs_on_host(function), []
+            for args in [self.args.for_host(arrays)] if on_host else self.args.forms(arrays):
+                try:
+                    result = function(*[self.layout.unflatten(v, carried) for v in vectors], *args)
+                except Exception as error:
+                    errors.append(error)
+                else:
+                    return translate(result)
+            raise self._explained(name, errors[0])
 
         vectors = [self.vector] * (2 if name == "hvp" else 1)
         program = stage(flat, *vectors, self.data)
         check_indices(name, program)
         return program
+
+    def _explained(self, name: str, error: Exception) -> Exception:
+        """Say what to do about a function that could not be traced."""
+        advice = ""
+        if tables := self.args.tables:
+            advice = (
+                f" {', '.join(tables)}, and pandas cannot hold JAX's arrays. Do its work "
+                "beforehand, and pass the numbers as .to_numpy(float)."
+            )
+        if not isinstance(error, _UNTRACEABLE) and not isinstance(error.__cause__, _UNTRACEABLE):
+            if advice and type(error) in (TypeError, ValueError):
+                error.args = (f"{error}\nIn {name},{advice}",)
+            return error
+        explained = TypeError(
+            f"JAX cannot trace {name} ({type(error).__name__}). Write it with jax.numpy "
+            "and without Python branches on array values, or wrap it: "
+            f"jmize.from_numpy(fn, gr=None).{advice}"
+        )
+        explained.__cause__ = error
+        return explained
 
     def _signed(self, value: Array) -> Array:
         return -value if self.maximize else value

@@ -2,33 +2,76 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
-from typing import Any
+import inspect
+import numbers
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.problem.layout import Layout, is_array
+from jmize.problem.layout import Layout, is_number_list
 from jmize.problem.order import in_order, leaves_like
-from jmize.tracing.types import PyTree
+from jmize.tracing.pytree import pytree, static
+from jmize.tracing.types import PyTree, Scalar
+
+
+class Same:
+    """Compares a plain scalar or a bound method by value, and anything else by identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        self.key: Any = id(value)
+        if isinstance(value, int | float | str):
+            self.key = type(value), repr(value)
+        elif inspect.ismethod(value):
+            self.key = id(value.__self__), id(value.__func__)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Same) and self.key == other.key
 
 
 @dataclasses.dataclass(frozen=True)
 class HostFunction:
     """A NumPy objective in a form that JAX can trace. See `from_numpy`."""
 
-    fn: Callable[..., Any]
-    gr: Callable[..., Any] | None
+    fn: Callable[..., Any] = dataclasses.field(compare=False)
+    gr: Callable[..., Any] | None = dataclasses.field(compare=False)
+    _key: Any = dataclasses.field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_key", (Same(self.fn), Same(self.gr)))
 
     def __call__(self, par: PyTree, *args: Any) -> Any:
         """The value at `par`."""
         return _call(self.fn, _read_value, par, args)
 
-    def gradient(self, par: PyTree, *args: Any) -> PyTree:
-        """The user's gradient at `par`."""
+    @property
+    def gradient(self) -> "Reaching":
+        """The user's gradient, as a function of `(par, *args)`."""
         assert self.gr is not None
-        return _gradient(self.gr, par, *args)
+        return Reaching(_gradient, self.gr)
+
+
+class Reaching(functools.partial[Any]):
+    """A function that hands its extra arguments on to the host, and does nothing else with them."""
+
+
+@pytree
+class Row:
+    """One problem's share of a NumPy array. Only its index goes through JAX, which would round."""
+
+    array: Same = static()
+    index: Scalar = None
+
+
+def runs_on_host(function: Any) -> bool:
+    """Whether the function's extra arguments are for the host alone."""
+    return isinstance(function, HostFunction | Reaching)
 
 
 def in_role(role: str, function: Any) -> Any:
@@ -37,16 +80,18 @@ def in_role(role: str, function: Any) -> Any:
         return function
     if function.gr is not None:
         raise TypeError(f"{role} must be wrapped on its own, as from_numpy({role}); it has a gr.")
-    calls = {"gr": _gradient, "hvp": _gradient, "fg": _both, "hs": _matrix, "hi": _matrix}
-    return functools.partial(calls[role], function.fn)
+    calls = {"gr": _gradient, "hvp": _product, "fg": _both, "hs": _matrix, "hi": _matrix}
+    return Reaching(calls[role], function.fn)
 
 
 def from_numpy(fn: Callable[..., Any], gr: Callable[..., Any] | None = None) -> HostFunction:
     """Wrap an objective that JAX cannot trace, so that any method can minimise it.
 
-    `fn(par, *args)` and `gr(par, *args)` receive NumPy arrays and run on the host, also under
-    `jit` and `vmap`. Without `gr`, methods that need a gradient use central differences, unless
-    `minimize` is given another rule. A solve of such an objective cannot be differentiated.
+    `fn(par, *args)` and `gr(par, *args)` run on the host, also under `jit` and `vmap`. They get
+    `par` in NumPy arrays, and a list of numbers as one array. `args` reach them untouched, but for
+    JAX's arrays, which become NumPy's. Outside any transformation, what they raise reaches the
+    caller. Without `gr`, methods that need a gradient use central differences, unless `minimize`
+    is given another rule. A solve of such an objective cannot be differentiated.
     A gradient, a Hessian or `fg` may also be wrapped on its own and passed in its usual place.
 
     >>> import math, jmize
@@ -65,6 +110,10 @@ def _gradient(function: Any, par: PyTree, *args: Any) -> PyTree:
     return Layout.of(in_order(par)).unflatten(g, gradient=True)
 
 
+def _product(function: Any, par: PyTree, v: PyTree, *args: Any) -> PyTree:
+    return _gradient(function, par, jnp.asarray(v) if is_number_list(v) else v, *args)
+
+
 def _both(function: Any, par: PyTree, *args: Any) -> tuple[Any, PyTree]:
     both = _call(function, _read_both, par, args)
     return both[0], Layout.of(in_order(par)).unflatten(both[1:], gradient=True)
@@ -74,14 +123,37 @@ def _matrix(function: Any, par: PyTree, *args: Any) -> Any:
     return _call(function, _read_matrix, par, args)
 
 
+def _numbers(result: Any, name: str) -> Any:
+    """The result as an array. NumPy would make NaN of `None`, and a number of a string."""
+    if result is None:
+        raise TypeError(f"{name} returned None. Does it lack a return statement?")
+    array = np.asarray(result)
+    if array.dtype.kind not in "biufc" and not all(
+        isinstance(item, numbers.Number) or hasattr(type(item), "__float__")
+        for item in array.ravel().tolist()
+    ):
+        raise TypeError(f"{name} must return numbers; got {result!r}.")
+    return array
+
+
 def _read_value(result: Any, layout: Layout) -> Any:
-    if np.size(result) != 1:
-        raise ValueError(f"fn must return a scalar; got shape {np.shape(result)}.")
-    return np.asarray(result, layout.dtype).reshape(())
+    if isinstance(result, tuple) and len(result) == 2:
+        raise ValueError(
+            "fn must return a scalar; got a pair. If that is (value, gradient), call "
+            "minimize(None, par, fg=from_numpy(fn))."
+        )
+    value = _numbers(result, "fn")
+    if value.size != 1:
+        raise ValueError(f"fn must return a scalar; got shape {value.shape}.")
+    if np.iscomplexobj(value) and value.imag.item():
+        raise TypeError(f"fn must return a real scalar; got {result!r}.")
+    with np.errstate(over="ignore"):
+        return np.asarray(value.real, layout.dtype).reshape(())
 
 
 def _read_gradient(result: Any, layout: Layout) -> Any:
-    pieces = [np.ravel(leaf) for leaf in leaves_like(result, _template(layout), "The gradient")]
+    leaves = leaves_like(result, _template(layout), "The gradient") or [None]
+    pieces = [_numbers(leaf, "gr").ravel() for leaf in leaves]
     parts = [(p.real, -p.imag) if np.iscomplexobj(p) else (p,) for p in pieces]
     g = np.concatenate([part for pair in parts for part in pair]).astype(layout.dtype)
     if g.size != layout.size:
@@ -102,7 +174,7 @@ def _read_matrix(result: Any, layout: Layout) -> Any:
     n = layout.size
     if isinstance(result, Mapping):
         result = [_read_gradient(result[name], layout) for name in _template(layout)]
-    matrix = np.atleast_1d(np.asarray(result, layout.dtype))
+    matrix = np.atleast_1d(_numbers(result, "The Hessian's function").astype(layout.dtype))
     if matrix.shape == (n,):
         return np.diag(matrix)
     if matrix.shape != (len(matrix),) * 2 or n % len(matrix):
@@ -123,41 +195,57 @@ def _template(layout: Layout) -> PyTree:
 class _Call:
     """The host's side of a call. Equal calls compare equal, so a repeated solve compiles once."""
 
-    function: Callable[..., Any]
+    function: Same
     read: Callable[[Any, Layout], Any]
-    treedef: Any
-    others: tuple[Any, ...]
     layout: Layout
+    inputs: tuple["_Input", ...]
 
     def __call__(self, *arrays: Any) -> Any:
         remaining = map(np.array, arrays)
-        leaves = [next(remaining) if other is None else other.value for other in self.others]
-        return self.read(self.function(*self.treedef.unflatten(leaves)), self.layout)
+        inputs = [one.rebuilt(remaining) for one in self.inputs]
+        return self.read(self.function.value(*inputs), self.layout)
 
 
-class _Same:
-    """Compares a non-array argument by value if it is a plain scalar, else by identity."""
+class _Input(NamedTuple):
+    """One argument, with `None` for each leaf that comes through JAX."""
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        plain = isinstance(value, int | float | str)
-        self.key = (type(value), repr(value)) if plain else id(value)
+    treedef: Any
+    leaves: tuple[Same | None, ...]
 
-    def __hash__(self) -> int:
-        return hash(self.key)
+    @classmethod
+    def of(cls, value: Any, operands: list[Any]) -> "_Input":
+        """Append JAX's arrays to `operands`. An argument without any is kept whole."""
+        leaves, treedef = jax.tree.flatten(in_order(value))
+        arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+        if not arrays:
+            return cls(None, (Same(value),))
+        operands += arrays
+        return cls(treedef, tuple(None if isinstance(v, jax.Array) else Same(v) for v in leaves))
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and self.key == other.key
+    def rebuilt(self, arrays: Iterator[Any]) -> Any:
+        """The argument, with the next of `arrays` in the gaps."""
+        leaves = [next(arrays) if leaf is None else leaf.value for leaf in self.leaves]
+        if self.treedef is None:
+            return leaves[0]
+        tree = self.treedef.unflatten(leaves)
+        if self.treedef.num_nodes == 1:
+            return tree
+        outline: Any
+        parts, outline = jax.tree.flatten(in_order(tree), is_leaf=lambda v: isinstance(v, Row))
+        return outline.unflatten(
+            v.array.value[v.index, ...] if isinstance(v, Row) else v for v in parts
+        )
 
 
 def _call(function: Any, read: Any, par: PyTree, args: tuple[Any, ...]) -> Any:
-    layout, (leaves, treedef) = Layout.of(in_order(par)), jax.tree.flatten(in_order((par, *args)))
-    others = tuple(None if is_array(leaf) else _Same(leaf) for leaf in leaves)
+    layout, operands = Layout.of(in_order(par)), list[Any]()
+    par = jnp.asarray(par) if is_number_list(par) else par
+    inputs = tuple(_Input.of(value, operands) for value in (par, *args))
     n = layout.size
-    shapes = {_read_value: (), _read_gradient: (n,), _read_both: (n + 1,), _read_matrix: (n, n)}
+    shape = {_read_value: (), _read_both: (n + 1,), _read_matrix: (n, n)}.get(read, (n,))
     return jax.pure_callback(
-        _Call(function, read, treedef, others, layout),
-        jax.ShapeDtypeStruct(shapes[read], layout.dtype),
-        *(jnp.asarray(leaf) for leaf in leaves if is_array(leaf)),
+        _Call(Same(function), read, layout, inputs),
+        jax.ShapeDtypeStruct(shape, layout.dtype),
+        *operands,
         vmap_method="sequential",
     )

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmize.problem.order import by_name
+from jmize.problem.tables import Labels, aligned, is_series, is_table, labels_of, numbers_of
 from jmize.tracing.devices import placed, placement_of
 from jmize.tracing.staging import numpy_promotion
 from jmize.tracing.types import Array, PyTree
@@ -22,6 +24,8 @@ class Slot(NamedTuple):
     dtype: np.dtype[Any]
     placement: Any = None
     """How the leaf is split over an explicit mesh, if the vector holds a gathered copy of it."""
+    labels: Labels = ()
+    """If the leaf was given as a pandas table."""
 
     @property
     def is_complex(self) -> bool:
@@ -51,7 +55,8 @@ class Layout:
     @classmethod
     def of(cls, par: PyTree, *, discrete: bool = False) -> "Layout":
         """Read the layout of `par`. With `discrete`, a tree of integers stays one."""
-        leaves, treedef = jax.tree.flatten(par)
+        given, treedef = jax.tree.flatten(par)
+        leaves = list(map(numbers_of, given))
         dtypes = [_dtype_of(leaf) for leaf in leaves]
         chosen = [i for i, dtype in enumerate(dtypes) if _is(dtype, jnp.inexact)]
         if not chosen or is_number_list(par):
@@ -61,7 +66,13 @@ class Layout:
                     dtypes[i] = jnp.result_type(float)
             chosen = sorted(chosen + whole)
         slots = tuple(
-            Slot(i, np.shape(leaves[i]), np.dtype(dtypes[i]), placement_of(leaves[i]))
+            Slot(
+                i,
+                np.shape(leaves[i]),
+                np.dtype(dtypes[i]),
+                placement_of(leaves[i]),
+                labels_of(given[i]),
+            )
             for i in chosen
         )
         others = [i for i in range(len(leaves)) if i not in set(chosen)]
@@ -97,7 +108,8 @@ class Layout:
     def split(self, par: PyTree) -> tuple[list[Any], list[Any]]:
         """The optimised leaves of `par`, and the carried ones."""
         leaves = self.treedef.flatten_up_to(par)
-        return [leaves[slot.position] for slot in self.slots], [leaves[i] for i in self.carried]
+        optimised = [_as_number(leaves[slot.position], slot) for slot in self.slots]
+        return optimised, [numbers_of(leaves[i]) for i in self.carried]
 
     def join(self, leaves: Sequence[Any], *, gradient: bool = False) -> Array:
         """Concatenate optimised leaves. A complex `gradient` is as `jax.grad` gives it."""
@@ -114,7 +126,9 @@ class Layout:
     def flatten(self, tree: PyTree, name: str = "par", *, gradient: bool = False) -> Array:
         """The vector for a tree shaped like `par`; `name` says what it is if it is not."""
         if self.treedef.num_nodes == 1 and is_number_list(tree):
-            tree = jnp.asarray(tree)
+            tree = list_as_array(tree)
+        elif self.treedef.num_nodes > 1 and is_series(tree):
+            tree = numbers_of(tree) if self.is_list else by_name(tree) or tree
         try:
             leaves, _ = self.split(tree)
         except (ValueError, TypeError):
@@ -158,6 +172,22 @@ class Layout:
             slot.shape == () for slot in self.slots
         )
 
+    @property
+    def places(self) -> PyTree:
+        """A tree like `par` whose leaves are their own positions."""
+        return self.treedef.unflatten(range(self.treedef.num_leaves))
+
+    @property
+    def leaf_names(self) -> list[str]:
+        """The path to each leaf, such as "layers[0].bias"; empty if `par` is that leaf."""
+
+        def piece(key: Any) -> str:
+            name = jax.tree_util.keystr((key,), simple=True)
+            return f"[{name}]" if name.isdigit() else f".{name}"
+
+        paths = jax.tree.leaves_with_path(self.places)
+        return ["".join(map(piece, path)).removeprefix(".") for path, _ in paths]
+
     def zeros(self, size: int) -> Array:
         """A vector of the working dtype."""
         return jnp.zeros(size, self.dtype)
@@ -182,9 +212,31 @@ def is_number_list(tree: PyTree) -> bool:
     return all(_is(_dtype_of(item), jnp.number) and np.shape(item) == () for item in tree)
 
 
+def list_as_array(numbers: Sequence[Any]) -> Array:
+    """An integer that is too large for JAX's own is a float."""
+    return jnp.asarray([widened(n) if type(n) is int and abs(n) >= 2**31 else n for n in numbers])
+
+
+def _as_number(leaf: Any, slot: Slot) -> Any:
+    if is_table(leaf):
+        same = labels_of(leaf) == slot.labels
+        leaf = numbers_of(leaf) if same else aligned("par", leaf, slot.labels, np.nan)
+    return widened(leaf) if _is(slot.dtype, jnp.inexact) else leaf
+
+
+def widened(value: Any) -> Any:
+    """Python's and NumPy's integers as floats. JAX would refuse large ones, or wrap them round."""
+    if type(value) is int:
+        return float(value) if value.bit_length() < 1024 else math.inf * (1 if value > 0 else -1)
+    is_whole = isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "iu"
+    return value.astype(float) if is_whole else value
+
+
 def _dtype_of(leaf: Any) -> Any:
     if is_array(leaf):
         return jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)
+    if type(leaf) is int:
+        return jnp.result_type(int)
     return jnp.result_type(leaf) if isinstance(leaf, int | float | complex) else None
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 
+from jmize.problem.tables import is_series
 from jmize.tracing.types import PyTree
 
 
@@ -53,11 +54,3 @@ def by_name(value: Any) -> Mapping[Any, Any] | None:
     if not value.index.is_unique:
         raise ValueError(f"The labels of a Series must differ; got {list(value.index)}.")
     return dict(zip(value.index, value.to_numpy(), strict=True))
-
-
-def is_series(value: Any) -> bool:
-    """Whether `value` is a pandas Series, which is found out without importing pandas."""
-    return any(
-        kind.__name__ == "Series" and kind.__module__.startswith("pandas")
-        for kind in type(value).__mro__
-    )

@@ -1,13 +1,11 @@
 """Control lists, and the warnings and errors that R gives."""
 
-import sys
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jmize.checks.validation import check_size, is_traced, unknown
+from jmize.checks.validation import check_size, is_traced, unknown, warn
 from jmize.tracing.types import Scalar
 
 
@@ -39,14 +37,6 @@ def whole(name: str, value: Any) -> int:
     value = int(value) if isinstance(value, float) and value.is_integer() else value
     check_size(name, value)
     return int(value)
-
-
-def warn(message: str) -> None:
-    """Warn, pointing at the first caller outside the package."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("jmize."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
 
 
 def known(condition: Scalar) -> bool:

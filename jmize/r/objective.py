@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jmize.problem.box import Box
 from jmize.problem.differences import Differences
 from jmize.problem.functions import Function, Functions
-from jmize.problem.host import HostFunction, in_role
+from jmize.problem.host import HostFunction, Reaching, in_role, runs_on_host
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
-from jmize.problem.order import in_order
 from jmize.r.parameters import Shape
 from jmize.solve.options import as_args
 from jmize.tracing.indices import check_indices
@@ -87,7 +86,7 @@ def objective_of(
                 raise
             return finish(result)
 
-        return call
+        return Reaching(call) if runs_on_host(function) else call
 
     host, no_gradient = functions.get("fn"), functions.get("gr") is functions.get("fg") is None
     if no_gradient and isinstance(host, HostFunction) and host.gr is not None:
@@ -98,9 +97,7 @@ def objective_of(
         for name, function in functions.items()
     }
     layout = Layout.of(shape.layout.vector)
-    objective = Functions(wrapped.pop("fn", None), **wrapped).objective(
-        layout, [], in_order(as_args(args))
-    )
+    objective = Functions(wrapped.pop("fn", None), **wrapped).objective(layout, [], as_args(args))
     for name in functions:
         if isinstance(program := getattr(objective, name), Program):
             check_indices(name, program, jax.tree.leaves(objective.data))

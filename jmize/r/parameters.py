@@ -10,8 +10,9 @@ import numpy as np
 
 from jmize.checks.validation import is_traced
 from jmize.problem.box import Bounds, Box
-from jmize.problem.layout import Layout, is_number_list
-from jmize.problem.order import by_name, in_order, is_series, leaves_like
+from jmize.problem.layout import Layout, is_number_list, widened
+from jmize.problem.order import by_name, in_order, leaves_like
+from jmize.problem.tables import is_series
 from jmize.tracing.types import Array, PyTree
 
 
@@ -55,7 +56,7 @@ class Shape:
         if isinstance(value, Mapping) and not isinstance(self._outline, Mapping):
             raise ValueError(f"{name} has names, {list(value)}, but par has none.")
         leaves = leaves_like(_plain(value), self._outline, name)
-        pieces = [jnp.ravel(jnp.asarray(leaf)) for leaf in leaves]
+        pieces = [jnp.ravel(jnp.asarray(widened(leaf))) for leaf in leaves]
         flat = pieces[0] if len(pieces) == 1 else jnp.concatenate([jnp.zeros(0), *pieces])
         if flat.size != self.size and not (repeat and flat.size == 1):
             raise ValueError(f"{name} must have length {self.size}, as par has; got {flat.size}.")

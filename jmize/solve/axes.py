@@ -9,7 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.loop.problem import Problem
-from jmize.problem.layout import is_array, is_number_list
+from jmize.problem.arguments import is_numpy, original_if_same
+from jmize.problem.host import Row, Same
+from jmize.problem.layout import is_array, is_number_list, list_as_array
+from jmize.problem.tables import is_table, numbers_of
 from jmize.routes.dispatch import Job
 from jmize.routes.sharding import Devices
 from jmize.solve.options import Options
@@ -32,24 +35,38 @@ class Batch:
         cls, options: Options, par: PyTree, args: tuple[Any, ...], in_axes: Any, mesh: Any
     ) -> "Batch":
         """Trace the objective for one problem, and put the whole batch's data back in."""
-        inputs, treedef = jax.tree.flatten(
-            (jnp.asarray(par) if is_number_list(par) else par, *args)
-        )
-        axes = _axes(in_axes, jax.tree.unflatten(treedef, inputs))
-        axes = [axis if is_array(leaf) else None for leaf, axis in zip(inputs, axes, strict=True)]
-        whole = [
-            leaf if axis is None else _to_front(leaf, axis)
-            for leaf, axis in zip(inputs, axes, strict=True)
-        ]
+        par = list_as_array(par) if is_number_list(par) else par
+        if any(map(is_table, jax.tree.leaves(args))):
+            # A table that cannot be mapped as its numbers are is one for all the problems.
+            with contextlib.suppress(TypeError, ValueError, IndexError, AttributeError):
+                return cls._of(options, par, args, in_axes, mesh, maps_tables=True)
+        return cls._of(options, par, args, in_axes, mesh, maps_tables=False)
+
+    @classmethod
+    def _of(
+        cls, options: Options, par: PyTree, args: Any, in_axes: Any, mesh: Any, maps_tables: bool
+    ) -> "Batch":
+        given, treedef = jax.tree.flatten((par, *args))
+        starts, on_host = len(jax.tree.leaves(par)), options.functions.on_host
+        whole, ones, shown, axes = [], [], [], _axes(in_axes, (par, *args))
+        for index, leaf in enumerate(given):
+            is_arg, axis = index >= starts, axes[index]
+            if axis is not None and (maps_tables or not is_arg):
+                leaf = numbers_of(leaf)
+            if not is_array(leaf) or (is_arg and isinstance(leaf, np.integer)):
+                axis = axes[index] = None
+            rows = leaf if axis is None else _to_front(leaf, axis)
+            stays_on_host = on_host and is_arg and axis is not None and is_numpy(rows)
+            whole.append(np.arange(len(rows)) if stays_on_host else rows)
+            as_given = not is_array(leaf) or (is_arg and axis is None and is_numpy(leaf))
+            ones.append(leaf if as_given else _one_of(whole[-1], axis))
+            shown.append(Row(Same(rows), ones[-1]) if stays_on_host else ones[-1])
         own_inputs = [leaf for leaf, axis in zip(whole, axes, strict=True) if axis is not None]
         devices = Devices.of(own_inputs, mesh)
-        ones = [
-            _one_of(leaf, axis) if is_array(leaf) else leaf
-            for leaf, axis in zip(whole, axes, strict=True)
-        ]
         stands_for = {id(one): leaf for one, leaf in zip(ones, whole, strict=True)}
 
-        one_par, *one_args = jax.tree.unflatten(treedef, ones)
+        one_par, *one_args = jax.tree.unflatten(treedef, shown)
+        one_args = list(map(original_if_same, args, one_args))
         with devices.as_one_sees_them() if devices else contextlib.nullcontext():
             problem, start = options.first_problem(one_par, tuple(one_args))
         own = {id(one) for one, axis in zip(ones, axes, strict=True) if axis is not None}
@@ -142,7 +159,7 @@ def _to_front(leaf: Any, axis: int) -> Any:
             f"in_axes maps axis {axis} of an array of shape {leaf.shape}. To share a value among "
             "all problems, give None for it, as in in_axes=(0, None)."
         )
-    return leaf if axis == 0 else jnp.moveaxis(leaf, axis, 0)
+    return leaf if axis == 0 else (np if is_numpy(leaf) else jnp).moveaxis(leaf, axis, 0)
 
 
 def _one_of(leaf: Any, axis: int | None) -> jax.ShapeDtypeStruct:

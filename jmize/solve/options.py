@@ -1,10 +1,10 @@
 """The keywords of `minimize`: checked once, then turned into a `Problem` for each call."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, TypedDict
 
-import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.extras import need
@@ -18,7 +18,10 @@ from jmize.methods.default import default_method
 from jmize.problem.box import Bounds
 from jmize.problem.budget import UNLIMITED, Budget, as_limit
 from jmize.problem.functions import Function, Functions
-from jmize.problem.layout import Layout, is_number_list
+from jmize.problem.integers import warn_of_integers
+from jmize.problem.layout import Layout, is_number_list, list_as_array, widened
+from jmize.problem.order import by_name
+from jmize.problem.tables import is_table, numbers_of
 from jmize.stopping.tolerances import Tolerances
 from jmize.tracing.footprint import check_under_vmap
 from jmize.tracing.pytree import replace
@@ -148,7 +151,9 @@ class Options:
             if not layout.size:
                 raise ValueError(f"par must hold at least one number to optimise; got {par!r}.")
             leaves, carried = layout.split(par)
-            return self.problem(layout, carried, args, leaves), leaves
+            problem = self.problem(layout, carried, args, leaves)
+            warn_of_integers(self.functions, layout, par, args)
+            return problem, leaves
 
         return with_list_as_array(attempt, par)
 
@@ -182,13 +187,34 @@ class Options:
 
 
 def with_list_as_array(attempt: Callable[[PyTree], Any], par: PyTree) -> Any:
-    """A list of numbers stays a list, unless the objective turns out to need an array."""
+    """A list of numbers stays a list, unless the objective turns out to need an array.
+
+    A Series is an array, unless the objective turns out to read it by name: then it is a dict.
+    """
+    if is_table(par):
+        return _with_table(attempt, par)
     try:
         return attempt(par)
     except (TypeError, AttributeError):
         if not is_number_list(par):
             raise
-    return attempt(jnp.asarray(par))
+    return attempt(list_as_array(par))
+
+
+def _with_table(attempt: Callable[[PyTree], Any], par: Any) -> Any:
+    kind = type(par).__name__
+    if is_table(numbers_of(par)):
+        raise TypeError(f"par is a {kind}, and must hold only numbers; got {par!r}.")
+    try:
+        return attempt(par)
+    except (TypeError, AttributeError, IndexError) as error:
+        with contextlib.suppress(TypeError, AttributeError, KeyError):
+            if named := by_name(par):
+                return attempt({name: widened(value) for name, value in named.items()})
+        raise TypeError(
+            f"par is a {kind}, which fn gets as par.to_numpy() or, by name, as a dict. It must "
+            f"use no other feature of pandas. With the array it raised {error!r}"
+        ) from error
 
 
 def as_args(args: Any) -> tuple[Any, ...]:

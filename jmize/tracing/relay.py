@@ -6,8 +6,9 @@ XLA keeps a callback for as long as it keeps the program, and may run two callba
 import contextlib
 import dataclasses
 import itertools
+import re
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from jmize.tracing.pytree import pytree, static
@@ -25,10 +26,15 @@ class Host:
 
 
 class Line:
-    """The host functions of one call. The next call takes over its number, and so its program."""
+    """The host functions of one call, which must have finished when the line is closed.
+
+    The next call takes over its number, and so its program. What a function raises is raised
+    again on closing, in place of the error that XLA makes of it.
+    """
 
     def __init__(self, *, in_turn: bool) -> None:
         self.functions: list[Callable[..., Any]] = []
+        self.errors: list[BaseException] = []
         self.turn: Any = threading.RLock() if in_turn else contextlib.nullcontext()
         with _exchange:
             self.number = next(i for i in itertools.count() if i not in _lines)
@@ -39,24 +45,28 @@ class Line:
         self.functions.append(function)
         return _Extension(self.number, len(self.functions) - 1)
 
+    def close(self, error: BaseException | None) -> None:
+        """End the call, which has raised `error`."""
+        called_host = bool(self.functions)
+        self.functions.clear()
+        if isinstance(error, KeyboardInterrupt):
+            return  # The program may still be running, so nobody else gets its number.
+        del _lines[self.number]
+        if self.errors:
+            first = self.errors[0]
+            self.errors.clear()
+            context = first.__context__
+            try:
+                raise first
+            finally:  # XLA's error is no part of its history.
+                first.__context__ = context
+        # Ctrl-C may also strike in JAX's part of a callback, and then only its name comes through.
+        if called_host and re.search(r"\bKeyboardInterrupt:", str(error)):
+            raise KeyboardInterrupt from None
+
 
 _exchange = threading.Lock()
 _lines: dict[int, Line] = {}
-
-
-@contextlib.contextmanager
-def open_line(*, in_turn: bool) -> Iterator[Line]:
-    """A line for a call, which must have finished by the end of the block."""
-    line, abandoned = Line(in_turn=in_turn), False
-    try:
-        yield line
-    except KeyboardInterrupt:  # The program may still be running, so nobody else gets its number.
-        abandoned = True
-        raise
-    finally:
-        line.functions.clear()
-        if not abandoned:
-            del _lines[line.number]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,7 +77,12 @@ class _Extension:
     def __call__(self, *inputs: Any) -> Any:
         line = _lines[self.line]
         with line.turn:
-            return line.functions[self.index](*inputs)
+            try:
+                if line.functions and not line.errors:
+                    return line.functions[self.index](*inputs)
+            except BaseException as error:
+                line.errors.append(error)
+        return ()  # JAX ends a program that gets too few results, and logs no second traceback.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,7 +12,7 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from jmize.checks.validation import is_traced
 from jmize.tracing.fingerprint import Fingerprint, Key, by_equality, of_rule
 from jmize.tracing.hoisting import hoisted
 from jmize.tracing.pytree import pytree, static
-from jmize.tracing.relay import Host, InTurn, open_line
+from jmize.tracing.relay import Host, InTurn, Line
 from jmize.tracing.rewiring import rewired
 from jmize.tracing.types import PyTree
 
@@ -186,13 +186,27 @@ def _rewire(tree: T, stand_in: Callable[[Any], Any], rule_keys: Callable[[Any], 
     return jax.tree.map(change, tree, is_leaf=_is_part)
 
 
-@contextlib.contextmanager
-def detached(tree: T, *, in_turn: bool) -> Iterator[T]:
-    """The tree without any closure of the user's, for a call that ends within the block."""
-    with open_line(in_turn=in_turn) as line:
-        yield _rewire(tree, line.connect, lambda _: None)
-        if line.functions:
-            jax.effects_barrier()
+class detached(Generic[T]):
+    """The tree without any closure of the user's, for a call that ends within the block.
+
+    It is no generator, since a user's `StopIteration` could not pass through one.
+    """
+
+    def __init__(self, tree: T, *, in_turn: bool) -> None:
+        self.line = Line(in_turn=in_turn)
+        self.bare = _rewire(tree, self.line.connect, lambda _: None)
+
+    def __enter__(self) -> T:
+        return self.bare
+
+    def __exit__(self, _: Any, error: BaseException | None, __: Any) -> None:
+        try:
+            if error is None and self.line.functions:
+                jax.effects_barrier()
+        except BaseException as late:
+            self.line.close(late)
+            raise
+        self.line.close(error)
 
 
 def _attached(tree: T, in_turn: bool) -> tuple[T, bool]:

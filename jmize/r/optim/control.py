@@ -4,10 +4,10 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from jmize.checks.validation import check_range, is_traced
+from jmize.checks.validation import check_range, is_traced, warn
 from jmize.problem.budget import as_limit
 from jmize.r.constants import SQRT_EPS
-from jmize.r.control import read_control, warn, whole
+from jmize.r.control import read_control, whole
 from jmize.r.loops import Tracer
 from jmize.r.optim.solvers import Control
 

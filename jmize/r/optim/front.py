@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jmize.analysis.derivatives import differenced_hessian
-from jmize.checks.validation import choose
+from jmize.checks.validation import choose, warn
 from jmize.directions.dense import check_fits
 from jmize.methods.brent import Brent
 from jmize.methods.sann import SANN
@@ -20,7 +20,7 @@ from jmize.problem.functions import Function
 from jmize.problem.host import HostFunction, in_role
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
-from jmize.r.control import known, warn
+from jmize.r.control import known
 from jmize.r.matrix import labelled
 from jmize.r.objective import Scaling, can_differentiate, objective_of
 from jmize.r.optim import control as optim_control

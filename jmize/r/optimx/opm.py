@@ -9,13 +9,12 @@ import jax
 import numpy as np
 
 from jmize.checks.extras import need
-from jmize.checks.validation import choose
+from jmize.checks.validation import choose, warn
 from jmize.methods.base import Method
 from jmize.methods.rnewton import DENSE, LIMITED
 from jmize.problem.box import Box
 from jmize.problem.functions import Function
 from jmize.problem.objective import Objective, Point
-from jmize.r.control import warn
 from jmize.r.mize import options as mize_options
 from jmize.r.mize.whole import mize
 from jmize.r.objective import Scaling

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jmize.checks.validation import is_traced
+from jmize.checks.validation import is_traced, warn
 from jmize.problem.box import Box
 from jmize.problem.objective import Objective
-from jmize.r.control import known, warn
+from jmize.r.control import known
 from jmize.r.optimx.checks import bmchk, gradient_agrees, hessian_agrees, scalechk
 from jmize.r.parameters import Shape, is_bounded
 from jmize.tracing.staging import call_compiled
