@@ -12,16 +12,20 @@ from jmize.problem.box import Bounds
 from jmize.problem.functions import Function, Functions
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
+from jmize.solve.curvature import ACCURACY
+from jmize.solve.curvature.dense import DenseHessian
+from jmize.solve.curvature.differenced import by_differences
 from jmize.solve.options import as_args, with_list_as_array
 from jmize.tracing.footprint import check_under_vmap
 from jmize.tracing.linalg import dot
+from jmize.tracing.modes import Mode
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.staging import call_compiled
-from jmize.tracing.types import Array, PyTree
+from jmize.tracing.types import Array, PyTree, Scalar
 
 
 def hessian(fn: Function, par: PyTree, args: Any = (), *, has_aux: bool = False) -> Array:
-    """The n x n Hessian of `fn(par, *args)`, by autodiff.
+    """The n x n Hessian of `fn(par, *args)`, by autodiff where `fn` allows it.
 
     `par` may be a `Result`. Rows follow its optimised leaves, each raveled, in the order of
     `jax.tree.leaves`: for a dict, by sorted key.
@@ -95,18 +99,29 @@ def _site(functions: Functions, par: PyTree, args: Any) -> _Site:
 
 
 def _hessian(site: _Site) -> Array:
-    return site.objective.hessian(Point(site.layout.join(site.leaves)))
+    x = site.layout.join(site.leaves)
+    return _measured(site.objective, x, jnp.ones(x.shape, bool))[0]
+
+
+def _measured(objective: Objective, x: Array, free: Array) -> tuple[Array, Scalar]:
+    """The Hessian, at least over the free entries, and whether it is good enough to invert."""
+    if objective.second_mode(x) is not Mode.DIFFERENCES:
+        return objective.hessian(Point(x)), True
+    measure = by_differences(lambda x: objective.gradient(Point(x)), x, objective.box)
+    dense = DenseHessian.of(measure, x, free)
+    return dense.matrix, dense.error <= ACCURACY
 
 
 def _covariance(site: _Site) -> tuple[Array, Array]:
     x = site.layout.join(site.leaves)
-    free = jnp.ones(x.shape, bool)
+    free, box = jnp.ones(x.shape, bool), None
     if site.bounds is not None:
         box = site.bounds.box(site.layout, x)
         free = (box.lower < x) & (x < box.upper)
-    block = restricted(_hessian(site), free)
+    matrix, accurate = _measured(replace(site.objective, box=box), x, free)
+    block = restricted(matrix, free)
     scale = equilibration(block)
     values, vectors = jnp.linalg.eigh(block / scale[:, None] / scale)
-    definite = values[0] > 4 * site.objective.eps * values[-1] * x.size**0.5
+    definite = accurate & (values[0] > 4 * site.objective.eps * values[-1] * x.size**0.5)
     inverse = dot(vectors / values, vectors.T) / scale[:, None] / scale
     return jnp.where(definite, jnp.where(free[:, None] & free, inverse, 0), jnp.nan), values[0]

@@ -1,5 +1,6 @@
 """jmize's gradient methods as optax transformations."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -8,14 +9,12 @@ import jax
 import jax.numpy as jnp
 
 from jmize.checks.extras import need
-from jmize.loop import iteration
+from jmize.interop import steps
 from jmize.loop.problem import Problem
-from jmize.loop.state import Run
 from jmize.methods.base import Method
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Point
 from jmize.solve.options import Options
-from jmize.tracing.control import in_place_when, when
 from jmize.tracing.staging import call_compiled
 from jmize.tracing.types import Array, PyTree, Scalar
 
@@ -29,22 +28,8 @@ class OptaxState(NamedTuple):
     count: Scalar
     value: Scalar
     grad: PyTree
-    run: "_Hidden"
-
-
-@jax.tree_util.register_pytree_node_class
-class _Hidden:
-    """Keeps the names inside a run away from `optax.tree.get`, which searches by name."""
-
-    def __init__(self, run: Run) -> None:
-        self.run = run
-
-    def tree_flatten(self) -> tuple[list[Any], Any]:
-        return jax.tree.flatten(self.run)
-
-    @classmethod
-    def tree_unflatten(cls, treedef: Any, leaves: Any) -> "_Hidden":
-        return cls(treedef.unflatten(leaves))
+    run: tuple[Array, ...]
+    """The leaves of a `Run`: a plain tuple suits Flax, and has no names for `optax.tree.get`."""
 
 
 def to_optax(
@@ -59,6 +44,9 @@ def to_optax(
     `update(grad, state, params, value=value, grad=grad, value_fn=fn)` makes one iteration on `fn`,
     which may differ from call to call. Further keywords are passed on to `fn` if it takes them.
     The caller decides when to stop.
+
+    In a chain it follows the incoming updates: an entry that was set to zero stays where it is,
+    weight decay counts as its penalty, and any other change sets the direction alone.
 
     >>> import jax.numpy as jnp, optax, jmize
     >>> fn = lambda w: jnp.sum((w - 1) ** 2)
@@ -81,11 +69,10 @@ def to_optax(
     def init(params: PyTree) -> OptaxState:
         # The objective is not known yet, so a flat one gives the state its structure.
         problem, _, leaves = problem_for(lambda _: 0.0, params)
-        run = call_compiled(_start, problem, leaves)
+        run = call_compiled(steps.first_run, problem, leaves)
         unknown = jnp.full_like(run.point.f, jnp.inf)
-        return OptaxState(
-            jnp.zeros((), jnp.int32), unknown, jax.tree.map(jnp.zeros_like, params), _Hidden(run)
-        )
+        zeros = jax.tree.map(jnp.zeros_like, params)
+        return OptaxState(jnp.zeros((), jnp.int32), unknown, zeros, tuple(jax.tree.leaves(run)))
 
     def update(
         updates: PyTree,
@@ -99,28 +86,37 @@ def to_optax(
     ) -> tuple[PyTree, OptaxState]:
         if params is None:
             raise ValueError("update needs params, since it searches from them.")
-        extra = _accepted_by(value_fn, extra)
-        problem, layout, leaves = problem_for(lambda params: value_fn(params, **extra), params)
-        point = Point(
-            layout.join(leaves),
-            jnp.asarray(value, layout.dtype),
-            layout.flatten(grad, "grad", gradient=True),
-        )
-        run = call_compiled(_step, problem, state.run.run, point)
-
-        def like_params(vector: Array, gradient: bool) -> PyTree:
-            found = layout.treedef.flatten_up_to(
-                layout.unflatten(vector, problem.carried, gradient=gradient)
+        fn = functools.partial(value_fn, **_accepted_by(value_fn, extra))
+        problem, layout, leaves = problem_for(fn, params)
+        g = layout.flatten(grad, "grad", gradient=True)
+        point = Point(layout.join(leaves), jnp.asarray(value, layout.dtype), g)
+        incoming = layout.flatten(updates, "updates", gradient=True)
+        # An array that has passed through the chain as it was is known to hold nothing still.
+        pairs = zip(*(_optimised(layout, tree) for tree in (updates, grad)), strict=True)
+        if any(touched := [a is not b for a, b in pairs]):
+            last = layout.flatten(state.grad, gradient=True)
+            tilt = call_compiled(
+                steps.read_tilt, problem, state.run, point, incoming, touched, last
             )
-            optimised = {slot.position for slot in layout.slots}
+            tilted = problem_for(tilt.applied(fn, layout), params)[0]
+            moves, run, reached = call_compiled(
+                steps.step_in_chain, problem, state.run, point, tilted, tilt
+            )
+        else:
+            moves, run, reached = call_compiled(steps.step_alone, problem, state.run, point)
+
+        def like_params(optimised: list[Any]) -> PyTree:
+            found = {
+                slot.position: leaf for slot, leaf in zip(layout.slots, optimised, strict=True)
+            }
             originals = enumerate(jax.tree.leaves(params))
             return layout.treedef.unflatten(
-                [found[i] if i in optimised else jnp.zeros_like(leaf) for i, leaf in originals]
+                [found[i] if i in found else jnp.zeros_like(leaf) for i, leaf in originals]
             )
 
-        reached = run.point
-        return like_params(reached.x - point.x, False), OptaxState(
-            state.count + 1, reached.f, like_params(reached.g, True), _Hidden(run)
+        new_grad = like_params(layout.split(layout.unflatten(reached.g, gradient=True))[0])
+        return like_params(moves), OptaxState(
+            state.count + 1, reached.f, new_grad, tuple(jax.tree.leaves(run))
         )
 
     chosen = Options.of(
@@ -142,23 +138,9 @@ def _accepted_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict
     return {name: value for name, value in keywords.items() if takes_any or name in parameters}
 
 
-def _start(problem: Problem, leaves: list[Any]) -> Run:
-    x = problem.frame.layout.join(leaves)
-    return iteration.start(problem.opened(x), x)
-
-
-def _step(problem: Problem, run: Run, point: Point) -> Run:
-    problem = problem.opened(point.x)
-    run = in_place_when(
-        run.iter == 0,
-        lambda run: run._replace(memory=problem.method.init(problem.objective, point)),
-        run,
-    )
-    if (box := problem.objective.box) is not None:
-        inside = box.clip(point.x)
-        point = when(
-            jnp.any(inside != point.x),
-            lambda _: problem.objective.value_and_gradient(inside),
-            point,
-        )
-    return iteration.step(problem, iteration.adopt(problem, run, point))
+def _optimised(layout: Layout, tree: PyTree) -> list[Any]:
+    """The leaves of a gradient. `Layout.flatten` also takes one array for a list of numbers."""
+    try:
+        return layout.split(tree)[0]
+    except (ValueError, TypeError):
+        return [tree] * len(layout.slots)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jmize.problem.box import Box
 from jmize.problem.budget import UNLIMITED, Budget, Counts
 from jmize.problem.differences import Differences
-from jmize.tracing.linalg import norm
+from jmize.tracing.linalg import norm, norm_inf
 from jmize.tracing.modes import CANNOT, Mode, can_map, first_mode
 from jmize.tracing.pytree import flexible, pytree, replace, static
 from jmize.tracing.staging import Program, stage
@@ -245,10 +245,19 @@ class Objective:
     def _has_exact_products(self, x: Array) -> bool:
         return self.second_mode(x) is not Mode.DIFFERENCES
 
+    def _product_step(self, x: Array, v: Array) -> Scalar:
+        if isinstance(self.gr, Differences):  # That gradient is itself noisy: a longer step.
+            return 2 * self.eps**0.25 * (1 + norm(x)) / norm(v)
+        root = self.eps**0.5
+        if self.nominal_counts:  # R's step.
+            return 2 * root * (1 + norm(x)) / norm(v)
+        # Relative to each entry, or a large one would throw a small one far off. An entry that is
+        # passing through zero still moves by many units in the last place of 1.
+        sizes = jnp.where(x == 0, 1, jnp.maximum(jnp.abs(x), 16 * root))
+        return 2 * root / norm_inf(v / sizes)
+
     def _differenced_product(self, point: Point, v: Array) -> Array:
-        # A differenced gradient is itself noisy, so it needs the longer step.
-        power = 1 / 4 if isinstance(self.gr, Differences) else 1 / 2
-        step = 2 * self.eps**power * (1 + norm(point.x)) / norm(v)
+        step = self._product_step(point.x, v)
         if self.box is None:
             moved = point.x + step * v
         else:

@@ -2,34 +2,28 @@
 
 At a minimiser the gradient vanishes in the free entries and the others sit on their bounds, for
 every value of the data. Differentiating that gives one linear system in the Hessian, whichever
-method found the point and however many iterations it took.
+method found the point and however many iterations it took. Where the theorem does not hold, or
+the system cannot be solved accurately, the derivative is NaN.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
-from jmize.directions import linear_cg
-from jmize.directions.newton import equilibration
 from jmize.loop.state import Result, Run
 from jmize.problem.objective import Objective, Point
 from jmize.routes.dispatch import Job
+from jmize.solve.response import Family, respond
 from jmize.stopping.status import is_success
-from jmize.tracing.devices import is_split
-from jmize.tracing.linalg import dot, norm
+from jmize.tracing.pytree import replace
 from jmize.tracing.staging import numpy_promotion
-from jmize.tracing.types import Array, Scalar
-
-LARGEST_DENSE = 200
-"""Up to this size the Hessian is formed; beyond it, conjugate gradients use products alone."""
-
-CG_STEPS_PER_UNKNOWN = 10
-MOST_CG_STEPS = 20_000
-
-Map = Callable[[Array], Array]
+from jmize.tracing.tangents import pushforward
+from jmize.tracing.types import Array, PyTree, Scalar
 
 
 def result_of(job: Job, run: Run) -> Result:
@@ -45,70 +39,57 @@ def _solution(objective: Objective, point: Point, solved: Scalar) -> Point:
     return point
 
 
-@_solution.defjvp
+@partial(_solution.defjvp, symbolic_zeros=True)
 @numpy_promotion()
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     objective, found, solved = primals
-    d_objective = tangents[0]
     # Calling the rule's own function makes higher derivatives follow the solution too.
     point = _solution(objective, found, solved)
-    x = point.x
+    x, d_objective = point.x, tangents[0]
 
-    def gradient(objective: Objective, x: Array) -> Array:
-        return objective.gradient(Point(x))
-
-    free, dx_held = jnp.ones_like(x, bool), jnp.zeros_like(x)
-    if (box := objective.box) is not None:
-        g = gradient(objective, x)
-        free = ~box.blocked(x, -g)
-        dx_held = jnp.where(free, 0, jnp.where(g > 0, d_objective.box.lower, d_objective.box.upper))
-
-    def product(v: Array) -> Array:
-        hv = jax.jvp(lambda x: gradient(objective, x), (x,), (jnp.where(free, v, 0),))[1]
-        return jnp.where(free, hv, 0)
-
-    pull = jax.jvp(gradient, (objective, x), (d_objective, dx_held))[1]
-    solver = _solve_dense if x.size <= LARGEST_DENSE and not is_split(x) else _solve_by_products
-    response = lax.custom_linear_solve(
-        product,
-        jnp.where(free, pull, 0),
-        lambda product, b: _checked(product, solver(product, b), b, objective.eps),
-        symmetric=True,
-    )
-    dx = jnp.where(free, -response, dx_held)
+    # Only what really changes is differentiated: the rest may have no rule, or an infinite slope.
+    dots = jax.tree.leaves(replace(d_objective, box=None))
+    moving = [i for i, dot in enumerate(dots) if not _is_zero(dot)]
+    family, d_data = Family(objective, tuple(moving)), [dots[i] for i in moving]
+    d_box = jax.tree.map(lambda dot: jnp.zeros_like(x) if _is_zero(dot) else dot, d_objective.box)
+    response = respond(family, point, d_data, d_box)
 
     # f is stationary in the free entries, so its derivative needs no solve.
-    df = jax.jvp(lambda o, x: o.value(x).f, (objective, x), (d_objective, dx_held))[1]
-    d_aux = jax.jvp(lambda o, x: o.value(x).aux, (objective, x), (d_objective, dx))[1]
-    dg = None if point.g is None else jax.jvp(gradient, (objective, x), (d_objective, dx))[1]
-
-    def only_if_solved(tangent: Any) -> Any:
-        if tangent.dtype == jax.dtypes.float0:
-            return tangent
-        return tangent * jnp.where(solved, 1, jnp.nan).astype(tangent.dtype)
-
-    return point, jax.tree.map(only_if_solved, Point(dx, df, dg, d_aux))
-
-
-def _solve_dense(product: Map, b: Array) -> Array:
-    """Through the pseudo-inverse, so that directions in which f is flat are left alone."""
-    hessian = jax.vmap(product)(jnp.eye(b.size, dtype=b.dtype))
-    scale = equilibration(hessian)
-    scaled = hessian / scale[:, None] / scale
-    cutoff = float(jnp.finfo(b.dtype).eps) * b.size
-    return dot(jnp.linalg.pinv(scaled, rtol=cutoff, hermitian=True), b / scale) / scale
+    df = _tangent(lambda x, data: family.at(data).value(x).f, x, family, response.held, d_data)
+    d_aux = _tangent(lambda x, data: family.at(data).value(x).aux, x, family, response.dx, d_data)
+    exists = solved & response.stationary
+    return point, Point(
+        _only_if(exists & response.accurate, response.dx),
+        _only_if(exists, df),
+        None if point.g is None else _only_if(exists & response.accurate, response.dg),
+        _only_if(exists & response.accurate, d_aux),
+    )
 
 
-def _solve_by_products(product: Map, b: Array) -> Array:
-    target = float(jnp.finfo(b.dtype).eps) ** 0.75 * norm(b)
-
-    def judge(_: linear_cg.Iterate, after: linear_cg.Iterate, __: Array) -> linear_cg.Verdict:
-        return linear_cg.Verdict(take=True, stop=norm(after.r) <= target)
-
-    most = min(CG_STEPS_PER_UNKNOWN * b.size, MOST_CG_STEPS)
-    return linear_cg.solve(product, lambda r: r, jnp.zeros_like(b), -b, judge, most).z
+def _is_zero(tangent: Any) -> bool:
+    return isinstance(tangent, SymbolicZero) or tangent.dtype == jax.dtypes.float0
 
 
-def _checked(product: Map, z: Array, b: Array, eps: float) -> Array:
-    """NaN if `z` does not solve the system: the solution then has no derivative to report."""
-    return jnp.where(norm(product(z) - b) <= eps**0.25 * norm(b), z, jnp.nan)
+def _tangent(function: Any, x: Array, family: Family, dx: Array, d_data: list[Any]) -> PyTree:
+    """Of `function(x, data)`, whose results need not all be floats."""
+    leaves, treedef = jax.tree.flatten(jax.eval_shape(function, x, family.data))
+    floats = [i for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+    dots: list[Any] = [np.zeros(leaf.shape, jax.dtypes.float0) for leaf in leaves]
+    if floats:
+        push = pushforward(
+            lambda both: _pick(jax.tree.leaves(function(*both)), floats), (x, family.data)
+        )
+        for i, dot in zip(floats, push((dx, d_data)), strict=True):
+            dots[i] = dot
+    return jax.tree.unflatten(treedef, dots)
+
+
+def _only_if(valid: Scalar, tangents: PyTree) -> PyTree:
+    factor = lax.stop_gradient(jnp.where(valid, 1, jnp.nan))
+    return jax.tree.map(
+        lambda dot: dot if _is_zero(dot) else dot * factor.astype(dot.dtype), tangents
+    )
+
+
+def _pick(items: list[Any], indices: list[int]) -> list[Any]:
+    return [items[i] for i in indices]

@@ -37,17 +37,18 @@ def first_mode(
     return Mode.DIFFERENCES, None
 
 
-def can_run(function: Callable[..., Any], *inputs: Any) -> bool:
-    """Whether JAX has every rule that the function needs."""
+def runnable(function: Callable[..., Any], *inputs: Any) -> Any:
+    """The function's jaxpr if JAX has every rule that it needs, and otherwise `None`."""
     try:
-        return _can_run(jax.make_jaxpr(lambda *inputs: function(*inputs))(*inputs).jaxpr)
+        jaxpr = jax.make_jaxpr(lambda *inputs: function(*inputs))(*inputs).jaxpr
     except CANNOT:
-        return False
+        return None
+    return jaxpr if _can_run(jaxpr) else None
 
 
 def can_map(function: Callable[..., Any], rows: Any) -> bool:
     """Whether `vmap` applies. A callback, for one, may have no batching rule."""
-    return can_run(jax.vmap(function), rows)
+    return runnable(jax.vmap(function), rows) is not None
 
 
 def _can_run(jaxpr: Any) -> bool:
