@@ -40,6 +40,11 @@ class Route:
 
     def __init__(self, job: Job, keep: Callable[[Run], Run] = lambda run: run) -> None:
         leaves, self.treedef = jax.tree.flatten(job)
+        if any(isinstance(leaf, jax.Ref) for leaf in leaves):
+            raise TypeError(
+                "The objective writes to a jax.Ref, and a solve needs a function that stays the "
+                "same. It may read one. Return what it computes with has_aux=True instead."
+            )
         self.keep = keep
         self.nested = jax.jit(self._nested)
         jaxpr = self.nested.trace(leaves).jaxpr.jaxpr

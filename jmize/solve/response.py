@@ -18,7 +18,7 @@ from jmize.tracing.devices import is_split
 from jmize.tracing.linalg import dot
 from jmize.tracing.modes import Mode, can_map, first_mode
 from jmize.tracing.pytree import pytree, replace, static
-from jmize.tracing.tangents import pushforward, vetted
+from jmize.tracing.tangents import as_vector, pushforward, vetted
 from jmize.tracing.types import Array, Scalar
 
 LARGEST_DENSE = 200
@@ -176,9 +176,9 @@ def _by_differences(
             g, in_data = jax.grad(value, (0, 1))(x, site.family.data)
         else:
             g, in_data = site.family.gradient(x), jax.grad(value, 1)(x, site.family.data)
-        return _as_vector([g, *map(jnp.conj, in_data)], x.dtype)
+        return as_vector([g, *map(jnp.conj, in_data)], x.dtype)
 
-    change = _as_vector([held, *d_data], x.dtype)
+    change = as_vector([held, *d_data], x.dtype)
     way_out = "Give the objective rules for its second derivatives."
     check_dense("The derivative of this solve, by differences,", n, change.size, way_out)
     dense = DenseHessian.of(by_differences(both_gradients, at, objective.box), at, site.free)
@@ -197,11 +197,6 @@ def _by_differences(
     dg = (held + moved) * jnp.where(site.free, 0, jnp.nan)
     response = Response(held, held + moved, dg, vicinity.is_stationary(), accurate)
     return _first_order_only(response, (x, family.data))
-
-
-def _as_vector(leaves: list[Any], dtype: Any) -> Array:
-    parts = [(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,) for leaf in leaves]
-    return jnp.concatenate([jnp.ravel(part).astype(dtype) for pair in parts for part in pair])
 
 
 def _first_order_only(response: Response, inputs: Any) -> Response:

@@ -1,6 +1,7 @@
 """Linear maps of tangents that serve forward and reverse mode, whichever a function allows."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.tracing.jaxprs import equations
+from jmize.tracing.linalg import dot
 from jmize.tracing.modes import runnable
 from jmize.tracing.types import Array, PyTree, Scalar
 
@@ -20,90 +22,96 @@ def pushforward(function: Callable[[PyTree], PyTree], at: PyTree) -> Linear:
     If the function allows only one mode, the other goes through the entries one by one.
     """
 
-    def push(tangent: PyTree, at: PyTree = at) -> PyTree:
-        return jax.jvp(function, (at,), (tangent,))[1]
-
-    def pull(cotangent: PyTree, at: PyTree = at) -> PyTree:
-        return jax.vjp(function, at)[1](cotangent)[0]
-
-    forward = runnable(push, at, at)
+    forward = runnable(partial(_push, function), at, at)
     if forward is not None and not any(e.primitive.name in _ONE_WAY for e in equations(forward)):
-        return push
-    results = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, at))
+        return partial(_push, function, at)
+    results = jax.eval_shape(function, at)
+    if forward is not None and runnable(partial(_pull, function), at, results) is not None:
+        return partial(_push, function, at)
+
+    dtype = jnp.finfo(jnp.result_type(*jax.tree.leaves((at, results)))).dtype
+    vector = as_vector(at, dtype)
+    sizes = vector.size, jax.eval_shape(partial(as_vector, dtype=dtype), results).size
+
+    def flat(vector: Array) -> Array:
+        return as_vector(function(_as_tree(vector, at)), dtype)
+
+    push: Linear = partial(_push, flat, vector)
+    pull: Linear = partial(_pull, flat, vector)
     if forward is None:
-        return _paired(_by_entries(pull, results), pull, results)
-    if runnable(pull, results, at) is not None:
-        return push
-    return _paired(push, _by_entries(push, at), results)
+        push = _by_entries(pull, sizes[1])
+    else:
+        pull = _by_entries(push, sizes[0])
+    return lambda tangent: _as_tree(
+        _paired(push, pull, as_vector(tangent, dtype), sizes[1]), results
+    )
 
 
 _ONE_WAY = ("while", "pure_callback")
 """What may keep a map of tangents from being transposed."""
 
 
-def pairing(cotangent: PyTree, tangent: PyTree) -> Scalar:
-    """Their product, as JAX defines it for complex numbers too."""
-    pairs = zip(jax.tree.leaves(cotangent), jax.tree.leaves(tangent), strict=True)
-    return sum(jnp.sum(jnp.real(a * b)) for a, b in pairs)
+def _push(function: Callable[[PyTree], PyTree], at: PyTree, tangent: PyTree) -> PyTree:
+    return jax.jvp(function, (at,), (tangent,))[1]
 
 
-def _by_entries(linear: Linear, like: PyTree) -> Linear:
-    """The transpose of a map from trees like `like`."""
-    leaves, treedef = jax.tree.flatten(like)
+def _pull(function: Callable[[PyTree], PyTree], at: PyTree, cotangent: PyTree) -> PyTree:
+    return jax.vjp(function, at)[1](cotangent)[0]
 
-    def transposed(other: PyTree) -> PyTree:
-        def part(index: int, unit: complex) -> Array:
-            leaf = leaves[index]
 
-            def entry(place: Array) -> Scalar:
-                basis = list(map(jnp.zeros_like, leaves))
-                hot = jnp.where(jnp.arange(leaf.size) == place, unit, 0)
-                basis[index] += hot.reshape(leaf.shape).astype(leaf.dtype)
-                return pairing(linear(jax.tree.unflatten(treedef, basis)), other)
+def as_vector(tree: PyTree, dtype: Any) -> Array:
+    """Every entry of a tree of floats; of a complex leaf, the real parts and then the others."""
+    leaves = jax.tree.leaves(tree)
+    parts = [(leaf.real, leaf.imag) if jnp.iscomplexobj(leaf) else (leaf,) for leaf in leaves]
+    return jnp.concatenate([jnp.ravel(part).astype(dtype) for pair in parts for part in pair])
 
-            return lax.map(entry, jnp.arange(leaf.size)).reshape(leaf.shape).astype(leaf.dtype)
 
-        return jax.tree.unflatten(
-            treedef,
-            [
-                part(i, 1) + 1j * part(i, -1j) if jnp.iscomplexobj(leaf) else part(i, 1)
-                for i, leaf in enumerate(leaves)
-            ],
+def _as_tree(vector: Array, like: PyTree) -> PyTree:
+    used = 0
+
+    def take(leaf: Any) -> Array:
+        nonlocal used
+        used += leaf.size
+        return vector[used - leaf.size : used].reshape(leaf.shape)
+
+    def rebuilt(leaf: Any) -> Array:
+        is_complex = jnp.issubdtype(leaf.dtype, jnp.complexfloating)
+        return (lax.complex(take(leaf), take(leaf)) if is_complex else take(leaf)).astype(
+            leaf.dtype
         )
+
+    return jax.tree.map(rebuilt, like)
+
+
+def _by_entries(linear: Linear, size: int) -> Linear:
+    """The transpose of a map from vectors of this size."""
+
+    def transposed(v: Array) -> Array:
+        places = jnp.arange(size)
+        return lax.map(lambda place: dot(linear((places == place).astype(v.dtype)), v), places)
 
     return transposed
 
 
-def _paired(push: Linear, pull: Linear, results: PyTree) -> Linear:
-    """`push`, with `pull` as its transpose.
+def _paired(push: Linear, pull: Linear, tangent: Array, outputs: int) -> Array:
+    """`push(tangent)`, with `pull` as its transpose.
 
     JAX takes a transpose on trust only for a linear solve, so this is posed as one. The map
     K(u, w) = (pull(w), push(u)) is symmetric, and [[K, I], [I, 0]] inverts [[0, I], [I, -K]].
     """
+    inputs = tangent.size
 
-    def plus(a: PyTree, sign: int, b: PyTree) -> PyTree:
-        return jax.tree.map(lambda a, kb: a + sign * kb, a, (pull(b[1]), push(b[0])))
+    def both_ways(v: Array) -> Array:
+        return jnp.concatenate([pull(v[inputs:]), push(v[:inputs])])
 
-    def linear(tangent: PyTree) -> PyTree:
-        # Every leaf of the right side must count as linear in the tangent, even a zero.
-        anchor = sum(jnp.sum(jnp.real(leaf)) for leaf in jax.tree.leaves(tangent))
+    def matvec(rows: Array) -> Array:
+        return jnp.stack([rows[1], rows[0] - both_ways(rows[1])])
 
-        def zeros(tree: PyTree) -> PyTree:
-            return jax.tree.map(
-                lambda leaf: jnp.where(jnp.zeros_like(leaf, bool), anchor, 0).astype(leaf.dtype),
-                tree,
-            )
+    def solve(_: Any, rows: Array) -> Array:
+        return jnp.stack([rows[1] + both_ways(rows[0]), rows[0]])
 
-        def matvec(both: Any) -> Any:
-            return both[1], plus(both[0], -1, both[1])
-
-        def solve(_: Any, both: Any) -> Any:
-            return plus(both[1], 1, both[0]), both[0]
-
-        right = ((tangent, zeros(results)), zeros((tangent, results)))
-        return lax.custom_linear_solve(matvec, right, solve, symmetric=True)[0][1]
-
-    return linear
+    right = jnp.pad(tangent[None], ((0, 1), (0, outputs)))
+    return lax.custom_linear_solve(matvec, right, solve, symmetric=True)[0, inputs:]
 
 
 def vetted(v: Array, test: Callable[[Array], Scalar], *, transposed: bool = False) -> Array:

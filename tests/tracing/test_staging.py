@@ -206,6 +206,17 @@ def test_an_objective_may_read_a_ref():
     assert jax.jit(jax.vmap(solve, (0, None)))(jnp.zeros(2), target) == approx(4)
 
 
+def test_an_objective_that_writes_to_a_ref_is_refused():
+    calls = jax.new_ref(jnp.array(0))
+
+    def fn(x):
+        calls[...] += 1
+        return x**2
+
+    with pytest.raises(TypeError, match="writes to a jax"):
+        jmize.minimize(fn, 1.0, "SD")
+
+
 def test_a_schedule_that_closes_over_a_changed_value_is_seen():
     setting = {}
     method = jmize.Momentum(
