@@ -9,11 +9,13 @@ from jmize.tracing import staging
 
 
 def pytest_configure(config):
-    # The suite is nearly all compilation, which XLA's older emitters do in half the time. Tests
-    # that depend on the compiler's real settings use `run_python`, which clears these flags.
+    # The suite is nearly all compilation, which takes a third of the time without optimisation.
+    # Tests that depend on the compiler's real settings use `run_python`, which clears these flags.
+    flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
     if jax.__version__.startswith("0.10."):
-        flags = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
-        os.environ.setdefault("XLA_FLAGS", flags)
+        passes = "while-loop-invariant-code-motion,while-loop-constant-sinking,simplify-while-loops"
+        flags += f" --xla_cpu_use_fusion_emitters=false --xla_disable_hlo_passes={passes}"
+    os.environ.setdefault("XLA_FLAGS", flags)
     config.addinivalue_line("markers", "float32: run with 64-bit mode off")
     config.addinivalue_line("markers", "exhaustive: part of a long table, left out of `make test`")
 

@@ -20,8 +20,18 @@ def recorded(name):
     return json.loads((ROOT / "tests/data" / f"{name}.json").read_text())
 
 
-def by_id(cases):
-    return {"argvalues": cases, "ids": [case["id"] for case in cases]}
+def by_id(cases, quick_every=1):
+    """Recorded cases as parameters, of which `make test` runs one in `quick_every`."""
+    marks = [pytest.mark.exhaustive if i % quick_every else () for i in range(len(cases))]
+    return {
+        "argvalues": [pytest.param(c, marks=m) for c, m in zip(cases, marks, strict=True)],
+        "ids": [case["id"] for case in cases],
+    }
+
+
+def table(names, *quick):
+    """Parameters of which `make test` runs the `quick` ones, and `make test-all` the rest too."""
+    return [pytest.param(n, marks=() if n in quick else pytest.mark.exhaustive) for n in names]
 
 
 def rosenbrock(x):

@@ -48,6 +48,7 @@ def test_mgh_problem_matches_its_recorded_values(name):
         )
 
 
+@pytest.mark.exhaustive
 def test_the_default_method_keeps_its_score_on_mgh():
     code = """
         import jax

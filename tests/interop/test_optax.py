@@ -7,11 +7,11 @@ from flax import nnx, serialization
 
 import jmize
 from jmize.methods.base import METHODS
-from tests.problems import START, rosenbrock
+from tests.problems import START, rosenbrock, table
 
 
 @pytest.mark.parametrize(
-    "method", sorted(name for name, kind in METHODS.items() if kind.uses_gradient)
+    "method", table((name for name, kind in METHODS.items() if kind.uses_gradient), "LBFGS", "NAG")
 )
 def test_steps_are_those_of_minimize(method):
     tx, value_and_grad = jmize.to_optax(method), optax.value_and_grad_from_state(rosenbrock)

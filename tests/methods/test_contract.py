@@ -9,7 +9,7 @@ import pytest
 import jmize
 from jmize import Status
 from jmize.methods.base import METHODS
-from tests.problems import Calls
+from tests.problems import Calls, table
 
 SEARCHES = {
     "HagerZhang": jmize.HagerZhang(),
@@ -60,11 +60,16 @@ class Setup:
         np.testing.assert_allclose(x, centre, atol=atol)
 
 
-@pytest.fixture(params=EVERYTHING)
+@pytest.fixture
 def setup(request):
     return Setup(EVERYTHING[request.param])
 
 
+def for_everything(*quick):
+    return pytest.mark.parametrize("setup", table(EVERYTHING, *quick), indirect=True)
+
+
+@for_everything("SSBroyden", "Momentum", "NelderMead")
 def test_vmap_and_both_drivers_equal_a_loop(setup):
     centres = np.stack(
         [setup.centre, 2 * setup.centre, setup.start, np.full(setup.size, np.nan), -setup.centre]
@@ -94,6 +99,7 @@ def test_vmap_and_both_drivers_equal_a_loop(setup):
 
 
 @pytest.mark.float32
+@for_everything(*EVERYTHING)
 def test_float32_pytree_with_aux(setup):
     def loss(par):
         return bowl(jnp.append(par["a"], par["b"][0]), setup.centre * par["n"]), {"a": par["a"]}
@@ -107,6 +113,7 @@ def test_float32_pytree_with_aux(setup):
     np.testing.assert_allclose(res.f, loss(res.par)[0], rtol=1e-6)
 
 
+@for_everything("LBFGS", "RNewton", "SANN")
 def test_step_is_traced_once_and_follows_minimize(setup, tmp_path):
     opt = jmize.Optimizer(lambda x: bowl(x, setup.centre), setup.method, max_iter=6, **setup.box)
     chex.clear_trace_counter()
@@ -126,6 +133,7 @@ def test_step_is_traced_once_and_follows_minimize(setup, tmp_path):
     np.testing.assert_allclose(state.par, whole.state.par, atol=1e-9)
 
 
+@for_everything("SSBroyden", "TN", "Brent")
 def test_counts_are_real_and_budgets_hold(setup):
     values, gradients = Calls(), Calls()
     fn, gr = values.of(bowl), gradients.of(bowl_gradient)
@@ -163,6 +171,7 @@ def test_counts_are_real_and_budgets_hold(setup):
             np.testing.assert_allclose(res.g, bowl_gradient(res.par, setup.centre), atol=1e-13)
 
 
+@for_everything("SSBroyden", "LBFGS", "LBFGSB")
 def test_lowers_for_accelerators_without_the_host(setup):
     solve = jax.jit(
         lambda x: (

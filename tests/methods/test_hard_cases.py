@@ -10,7 +10,7 @@ import jmize
 from benchmarks import mgh
 from jmize import Status
 from jmize.methods.base import METHODS
-from tests.problems import START, Calls, approx, rosenbrock
+from tests.problems import START, Calls, approx, rosenbrock, table
 
 # Brent takes one parameter, and annealing has no notion of convergence; they have their own tests.
 LOCAL = sorted(METHODS.keys() - {"Brent", "SANN"})
@@ -59,7 +59,7 @@ PLANAR = {
 }
 
 
-@pytest.fixture(scope="module", params=LOCAL)
+@pytest.fixture(scope="module", params=table(LOCAL, "SSBroyden", "LBFGS", "NelderMead"))
 def planar(request):
     solve = switched(request.param, list(PLANAR.values()), **PATIENT)
 
@@ -128,7 +128,7 @@ def test_s2_further_steps_change_nothing():
         assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(state))
 
 
-@pytest.mark.parametrize("method", [*LOCAL, "SANN"])
+@pytest.mark.parametrize("method", table([*LOCAL, "SANN"], "SSBroyden"))
 def test_s3_t3_fields_belong_to_one_point(method):
     solve = jax.jit(
         lambda n: jmize.minimize(
@@ -145,7 +145,7 @@ def test_s3_t3_fields_belong_to_one_point(method):
             np.testing.assert_allclose(res.g, jax.grad(rosenbrock)(res.par), rtol=1e-9, atol=1e-11)
 
 
-@pytest.mark.parametrize("method", LOCAL)
+@pytest.mark.parametrize("method", table(LOCAL, "SSBroyden"))
 def test_n2_m2_one_parameter(method):
     solve = switched(
         method, [lambda x: 10 * x - jnp.log(x), lambda x: x**4 / 4 - x, lambda x: -jnp.log(x)]
@@ -156,7 +156,7 @@ def test_n2_m2_one_parameter(method):
     assert not solve(2, 1.0).success
 
 
-@pytest.mark.parametrize("method", GRADIENT)
+@pytest.mark.parametrize("method", table(GRADIENT, "SSBroyden"))
 def test_l2_a_tiny_tolerance_is_honoured(method):
     res = jmize.minimize(PLANAR["tiny"], START, method, ginf_tol=1e-20, **PATIENT)
     solved(res, [1, 1])
@@ -164,7 +164,7 @@ def test_l2_a_tiny_tolerance_is_honoured(method):
     assert abs(res.g).max() <= 1e-20
 
 
-@pytest.mark.parametrize("name", SEARCHING)
+@pytest.mark.parametrize("name", table(SEARCHING, "LBFGS"))
 def test_l3_negative_curvature_under_backtracking(name):
     method = METHODS[name](line_search=jmize.Backtracking(step_down=0.5))
     res = jmize.minimize(
@@ -179,7 +179,7 @@ def raised_valley(x):
 
 
 @pytest.mark.float32
-@pytest.mark.parametrize("method", LOCAL)
+@pytest.mark.parametrize("method", table(LOCAL, "SSBroyden"))
 def test_p1_float32(method):
     res = jmize.minimize(raised_valley, jnp.array([-1.2, 1.0]), method, **PATIENT)
     assert res.par.dtype == res.f.dtype == jnp.float32
@@ -189,7 +189,7 @@ def test_p1_float32(method):
 
 
 @pytest.mark.float32
-@pytest.mark.parametrize("method", ["SSBroyden", "BFGS", "LBFGS", "CG"])
+@pytest.mark.parametrize("method", table(["SSBroyden", "BFGS", "LBFGS", "CG"], "SSBroyden"))
 def test_p1_does_not_depend_on_lucky_rounding(method):
     """A few of these starts leave a matrix indefinite, or a tight search without an exact step."""
     starts = np.random.default_rng(0).normal([-1.2, 1.0], 0.01, (500, 2))
@@ -199,7 +199,7 @@ def test_p1_does_not_depend_on_lucky_rounding(method):
     assert res.nf.max() < 3 * np.median(res.nf)
 
 
-@pytest.mark.parametrize("method", LOCAL)
+@pytest.mark.parametrize("method", table(LOCAL, "SSBroyden"))
 def test_p2_float32_parameters_with_a_float64_value(method):
     w, c = jnp.array([1.0, 10.0]), jnp.array([0.1, 0.7])
     res = jmize.minimize(lambda x: jnp.sum(w * (x - c) ** 2), jnp.zeros(2, jnp.float32), method)
@@ -207,7 +207,7 @@ def test_p2_float32_parameters_with_a_float64_value(method):
     assert res.par.dtype == jnp.float32
 
 
-@pytest.mark.parametrize("method", BOUNDED)
+@pytest.mark.parametrize("method", table(BOUNDED, "SSBroyden", "LBFGSB"))
 def test_b1_b2_b3_the_box_is_never_left(method):
     objectives = [
         lambda x: 2 * x[0] - x[2],
@@ -243,7 +243,7 @@ def test_b1_b2_b3_the_box_is_never_left(method):
         jmize.minimize(objectives[2], np.zeros(3), method, lower=lower, upper=upper)
 
 
-@pytest.mark.parametrize("method", LOCAL)
+@pytest.mark.parametrize("method", table(LOCAL, "SSBroyden"))
 def test_t1_t2_mixed_tree_with_complex_leaves(method):
     def fn(p):
         residuals = jnp.stack([p["z"][0] - (1 + 2j), p["z"][1] - 1j * p["z"][0]])
@@ -270,7 +270,7 @@ def test_t1_t2_mixed_tree_with_complex_leaves(method):
     )
 
 
-@pytest.mark.parametrize("method", LOCAL)
+@pytest.mark.parametrize("method", table(LOCAL, "SSBroyden"))
 def test_j1_each_member_of_a_batch_has_its_own_fate(method):
     def solve(a):
         return jmize.minimize(
@@ -299,7 +299,7 @@ def test_j2_a_state_survives_numpy():
     np.testing.assert_array_equal(resumed.par, states[10].par)
 
 
-@pytest.mark.parametrize("method", [*LOCAL, "Brent"])
+@pytest.mark.parametrize("method", table([*LOCAL, "Brent"], "SSBroyden"))
 def test_j3_derivatives_of_the_solution(method):
     box = {"lower": -1, "upper": 3} if method == "Brent" else {}
 
@@ -343,7 +343,7 @@ WRONG_GRADIENTS = [
 ]
 
 
-@pytest.mark.parametrize("method", GRADIENT)
+@pytest.mark.parametrize("method", table(GRADIENT, "SSBroyden"))
 def test_a_wrong_gradient_is_no_success_and_is_named(method):
     solve = jax.jit(
         lambda i: jmize.minimize(
@@ -383,7 +383,7 @@ def test_probes_let_a_long_run_on_a_slightly_wrong_gradient_go_on():
 
 
 @pytest.mark.float32
-@pytest.mark.parametrize("method", [None, "LBFGS", "BFGS"])
+@pytest.mark.parametrize("method", table([None, "LBFGS", "BFGS"], None))
 def test_scaling_f_down_does_not_turn_a_stall_into_success(method):
     """Meyer's fit is too badly scaled for float32, and most runs stall far above its minimum."""
     fn, start = mgh.objective("meyer"), jnp.asarray(mgh.RECORDS["meyer"]["x0"])

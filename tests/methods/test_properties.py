@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import jmize
 from jmize.methods.base import METHODS
-from tests.problems import Calls
+from tests.problems import Calls, table
 
 quick = settings(max_examples=40, derandomize=True, deadline=None, database=None)
 seeds = st.integers(0, 2**32 - 1)
@@ -64,7 +64,9 @@ def budgeted(name):
     )
 
 
-@pytest.mark.parametrize("name", sorted(METHODS.keys() - {"Brent"}))
+@pytest.mark.parametrize(
+    "name", table(sorted(METHODS.keys() - {"Brent"}), "SSBroyden", "NelderMead")
+)
 @quick
 @given(
     seed=seeds,

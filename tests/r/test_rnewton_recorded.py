@@ -7,7 +7,7 @@ import jmize
 from tests.problems import PROBLEMS, approx, by_id, distance, recorded
 
 
-@pytest.mark.parametrize("case", **by_id(recorded("rnewton_runs")["cases"]))
+@pytest.mark.parametrize("case", **by_id(recorded("rnewton_runs")["cases"], 9))
 def test_run_matches_r(case):
     fn, want = PROBLEMS[case["problem"]], case["result"]
     options = {name.replace(".", "_"): value for name, value in case["options"].items()}

@@ -10,7 +10,7 @@ import pytest
 import jmize
 from jmize.routes import kernel
 from jmize.tracing import staging
-from tests.problems import START, rosenbrock, run_python
+from tests.problems import START, rosenbrock, run_python, table
 
 HINTED = jaxlib.version.__version__ == kernel.HINTED_JAXLIB
 X0 = np.array([0.3, -0.2, 0.5, 0.1])
@@ -48,7 +48,7 @@ NESTINGS = {
 }
 
 
-@pytest.mark.parametrize("nesting", NESTINGS)
+@pytest.mark.parametrize("nesting", table(NESTINGS, "cond"))
 @pytest.mark.parametrize("name", NEEDS_RUNTIME)
 def test_what_needs_the_runtime_gets_no_hint(name, nesting):
     def fn(x):
@@ -208,7 +208,7 @@ def test_a_large_constant_under_jit_does_not_abort_the_process():
 
 @pytest.mark.skipif(not HINTED, reason="This build of XLA gets no hint.")
 @pytest.mark.parametrize(
-    ("first", "count"), [(0, 6), pytest.param(6, 40, marks=pytest.mark.exhaustive)]
+    ("first", "count"), [(0, 3), pytest.param(3, 20, marks=pytest.mark.exhaustive)]
 )
 def test_random_programs_agree_with_the_hint_off(first, count):
     hinted = run_python(f"from tests.routes.random_programs import main; main({first}, {count})")

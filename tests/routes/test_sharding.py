@@ -6,21 +6,24 @@ import subprocess
 
 import pytest
 
-from tests.problems import ROOT, python_command, run_python
+from tests.problems import ROOT, python_command, run_python, table
 
 IMPORT = "from tests.routes.on_devices import *"
+FOUR_DEVICES = {"JAX_NUM_CPU_DEVICES": "4", "XLA_FLAGS": "--xla_backend_optimization_level=0"}
 
 
-@pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
+@pytest.mark.parametrize("axis_type", table(["Auto", "Explicit"], "Explicit"))
 def test_four_devices(axis_type):
     code = f"{IMPORT}; four_devices({axis_type!r})"
-    assert run_python(code, JAX_NUM_CPU_DEVICES="4") == "ok\n"
+    assert run_python(code, **FOUR_DEVICES) == "ok\n"
 
 
+@pytest.mark.exhaustive
 def test_every_method_takes_split_parameters():
-    assert run_python(f"{IMPORT}; split_parameters()", JAX_NUM_CPU_DEVICES="4") == "ok\n"
+    assert run_python(f"{IMPORT}; split_parameters()", **FOUR_DEVICES) == "ok\n"
 
 
+@pytest.mark.exhaustive
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

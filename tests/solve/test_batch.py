@@ -7,7 +7,7 @@ import pytest
 
 import jmize
 from jmize import Status
-from tests.problems import START, Compilations, approx, rosenbrock, run_python
+from tests.problems import START, Compilations, approx, rosenbrock, run_python, table
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (37, 2))
 TARGETS = np.linspace(0.5, 1.5, 37)
@@ -17,7 +17,7 @@ def shifted(x, a):
     return (x[0] - a) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
 
 
-@pytest.mark.parametrize("jit", [False, True])
+@pytest.mark.parametrize("jit", table([False, True], False))
 @pytest.mark.parametrize(
     ("driver", "chunk_size"), [(None, None), ("sequential", 5), ("wide", 4), ("wide", 64)]
 )
@@ -104,6 +104,7 @@ def test_progress_bar_counts_problems_and_a_repeat_does_not_compile(capfd):
     assert compilations.count == 0
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("driver", ["sequential", "wide"])
 def test_a_million_problems_need_no_more_working_memory_than_a_chunk(driver):
     def solve(targets):

@@ -114,6 +114,7 @@ def test_a_flax_model_in_a_jitted_step_with_donation():
     assert loss(state.par, *held_out)[1]["accuracy"] > 0.92 > loss(model, *held_out)[1]["accuracy"]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.float32
 def test_an_equinox_model_in_scan():
     (images, labels), held_out = digits()

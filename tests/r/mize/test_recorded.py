@@ -49,7 +49,7 @@ def iterates(case, fg, options):
         yield par
 
 
-@pytest.mark.parametrize("case", **by_id(recorded("mize_runs")["cases"]))
+@pytest.mark.parametrize("case", **by_id(recorded("mize_runs")["cases"], 12))
 def test_run_matches_r(case):
     fg, want, rtol = functions(case), case["result"], case["rtol"]
     options = {name: decoded(value) for name, value in case["options"].items()}

@@ -26,7 +26,7 @@ def swap_two(key, tour):
     "ignore:Bounds can only", "ignore:par is outside", "ignore:One-dimensional"
 )
 @pytest.mark.parametrize(
-    "case", **by_id([c for c in RECORD["cases"] if c["match"] != "distribution"])
+    "case", **by_id([c for c in RECORD["cases"] if c["match"] != "distribution"], 7)
 )
 def test_run_matches_r(case):
     fn, options, want = PROBLEMS[case["problem"]], dict(case["options"]), case["result"]
@@ -52,7 +52,7 @@ def test_run_matches_r(case):
 
 
 @pytest.mark.parametrize(
-    "case", **by_id([c for c in RECORD["cases"] if c["match"] == "distribution"])
+    "case", **by_id([c for c in RECORD["cases"] if c["match"] == "distribution"], 3)
 )
 def test_annealing_is_no_worse_than_r(case):
     fn, gr = (

@@ -9,8 +9,8 @@ from tests.problems import PROBLEMS, by_id, distance, recorded
 CASES = recorded("optimx_runs")["cases"]
 
 
-def having(field):
-    return by_id([case for case in CASES if field in case["result"]])
+def having(field, quick_every=1):
+    return by_id([case for case in CASES if field in case["result"]], quick_every)
 
 
 def functions(case):
@@ -31,7 +31,7 @@ def test_every_case_is_covered():
 
 
 @pytest.mark.filterwarnings("ignore:par is outside")
-@pytest.mark.parametrize("case", **having("par"))
+@pytest.mark.parametrize("case", **having("par", 6))
 def test_run_matches_r(case):
     res, want = jmize.optimr(case["par0"], **functions(case) | case["options"]), case["result"]
     tolerance = case["tol"] if case["match"] == "optimum" else {"par": 1e-6, "value": 1e-6}
@@ -59,6 +59,7 @@ def test_kktchk_matches_r(case):
         assert distance(got.evratio, want["evratio"]) <= 1e-6
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("case", **having("table"))
 def test_vignette_table_matches_r(case):
     methods = case["options"]["method"]
