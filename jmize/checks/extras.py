@@ -3,7 +3,13 @@
 import importlib
 from typing import Any
 
-_EXTRAS = {"matplotlib": "plot", "pandas": "pandas", "tqdm": "progress", "optax": "optax"}
+_EXTRAS = {
+    "matplotlib": "plot",
+    "pandas": "pandas",
+    "tqdm": "progress",
+    "optax": "optax",
+    "orbax": "orbax",
+}
 
 
 def need(module: str) -> Any:

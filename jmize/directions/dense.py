@@ -5,6 +5,7 @@ then `bfgs` and `dfp` trade names.
 """
 
 import jax.numpy as jnp
+from jax import lax
 
 from jmize.checks.validation import check_dense
 from jmize.directions.pairs import Pair
@@ -23,6 +24,11 @@ def check_fits(method: str, size: int, instead: str = "LBFGS") -> None:
 def identity(x: Array) -> Array:
     """The identity for vectors like `x`."""
     return jnp.eye(x.size, dtype=x.dtype)
+
+
+def gram(rows: Array) -> Array:
+    """`rows.T @ rows`, row by row, since a small kernel cannot multiply two matrices."""
+    return lax.scan(lambda h, row: (h + row[:, None] * row, None), 0 * rows, rows)[0]
 
 
 def broyden(h: Array, pair: Pair, hy: Array, phi: Scalar, factor: Scalar = 1.0) -> Array:

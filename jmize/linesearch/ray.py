@@ -15,6 +15,9 @@ from jmize.tracing.types import Array, PyTree, Scalar
 
 TRIALS_IN_NOISE = 3
 
+CLIFF = 10
+"""A rise of over so many times what either slope gives, and more than f itself, is a jump."""
+
 
 class Walk(NamedTuple):
     """A search under way along `p`."""
@@ -74,6 +77,10 @@ def trial(line_search: LineSearch, objective: Objective, point: Point, walk: Wal
         # Once a minimum is known to be near and f cannot tell, the slopes settle it soon or never.
         hopeless = lost & ((slope > 0) | (walk.promise <= noise))
         allowed = select(hopeless, jnp.minimum(allowed, walk.trials + TRIALS_IN_NOISE), allowed)
+    if line_search.uses_slope and not objective.nominal_counts:
+        # Interpolating across the edge of a finite penalty would give a step of nothing.
+        explicable = CLIFF * search.alpha * jnp.maximum(jnp.abs(slope), -walk.slope)
+        f = jnp.where(there.f - point.f > explicable + jnp.abs(point.f), jnp.inf, f)
     outcome = Trial(search.alpha, f, slope, there)
 
     search = line_search.advance(search, outcome)
@@ -84,7 +91,7 @@ def trial(line_search: LineSearch, objective: Objective, point: Point, walk: Wal
         search = search._replace(
             best=select(walled, outcome, search.best), done=search.done | walled
         )
-    promise = _promise(line_search, walk, there.f - point.f, outcome)
+    promise = _promise(walk, outcome) if line_search.denoised else walk.promise
     walk = walk._replace(search=search, trials=walk.trials + 1, allowed=allowed, promise=promise)
     return _pause(line_search, objective, point, walk)
 
@@ -137,12 +144,7 @@ def _pause(line_search: LineSearch, objective: Objective, point: Point, walk: Wa
     return walk._replace(search=stripped, done=search.done | ~going)
 
 
-def _promise(line_search: LineSearch, walk: Walk, change: Scalar, outcome: Trial) -> Scalar:
+def _promise(walk: Walk, outcome: Trial) -> Scalar:
     """The least fall to the vertex of a parabola that any trial has implied."""
-    gain = -walk.slope * outcome.alpha
-    if line_search.uses_slope:
-        fall = gain / 2 * (-walk.slope / (outcome.slope - walk.slope))
-        return select((fall >= 0) & (fall < walk.promise), fall, walk.promise)
-    # Without slopes only the first trial is trusted: later, shorter ones measure noise.
-    fall = gain / 4 * (gain / (change + gain))
-    return select((fall > 0) & jnp.isinf(walk.promise), fall, walk.promise)
+    fall = -walk.slope * outcome.alpha / 2 * (-walk.slope / (outcome.slope - walk.slope))
+    return select((fall >= 0) & (fall < walk.promise), fall, walk.promise)

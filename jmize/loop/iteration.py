@@ -5,7 +5,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jmize.loop import verdict
 from jmize.loop.problem import Problem
 from jmize.loop.progress import Table
 from jmize.loop.state import Run, State
@@ -13,7 +12,9 @@ from jmize.methods.base import Move, attempt_step
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Point
 from jmize.stopping.status import is_budget, is_final
-from jmize.stopping.trend import Trend
+from jmize.stopping.survey.judge import survey
+from jmize.stopping.tolerances import first_that_holds
+from jmize.stopping.verdict import Outcome
 from jmize.tracing.control import in_place_when, loop, when
 from jmize.tracing.devices import typed_together
 from jmize.tracing.linalg import all_finite, norm, norm_inf
@@ -60,52 +61,96 @@ def adopt(problem: Problem, run: Run, point: Point) -> Run:
 
 def refresh(problem: Problem, run: Run) -> Run:
     """`relocate` to the same place, for new data. A spent budget or a callback's stop stands."""
-    stands = is_final(run.status) | (is_budget(run.status) & verdict.is_spent(problem, run))
+    spent = first_that_holds(problem.rules(run.point.x).spent(run.standing)) != 0
+    stands = is_final(run.status) | (is_budget(run.status) & spent)
     return in_place_when(~stands, lambda run: relocate(problem, run, run.point.x), run)
 
 
 def step(problem: Problem, run: Run) -> Run:
     """One iteration, unless the run has stopped."""
-    return in_place_when(run.running, lambda run: iterate(problem, run), run)
+    origin = run.point.x
+    run = in_place_when(run.running, lambda run: iterate(problem, run, origin), run)
+    return settle(problem, run, origin)
 
 
 def complete(problem: Problem, run: Run) -> Run:
-    """Iterate until a stop."""
-    return loop(lambda run: run.running, lambda run: iterate(problem, run), run)
+    """Iterate until a stop. Surveys are rare, so they stay out of the inner loop."""
+    origin = run.point.x
+
+    def stretch(run: Run) -> Run:
+        return loop(lambda run: run.running, lambda run: iterate(problem, run, origin), run)
+
+    if not defers_surveys(problem):
+        return stretch(run)
+    return loop(lambda run: run.running, lambda run: settle(problem, stretch(run), origin), run)
 
 
-def iterate(problem: Problem, run: Run) -> Run:
+def defers_surveys(problem: Problem) -> bool:
+    """Whether `finish` can leave a run waiting for `settle`. A watcher must see the final point."""
+    return problem.method.uses_gradient and not problem.watch.is_on
+
+
+def settle(problem: Problem, run: Run, origin: Array) -> Run:
+    """Make the survey that `finish` has left, if any. The run set out from `origin`."""
+    return _surveyed(problem, run, origin) if defers_surveys(problem) else run
+
+
+def iterate(problem: Problem, run: Run, origin: Array) -> Run:
     """Begin, trials, finish."""
-    return finish(problem, run, attempt_step(problem.method, problem.for_trials, run.now))
+    return finish(problem, run, attempt_step(problem.method, problem.for_trials, run.now), origin)
 
 
-def finish(problem: Problem, run: Run, attempt: Any) -> Run:
+def finish(problem: Problem, run: Run, attempt: Any, origin: Array) -> Run:
     """Move, learn from the move, and test for a stop."""
     objective, method, before = problem.objective, problem.method, run.point
+    rules = problem.rules(before.x)
     move = method.finish(problem.for_trials, run.now, attempt)
     reached, counts = objective.complete(move.point, move.counts, g=method.uses_gradient)
     point = reached
     if method.uses_gradient and (move.point.g is None or not method.monotone):
         # No search has vetted this point, so stay behind if it turns out to be broken.
         point = select(jnp.isfinite(reached.f) & all_finite(reached.g), reached, before)
+    # From a start with no gradient there is no step to take, only a survey to make.
+    counted = run.trend is None or (run.trend.record_gradient != 0) | (run.iter != run.since)
     after = run._replace(
         point=point,
-        best=verdict.better(problem, run.best, point),
+        best=rules.better(run.best, point),
         memory=method.learn(objective, move.memory, before, point),
-        iter=run.iter + 1,
+        iter=run.iter + counted,
         counts=counts,
     )
-    after, restart = verdict.after_move(problem, before, after, move, reached)
-    if restart is not None:
-        after = after._replace(memory=method.recover(after.memory, point, restart))
+    outcome = Outcome(reached, move.moved, move.failed, move.change, move.status)
+    at_best = after.best is None or point.f <= after.best.f
+    after = typed_like(
+        after.judged(rules.after_move(before, after.standing, outcome, at_best)), run
+    )
 
     watch = problem.watch
+    if not watch.is_on:
+        return after
+    if method.uses_gradient:
+        # Under vmap, a run that has stopped comes here too, and its outcome is thrown away.
+        after = _surveyed(problem, after._replace(status=after.status * run.running), origin)
     if watch.rows or watch.verbose:
-        after = watch.record(
-            after, _row(problem, after, move, norm(point.x - before.x)), run.running
-        )
+        row = _row(problem, after, move, norm(after.point.x - before.x))
+        after = watch.record(after, row, run.running)
     state = State(typed_like(after, run), problem.carried, problem.frame)
     return watch.after_iteration(state, run.running, problem.max_iter)
+
+
+def _surveyed(problem: Problem, run: Run, origin: Array) -> Run:
+    """If a survey is due, make it, move to its point and tell the method what it has learnt."""
+    objective, method, due = problem.objective, problem.method, run.awaits_survey
+
+    def close(run: Run) -> Run:
+        found = survey(objective, run.answer, run.counts, problem.frame.layout.spacing, origin, due)
+        point = found.point
+        run = run._replace(point=point, best=run.best and point, counts=found.counts)
+        run = run.judged(problem.rules(point.x).after_survey(run.standing, found))
+        memory = method.recover(run.memory, run.running, found.inverse)
+        return run._replace(memory=method.rebase(objective, memory, point))
+
+    return in_place_when(due, close, run)
 
 
 def _evaluate(problem: Problem, x: Array, counts: Counts) -> tuple[Point, Counts]:
@@ -127,11 +172,8 @@ def _evaluate(problem: Problem, x: Array, counts: Counts) -> tuple[Point, Counts
 def _reopen(problem: Problem, run: Run) -> Run:
     """Treat the current point as the first: nothing seen before it is comparable."""
     point, method = run.point, problem.method
-    trend = None
-    if method.uses_gradient:
-        trend = Trend.start(point.x, point.f, problem.objective.projected_gradient(point))
-    run = run._replace(best=None if method.monotone else point, since=run.iter, trend=trend)
-    return verdict.at_start(problem, run)
+    run = run._replace(best=None if method.monotone else point, since=run.iter)
+    return run.judged(problem.rules(point.x).at_start(run.standing))
 
 
 def _row(problem: Problem, run: Run, move: Move, distance: Scalar) -> dict[str, Scalar]:

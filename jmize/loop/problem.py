@@ -9,6 +9,7 @@ from jmize.problem.box import Bounds
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective
 from jmize.stopping.tolerances import Tolerances
+from jmize.stopping.verdict import Rules
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.staging import cast_settings
 from jmize.tracing.types import Array, Scalar
@@ -38,10 +39,20 @@ class Problem:
         objective = replace(self.objective, box=box)
         return replace(self, objective=objective, method=method, tolerances=tolerances, bounds=None)
 
-    def iteration_price(self, x: Array) -> Counts:
-        """What the budget must have left for another iteration."""
+    def rules(self, x: Array) -> Rules:
+        """What a run on vectors like `x` is judged by."""
         method, objective = self.method, self.objective
-        return method.least_price(objective, x).plus(method.closing_price(objective))
+        limited = any(limit is not None for limit in objective.budget)
+        price = method.least_price(objective, x) if limited else Counts()
+        return Rules(
+            objective,
+            self.tolerances,
+            self.max_iter,
+            method.default_max_iter(x.size),
+            price.plus(method.closing_price(objective)),
+            method.patience,
+            method.survey_period,
+        )
 
     @property
     def for_trials(self) -> Objective:

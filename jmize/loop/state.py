@@ -15,6 +15,7 @@ from jmize.problem.layout import Layout
 from jmize.problem.objective import Point
 from jmize.stopping.status import Status, is_success, message
 from jmize.stopping.trend import Trend
+from jmize.stopping.verdict import SURVEY_DUE, Standing, Verdict
 from jmize.tracing.pytree import pytree, static
 from jmize.tracing.types import Array, PyTree, Scalar
 
@@ -39,6 +40,20 @@ class Run(NamedTuple):
     def now(self) -> Iterate:
         """What the method is shown."""
         return Iterate(self.point, self.memory, self.iter, self.counts)
+
+    @property
+    def standing(self) -> Standing:
+        """What the rules for stopping are shown."""
+        return Standing(self.point, self.iter, self.since, self.counts, self.trend)
+
+    def judged(self, verdict: Verdict) -> "Run":
+        """This run under a new verdict."""
+        return self._replace(**verdict._asdict())
+
+    @property
+    def awaits_survey(self) -> Scalar:
+        """Whether the last iteration has yet to be closed by a survey."""
+        return self.status == SURVEY_DUE
 
     @property
     def running(self) -> Scalar:
@@ -155,7 +170,7 @@ class Result(_View):
 
     >>> import jmize
     >>> jmize.minimize(lambda x: (x - 1) ** 2, 0.0)
-    Result(SSBroyden, status=GINF_TOL, f=0, par=1.0, iter=1, nf=2, ng=2)
+    Result(SSBroyden, status=GINF_TOL, f=0, par=1.0, iter=1, nf=6, ng=6)
     """
 
     @property
@@ -184,7 +199,8 @@ class Result(_View):
         status, cause = self._run.status, self._run.cause
         if is_traced(status):
             raise TypeError("message is text, so read it outside jit and vmap; use status inside.")
-        return _tally(status) if status.ndim else message(int(status), int(cause))
+        narrow = self._frame.layout.eps > float(np.finfo(np.float64).eps)
+        return _tally(status) if status.ndim else message(int(status), int(cause), narrow=narrow)
 
     def best(self) -> "Result":
         """The best member of a batch: the best value among the successes, if there are any.

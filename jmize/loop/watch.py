@@ -31,6 +31,11 @@ class Watch:
     progress_bar: bool = static(default=False)
     callback: Host | None = None
 
+    @property
+    def is_on(self) -> bool:
+        """Whether anything looks at each iteration as it ends."""
+        return self != Watch()
+
     def record(self, run: Run, row: dict[str, Scalar], active: Scalar) -> Run:
         """Store and print one row. Under `vmap`, lanes that have finished are not `active`."""
         if self.verbose:

@@ -6,10 +6,14 @@ from jmize.checks.validation import choose
 from jmize.problem.budget import Counts
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
+from jmize.stopping.survey.chart import Inverse
 from jmize.stopping.tolerances import Change
 from jmize.tracing.control import loop
 from jmize.tracing.pytree import pytree
 from jmize.tracing.types import Array, PyTree, Scalar
+
+QUASI_NEWTON_PERIOD = 500
+"""A survey costs about as much as this many iterations at most, and cures a bad choice of units."""
 
 METHODS: dict[str, type["Method"]] = {}
 """The methods that can be chosen by name."""
@@ -40,8 +44,6 @@ class Move(NamedTuple):
     """Whether a step was taken, so that tolerances on the change mean something."""
     failed: Scalar = False
     """Whether the method could not find an acceptable step."""
-    promise: Scalar = 0.0
-    """The further fall in f that the method's last look at the objective implied."""
     change: Change | None = None
     """What the tolerances on change should measure, if not the step itself."""
     status: Scalar = None
@@ -61,6 +63,8 @@ class Method:
     supports_bounds: ClassVar[bool] = False
     keeps_shards: ClassVar[bool] = False
     """Whether the method can work on a vector that is split over an explicit mesh."""
+    survey_period: ClassVar[int | None] = None
+    """Iterations after which a method that should have finished is surveyed in any case."""
 
     def __init_subclass__(cls, *, named: bool = False) -> None:
         if named:
@@ -110,8 +114,9 @@ class Method:
         """Drop what has been learnt about the curvature if `now`."""
         return memory
 
-    def recover(self, memory: PyTree, point: Point, now: Scalar) -> PyTree:
-        """Try something else if `now`, because the run has stopped making progress."""
+    def recover(self, memory: PyTree, now: Scalar, inverse: Inverse | None) -> PyTree:
+        """Hear of a survey, with the inverse Hessian if it measured all of that. If `now`, the run
+        goes on, and what the method had learnt did not get it any further."""
         return self.forget(memory, now)
 
     def undone(self, memory: PyTree, now: Scalar) -> PyTree:
@@ -152,7 +157,7 @@ class Method:
 
     @property
     def patience(self) -> int:
-        """Iterations without progress after which the method is restarted, and then stopped."""
+        """Iterations without progress after which the point is surveyed."""
         return 3 if self.monotone else 200
 
     def default_max_iter(self, size: int) -> int:

@@ -7,7 +7,6 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from jmize.directions.pairs import Pair, Safeguard
-from jmize.directions.steepest import relative_weights
 from jmize.linesearch import ray
 from jmize.linesearch.base import LineSearch, as_line_search
 from jmize.linesearch.first_trial import FirstTrial, LastSearch, Line, Natural
@@ -27,7 +26,7 @@ class Memory(NamedTuple):
     model: PyTree
     last: LastSearch
     recovering: Scalar
-    """Whether the next direction is steepest descent, whatever the model says."""
+    """Whether the last direction left the model's own, to follow a bound."""
 
 
 class Heading(NamedTuple):
@@ -123,13 +122,12 @@ class Descent(Method):
             return ~jnp.isfinite(slope) & self.makes_trials
 
         def steepest(_: Any) -> tuple[Array, Scalar, Scalar]:
-            # After a stall the parameters' own sizes are the best clue to their scales.
-            p = -jnp.where(memory.recovering, relative_weights(point.x) * g, g)
-            p = jnp.where(overflows(dot(g, p)), p / norm_inf(p), p)
+            slope, largest = -dot(g, g), norm_inf(g)
+            p = jnp.where(overflows(slope) | ((slope == 0) & (largest > 0)), -g / largest, -g)
             return p, dot(g, p), False
 
         if self.downhill:
-            trusted = (line.slope < 0) & ~overflows(line.slope) & ~memory.recovering
+            trusted = (line.slope < 0) & ~overflows(line.slope)
             line = Line(line.point, *when(~trusted, steepest, line[1:]))
         alpha, counts = rule.guess(objective, line, memory.last, now.counts.plus(heading.price))
         walk = ray.start(self.line_search, objective, line._replace(point=point), alpha, counts)
@@ -152,7 +150,6 @@ class Descent(Method):
             alpha=alpha,
             moved=accepted,
             failed=jnp.logical_not(accepted),
-            promise=attempt.promise,
         )
 
     def learn(self, objective: Objective, memory: Memory, before: Point, after: Point) -> Memory:
@@ -162,14 +159,11 @@ class Descent(Method):
 
     def rebase(self, objective: Objective, memory: Memory, point: Point) -> Memory:
         model = self.rebase_model(memory.model, self.free_gradient(objective, point))
-        return memory._replace(model=model, recovering=False)
+        return memory._replace(model=model)
 
     def forget(self, memory: Memory, now: Scalar) -> Memory:
         last = memory.last._replace(exists=memory.last.exists & ~now)
         return memory._replace(model=self.clear(memory.model, now), last=last)
-
-    def recover(self, memory: Memory, point: Point, now: Scalar) -> Memory:
-        return self.forget(memory, now)._replace(recovering=now)
 
     def undone(self, memory: Memory, now: Scalar) -> Memory:
         return memory._replace(last=memory.last._replace(undone=now))

@@ -6,7 +6,7 @@ from typing import ClassVar
 from jmize.directions.history import check_memory
 from jmize.directions.limited_memory import LimitedMemory
 from jmize.directions.pairs import Pair
-from jmize.methods.base import Iterate
+from jmize.methods.base import QUASI_NEWTON_PERIOD, Iterate
 from jmize.methods.descent import Descent, Heading
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.linalg import apply_matrix
@@ -33,6 +33,7 @@ class LBFGS(Descent, named=True):
     """
 
     keeps_shards: ClassVar[bool] = True
+    survey_period: ClassVar[int | None] = QUASI_NEWTON_PERIOD
 
     memory: int = static(default=10)
     scale_hess: bool = static(default=True)

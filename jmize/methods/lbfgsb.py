@@ -12,7 +12,7 @@ from jmize.directions.pairs import Pair
 from jmize.directions.small_model import VARIABLES_PER_PAIR, SmallModel
 from jmize.directions.subspace import Subspace
 from jmize.linesearch.first_trial import Line, blind_step
-from jmize.methods.base import Iterate
+from jmize.methods.base import QUASI_NEWTON_PERIOD, Iterate
 from jmize.methods.descent import Descent, Heading
 from jmize.problem.box import Box
 from jmize.problem.objective import Objective, Point
@@ -51,6 +51,7 @@ class LBFGSB(Descent, named=True):
     """
 
     supports_bounds: ClassVar[bool] = True
+    survey_period: ClassVar[int | None] = QUASI_NEWTON_PERIOD
 
     memory: int = static(default=10)
     scale_first: bool = static(default=True)

@@ -13,6 +13,7 @@ from jmize.methods.steepest import SD
 from jmize.problem.budget import UNLIMITED, Counts
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
+from jmize.stopping.survey.chart import Inverse
 from jmize.tracing.linalg import dot
 from jmize.tracing.pytree import flexible, pytree, replace, select, static
 from jmize.tracing.staging import stage
@@ -174,9 +175,9 @@ class Momentum(Method, named=True):
     def rebase(self, objective: Objective, memory: Velocity, point: Point) -> Velocity:
         return memory._replace(base=self.base.rebase(objective, memory.base, point))
 
-    def recover(self, memory: Velocity, point: Point, now: Scalar) -> Velocity:
+    def recover(self, memory: Velocity, now: Scalar, inverse: Inverse | None) -> Velocity:
         memory = select(now, self._at_rest(memory), memory)
-        return memory._replace(base=self.base.recover(memory.base, point, now))
+        return memory._replace(base=self.base.recover(memory.base, now, inverse))
 
     def init_price(self, objective: Objective, x: Array) -> Counts:
         return self.base.init_price(objective, x)

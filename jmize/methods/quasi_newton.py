@@ -1,6 +1,6 @@
 """What the methods that keep a dense inverse Hessian share."""
 
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
@@ -8,12 +8,12 @@ from jmize.checks.validation import choose
 from jmize.directions import dense
 from jmize.directions.newton import as_matrix
 from jmize.directions.pairs import Pair
-from jmize.directions.steepest import relative_weights
-from jmize.methods.base import Iterate, Method
+from jmize.methods.base import QUASI_NEWTON_PERIOD, Iterate, Method, Move
 from jmize.methods.descent import Descent, Heading, Memory
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.linalg import dot
+from jmize.stopping.survey.chart import Inverse as Measured
+from jmize.tracing.linalg import all_finite, dot, epsilon
 from jmize.tracing.pytree import pytree, select, static
 from jmize.tracing.types import Array, Scalar
 
@@ -41,6 +41,8 @@ class QuasiNewton(Descent):
             to be too small (Al-Baali 1998). "second-iteration" multiplies it by s.y / y.y after
             the first step only. "none" leaves it alone.
     """
+
+    survey_period: ClassVar[int | None] = QUASI_NEWTON_PERIOD
 
     scaling: str = static(default="first")
 
@@ -70,6 +72,14 @@ class QuasiNewton(Descent):
     def heading(self, objective: Objective, now: Iterate, model: Inverse, g: Array) -> Heading:
         return Heading(-dot(model.h, g), model.informed)
 
+    def finish(self, objective: Objective, now: Iterate, attempt: Any) -> Move:
+        move = super().finish(objective, now, attempt)
+        if objective.nominal_counts or not self.makes_trials:
+            return move
+        # H is too large by so much that an update would shrink it to its own rounding error.
+        swollen = now.memory.model.informed & (move.alpha < epsilon(move.alpha) ** 0.5)
+        return move._replace(failed=move.failed | swollen)
+
     def absorb(self, objective: Objective, model: Inverse, pair: Pair, g: Array) -> Inverse:
         usable = self.safeguard.usable(pair)
         h = self.updated(self._resized(model, pair, usable), pair, g, usable)
@@ -79,10 +89,15 @@ class QuasiNewton(Descent):
     def clear(self, model: Inverse, now: Scalar) -> Inverse:
         return select(now, Inverse(dense.identity(model.h[0]), False, True), model)
 
-    def recover(self, memory: Memory, point: Point, now: Scalar) -> Memory:
-        weights = dense.identity(point.x) * relative_weights(point.x)
-        model = select(now, Inverse(weights, False, True), memory.model)
-        return super().recover(memory, point, now)._replace(model=model)
+    def recover(self, memory: Memory, now: Scalar, inverse: Measured | None) -> Memory:
+        if inverse is None:
+            return self.forget(memory, now)
+        # An entry that the survey could not measure keeps its old scale.
+        h = dense.gram(inverse.root)
+        h += jnp.where(inverse.known, 0, dense.identity(h[0]) * jnp.abs(memory.model.h))
+        usable = jnp.any(inverse.known) & all_finite(h)
+        forgetful = self.clear(memory.model, now)
+        return memory._replace(model=select(usable, Inverse(h, True, False), forgetful))
 
     def _resized(self, model: Inverse, pair: Pair, usable: Scalar) -> Array:
         if self.scaling == "none":

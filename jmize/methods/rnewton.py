@@ -149,10 +149,9 @@ class RNewton(Method, named=True):
                 alpha=1,
                 moved=tried.accepted,
                 failed=hopeless & ~tried.accepted,
-                promise=tried.predicted,
             )
 
-        blank = Move(point, (memory.mu, point), counts, None, zero, None, False, False, zero)
+        blank = Move(point, (memory.mu, point), counts, None, zero, None, False, False)
         move = when(memory.opened, damped_step, when(~memory.opened, open_run, blank))
         mu, seen = move.memory
         memory = self.learn_from_rejection(memory, point, seen, ~move.moved)

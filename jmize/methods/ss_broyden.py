@@ -1,43 +1,80 @@
 """A self-scaled update from Broyden's family (Al-Baali 1998)."""
 
+from typing import Any, ClassVar
+
 import jax.numpy as jnp
 
 from jmize.directions import dense
+from jmize.directions.boxed import boxed_step
+from jmize.directions.first_metric import relative_metric
 from jmize.directions.pairs import Pair
-from jmize.methods.descent import Memory
+from jmize.linesearch.first_trial import Line, blind_step
+from jmize.methods.base import Iterate, Move
+from jmize.methods.descent import Heading, Memory
 from jmize.methods.quasi_newton import Inverse, QuasiNewton
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import when
 from jmize.tracing.linalg import dot, epsilon
 from jmize.tracing.pytree import pytree, select
-from jmize.tracing.types import Scalar
+from jmize.tracing.types import Array, Scalar
 
 
 @pytree
 class SSBroyden(QuasiNewton, named=True):
     """A dense quasi-Newton method that picks an update between BFGS and SR1 at each step, and
-    enlarges its matrix when that is too small. The default for small problems without bounds.
+    enlarges its matrix when that is too small. The default for small problems.
 
     BFGS is quick to shrink an inverse Hessian that is too large but slow to grow one that is too
     small, which is what stalls it in a badly scaled valley. Al-Baali (1998), "Numerical experience
-    with a class of self-scaling quasi-Newton algorithms". It takes the settings of every `Descent`.
+    with a class of self-scaling quasi-Newton algorithms". It takes bounds, any number of which can
+    become active in one step, and the settings of every `Descent`.
 
     >>> import jmize
     >>> round(float(jmize.minimize(lambda x: x**4 - x, 0.0, "SSBroyden").par), 3)
     0.63
     """
 
+    supports_bounds: ClassVar[bool] = True
+
+    def new_model(self, objective: Objective, point: Point) -> Inverse:
+        model = super().new_model(objective, point)
+        diagonal, wanted = relative_metric(point, self.free_gradient(objective, point))
+        relative = Inverse(dense.identity(point.x) * diagonal, True, True)
+        return select(wanted & jnp.logical_not(model.informed), relative, model)
+
+    def heading(self, objective: Objective, now: Iterate, model: Inverse, g: Array) -> Heading:
+        if objective.box is None:
+            return super().heading(objective, now, model, g)
+        # Which bounds are within reach depends on the scale, so the identity needs one.
+        blind = blind_step(Line(now.point, -g, -dot(g, g), False))
+        h = jnp.where(model.informed, 1, blind) * model.h
+        p, bent = boxed_step(h, objective.box, now.point.x, g)
+        return Heading(p, model.informed | bent, notes=bent)
+
+    def finish(self, objective: Objective, now: Iterate, attempt: Any) -> Move:
+        move = super().finish(objective, now, attempt)
+        bent = attempt.notes is not None and attempt.notes
+        return move._replace(memory=move.memory._replace(recovering=bent))
+
+    def gradient_change(self, objective: Objective, before: Point, after: Point) -> Array:
+        """An entry that stayed on a bound says nothing of the curvature along the step."""
+        y, box = after.g - before.g, objective.box
+        if box is None:
+            return y
+        on_bound = (after.x == box.lower) | (after.x == box.upper)
+        return jnp.where(on_bound & (after.x == before.x), 0, y)
+
     def learn(self, objective: Objective, memory: Memory, before: Point, after: Point) -> Memory:
         model = memory.model
-        pair = Pair.of(after.x - before.x, after.g - before.g)
+        pair = Pair.of(after.x - before.x, self.gradient_change(objective, before, after))
         hy = dot(model.h, pair.y)
         h = dot(pair.y, hy) / pair.sy
         # The step was -alpha H g, so s . H^-1 s needs no inverse.
-        b = -memory.last.alpha * dot(before.g, pair.s) / pair.sy
+        b = -memory.last.alpha * dot(self.free_gradient(objective, before), pair.s) / pair.sy
         phi, factor = _parameters(h, b)
 
         one = jnp.ones_like(phi)
-        sound = ~model.untouched & (b > 0) & (factor > 0) & (factor < jnp.inf)
+        sound = ~model.untouched & ~memory.recovering & (b > 0) & (factor > 0) & (factor < jnp.inf)
         phi, factor = select(sound, (phi, factor), (one, select(model.untouched, 1 / h, one)))
         usable = self.safeguard.usable(pair) & (h > 0) & (h < jnp.inf)
 

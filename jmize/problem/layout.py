@@ -92,6 +92,15 @@ class Layout:
         return max(float(jnp.finfo(dtype).eps) for dtype in [self.dtype, *inexact])
 
     @property
+    def spacing(self) -> Any:
+        """The precision of each entry of the vector, or one number if they all have the same."""
+        each = [float(jnp.finfo(slot.dtype).eps) for slot in self.slots]
+        if len(set(each)) == 1:
+            return each[0]
+        pairs = zip(self.slots, each, strict=True)
+        return jnp.concatenate([jnp.full(slot.size, eps, self.dtype) for slot, eps in pairs])
+
+    @property
     def gathers(self) -> bool:
         """Whether any leaf is gathered into the vector from across an explicit mesh."""
         return any(slot.placement is not None for slot in self.slots)

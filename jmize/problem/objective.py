@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jmize.problem.box import Box
 from jmize.problem.budget import UNLIMITED, Budget, Counts
 from jmize.problem.differences import Differences
+from jmize.tracing.jaxprs import equations
 from jmize.tracing.linalg import norm, norm_inf
 from jmize.tracing.modes import CANNOT, Mode, can_map, first_mode
 from jmize.tracing.pytree import flexible, pytree, replace, static
@@ -98,6 +99,14 @@ class Objective:
     def has_given_gradient(self) -> bool:
         """Whether the gradient is the user's own, and so might be wrong."""
         return self.fg is not None or isinstance(self.gr, Program)
+
+    @property
+    def has_exact_gradient(self) -> bool:
+        """Whether the gradient is autodiff's, with no rule in `fn` that could make it differ."""
+        if self.fn is None or self.has_given_gradient or isinstance(self.gr, Differences):
+            return False
+        names = {equation.primitive.name for equation in equations(self.fn.structure.jaxpr)}
+        return not names & {"stop_gradient", "custom_jvp_call", "custom_vjp_call"}
 
     def value(self, x: Array) -> Point:
         """The value and `aux`, uncounted."""

@@ -16,6 +16,7 @@ from jmize.routes import kernel
 from jmize.routes.lanes import solve_wide
 from jmize.tracing.control import when
 from jmize.tracing.devices import gathered
+from jmize.tracing.jaxprs import equations
 from jmize.tracing.staging import numpy_promotion
 from jmize.tracing.types import Array
 
@@ -50,7 +51,7 @@ class Route:
         jaxpr = self.nested.trace(leaves).jaxpr.jaxpr
         self.has_effects = bool(jaxpr.effects)
         self.small = kernel.is_small_and_plain(jaxpr)
-        self.calls_host = any("callback" in e.primitive.name for e in kernel.equations(jaxpr))
+        self.calls_host = any("callback" in e.primitive.name for e in equations(jaxpr))
 
     def _nested(self, leaves: list[Any]) -> Run:
         problem, first = jax.tree.unflatten(self.treedef, leaves).open()

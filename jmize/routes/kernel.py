@@ -17,15 +17,15 @@ Set the environment variable `JMIZE_SINGLE_KERNEL=0`, before the first solve, to
 import functools
 import math
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import jaxlib.version
 from jax import lax
-from jax.extend import core
 
+from jmize.tracing.jaxprs import equations
 from jmize.tracing.pytree import pytree, static
 from jmize.tracing.staging import call_compiled, is_eager
 from jmize.tracing.types import PyTree
@@ -58,14 +58,6 @@ _PLAIN_GROUPS = (
     "pad slice dynamic_slice dynamic_update_slice",
 )
 _PLAIN_PRIMITIVES = frozenset(" ".join(_PLAIN_GROUPS).split())
-
-
-def equations(jaxpr: Any) -> Iterator[Any]:
-    """Every equation of a traced program, at any depth."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
 
 
 def is_small_and_plain(jaxpr: Any) -> bool:

@@ -1,7 +1,8 @@
 """Many problems side by side, with one evaluation of the objective a trip.
 
 `vmap` of the nested loops would make every problem wait for the longest line search. Here each
-lane finishes its iteration and begins the next as soon as its own search is done.
+lane finishes its iteration and begins the next as soon as its own search is done. A lane that
+needs a survey waits, and those that wait are surveyed together.
 """
 
 from collections.abc import Callable
@@ -27,6 +28,7 @@ Opener = Callable[[list[Any]], tuple[Problem, Callable[[], Run]]]
 class _Lane(NamedTuple):
     run: Run
     attempt: Any
+    origin: Array
 
 
 class _Queue(NamedTuple):
@@ -44,16 +46,23 @@ def solve_wide(opener: Opener, mapped: list[Any], width: int, keep: Callable[[Ru
 
     def launch(leaves: list[Any]) -> _Lane:
         problem, first = opener(leaves)
-        return _begin(problem, first())
+        run = first()
+        return _begin(problem, run, run.point.x)
 
     def advance(lanes: _Lane, leaves: list[Any], going: Callable[[Array], Scalar]) -> _Lane:
         trip = jax.vmap(lambda lane, own: _trip(opener(own)[0], lane))
-        return loop(
+        lanes = loop(
             lambda lanes: going(lanes.run.running), lambda lanes: trip(lanes, leaves), lanes
         )
+        return jax.vmap(lambda lane, own: _settled(opener(own)[0], lane))(lanes, leaves)
 
     if width == size or (not jax.export.is_symbolic_dim(size) and width > size):
-        return keep(advance(jax.vmap(launch)(mapped), mapped, jnp.any).run)
+        lanes = loop(
+            lambda lanes: jnp.any(lanes.run.running),
+            lambda lanes: advance(lanes, mapped, jnp.any),
+            jax.vmap(launch)(mapped),
+        )
+        return keep(lanes.run)
 
     def leaves_of(members: Array) -> list[Any]:
         return [jnp.take(leaf, members, axis=0, mode="clip") for leaf in mapped]
@@ -83,17 +92,27 @@ def solve_wide(opener: Opener, mapped: list[Any], width: int, keep: Callable[[Ru
     return loop(lambda queue: jnp.any(queue.members < size), shift, queue).results
 
 
-def _begin(problem: Problem, run: Run) -> _Lane:
-    return strongly_typed(_Lane(run, problem.method.begin(problem.for_trials, run.now)))
+def _begin(problem: Problem, run: Run, origin: Array) -> _Lane:
+    return strongly_typed(_Lane(run, problem.method.begin(problem.for_trials, run.now), origin))
 
 
 def _trip(problem: Problem, lane: _Lane) -> _Lane:
     """One trial and, if that ends the search, the rest of the iteration and the next beginning."""
-    run, attempt = lane
+    run, attempt, origin = lane
     closing = run.running
     if problem.method.makes_trials:
         tried = typed_like(problem.method.trial(problem.for_trials, run.now, attempt), attempt)
         attempt = select(attempt.done, attempt, tried)
         closing &= attempt.done
-    following = typed_like(_begin(problem, iteration.finish(problem, run, attempt)), lane)
-    return select(closing, following, _Lane(run, attempt))
+    following = typed_like(
+        _begin(problem, iteration.finish(problem, run, attempt, origin), origin), lane
+    )
+    return select(closing, following, _Lane(run, attempt, origin))
+
+
+def _settled(problem: Problem, lane: _Lane) -> _Lane:
+    """The lane after the survey that it waits for, if any."""
+    if not iteration.defers_surveys(problem):
+        return lane
+    run = iteration.settle(problem, lane.run, lane.origin)
+    return select(lane.run.awaits_survey, typed_like(_begin(problem, run, lane.origin), lane), lane)

@@ -10,9 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmize.checks.extras import need
 from jmize.loop.state import State
 from jmize.problem.layout import Layout
-from jmize.solve import archive
+from jmize.solve import archive, migration
 
 FORMAT, VERSION = "jmize-state", 2
 HEADER = "header.json"
@@ -45,21 +46,46 @@ def save_state(path: str | os.PathLike[str], state: State) -> None:
 
 
 def load_state(path: str | os.PathLike[str], like: State) -> State:
-    """Read a state that `save_state` wrote. `like`, from `init`, supplies the structure.
+    """Read a file that `save_state` wrote, or a folder from Orbax's `StandardCheckpointer`.
+
+    `like`, from `init`, supplies the structure. States of earlier releases are brought up to date.
 
     Raises:
         ValueError: If the file is damaged, or belongs to another method, or to parameters with
             other names, shapes or dtypes.
     """
-    templates, wanted = _named_leaves(like, "like"), _describe(like)
+    _named_leaves(like, "like")
+    if os.path.isdir(path):
+        return _from_orbax(Path(path).absolute(), like)
     try:
         with archive.reading(path) as read:
-            header = _decoded(read(HEADER, 2 * len(_encoded(wanted)) + HEADER_SLACK))
-            _check_header(path, header, wanted)
-            leaves = [_restored(read, index, leaf) for index, leaf in enumerate(templates.values())]
+            header = _decoded(read(HEADER, 2 * len(_encoded(_describe(like))) + HEADER_SLACK))
+            is_former = (header.get("version"), header.get("method")) == (1, migration.FORMER)
+            is_former &= migration.may_be_former(like)
+            stored = migration.former_shapes(like) if is_former else like
+            _check_header(path, header, _describe(stored))
+            templates, treedef = jax.tree.flatten(stored)
+            leaves = [_restored(read, index, leaf) for index, leaf in enumerate(templates)]
     except archive.Damaged as error:
         raise ValueError(f"{path} is truncated, damaged or not a jmize state ({error}).") from error
-    return jax.tree.unflatten(jax.tree.structure(like), leaves)
+    state = jax.tree.unflatten(treedef, leaves)
+    return migration.brought_forward(state, like) if is_former else state
+
+
+def _from_orbax(folder: Path, like: State) -> State:
+    with need("orbax.checkpoint").StandardCheckpointer() as checkpointer:
+        try:
+            return checkpointer.restore(folder, like)
+        except ValueError:
+            if not migration.may_be_former(like):
+                raise
+        shapes = migration.former_shapes(like)
+        former = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else _zeros(a), shapes)
+        return migration.brought_forward(checkpointer.restore(folder, former), like)
+
+
+def _zeros(shape: jax.ShapeDtypeStruct) -> jax.Array:
+    return jnp.zeros(shape.shape, shape.dtype)
 
 
 def _named_leaves(state: Any, argument: str) -> dict[str, Any]:

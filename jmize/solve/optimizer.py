@@ -59,8 +59,8 @@ def minimize(
         rel_tol (float): Stop when a step changes f by less than this share of it.
         grad_tol (float): Stop when the gradient's length is at most this.
         ginf_tol (float): Stop when no entry of the gradient exceeds this.
-        step_tol (float): Stop when a step is shorter than this. Giving any tolerance replaces
-            the default test, which scales with the objective and the dtype.
+        step_tol (float): Stop when a step is shorter than this. With no tolerance, the run
+            goes on until the fall in f that is left is lost in the noise of f.
         store_progress (bool): Keep a row for each iteration in `Result.progress`.
         verbose (bool): Print those rows.
         progress_bar (bool): Show a tqdm bar.

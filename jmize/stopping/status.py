@@ -37,11 +37,13 @@ class Status(enum.IntEnum):
 
 
 class Cause(enum.IntEnum):
-    """What lies behind a failure, where the run could tell."""
+    """What lies behind a status, where the run could tell."""
 
     UNKNOWN = 0
     UNBOUNDED = 1
     WRONG_GRADIENT = 2
+    UNRESOLVED = 3
+    SURVEYED = 4
 
 
 def is_success(status: Scalar) -> Scalar:
@@ -74,8 +76,8 @@ _MESSAGES = {
     Status.FN_INF: "Failed: the objective is NaN or infinite at the start or at an iterate.",
     Status.GR_INF: "Failed: the gradient is NaN or infinite at the start or at an iterate.",
     Status.STALLED: (
-        "Failed: no step lowers the objective, yet the point is not stationary. The objective may "
-        "be non-smooth, noisy or too badly scaled for this dtype, or its gradient may be wrong."
+        "Failed: no step lowers the objective, yet the point is not a minimiser. The objective "
+        "may be non-smooth, noisy or too badly scaled for this dtype, or its gradient may be wrong."
     ),
     Status.BAD_BOUNDS: "Failed: a lower bound exceeds its upper bound, or a bound is NaN.",
     Status.CALLBACK: "Stopped by the callback.",
@@ -87,9 +89,20 @@ _CAUSES = {
         "Failed: it seems that the gradient disagrees with the objective's values. Compare gr with "
         "fn using jmize.check_mize_gradient, or omit gr to use autodiff."
     ),
+    Cause.UNRESOLVED: (
+        "Failed: rounding hides where the minimum is, because large terms cancel. Centre the data, "
+        "or choose parameters that are less correlated."
+    ),
+    Cause.SURVEYED: "Converged: the fall in the objective that is left is lost in its noise.",
 }
 
+_WIDER = (
+    ' If precision is at fault, use float64: call jax.config.update("jax_enable_x64", True) before '
+    "making any array, and give par in float64."
+)
 
-def message(status: int, cause: int = Cause.UNKNOWN) -> str:
-    """One or two sentences for a person."""
-    return _CAUSES.get(Cause(cause)) or _MESSAGES[Status(status)]
+
+def message(status: int, cause: int, *, narrow: bool) -> str:
+    """A few sentences for a person, about a run in float64 or in a `narrow` dtype."""
+    text = _CAUSES.get(Cause(cause)) or _MESSAGES[Status(status)]
+    return text + _WIDER if narrow and status == Status.STALLED else text

@@ -1,4 +1,4 @@
-"""When to stop: tolerances, budgets and the verdict on a run that can go no further."""
+"""The user's tolerances and budgets, as tests."""
 
 from typing import Any, NamedTuple
 
@@ -52,7 +52,7 @@ class Tolerances(NamedTuple):
 
     @property
     def any_given(self) -> bool:
-        """Whether the default test is replaced."""
+        """Whether they replace the survey as the aim of the run."""
         return any(value is not None for value in self)
 
     def on_gradient(self, g: Array) -> list[Test]:

@@ -1,5 +1,6 @@
 """States that commit 7129c2a saved open whole, and run on to the solution."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -64,9 +65,22 @@ def test_a_state_of_the_default_method_runs_on(name, tmp_path):
 @pytest.mark.parametrize("name", THROUGH_ORBAX)
 def test_an_orbax_checkpoint_runs_on(name):
     opt = RUNS[name].optimizer()
-    with ocp.StandardCheckpointer() as checkpointer:
-        state = checkpointer.restore(FOLDER / f"{name}.orbax", opt.init(RUNS[name].start))
+    folder, like = FOLDER / f"{name}.orbax", opt.init(RUNS[name].start)
+    state = jmize.load_state(folder, like)
     check_runs_on(name, opt, state)
+    if name != "bounded":  # Whose default has changed.
+        with ocp.StandardCheckpointer() as checkpointer:
+            chex.assert_trees_all_equal(
+                *map(jax.tree.leaves, (checkpointer.restore(folder, like), state))
+            )
+
+
+def test_the_pairs_of_the_former_bounded_default_become_the_matrix():
+    opt = RUNS["bounded"].optimizer()
+    like = jax.eval_shape(opt.init, RUNS["bounded"].start)
+    state = jmize.load_state(FOLDER / "bounded.jmize", like)
+    assert jax.tree.structure(state) == jax.tree.structure(like)
+    assert opt.step(state).f == approx(FIGURES["bounded"]["next_f"], rel=1e-9)
 
 
 def test_the_leaves_of_an_optax_state_run_on():

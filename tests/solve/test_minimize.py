@@ -73,7 +73,12 @@ def test_a_method_by_name_or_class(name):
 
 @pytest.mark.parametrize(
     ("size", "box", "name"),
-    [(3, {}, "SSBroyden"), (1000, {}, "LBFGS,"), (3, {"lower": -1}, "LBFGSB")],
+    [
+        (3, {}, "SSBroyden"),
+        (1000, {}, "LBFGS,"),
+        (3, {"lower": -1}, "SSBroyden"),
+        (1000, {"lower": -1}, "LBFGSB"),
+    ],
 )
 def test_the_default_follows_the_size_and_the_box(size, box, name):
     assert name in repr(jmize.minimize(lambda x: jnp.sum(x**2), jnp.ones(size), **box))

@@ -1,0 +1,54 @@
+"""What the soundings of a point add up to."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.stopping.survey.sounding import Sounding
+from jmize.tracing.types import Array, Scalar
+
+
+class Chart(NamedTuple):
+    """A quadratic model's minimiser, and how far the model can be believed."""
+
+    step: Array
+    gain: Scalar
+    """The fall in f that `step` promises: the Newton decrement g.H^-1 g / 2."""
+    excess: Scalar
+    crooked: Scalar
+    faint: Scalar
+    lost: Scalar
+
+    @classmethod
+    def blank(cls, x: Array) -> "Chart":
+        """Before any sounding."""
+        zero = jnp.zeros((), x.dtype)
+        return cls(jnp.zeros_like(x), zero, zero, False, False, False)
+
+    def including(self, found: Sounding, slope: Scalar, length: Scalar) -> "Chart":
+        """Go `length` along a direction that has this `slope`."""
+        return Chart(
+            self.step + length * found.d,
+            self.gain - length * (slope + length / 2),
+            lax.max(self.excess, found.excess),
+            self.crooked | found.crooked,
+            self.faint | found.faint,
+            self.lost | found.lost,
+        )
+
+
+class Inverse(NamedTuple):
+    """The inverse Hessian over the `known` entries, as `root.T @ root`."""
+
+    root: Array
+    known: Array
+
+
+class Curvature(NamedTuple):
+    """A chart, and what else its soundings showed."""
+
+    chart: Chart
+    extent: Scalar
+    """x.H x: what the whole of x is worth in the units of f."""
+    inverse: Inverse | None

@@ -1,0 +1,150 @@
+"""A point is a solution if the fall in f that is still to be had is lost in the noise of f."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.problem.budget import Counts
+from jmize.problem.differences import Differences
+from jmize.problem.objective import Objective, Point
+from jmize.stopping.survey.chart import Chart, Curvature, Inverse
+from jmize.stopping.survey.full import chart_fully
+from jmize.stopping.survey.noise import MARGIN, Noise, measure_noise
+from jmize.stopping.survey.partial import chart_partly
+from jmize.stopping.survey.probes import Site, Tally
+from jmize.stopping.survey.sounding import SIGNAL, WINDOW
+from jmize.stopping.survey.step import Walk, take_step
+from jmize.tracing.control import loop
+from jmize.tracing.devices import is_split
+from jmize.tracing.linalg import dot
+from jmize.tracing.types import Array, Scalar
+
+LARGEST_FULL = 250
+"""Up to this size every direction is sounded."""
+
+MOST_PASSES = 4
+
+ROUGHEST = 1e-3
+"""Noise of any kind is believed if it leaves f or x three digits."""
+
+
+class Finding(NamedTuple):
+    """The outcome of a survey."""
+
+    point: Point
+    counts: Counts
+    solved: Scalar
+    fall: Scalar
+    """How much lower `point` is than the surveyed one, or 0 if that is within the noise."""
+    crept: Scalar
+    """Whether that is no more than a probe alone could give, or next to none of the promise."""
+    belied: Scalar
+    """Whether the values of f disagree with the gradient by more than noise can excuse."""
+    unresolved: Scalar
+    """Whether the dtype is too coarse to locate the minimum."""
+    inverse: Inverse | None
+
+
+class _Pass(NamedTuple):
+    noise: Noise
+    number: Scalar
+    again: Scalar
+    finding: Finding
+
+
+def survey(
+    objective: Objective,
+    point: Point,
+    counts: Counts,
+    spacing: Scalar,
+    origin: Array,
+    wanted: Scalar,
+) -> Finding:
+    """Judge `point`, whose entries have the relative `spacing`, and find a better one if possible.
+
+    Moves of a few units in the last place miss some noise: an adaptive integrator's, or that of a
+    tiny x added to a large state. It shows in longer probes, as values that their slopes cannot
+    explain. The survey is then made again at that level, and must hold together there.
+
+    Under `vmap`, a lane in which the survey is not `wanted` keeps no loop going.
+    """
+    x = point.x
+    site = Site(objective, point, _grain(objective, x, spacing), origin, wanted)
+    full = x.size <= LARGEST_FULL and not is_split(x)
+    measured, counts = measure_noise(site, counts)
+
+    def make_pass(last: _Pass) -> _Pass:
+        tally = Tally(last.finding.counts, point)
+        curvature, tally = (chart_fully if full else chart_partly)(site, last.noise, tally)
+        complete = site.affords(tally.counts)
+        walk = take_step(site, last.noise, curvature.chart, tally, measured.margin)
+        return _weighed(site, last, curvature, walk, complete)
+
+    blank = Inverse(jnp.zeros((x.size, x.size), x.dtype), x != x) if full else None
+    nothing = Finding(point, counts, False, jnp.zeros_like(point.f), False, False, False, blank)
+    first = _Pass(measured, jnp.int32(0), True, nothing)
+    return loop(lambda last: last.again, make_pass, first).finding
+
+
+def _weighed(site: Site, last: _Pass, curvature: Curvature, walk: Walk, complete: Scalar) -> _Pass:
+    """What a pass has found, and whether to make another at a higher level of noise."""
+    objective, f, (chart, extent, inverse) = site.objective, site.point.f, curvature
+    noise, margin, raised = last.noise, last.noise.margin, last.number > 0
+    fall = f - walk.tally.lowest.f
+    # With no whole Hessian, there is no telling a real gain from one in the last places of x.
+    fell = ~walk.polishing & (fall > (margin + noise.grain if inverse is None else margin))
+
+    # Rounding, or the error in a user's gradient, must leave half the digits of f or of x.
+    tolerable = objective.eps**0.5 * lax.abs(f) + objective.eps * extent
+    unresolved = _is_unresolved(objective, noise, chart, tolerable)
+    if not objective.has_given_gradient:
+        tolerable = ROUGHEST * lax.abs(f) + ROUGHEST**2 * extent
+
+    doubted = (chart.excess > margin) & (not objective.has_exact_gradient)
+    walled = raised & (margin > tolerable) & chart.crooked
+    # A step that promises up to twice the margin may gain less than the margin.
+    settled = (chart.gain <= 2 * margin + noise.grain) & ~doubted & ~walled
+    # A norm or an absolute value has no curvature to go by, but 0 is as low as it gets.
+    settled |= (f > 0) & (f <= MARGIN * dot(lax.abs(site.g), site.grain))
+
+    excess = lax.max(chart.excess, walk.excess)
+    gained = fell & (fall > chart.gain / SIGNAL) & (walk.explained | (fall > tolerable))
+    rough = ~gained & (doubted | ((fell | ~settled) & (excess > noise.level)))
+    rough |= (doubted & objective.has_given_gradient) | (raised & ~fell & ~settled)
+    level = lax.max(excess, WINDOW * noise.level)
+    credible = MARGIN * level <= tolerable
+    if objective.has_exact_gradient:
+        # Such a gradient is never wrong, so all of f may be noise, if it hides a smooth bowl.
+        level = lax.min(level, MARGIN * (lax.abs(f) + chart.gain))
+        credible = level > noise.level
+    again = rough & credible & (last.number + 1 < MOST_PASSES)
+
+    finding = Finding(
+        walk.tally.lowest,
+        walk.tally.counts,
+        solved=settled & complete & ~fell & ~unresolved,
+        fall=fall * fell,
+        crept=fall <= lax.max(WINDOW * SIGNAL * noise.level, chart.gain / SIGNAL),
+        belied=rough & ~again & (doubted | ~fell),
+        unresolved=unresolved,
+        inverse=inverse,
+    )
+    return _Pass(noise._replace(level=level), last.number + 1, again & complete, finding)
+
+
+def _grain(objective: Objective, x: Array, spacing: Scalar) -> Array:
+    """A gradient by differences cannot place x as finely as the dtype can."""
+    if isinstance(objective.gr, Differences):
+        return objective.gr.error(objective.eps) * jnp.maximum(lax.abs(x), 1)
+    return spacing * lax.abs(x)
+
+
+def _is_unresolved(objective: Objective, noise: Noise, chart: Chart, tolerable: Scalar) -> Scalar:
+    """Whether rounding x costs more than is `tolerable`, or may hide a direction."""
+    if isinstance(objective.gr, Differences):
+        return jnp.asarray(False)
+    # Rounding moves x by about a tenth as much as the probes of the noise did.
+    cost = noise.grain / WINDOW**2 - jnp.finfo(tolerable.dtype).tiny
+    # One lost direction is a redundancy. After a faint one, it is just the next in the series.
+    return (cost > tolerable) | (chart.faint & chart.lost)

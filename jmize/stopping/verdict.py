@@ -1,0 +1,160 @@
+"""The status of a run: at its first point, after each move, and after a survey."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jmize.problem.budget import Counts
+from jmize.problem.objective import Objective, Point
+from jmize.stopping.status import Cause, Status
+from jmize.stopping.survey.judge import Finding
+from jmize.stopping.survey.probes import Probe
+from jmize.stopping.tolerances import Change, Test, Tolerances, first_that_holds, on_budget
+from jmize.stopping.trend import GRADIENT_PROGRESS, Trend, rounding_noise
+from jmize.tracing.linalg import all_finite, dot, norm, norm_inf
+from jmize.tracing.pytree import select
+from jmize.tracing.types import Scalar
+
+SURVEY_DUE = -1
+"""The status of a run that waits for a survey. No user sees it."""
+
+MOST_CREEPING = 20
+"""At a kink a survey can always find a slightly lower point. So many of them are a stall."""
+
+ITERATIONS_BETWEEN_CHECKS = 50
+"""A wrong `gr` can leave a run creeping downhill without ever failing a search."""
+
+
+class Standing(NamedTuple):
+    """Where a run has got to."""
+
+    point: Point
+    iter: Scalar
+    since: Scalar
+    counts: Counts
+    trend: Trend | None
+
+
+class Verdict(NamedTuple):
+    """A status, what lies behind it, and the trend brought up to date."""
+
+    status: Scalar
+    cause: Scalar
+    trend: Trend | None
+
+
+class Outcome(NamedTuple):
+    """What a method says of its move."""
+
+    reached: Point
+    moved: Scalar
+    failed: Scalar
+    change: Change | None
+    status: Scalar
+
+
+class Rules(NamedTuple):
+    """What a run is judged by."""
+
+    objective: Objective
+    tolerances: Tolerances
+    max_iter: Scalar
+    default_max_iter: int
+    iteration_price: Counts
+    patience: int
+    survey_period: int | None
+
+    def at_start(self, run: Standing) -> Verdict:
+        """Judge a point that no step led to."""
+        point, box, trend = run.point, self.objective.box, None
+        tests = [] if box is None else [(~box.admissible, Status.BAD_BOUNDS)]
+        tests += self._broken(point)
+        if point.g is not None:
+            g = self.objective.projected_gradient(point)
+            tests += self.tolerances.on_gradient(g)
+            trend = Trend.start(point.x, point.f, g)
+        return Verdict(first_that_holds(tests + self.spent(run)), Cause.UNKNOWN.value, trend)
+
+    def after_move(self, before: Point, run: Standing, move: Outcome, at_best: Scalar) -> Verdict:
+        """Judge a move from `before`. Success must hold at the best point, which is reported."""
+        objective, point, eps = self.objective, run.point, self.objective.eps
+        change = move.change or Change(point.f, before.f, norm(point.x - before.x))
+        met = [(holds & move.moved, code) for holds, code in self.tolerances.on_change(change)]
+        unbounded = move.reached.f == -jnp.inf
+        if run.trend is None:
+            own = [] if move.status is None else [(move.status != 0, move.status)]
+            tests = [(unbounded, Status.FN_INF), *met, *own, *self.spent(run)]
+            unbounded |= move.status == Status.FN_INF.value
+            return Verdict(first_that_holds(tests), unbounded * Cause.UNBOUNDED.value, None)
+
+        g = objective.projected_gradient(point)
+        trend = run.trend.after(point.f, g, eps)
+        met = [(holds & at_best, code) for holds, code in self.tolerances.on_gradient(g) + met]
+        due = move.failed | (trend.idle >= self.patience) | (trend.record_gradient == 0)
+        due |= trend.has_run_off(point.f, change.step, eps)
+        if self.survey_period is not None:
+            due |= (run.iter - run.since) % self.survey_period == 0
+        if not self.tolerances.any_given:
+            gain = jnp.abs(dot(objective.projected_gradient(before), point.x - before.x))
+            due |= move.moved & trend.is_negligible(gain, point.f, eps)
+            due |= trend.has_vanished(point.f, eps)
+        if objective.has_given_gradient:
+            belied = Probe.between(objective, before, point).excess > rounding_noise(point.f, eps)
+            due |= belied & ((run.iter - run.since) % ITERATIONS_BETWEEN_CHECKS == 0)
+        tests = [*self._broken(move.reached), *met, (due, SURVEY_DUE), *self.spent(run)]
+        return Verdict(first_that_holds(tests), unbounded * Cause.UNBOUNDED.value, trend)
+
+    def after_survey(self, run: Standing, found: Finding) -> Verdict:
+        """Judge the point that a survey has led to."""
+        objective, point = self.objective, run.point
+        g = objective.projected_gradient(point)
+        assert run.trend is not None
+        trend = run.trend.after_survey(point.x, point.f, g, found.fall, found.crept, objective.eps)
+        # Units can make f and x any size, so only the end of the dtype's range shows no bound.
+        limits, fell = jnp.finfo(point.x.dtype), found.fall > 0
+        huge = limits.max * limits.eps
+        unbounded = (fell & (point.f < -huge)) | (norm_inf(point.x) > huge)
+        misled = found.belied & objective.has_given_gradient
+        solved, going, success = found.solved, fell, Status.GINF_TOL
+        if self.tolerances.any_given:
+            # While the gradient still shrinks, the user's tolerance may be within reach.
+            nearer = norm_inf(g) < GRADIENT_PROGRESS * run.trend.record_gradient
+            solved, going, success = solved & ~nearer, going | (solved & nearer), Status.PRECISION
+        status = first_that_holds(
+            [
+                (unbounded, Status.FN_INF),
+                *self.tolerances.on_gradient(g),
+                (misled, Status.STALLED),
+                (solved, success),
+                *self.spent(run),
+                (~going | (trend.creeping >= MOST_CREEPING), Status.STALLED),
+            ]
+        )
+        stalled = status == Status.STALLED.value
+        causes = [
+            (unbounded, Cause.UNBOUNDED),
+            (stalled & misled, Cause.WRONG_GRADIENT),
+            (stalled & found.unresolved, Cause.UNRESOLVED),
+            (solved & (not self.tolerances.any_given), Cause.SURVEYED),
+        ]
+        return Verdict(status, first_that_holds(causes), trend)
+
+    def spent(self, run: Standing) -> list[Test]:
+        """The tests that a limit leaves no room for another iteration."""
+        tests = on_budget(self.objective.budget, run.counts, self.iteration_price)
+        if self.max_iter is None:
+            return [*tests, (run.iter - run.since >= self.default_max_iter, Status.MAX_ITER)]
+        return [*tests, (run.iter >= self.max_iter, Status.MAX_ITER)]
+
+    def better(self, best: Point | None, point: Point) -> Point | None:
+        """The best iterate. With a gradient to go by, the newer one wins a tie within rounding."""
+        if best is None:
+            return None
+        margin = rounding_noise(best.f, self.objective.eps) if point.g is not None else 0
+        return select(point.f <= best.f + margin, point, best)
+
+    def _broken(self, point: Point) -> list[Test]:
+        tests = [(~jnp.isfinite(point.f), Status.FN_INF)]
+        if point.g is not None:
+            tests.append((~all_finite(self.objective.projected_gradient(point)), Status.GR_INF))
+        return tests
