@@ -33,6 +33,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed
 
 robustness: $(VENV)/.bench
+	$(BIN)/python -m benchmarks.fits
 	$(BIN)/python -m benchmarks.robustness --profile docs/img/profile.png
 	$(BIN)/python -m benchmarks.large_problems
 
