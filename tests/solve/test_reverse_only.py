@@ -85,7 +85,7 @@ def test_second_order_methods_run_and_compile_once(method, exp):
     ("exp", "n"),
     [
         (reverse_exp, 2),
-        (once_exp, 2),
+        pytest.param(once_exp, 2, marks=pytest.mark.exhaustive),
         pytest.param(forward_exp, 2, marks=pytest.mark.exhaustive),
         pytest.param(reverse_exp, 201, marks=pytest.mark.exhaustive),
         pytest.param(once_exp, 201, marks=pytest.mark.exhaustive),
@@ -138,9 +138,8 @@ def by_odeint(p):
 
 
 @pytest.mark.float32
-@pytest.mark.parametrize(
-    "model", [by_diffrax, pytest.param(by_odeint, marks=pytest.mark.exhaustive)]
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("model", [by_diffrax, by_odeint])
 def test_an_ode_in_raw_units_is_fitted_with_standard_errors(model):
     decay = np.exp(-TRUTH[1] * TIMES)
     y, sigma = TRUTH[0] * decay, 300

@@ -33,8 +33,8 @@ def expanded(x, t, matrix, v):
     ("fn", "n", "resolved"),
     [
         (factored, 12, 1e6),
-        (expanded, 12, 1e3),
-        (factored, 210, 1e2),
+        pytest.param(expanded, 12, 1e3, marks=pytest.mark.exhaustive),
+        pytest.param(factored, 210, 1e2, marks=pytest.mark.exhaustive),
         pytest.param(expanded, 2, 1e3, marks=pytest.mark.exhaustive),
         pytest.param(factored, 150, 1e5, marks=pytest.mark.exhaustive),
         pytest.param(expanded, 210, 1e2, marks=pytest.mark.exhaustive),
@@ -68,16 +68,18 @@ def test_any_condition_in_any_units(fn, n, resolved):
         assert condition > resolved or np.isfinite(found).all(), condition
 
 
+@pytest.mark.exhaustive
 def test_a_regression_on_years_and_incomes():
     random = np.random.default_rng(0)
     design = np.stack([np.ones(30), np.arange(1990, 2020), random.uniform(2e4, 9e4, 30)], axis=1)
     y = design @ [-300, 0.2, 1e-4] + random.normal(size=30)
     want = np.linalg.pinv(design)
 
-    def solution(y):
-        return accepted(lambda w: jnp.sum((design @ w - y) ** 2), jnp.asarray(want @ start)).par
+    fitted = jnp.asarray(want @ y)
 
-    start = y
+    def solution(y):
+        return accepted(lambda w: jnp.sum((design @ w - y) ** 2), fitted).par
+
     for jacobian in (jax.jacfwd, jax.jacrev):
         assert (errors(jax.jit(jacobian(solution))(y), want) < 2e-3).all()
 
