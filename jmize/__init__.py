@@ -2,6 +2,7 @@
 
 from jmize import linesearch, plot, r
 from jmize.analysis.covariance import covariance, hessian
+from jmize.analysis.summary import summary
 from jmize.interop.optax import to_optax
 from jmize.linesearch.backtracking import Backtracking
 from jmize.linesearch.bold_driver import BoldDriver
@@ -121,5 +122,6 @@ __all__ = [
     "rnewton",
     "save_state",
     "scalechk",
+    "summary",
     "to_optax",
 ]

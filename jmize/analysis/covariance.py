@@ -1,31 +1,31 @@
 """The Hessian at a solution, and its inverse for standard errors."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jmize.checks.validation import check_dense, dense_needs, is_traced
-from jmize.directions.newton import equilibration, restricted
+from jmize.analysis.hessian import hessian_at, is_exact, measured_hessian
+from jmize.analysis.site import Site
+from jmize.checks.validation import is_traced
 from jmize.loop.state import Result
-from jmize.problem.box import Bounds
-from jmize.problem.functions import Function, Functions
-from jmize.problem.layout import Layout
-from jmize.problem.objective import Objective, Point
-from jmize.solve.curvature import ACCURACY
-from jmize.solve.curvature.dense import DenseHessian
-from jmize.solve.curvature.differenced import by_differences
-from jmize.solve.options import as_args, with_list_as_array
-from jmize.tracing.footprint import check_under_vmap
+from jmize.problem.functions import Function
+from jmize.problem.objective import Point
 from jmize.tracing.linalg import dot
-from jmize.tracing.modes import Mode
-from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.staging import call_compiled
 from jmize.tracing.types import Array, PyTree, Scalar
 
+LARGEST_ERROR = 0.04
+"""In the Hessian, relative, in its worst direction. A standard error has half as much."""
+
+LEAST_ULPS = 32
+"""Rounding a flat direction by so many units in the last place would give it some curvature."""
+
 
 def hessian(fn: Function, par: PyTree, args: Any = (), *, has_aux: bool = False) -> Array:
-    """The n x n Hessian of `fn(par, *args)`, by autodiff where `fn` allows it.
+    """The n x n Hessian of `fn(par, *args)`, by autodiff, or by differences where that fails.
 
     `par` may be a `Result`. Rows follow its optimised leaves, each raveled, in the order of
     `jax.tree.leaves`: for a dict, by sorted key.
@@ -34,7 +34,7 @@ def hessian(fn: Function, par: PyTree, args: Any = (), *, has_aux: bool = False)
     >>> jmize.hessian(lambda p: p["a"] ** 2 * p["b"], {"a": 1.0, "b": 2.0}).tolist()
     [[4.0, 2.0], [2.0, 0.0]]
     """
-    return call_compiled(_hessian, _site(Functions(fn, has_aux=has_aux), par, args))
+    return call_compiled(_hessian, Site.of(fn, par, args, has_aux=has_aux, maximize=False))
 
 
 def covariance(
@@ -51,11 +51,13 @@ def covariance(
     """The inverse of `hessian` over the free parameters: for a negative log-likelihood at its
     minimum, or a log-likelihood with `maximize`, the covariance of the estimates.
 
-    Rows and columns are zero for parameters that are `fixed` or on a bound.
+    Rows and columns are zero for parameters that are `fixed` or on a bound. A `Result` as `par`
+    remembers its `lower`, `upper`, `fixed`, `has_aux` and `maximize`.
 
     Raises:
-        ValueError: If the Hessian is not positive definite over the free parameters, as far as
-            the dtype can tell. Under `jit` or `vmap` the result is NaN instead.
+        ValueError: If the Hessian is not positive definite over the free parameters, or if the
+            dtype or the noise in `fn` would leave a standard error wrong by over 2%. The message
+            says which. Under `jit` or `vmap` the result is NaN instead.
 
     >>> import jax.numpy as jnp, jmize
     >>> data = jnp.array([1.0, 2.0, 3.0, 6.0])
@@ -63,65 +65,100 @@ def covariance(
     >>> float(jnp.sqrt(jmize.covariance(nll, jmize.minimize(nll, 0.0))[0, 0]))
     0.5
     """
-    maximize = maximize or (isinstance(par, Result) and par._frame.maximize)
-    site = _site(Functions(fn, has_aux=has_aux, maximize=maximize), par, args)
-    site = replace(site, bounds=Bounds.of(site.layout, lower, upper, fixed))
-    matrix, least = call_compiled(_covariance, site)
-    if not is_traced(matrix) and np.isnan(matrix).any():
-        raise ValueError(
-            "The Hessian is not positive definite over the free parameters: scaled to a unit "
-            f"diagonal, its least eigenvalue is {float(least):.3g}. Either par is not a "
-            f"{'maximum' if maximize else 'minimum'}, or the data do not determine every parameter."
+    maximize = maximize or is_maximised(par)
+    site = Site.of(fn, par, args, (lower, upper, fixed), has_aux=has_aux, maximize=maximize)
+    if is_traced(site):
+        return call_compiled(_differentiable, site)
+    inverse = call_compiled(invert, site)
+    if not is_traced(inverse) and not inverse.valid:
+        raise ValueError(refusal(site, inverse))
+    return inverse.matrix
+
+
+def is_maximised(par: PyTree) -> bool:
+    """Whether `par` is the result of a search for the greatest value."""
+    return isinstance(par, Result) and par._frame.maximize
+
+
+class Inverse(NamedTuple):
+    """The covariance, or NaN and what is needed to say why."""
+
+    matrix: Array
+    valid: Scalar
+    least: Scalar
+    """The least eigenvalue over the greatest, with the Hessian scaled to a unit diagonal."""
+    error: Scalar
+    finite: Scalar
+    idle: Array
+    """The free entries that have no curvature at all."""
+
+
+def invert(site: Site) -> Inverse:
+    """Measure the Hessian along its own axes, so that a soft one is not lost beside the stiff."""
+    objective, x, free = lax.stop_gradient(site).opened()
+    dense = measured_hessian(objective, x, free)
+    root = dot(dense.vectors.T, dense.axes.rows) / jnp.sqrt(dense.values)[:, None]
+    root = jnp.where(free, root, 0)
+    matrix, least, idle = dot(root.T, root), jnp.min(dense.curvatures), free & ~dense.active
+    variances = jnp.where(free, jnp.diag(matrix), 1)
+    valid = (least > (LEAST_ULPS * objective.eps) ** 2) & (dense.error <= LARGEST_ERROR)
+    valid &= ~jnp.any(idle | dense.is_flat) & jnp.all((variances > 0) & (variances < jnp.inf))
+    finite = jnp.all(jnp.isfinite(dense.values))
+    return Inverse(jnp.where(valid, matrix, jnp.nan), valid, least, dense.error, finite, idle)
+
+
+def refusal(site: Site, inverse: Inverse) -> str:
+    """Why there is no covariance. The model is blamed only for what rounding cannot explain."""
+    eps, least = site.objective.eps, float(inverse.least)
+    is_narrow = bool(eps > np.finfo(np.float64).eps)
+    wider = 'Fit in float64: set jax.config.update("jax_enable_x64", True) and use float64 arrays.'
+    indefinite = "The Hessian is not positive definite over the free parameters"
+    if not inverse.finite:
+        return "The Hessian is NaN or infinite at par." + f" If it overflowed: {wider}" * is_narrow
+    if np.any(inverse.idle):
+        names = ", ".join(np.array(site.names)[np.asarray(inverse.idle)][:10])
+        return f"{indefinite}: fn has no curvature in {names}. Hold it with fixed=."
+    scaled = f"scaled to a unit diagonal, its least eigenvalue is {least:.3g} of the greatest"
+    if least < -(eps**0.5) and inverse.error < 1:
+        return (
+            f"{indefinite}: {scaled}. So par is not a {'maximum' if site.maximize else 'minimum'}."
         )
+    if is_narrow:
+        return (
+            "The precision of this dtype is too low for the covariance: the Hessian is not "
+            f"positive definite by enough to outweigh rounding ({scaled}). {wider}"
+        )
+    if least > eps**0.5:
+        return (
+            f"The Hessian could be measured only to {float(inverse.error):.0%}. fn is noisy or not "
+            "smooth at par; if it holds a solver, tighten that solver's tolerance."
+        )
+    return (
+        f"{indefinite}, as far as float64 can tell: {scaled}. The data do not determine every "
+        "parameter, or some are so nearly collinear that they should be centred."
+    )
+
+
+def _hessian(site: Site) -> Array:
+    objective, x, _ = site.opened()
+    return hessian_at(objective, x)
+
+
+def _differentiable(site: Site) -> Array:
+    """The measurement has no derivative of its own, so that of an inverse is attached to it."""
+    (objective, x, _), matrix = site.opened(), invert(site).matrix
+    if not is_exact(objective, x):
+        return matrix
+    return _as_inverse(matrix, objective.hessian(Point(x)))
+
+
+@jax.custom_jvp
+def _as_inverse(matrix: Array, hessian: Array) -> Array:
     return matrix
 
 
-@pytree
-class _Site:
-    objective: Objective
-    leaves: list[Any]
-    layout: Layout = static()
-    bounds: Bounds | None = None
-
-
-def _site(functions: Functions, par: PyTree, args: Any) -> _Site:
-    def attempt(par: PyTree) -> _Site:
-        layout = Layout.of(par)
-        with dense_needs() as needs:
-            way_out = "Use Hessian-vector products instead."
-            check_dense("The Hessian", layout.size, layout.size, way_out)
-        leaves, carried = layout.split(par)
-        site = _Site(functions.objective(layout, carried, as_args(args)), leaves, layout)
-        check_under_vmap(needs, site)
-        return site
-
-    return with_list_as_array(attempt, par.par if isinstance(par, Result) else par)
-
-
-def _hessian(site: _Site) -> Array:
-    x = site.layout.join(site.leaves)
-    return _measured(site.objective, x, jnp.ones(x.shape, bool))[0]
-
-
-def _measured(objective: Objective, x: Array, free: Array) -> tuple[Array, Scalar]:
-    """The Hessian, at least over the free entries, and whether it is good enough to invert."""
-    if objective.second_mode(x) is not Mode.DIFFERENCES:
-        return objective.hessian(Point(x)), True
-    measure = by_differences(lambda x: objective.gradient(Point(x)), x, objective.box)
-    dense = DenseHessian.of(measure, x, free)
-    return dense.matrix, dense.error <= ACCURACY
-
-
-def _covariance(site: _Site) -> tuple[Array, Array]:
-    x = site.layout.join(site.leaves)
-    free, box = jnp.ones(x.shape, bool), None
-    if site.bounds is not None:
-        box = site.bounds.box(site.layout, x)
-        free = (box.lower < x) & (x < box.upper)
-    matrix, accurate = _measured(replace(site.objective, box=box), x, free)
-    block = restricted(matrix, free)
-    scale = equilibration(block)
-    values, vectors = jnp.linalg.eigh(block / scale[:, None] / scale)
-    definite = accurate & (values[0] > 4 * site.objective.eps * values[-1] * x.size**0.5)
-    inverse = dot(vectors / values, vectors.T) / scale[:, None] / scale
-    return jnp.where(definite, jnp.where(free[:, None] & free, inverse, 0), jnp.nan), values[0]
+@_as_inverse.defjvp
+def _as_inverse_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    matrix = _as_inverse(*primals)
+    used = jnp.diag(matrix) != 0
+    return matrix, -dot(matrix, dot(jnp.where(used[:, None] & used, tangents[1], 0), matrix))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jmize.linesearch.base import LineSearch, Search, Trial, settled
 from jmize.linesearch.first_trial import Line
 from jmize.problem.budget import Counts
+from jmize.problem.differences import Differences
 from jmize.problem.objective import Objective, Point
 from jmize.stopping.trend import rounding_noise
 from jmize.tracing.linalg import dot, norm_inf
@@ -32,7 +33,6 @@ class Walk(NamedTuple):
     promise: Scalar
     """How far f could fall along the ray, going by the curvature that the trials showed."""
     counts: Counts
-    """At the start of the search."""
     done: Scalar
     notes: PyTree = None
     """The method's own, carried along untouched."""
@@ -66,10 +66,13 @@ def start(
 def trial(line_search: LineSearch, objective: Objective, point: Point, walk: Walk) -> Walk:
     """Evaluate the pending trial and tell the search."""
     search = _resume(line_search, point, walk)
-    evaluate = objective.value_and_gradient if line_search.uses_slope else objective.value
-    there = evaluate(_position(objective, point.x, walk))
+    x = _position(objective, point.x, walk)
+    there, counts = objective.evaluate(x, walk.counts, g=line_search.uses_slope)
     slope = dot(there.g, walk.p) if line_search.uses_slope else jnp.zeros_like(there.f)
     f, allowed = there.f, walk.allowed
+    if isinstance(objective.gr, Differences):  # The trial may have cost more than its price.
+        price = objective.price(f=True, g=line_search.uses_slope)
+        allowed = walk.trials + 1 + objective.room(counts, price, allowed - walk.trials - 1)
     if line_search.denoised:
         change, noise = there.f - point.f, rounding_noise(point.f, objective.eps)
         lost = jnp.abs(change) <= noise
@@ -93,7 +96,7 @@ def trial(line_search: LineSearch, objective: Objective, point: Point, walk: Wal
         )
     promise = _promise(walk, outcome) if line_search.denoised else walk.promise
     walk = walk._replace(search=search, trials=walk.trials + 1, allowed=allowed, promise=promise)
-    return _pause(line_search, objective, point, walk)
+    return _pause(line_search, objective, point, walk._replace(counts=counts))
 
 
 def land(line_search: LineSearch, objective: Objective, point: Point, walk: Walk) -> Landing:
@@ -107,8 +110,7 @@ def land(line_search: LineSearch, objective: Objective, point: Point, walk: Walk
     accepted = line_search.suffices(search.origin, best) & (best.alpha > 0)
     if walk.longest is not None:
         accepted |= (best.alpha >= walk.longest) & (best.alpha > 0)
-    spent = objective.price(f=True, g=line_search.uses_slope).times(walk.trials)
-    return Landing(best.payload, best.alpha, accepted, walk.counts.plus(spent))
+    return Landing(best.payload, best.alpha, accepted, walk.counts)
 
 
 def _origin(line_search: LineSearch, point: Point, slope: Scalar) -> Trial:

@@ -52,6 +52,7 @@ class Problem:
             price.plus(method.closing_price(objective)),
             method.patience,
             method.survey_period,
+            method.needs_finite_start,
         )
 
     @property

@@ -10,6 +10,7 @@ import numpy as np
 from jmize.checks.validation import is_traced
 from jmize.loop.progress import Progress, Table
 from jmize.methods.base import Iterate
+from jmize.problem.box import Bounds
 from jmize.problem.budget import Counts
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Point
@@ -172,6 +173,8 @@ class Result(_View):
     >>> jmize.minimize(lambda x: (x - 1) ** 2, 0.0)
     Result(SSBroyden, status=GINF_TOL, f=0, par=1.0, iter=1, nf=6, ng=6)
     """
+
+    _bounds: Bounds | None = None
 
     @property
     def _point(self) -> Point:

@@ -61,6 +61,8 @@ class Method:
 
     uses_gradient: ClassVar[bool] = True
     supports_bounds: ClassVar[bool] = False
+    needs_finite_start: ClassVar[bool] = True
+    """If not, the method looks for a finite value when the first is NaN or +inf."""
     keeps_shards: ClassVar[bool] = False
     """Whether the method can work on a vector that is split over an explicit mesh."""
     survey_period: ClassVar[int | None] = None

@@ -1,4 +1,4 @@
-"""Brent's method for one parameter on an interval (Brent 1973, chapter 5)."""
+"""Brent's method for one parameter on an interval, with a scan where f is level."""
 
 import math
 from typing import Any, ClassVar, NamedTuple
@@ -8,6 +8,7 @@ import numpy as np
 
 from jmize.checks.validation import check_range, is_traced
 from jmize.methods.base import Iterate, Method, Move
+from jmize.methods.sections import GOLDEN, Bracket, Sample, is_closed, narrowed, section
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
 from jmize.stopping.status import Status
@@ -15,36 +16,23 @@ from jmize.stopping.tolerances import Change, first_that_holds
 from jmize.tracing.pytree import pytree, select, static
 from jmize.tracing.types import Array, Scalar
 
-GOLDEN = (3 - math.sqrt(5)) / 2
+TIE_ULPS = 4
+"""Values of f that differ by no more than this say nothing of where the minimum is."""
 
-
-class Sample(NamedTuple):
-    """A point of the interval and its value."""
-
-    x: Scalar
-    f: Scalar
-
-
-class Bracket(NamedTuple):
-    """The interval, the two runners-up to the best point, and the last two steps."""
-
-    a: Scalar
-    b: Scalar
-    second: Sample
-    third: Sample
-    step: Scalar
-    earlier_step: Scalar
+OPEN_SCAN, INNER_SCAN = 256, 16
+"""Samples that must fail to get below a level stretch: if it may reach a bound, and if f is known
+to rise on both sides of it."""
 
 
 @pytree
 class Brent(Method, named=True):
     """Golden section search, sped up by parabolas. It needs finite bounds and ignores `par`.
 
-    Brent (1973), "Algorithms for Minimization without Derivatives".
+    Brent (1973), "Algorithms for Minimization without Derivatives". Where f is level or not
+    finite, sections cannot tell which side to keep, so the bracket is scanned for a lower value.
 
     Attributes:
-        tol: The absolute accuracy sought in x, beside a relative one of sqrt(eps). `None` is a
-            few units in the last place of the interval's width.
+        tol: The absolute accuracy sought in x. `None` is as fine as the dtype resolves x and f.
         try_bound: End with an evaluation on the bound if the bracket has closed in on one.
 
     >>> import jmize
@@ -54,6 +42,7 @@ class Brent(Method, named=True):
 
     uses_gradient: ClassVar[bool] = False
     supports_bounds: ClassVar[bool] = True
+    needs_finite_start: ClassVar[bool] = False
 
     tol: Scalar = None
     try_bound: bool = static(default=True)
@@ -70,73 +59,134 @@ class Brent(Method, named=True):
         return self
 
     def first_point(self, objective: Objective, x: Array) -> Array:
-        lower, upper = objective.box  # type: ignore[misc]
-        return lower + GOLDEN * (upper - lower)
+        lower, upper = _interval(objective)
+        return (lower + GOLDEN * (upper - lower))[None]
 
     def init(self, objective: Objective, point: Point) -> Bracket:
-        (a,), (b,) = objective.box  # type: ignore[misc]
-        here, zero = Sample(point.x[0], point.f), jnp.zeros_like(point.f)
-        return Bracket(a, b, here, here, zero, zero)
+        here, zero = _sample(point), jnp.zeros_like(point.f)
+        return Bracket(*_interval(objective), here, here, zero, zero)
 
     def rebase(self, objective: Objective, memory: Bracket, point: Point) -> Bracket:
         """The old bracket says nothing about new data."""
         return self.init(objective, point)
 
-    def closed(self, objective: Objective, x: Scalar, bracket: Bracket) -> Scalar:
-        """Whether the bracket is as narrow as it need be."""
-        half = (bracket.b - bracket.a) / 2
-        return jnp.abs(x - (bracket.a + bracket.b) / 2) <= 2 * self._resolution(objective, x) - half
-
-    def _resolution(self, objective: Objective, x: Scalar) -> Scalar:
-        (a,), (b,) = objective.box  # type: ignore[misc]
-        tol = 12 * objective.eps * (b - a) if self.tol is None else self.tol
-        return math.sqrt(objective.eps) * jnp.abs(x) + tol / 3
-
     def finish(self, objective: Objective, now: Iterate, attempt: Any) -> Move:
-        (lower,), (upper,) = objective.box  # type: ignore[misc]
-        known, best = now.memory, Sample(now.point.x[0], now.point.f)
-        least = self._resolution(objective, best.x)
-        step, earlier_step = _next_step(known, best, least)
-        u = best.x + jnp.where(jnp.abs(step) >= least, step, jnp.where(step > 0, least, -least))
-        ending = self.closed(objective, best.x, known)
-        u = jnp.where(ending, jnp.where(known.a == lower, lower, upper), jnp.clip(u, lower, upper))
-        point, counts = objective.evaluate(u[None], now.counts, g=False)
+        known, best = now.memory, _sample(now.point)
+        before = self._outlook(objective, known, best)
+        u, stepped = section(known, best, before.least)
+        # Floats crowd without end towards 0, which sections would take a thousand steps to reach.
+        lower, upper = _interval(objective)
+        root = math.sqrt(objective.eps)
+        narrow = known.b - known.a < root * (upper - lower)
+        holds_zero = ((known.a < 0) & (known.b > 0)) | (before.untried == 0)
+        farther = jnp.where(known.b > -known.a, known.b, known.a)
+        leap = jnp.sign(farther) * jnp.maximum(root * jnp.abs(farther), before.least)
+        u = jnp.where(narrow & (best.x == 0), leap, u)
+        u = jnp.where(narrow & holds_zero & (best.x != 0), 0, u)
+        u = jnp.where(before.closed, jnp.where(jnp.isnan(before.untried), u, before.untried), u)
+        u = jnp.where(before.scanning, _scan_point(known, best, objective.eps), u)
+        point, counts = objective.evaluate(jnp.clip(u, lower, upper)[None], now.counts, g=False)
 
-        new = Sample(u, jnp.where(jnp.isnan(point.f), jnp.inf, point.f))
-        improved = new.f <= best.f
-        bracket = _narrowed(known, best, new, improved)._replace(
-            step=step, earlier_step=earlier_step
+        new = _sample(point)
+        improved, tied = new.f < best.f, _ties(new.f, best.f, objective.eps)
+        bracket = narrowed(stepped, best, new, improved)
+        blind = tied & (jnp.abs(new.x - best.x) > 4 * before.least) & ~before.closed
+        rival, apart = select(improved, best, new), ~_ties(known.second.f, best.f, objective.eps)
+        kept = known._replace(second=rival, third=select(apart, known.second, known.third))
+        bracket = select(blind, kept, bracket)
+        # A scan goes on until it finds a value that is clearly lower.
+        scans = (blind | before.scanning | (best.f == jnp.inf)) & (tied | ~improved)
+        count = jnp.where(before.scanning, known.earlier_step + 1, 0)
+        bracket = bracket._replace(
+            step=jnp.where(scans, jnp.inf, jnp.where(before.scanning, 0, stepped.step)),
+            earlier_step=jnp.where(
+                scans, count, jnp.where(before.scanning, 0, stepped.earlier_step)
+            ),
+            # A bound that is no better than the best point is ruled out.
+            a=jnp.where((new.x == lower) & ~improved & ~blind, _beside(lower, best.x), bracket.a),
+            b=jnp.where((new.x == upper) & ~improved & ~blind, _beside(upper, best.x), bracket.b),
         )
         point = select(improved, point, now.point)
-        at_bound = ((bracket.a == lower) | (bracket.b == upper)) & self.try_bound
-        done = ending | (self.closed(objective, point.x[0], bracket) & ~at_bound)
+        best = _sample(point)
+        after = self._outlook(objective, bracket, best)
+        is_open = (bracket.a == lower) | (bracket.b == upper)
+        exhausted = scans & (count >= jnp.where(is_open, OPEN_SCAN, INNER_SCAN))
+        done = exhausted | (after.closed & jnp.isnan(after.untried))
+        status = first_that_holds(
+            [
+                (done & (best.f == jnp.inf), Status.FN_INF),
+                # One value throughout may as well be a plain with a well between the samples.
+                (exhausted & (bracket.a == lower) & (bracket.b == upper), Status.STALLED),
+                (done, Status.PRECISION),
+            ]
+        )
         change = Change(point.f, bracket.third.f, bracket.b - bracket.a)
-        status = first_that_holds([(done, Status.PRECISION)])
-        return Move(point, bracket, counts, change=change, moved=now.iter > 1, status=status)
+        moved = (now.iter > 1) & ~scans & ~before.scanning
+        return Move(point, bracket, counts, change=change, moved=moved, status=status)
+
+    def _outlook(self, objective: Objective, known: Bracket, best: Sample) -> "_Outlook":
+        (lower, upper), eps = _interval(objective), objective.eps
+        noise = TIE_ULPS * eps * jnp.abs(best.f)
+
+        def visible(other: Sample) -> Scalar:
+            """The step over which a parabola from `best` to `other` rises out of the rounding."""
+            rise = other.f - best.f
+            shows = (rise > noise) & (rise < jnp.inf)
+            return jnp.where(shows, jnp.abs(other.x - best.x) * jnp.sqrt(noise / rise), jnp.inf)
+
+        blur = jnp.minimum(visible(known.second), visible(known.third))
+        blur = jnp.where(blur < jnp.inf, jnp.minimum(blur, math.sqrt(eps) * (upper - lower)), 0)
+        least = jnp.maximum(blur, eps * jnp.abs(best.x) + 4 * jnp.finfo(blur.dtype).tiny)
+        least = least if self.tol is None else jnp.maximum(least, self.tol / 3)
+        open_below, open_above = (
+            (end == bound) & (best.x != bound) & self.try_bound
+            for end, bound in ((known.a, lower), (known.b, upper))
+        )
+        untried = jnp.where(open_below, lower, jnp.where(open_above, upper, jnp.nan))
+        scanning = (known.step == jnp.inf) & (known.a < known.b)
+        return _Outlook(least, is_closed(known, best.x, least) & ~scanning, scanning, untried)
 
 
-def _next_step(known: Bracket, best: Sample, least: Scalar) -> tuple[Scalar, Scalar]:
-    """To the vertex of the parabola if that is safe, else a golden section of the larger side."""
-    (x, f), w, v = best, known.second, known.third
-    r, q = (x - w.x) * (f - v.f), (x - v.x) * (f - w.f)
-    vertex = ((x - w.x) * r - (x - v.x) * q) / (2 * (q - r))
-    shrinking = (jnp.abs(known.earlier_step) > least) & (
-        jnp.abs(vertex) < jnp.abs(known.earlier_step) / 2
+class _Outlook(NamedTuple):
+    least: Scalar
+    """The shortest step that could show anything."""
+    closed: Scalar
+    scanning: Scalar
+    untried: Scalar
+    """A bound that the bracket still reaches, or NaN."""
+
+
+def _interval(objective: Objective) -> tuple[Scalar, Scalar]:
+    """The bounds, drawn in if need be so that their difference is finite."""
+    (lower,), (upper,) = objective.box  # type: ignore[misc]
+    most = jnp.finfo(lower.dtype).max / 2
+    return jnp.clip(-most, lower, upper), jnp.clip(most, lower, upper)
+
+
+def _sample(point: Point) -> Sample:
+    return Sample(point.x[0], jnp.where(jnp.isnan(point.f), jnp.inf, point.f))
+
+
+def _ties(f: Scalar, g: Scalar, eps: float) -> Scalar:
+    return (f == g) | (jnp.abs(f - g) <= TIE_ULPS * eps * jnp.minimum(jnp.abs(f), jnp.abs(g)))
+
+
+def _beside(bound: Scalar, x: Scalar) -> Scalar:
+    """Just inside the bound, and not past `x`."""
+    limits = jnp.finfo(bound.dtype)
+    gap = jnp.minimum(limits.eps * jnp.abs(bound) + limits.tiny, jnp.abs(x - bound))
+    return bound + jnp.sign(x - bound) * gap
+
+
+def _scan_point(known: Bracket, best: Sample, eps: float) -> Scalar:
+    """Between the tied points; then the ends; then by turns evenly in x and in its logarithm."""
+    a, b, count = known.a, known.b, known.earlier_step
+    share = jnp.floor(count / 2) * GOLDEN % 1
+    floor = jnp.log(eps**2 * jnp.minimum(b - a, 1))
+    low, high = (jnp.sign(x) * jnp.maximum(jnp.log(jnp.abs(x)) - floor, 0) for x in (a, b))
+    power = low + share * (high - low)
+    spread = jnp.where(
+        count % 2 == 0, a + share * (b - a), jnp.sign(power) * jnp.exp(jnp.abs(power) + floor)
     )
-    usable = shrinking & (vertex > known.a - x) & (vertex < known.b - x)
-    leftish = x < (known.a + known.b) / 2
-    cramped = (x + vertex - known.a < 2 * least) | (known.b - (x + vertex) < 2 * least)
-    parabolic = jnp.where(cramped, jnp.where(leftish, least, -least), vertex)
-    larger_side = jnp.where(leftish, known.b - x, known.a - x)
-    return select(usable, (parabolic, known.step), (GOLDEN * larger_side, larger_side))
-
-
-def _narrowed(known: Bracket, best: Sample, new: Sample, improved: Scalar) -> Bracket:
-    """The loser of `best` and `new` becomes an end, and takes its rank among the runners-up."""
-    winner, loser = select(improved, (new, best), (best, new))
-    a, b = select(loser.x <= winner.x, (loser.x, known.b), (known.a, loser.x))
-    w, v = known.second, known.third
-    is_second = improved | (new.f <= w.f) | (w.x == best.x)
-    is_third = (new.f <= v.f) | (v.x == best.x) | (v.x == w.x)
-    second, third = select(is_second, (loser, w), (w, select(is_third, loser, v)))
-    return known._replace(a=a, b=b, second=second, third=third)
+    first = jnp.where(count == 0, best.x / 2 + known.second.x / 2, jnp.where(count == 1, a, b))
+    return jnp.clip(jnp.where(count < 3, first, spread), a, b)

@@ -9,18 +9,24 @@ import jax.numpy as jnp
 from jmize.checks.validation import check_range
 from jmize.directions.dense import check_fits
 from jmize.methods.base import Iterate, Method, Move
+from jmize.methods.collapse import second_opinion
 from jmize.problem.budget import Counts
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
 from jmize.stopping.status import Status
 from jmize.stopping.tolerances import Change, first_that_holds
 from jmize.stopping.trend import rounding_noise
+from jmize.tracing.control import in_place_when
 from jmize.tracing.linalg import norm_inf
 from jmize.tracing.pytree import pytree, replace, select, static
 from jmize.tracing.types import Array, PyTree, Scalar
 
 EDGE = 0.1
-"""A new simplex reaches this share of each parameter's size, or of 1, along its axis."""
+"""A new simplex reaches this share of each parameter's own size along its axis."""
+
+RUNAWAY = 2.0**104
+"""A simplex that has gone so far, for the size of its start, has found no bottom. In float32 this
+is near the end of the range."""
 
 FILL, REFLECT, EXPAND, CONTRACT = range(4)
 
@@ -55,8 +61,9 @@ class NelderMead(Method, named=True):
     """Moves the worst vertex of a simplex through the others. It needs no derivatives.
 
     Nelder and Mead (1965), "A simplex method for function minimization". A simplex that has
-    collapsed or gone flat is built anew around its best vertex, and the run ends with `PRECISION`
-    only when that finds nothing lower. The tolerances measure the spread over the simplex.
+    collapsed or gone flat is surveyed by differences and built anew, and the run ends with
+    `PRECISION` only when neither finds anything lower. A trial point beyond a bound is put on it.
+    The tolerances measure the spread over the simplex.
 
     Attributes:
         simplex: The n + 1 starting vertices, in place of `par`: a list of trees like it, or one
@@ -75,6 +82,7 @@ class NelderMead(Method, named=True):
     """
 
     uses_gradient: ClassVar[bool] = False
+    supports_bounds: ClassVar[bool] = True
 
     simplex: PyTree = None
     _: dataclasses.KW_ONLY
@@ -107,17 +115,15 @@ class NelderMead(Method, named=True):
 
     def init(self, objective: Objective, point: Point) -> Simplex:
         never = Point(point.x, jnp.full_like(point.f, jnp.inf))
-        simplex = _around(point, _edges(point.x), never)
-        return (
-            simplex
-            if self.simplex is None
-            else simplex._replace(vertices=self.simplex.at[0].set(point.x))
-        )
+        simplex = _around(point, _axes(objective, point.x, _sizes(point.x)), never)
+        if self.simplex is None:
+            return simplex
+        return simplex._replace(vertices=_inside(objective, self.simplex).at[0].set(point.x))
 
     def rebase(self, objective: Objective, memory: Simplex, point: Point) -> Simplex:
         """Keep the shape, but move it to `point` and take no value on trust."""
         best = jnp.arange(len(memory.values)) == memory.best
-        vertices = point.x + (memory.vertices - memory.vertices[memory.best])
+        vertices = _inside(objective, point.x + (memory.vertices - memory.vertices[memory.best]))
         never = Point(point.x, jnp.full_like(point.f, jnp.inf))
         return Simplex(vertices, jnp.where(best, point.f, jnp.inf), ~best, memory.best, never)
 
@@ -140,6 +146,7 @@ class NelderMead(Method, named=True):
             phase == REFLECT, -self.alpha, jnp.where(phase == EXPAND, self.gamma, 1 - self.beta)
         )
         x = jnp.where(phase == FILL, vertex, (1 - weight) * centre + weight * vertex)
+        x = _inside(objective, x)
         point, counts = objective.evaluate(x, attempt.counts, g=False)
 
         f = jnp.where(jnp.isnan(point.f), jnp.inf, point.f)
@@ -175,28 +182,7 @@ class NelderMead(Method, named=True):
         move = Move(
             point, simplex, attempt.counts, change=change, moved=complete & (attempt.phase != FILL)
         )
-        return self._judged(objective.eps, move, extent, complete) if self.restart else move
-
-    def _judged(self, eps: float, move: Move, extent: Array, complete: Scalar) -> Move:
-        """Rebuild a collapsed simplex, or stop if the last rebuilding led nowhere."""
-        point, settled = move.point, move.memory.settled
-        noise, resolution = (
-            rounding_noise(point.f, eps),
-            eps**0.75 * jnp.maximum(jnp.abs(point.x), 1),
-        )
-        spread = jnp.max(move.memory.values) - point.f
-        # A simplex that has not shrunk may yet find a slope in the last few digits of f.
-        shrunk = jnp.all(extent <= EDGE * _edges(point.x))
-        flat = spread <= jnp.where(shrunk, noise, 0)
-        collapsed = complete & (flat | jnp.all(extent <= resolution))
-        near = jnp.all(jnp.abs(point.x - settled.x) <= resolution) & jnp.isfinite(settled.f)
-        confirmed = collapsed & (near | (settled.f - point.f <= noise))
-        runaway = norm_inf(extent) > (1 + norm_inf(settled.x)) / eps**2
-        rebuilt = _around(point, -_edges(point.x), Point(point.x, point.f))
-        return move._replace(
-            memory=select(collapsed, rebuilt, move.memory),
-            status=first_that_holds([(runaway, Status.FN_INF), (confirmed, Status.PRECISION)]),
-        )
+        return _judged(objective, move, extent, complete) if self.restart else move
 
     @property
     def makes_trials(self) -> bool:
@@ -206,15 +192,57 @@ class NelderMead(Method, named=True):
         return max(10_000, 2_000 * size)
 
 
-def _edges(x: Array) -> Array:
-    return EDGE * jnp.maximum(jnp.abs(x), 1)
+def _judged(objective: Objective, move: Move, extent: Array, complete: Scalar) -> Move:
+    """Rebuild a collapsed simplex, or stop if the last rebuilding led nowhere."""
+    point, settled, eps = move.point, move.memory.settled, objective.eps
+    sizes = jnp.maximum(jnp.abs(point.x), _sizes(settled.x))
+    spread = jnp.max(move.memory.values) - point.f
+    # A simplex that has not shrunk may yet find a slope in the last few digits of f.
+    flat = spread <= jnp.where(jnp.all(extent <= EDGE**2 * sizes), rounding_noise(point.f, eps), 0)
+    collapsed = complete & (flat | jnp.all(extent <= eps**0.75 * sizes))
+
+    def rebuilt(state: tuple[Point, Simplex, Counts, Scalar]) -> Any:
+        verdict = second_opinion(objective, point, settled, move.counts, collapsed)
+        there = verdict.point
+        edges = _axes(objective, there.x, jnp.maximum(sizes, verdict.sizes), -1)
+        edges = jnp.where(jnp.any(verdict.edges != 0, axis=1, keepdims=True), verdict.edges, edges)
+        simplex = _around(there, edges, Point(there.x, there.f))
+        simplex = simplex._replace(vertices=_inside(objective, simplex.vertices))
+        return there, simplex, verdict.counts, verdict.status
+
+    running = jnp.int32(Status.RUNNING)
+    point, simplex, counts, status = in_place_when(
+        collapsed, rebuilt, (point, move.memory, move.counts, running)
+    )
+    unbounded = norm_inf(jnp.maximum(extent, jnp.abs(point.x))) > RUNAWAY * (
+        1 + norm_inf(settled.x)
+    )
+    status = first_that_holds([(unbounded, Status.FN_INF)], status)
+    return move._replace(point=point, memory=simplex, counts=counts, status=status)
+
+
+def _sizes(x: Array) -> Array:
+    """Only a parameter at 0 has no size of its own."""
+    return jnp.where(x == 0, 1, jnp.abs(x))
+
+
+def _inside(objective: Objective, x: Array) -> Array:
+    return x if objective.box is None else objective.box.clip(x)
+
+
+def _axes(objective: Objective, x: Array, sizes: Array, sense: int = 1) -> Array:
+    """An edge along each axis, one a row: in the given `sense`, unless a bound is in the way."""
+    edges, box = sense * EDGE * sizes, objective.box
+    if box is not None:
+        ahead, behind = (box.clip(x + way * edges) - x for way in (1, -1))
+        edges = jnp.where(jnp.abs(ahead) >= jnp.abs(behind) / 2, ahead, behind)
+    return jnp.eye(x.size, dtype=x.dtype) * edges
 
 
 def _around(point: Point, edges: Array, settled: Point) -> Simplex:
-    """`point`, and one vertex along each axis."""
-    n = point.x.size
-    others = jnp.arange(n + 1) > 0
-    vertices = point.x + jnp.eye(n + 1, n, k=-1, dtype=edges.dtype) * edges
+    """`point`, and a vertex at the end of each edge."""
+    others = jnp.arange(point.x.size + 1) > 0
+    vertices = point.x + jnp.concatenate([jnp.zeros_like(edges[:1]), edges])
     return Simplex(vertices, jnp.where(others, jnp.inf, point.f), others, jnp.int32(0), settled)
 
 

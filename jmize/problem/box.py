@@ -21,6 +21,11 @@ class Box(NamedTuple):
     lower: Array
     upper: Array
 
+    @classmethod
+    def everywhere(cls, x: Array) -> "Box":
+        """No bounds on vectors like `x`."""
+        return cls(jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
+
     @property
     def admissible(self) -> Scalar:
         """Whether the box holds a finite point."""

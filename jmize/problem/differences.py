@@ -20,12 +20,36 @@ _STEP_POWERS = {"forward": 1 / 2, "backward": 1 / 2, "central": 1 / 3, "richards
 
 
 class Axis(NamedTuple):
-    """One coordinate axis through the point, with the room that the box leaves on each side."""
+    """A line through the point, with the room that the box leaves on each side."""
 
     quotient: Callable[[Scalar], tuple[Scalar, Scalar]]
     """From a signed step to the difference quotient and the step really taken."""
     ahead: Scalar
     behind: Scalar
+
+    @classmethod
+    def of_entry(
+        cls, value: Callable[[Array], Array], x: Array, f: Array, i: Array, box: Box
+    ) -> "Axis":
+        """The axis of entry `i`, through `x`, where `value` is `f`."""
+
+        def quotient(step: Scalar) -> tuple[Scalar, Scalar]:
+            moved = jnp.clip(x[i] + step, box.lower[i], box.upper[i])
+            taken = moved - x[i]
+            return (value(jnp.where(jnp.arange(x.size) == i, moved, x)) - f) / taken, taken
+
+        return cls(quotient, box.upper[i] - x[i], x[i] - box.lower[i])
+
+    @classmethod
+    def along(
+        cls, value: Callable[[Array], Array], x: Array, f: Array, v: Array, box: Box
+    ) -> "Axis":
+        """The line through `x` whose unit step is `v`."""
+
+        def quotient(step: Scalar) -> tuple[Scalar, Scalar]:
+            return (value(box.clip(x + step * v)) - f) / step, step
+
+        return cls(quotient, box.longest_step(x, v), box.longest_step(x, -v))
 
     def roomier(self, step: Scalar) -> Scalar:
         """A signed step towards the side with more room, shortened to fit."""
@@ -33,19 +57,37 @@ class Axis(NamedTuple):
         return sign * jnp.minimum(step, jnp.maximum(self.ahead, self.behind))
 
 
+class Parabola(NamedTuple):
+    """Through the point and two others."""
+
+    slope: Scalar
+    bend: Scalar
+    """The second difference."""
+
+    @classmethod
+    def along(cls, axis: Axis, width: Scalar, side: int = 0) -> "Parabola":
+        """The others are `width` apart: on each side if they fit, or both on the given `side`."""
+        far, fits = axis.roomier(2 * width), width <= jnp.minimum(axis.ahead, axis.behind)
+        wanted = jnp.stack([width, -width])
+        if side:
+            fits = 2 * width <= (axis.ahead if side > 0 else axis.behind)
+            wanted = side * jnp.stack([width, 2 * width])
+        (a, b), (step_a, step_b) = lax.map(
+            axis.quotient, jnp.where(fits, wanted, jnp.stack([far / 2, far]))
+        )
+        apart = step_b - step_a
+        return cls((a * step_b - b * step_a) / apart, 2 * (b - a) * width * (width / apart))
+
+
 @pytree
 class Differences:
-    """A difference rule. Subclass it and override `steps` for other step lengths."""
+    """A rule with steps that are set beforehand, as R's are. Override `steps` for others."""
 
     rule: str = static(default="central")
 
     def steps(self, x: Array, eps: float) -> Array:
         """The step in each entry; for the two-sided rules, the half-width."""
         return eps ** _STEP_POWERS[self.rule] * jnp.maximum(jnp.abs(x), 1)
-
-    def error(self, eps: float) -> float:
-        """The relative error of a gradient, to be expected from the default steps."""
-        return eps ** (1 - _STEP_POWERS[self.rule])
 
     def evaluations(self, size: int) -> int:
         """Values needed for a whole gradient, beside the one at the point."""
@@ -55,23 +97,19 @@ class Differences:
         self, value: Callable[[Array], Array], x: Array, f: Array, box: Box | None, eps: float
     ) -> Array:
         """Difference `value` around `x`, where it is `f`. A vector `f` gives one row an entry."""
-        steps = self.steps(x, eps)
-        lower, upper = box or (jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
+        steps, within = self.steps(x, eps), box or Box.everywhere(x)
 
         def entry(i: Array) -> Array:
-            def quotient(step: Scalar) -> tuple[Scalar, Scalar]:
-                moved = jnp.clip(x[i] + step, lower[i], upper[i])
-                taken = moved - x[i]
-                return (value(jnp.where(jnp.arange(x.size) == i, moved, x)) - f) / taken, taken
-
-            axis = Axis(quotient, upper[i] - x[i], x[i] - lower[i])
-            return jnp.where(lower[i] == upper[i], 0, self.slope(axis, steps[i]))
+            slope = self.slope(Axis.of_entry(value, x, f, i, within), steps[i])
+            return jnp.where(within.lower[i] == within.upper[i], 0, slope)
 
         return lax.map(entry, jnp.arange(x.size))
 
     def slope(self, axis: Axis, step: Scalar) -> Scalar:
         """The derivative along one axis."""
-        rule = {"central": _central, "richardson": _richardson}.get(self.rule, _one_sided)
+        if self.rule == "central":
+            return Parabola.along(axis, step).slope
+        rule = richardson if self.rule == "richardson" else _one_sided
         return rule(axis, -step if self.rule == "backward" else step)
 
 
@@ -80,17 +118,7 @@ def _one_sided(axis: Axis, step: Scalar) -> Scalar:
     return axis.quotient(jnp.where(fits, step, axis.roomier(jnp.abs(step))))[0]
 
 
-def _central(axis: Axis, width: Scalar) -> Scalar:
-    """The slope of the parabola through the point and two others, one on each side if they fit."""
-    fits = width <= jnp.minimum(axis.ahead, axis.behind)
-    far = axis.roomier(2 * width)
-    (a, b), (step_a, step_b) = lax.map(
-        axis.quotient, jnp.where(fits, jnp.stack([width, -width]), jnp.stack([far / 2, far]))
-    )
-    return (a * step_b - b * step_a) / (step_b - step_a)
-
-
-def _richardson(axis: Axis, width: Scalar) -> Scalar:
+def richardson(axis: Axis, width: Scalar) -> Scalar:
     """Extrapolate quotients at halving widths to width zero."""
     fits = width <= jnp.minimum(axis.ahead, axis.behind)
     halvings = 0.5 ** jnp.arange(RICHARDSON_LEVELS, dtype=width.dtype)

@@ -14,6 +14,7 @@ from jmize.problem.differences import EVALUATIONS, Differences
 from jmize.problem.host import HostFunction, in_role, runs_on_host
 from jmize.problem.layout import Layout, is_array
 from jmize.problem.objective import Objective
+from jmize.problem.steps import MeasuredDifferences
 from jmize.tracing.devices import vector_type
 from jmize.tracing.indices import check_indices
 from jmize.tracing.pytree import strongly_typed
@@ -57,7 +58,7 @@ class Functions:
             gr = "central" if self.fn.gr is None else self.fn.gradient
         if isinstance(gr, str):
             rule = choose("gr rule", gr, ["jvp", *EVALUATIONS])
-            gr = rule if rule == "jvp" else Differences(rule)
+            gr = rule if rule == "jvp" else MeasuredDifferences(rule)
         if isinstance(gr, str | Differences) and self.fg is not None:
             raise ValueError(f"gr={self.gr!r} names a rule, but fg already gives the gradient.")
         object.__setattr__(self, "gr", gr)

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jmize.problem.box import Box
 from jmize.problem.budget import UNLIMITED, Budget, Counts
 from jmize.problem.differences import Differences
+from jmize.problem.noise import NOISE_EVALUATIONS, noise_near
+from jmize.problem.steps import MeasuredDifferences
 from jmize.tracing.jaxprs import equations
 from jmize.tracing.linalg import norm, norm_inf
 from jmize.tracing.modes import CANNOT, Mode, can_map, first_mode
@@ -65,7 +67,10 @@ class Objective:
     nominal_counts: bool = static(default=False)
 
     def price(self, *, f: bool = False, g: bool = False) -> Counts:
-        """What it costs to evaluate `f`, `g` or both. `g` alone assumes that `f` is known."""
+        """What it costs to evaluate `f`, `g` or both. `g` alone assumes that `f` is known.
+
+        Differences that measure their steps may cost more, as far as the budget allows.
+        """
         if not g:
             return Counts(int(f), int(f and self.fn is None))
         if self.nominal_counts:
@@ -80,6 +85,8 @@ class Objective:
 
     def evaluate(self, x: Array, counts: Counts, *, g: bool = True) -> tuple[Point, Counts]:
         """The value at `x`, and the gradient unless `g` is false."""
+        if g and self._measures_steps:
+            return self.complete(*self.evaluate(x, counts, g=False))
         point = self.value_and_gradient(x) if g else self.value(x)
         return point, counts.plus(self.price(f=True, g=g))
 
@@ -87,9 +94,31 @@ class Objective:
         """Evaluate whatever is missing at `point`."""
         if point.f is None:
             return self.evaluate(point.x, counts, g=g)
+        if point.g is None and g and self._measures_steps:
+            assert isinstance(self.gr, MeasuredDifferences)
+            spare = self._spare(counts.plus(self.price(g=True)))
+            slopes, spent = self.gr.counted(self._f, point.x, point.f, self.box, self.eps, spare)
+            return point._replace(g=slopes), counts.plus(Counts(spent, 1))
         if point.g is None and g:
             return point._replace(g=self.gradient(point)), counts.plus(self.price(g=True))
         return point, counts
+
+    def noise(self, point: Point, counts: Counts) -> tuple[Scalar, Counts]:
+        """The error in a value near `point`, from further values alone."""
+        spare = self._spare(counts.plus(Counts(NOISE_EVALUATIONS)))
+        box = self.box or Box.everywhere(point.x)
+        level, spent = noise_near(self._f, point.x, point.f, box, self.eps, spare)
+        return level, counts.plus(self.price(f=True).times(spent))
+
+    @property
+    def _measures_steps(self) -> bool:
+        return isinstance(self.gr, MeasuredDifferences) and not self.nominal_counts
+
+    def _spare(self, counts: Counts) -> Scalar:
+        return jnp.maximum(self.room(counts, Counts(1), UNLIMITED // 2), 0)
+
+    def _f(self, x: Array) -> Array:
+        return self.value(x).f
 
     def projected_gradient(self, point: Point) -> Array:
         """The gradient without the entries that a bound holds."""
@@ -132,7 +161,7 @@ class Objective:
             return self.gr(point.x, self.data)
         if isinstance(self.gr, Differences):
             f = self.value(point.x).f if point.f is None else point.f
-            return self.gr.gradient(lambda x: self.value(x).f, point.x, f, self.box, self.eps)
+            return self.gr.gradient(self._f, point.x, f, self.box, self.eps)
         return self.value_and_gradient(point.x).g
 
     def with_derivatives(self, order: int, vector: Any) -> "Objective":
@@ -209,6 +238,8 @@ class Objective:
         """What one product with the Hessian costs."""
         if self.hvp is not None or self._has_exact_products(x):
             return Counts(0, 1)
+        if isinstance(self.gr, MeasuredDifferences) and not self.nominal_counts:
+            return Counts(self.gr.product_evaluations(self.size), 1)
         return self.price(f=isinstance(self.gr, Differences) and not self.nominal_counts, g=True)
 
     def hessian(self, point: Point) -> Array:
@@ -266,6 +297,9 @@ class Objective:
         return 2 * root / norm_inf(v / sizes)
 
     def _differenced_product(self, point: Point, v: Array) -> Array:
+        if isinstance(self.gr, MeasuredDifferences):
+            point, _ = self.complete(point, Counts())
+            return self.gr.product(self._f, point.x, point.f, point.g, v, self.box, self.eps)
         step = self._product_step(point.x, v)
         if self.box is None:
             moved = point.x + step * v

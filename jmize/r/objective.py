@@ -12,6 +12,7 @@ from jmize.problem.functions import Function, Functions
 from jmize.problem.host import HostFunction, Reaching, in_role, runs_on_host
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
+from jmize.problem.steps import MeasuredDifferences
 from jmize.r.parameters import Shape
 from jmize.solve.options import as_args
 from jmize.tracing.indices import check_indices
@@ -19,7 +20,7 @@ from jmize.tracing.pytree import replace
 from jmize.tracing.staging import Program, call_compiled
 from jmize.tracing.types import Array, Scalar
 
-CENTRAL = Differences("central")
+CENTRAL = MeasuredDifferences("central")
 
 
 class Scaling(NamedTuple):

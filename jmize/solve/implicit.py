@@ -31,7 +31,7 @@ def result_of(job: Job, run: Run) -> Result:
     problem, _ = job.open()
     answer = _solution(problem.objective, run.answer, is_success(run.status))
     run = run._replace(point=answer) if run.best is None else run._replace(best=answer)
-    return Result(run, problem.carried, problem.frame)
+    return Result(run, problem.carried, problem.frame, lax.stop_gradient(job.problem.bounds))
 
 
 @jax.custom_jvp

@@ -63,12 +63,13 @@ class Rules(NamedTuple):
     iteration_price: Counts
     patience: int
     survey_period: int | None
+    needs_finite_start: bool
 
     def at_start(self, run: Standing) -> Verdict:
         """Judge a point that no step led to."""
         point, box, trend = run.point, self.objective.box, None
         tests = [] if box is None else [(~box.admissible, Status.BAD_BOUNDS)]
-        tests += self._broken(point)
+        tests += self._broken(point) if self.needs_finite_start else []
         if point.g is not None:
             g = self.objective.projected_gradient(point)
             tests += self.tolerances.on_gradient(g)
@@ -84,7 +85,7 @@ class Rules(NamedTuple):
         if run.trend is None:
             own = [] if move.status is None else [(move.status != 0, move.status)]
             tests = [(unbounded, Status.FN_INF), *met, *own, *self.spent(run)]
-            unbounded |= move.status == Status.FN_INF.value
+            unbounded |= (move.status == Status.FN_INF.value) & jnp.isfinite(point.f)
             return Verdict(first_that_holds(tests), unbounded * Cause.UNBOUNDED.value, None)
 
         g = objective.projected_gradient(point)

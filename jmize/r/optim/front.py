@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jmize.analysis.derivatives import differenced_hessian
+from jmize.analysis.hessian import hessian_at
 from jmize.checks.validation import choose, warn
 from jmize.directions.dense import check_fits
 from jmize.methods.brent import Brent
@@ -19,7 +20,7 @@ from jmize.problem.differences import Differences
 from jmize.problem.functions import Function
 from jmize.problem.host import HostFunction, in_role
 from jmize.problem.layout import Layout
-from jmize.problem.objective import Objective, Point
+from jmize.problem.objective import Objective
 from jmize.r.control import known
 from jmize.r.matrix import labelled
 from jmize.r.objective import Scaling, can_differentiate, objective_of
@@ -33,7 +34,7 @@ from jmize.solve.options import as_args
 from jmize.tracing.control import when
 from jmize.tracing.indices import check_indices
 from jmize.tracing.pytree import pytree, replace, static, strongly_typed
-from jmize.tracing.staging import call_compiled, cast_settings
+from jmize.tracing.staging import Program, call_compiled, calls_host, cast_settings
 from jmize.tracing.types import Array, PyTree, Scalar
 
 STAND_INS = {"Nelder-Mead": 1e35, "SANN": 1e35, "Brent": math.inf}
@@ -277,13 +278,14 @@ def _hessian(
     check_fits("The Hessian", shape.size, instead="Hessian-vector products")
     p = jnp.ones_like(x) if c["parscale"] is None else shape.vector(c["parscale"], "parscale")
     objective = _with_gradient(shape, args, Scaling(p, 1 / c["fnscale"]), fn, gr, c)
-    exact = c["ndeps"] is None and not isinstance(objective.gr, Differences)
-    exact = exact and (objective.gr is None or can_differentiate(objective, x, "gr"))
-    outer = None if exact else _differences(shape, c)
+    outer = None if c["ndeps"] is None else _differences(shape, c)
+    traced_gr = isinstance(objective.gr, Program) and not calls_host(objective.gr)
+    if traced_gr and not can_differentiate(objective, x, "gr"):
+        outer = _differences(shape, c)
     return call_compiled(_scaled_hessian, objective, outer, x / p) * c["fnscale"] / jnp.outer(p, p)
 
 
 def _scaled_hessian(objective: Objective, rule: Differences | None, x: Array) -> Array:
     if not x.size:
         return jnp.zeros((0, 0), x.dtype)
-    return objective.hessian(Point(x)) if rule is None else differenced_hessian(objective, rule, x)
+    return hessian_at(objective, x) if rule is None else differenced_hessian(objective, rule, x)

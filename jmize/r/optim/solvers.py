@@ -7,12 +7,13 @@ import jax.numpy as jnp
 
 from jmize.linesearch.backtracking import Backtracking
 from jmize.linesearch.first_trial import Growth
-from jmize.methods.base import take_step
+from jmize.methods.base import Iterate, Move, take_step
 from jmize.methods.brent import Brent
 from jmize.methods.lbfgsb import LBFGSB
 from jmize.methods.nelder_mead import EDGE, NelderMead
 from jmize.methods.rvmmin import Rvmmin
 from jmize.methods.sann import SANN
+from jmize.methods.sections import Sample, is_closed, narrowed, section
 from jmize.problem.budget import UNLIMITED, Counts
 from jmize.problem.objective import Objective, Point
 from jmize.r.constants import EPS
@@ -229,17 +230,33 @@ def sann(objective: Objective, start: Point, control: Control) -> Outcome:
     return run_turns(advance, turn, control.tracer, answer=lambda turn: turn.notes)
 
 
+@pytree
+class _Optimize(Brent):
+    """Sections alone, down to R's resolution. A tie goes to the newer point."""
+
+    def least(self, objective: Objective, x: Scalar) -> Scalar:
+        return objective.eps**0.5 * jnp.abs(x) + self.tol / 3
+
+    def finish(self, objective: Objective, now: Iterate, attempt: Any) -> Move:
+        best = Sample(now.point.x[0], now.point.f)
+        u, bracket = section(now.memory, best, self.least(objective, best.x))
+        point, counts = objective.evaluate(jnp.clip(u, *objective.box), now.counts, g=False)  # type: ignore[misc]
+        improved = point.f <= best.f
+        bracket = narrowed(bracket, best, Sample(u, point.f), improved)
+        return Move(select(improved, point, now.point), bracket, counts)
+
+
 def brent(objective: Objective, start: Point, control: Control) -> Outcome:
     """R's `optimize`. `start` is at the first golden section."""
-    method = replace(Brent(try_bound=False), tol=control.reltol)
+    method = replace(_Optimize(), tol=control.reltol)
     largest = jnp.finfo(start.f.dtype).max
 
     def tested(turn: Turn) -> Turn:
         seen = jnp.stack([turn.point.f, turn.memory.second.f, turn.memory.third.f])
         reason = jnp.where(jnp.any(seen == largest), Reason.REPLACED_VALUE.value, turn.reason)
-        return turn.stop([(method.closed(objective, turn.point.x[0], turn.memory), 0)])._replace(
-            reason=reason
-        )
+        x = turn.point.x[0]
+        closed = is_closed(turn.memory, x, method.least(objective, x))
+        return turn.stop([(closed, 0)])._replace(reason=reason)
 
     def advance(turn: Turn) -> Turn:
         return tested(turn.after(take_step(method, objective, turn.now), []))

@@ -94,7 +94,12 @@ def kktchk(
     negate = maximize or c["fnscale"] < 0 or (isinstance(par, Result) and par._frame.maximize)
     if isinstance(par, Record):
         par = par._shape.tree(par._x) if hasattr(par, "_x") else par["par"]
-    par = par.par if isinstance(par, Result) else par
+    if isinstance(par, Result):
+        if par._bounds is not None and lower is upper is bdmsk is None:
+            layout = par._frame.layout
+            box = par._bounds.box(layout, par._point.x)
+            lower, upper = (layout.unflatten(side, par._carried) for side in box)
+        par = par.par
     shape = Shape.of(par)
     check_fits("kktchk", shape.size, instead="the gradient's norm")
     shape.check_box(shape.box(lower, upper))

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from jmize.analysis.derivatives import differenced_hessian
+from jmize.analysis.hessian import hessian_at
 from jmize.checks.validation import choose
 from jmize.directions.newton import as_matrix
 from jmize.problem.functions import Function
 from jmize.problem.host import HostFunction
-from jmize.problem.objective import Objective, Point
+from jmize.problem.objective import Objective
 from jmize.r.objective import Scaling, objective_of
 from jmize.r.parameters import Shape
 from jmize.r.quirks import DIFFERENCE_RULES, OptimDifferences
@@ -50,5 +51,5 @@ def optimx_objective(
 
 def full_hessian(objective: Objective, x: Array) -> Array:
     """The Hessian as a symmetric matrix."""
-    matrix = as_matrix(objective.hessian(Point(x)), x.size)
+    matrix = as_matrix(hessian_at(objective, x), x.size)
     return (matrix + matrix.T) / 2

@@ -70,7 +70,7 @@ def survey(
     Under `vmap`, a lane in which the survey is not `wanted` keeps no loop going.
     """
     x = point.x
-    site = Site(objective, point, _grain(objective, x, spacing), origin, wanted)
+    site = Site(objective, point, spacing * lax.abs(x), origin, wanted)
     full = x.size <= LARGEST_FULL and not is_split(x)
     measured, counts = measure_noise(site, counts)
 
@@ -97,9 +97,12 @@ def _weighed(site: Site, last: _Pass, curvature: Curvature, walk: Walk, complete
 
     # Rounding, or the error in a user's gradient, must leave half the digits of f or of x.
     tolerable = objective.eps**0.5 * lax.abs(f) + objective.eps * extent
-    unresolved = _is_unresolved(objective, noise, chart, tolerable)
+    unresolved = _is_unresolved(noise, chart, tolerable)
     if not objective.has_given_gradient:
         tolerable = ROUGHEST * lax.abs(f) + ROUGHEST**2 * extent
+    if isinstance(objective.gr, Differences):
+        # Values too coarse to show a slope prove nothing, unless they have come down to 0.
+        unresolved |= (noise.level > tolerable) & (f != 0)
 
     doubted = (chart.excess > margin) & (not objective.has_exact_gradient)
     walled = raised & (margin > tolerable) & chart.crooked
@@ -133,17 +136,8 @@ def _weighed(site: Site, last: _Pass, curvature: Curvature, walk: Walk, complete
     return _Pass(noise._replace(level=level), last.number + 1, again & complete, finding)
 
 
-def _grain(objective: Objective, x: Array, spacing: Scalar) -> Array:
-    """A gradient by differences cannot place x as finely as the dtype can."""
-    if isinstance(objective.gr, Differences):
-        return objective.gr.error(objective.eps) * jnp.maximum(lax.abs(x), 1)
-    return spacing * lax.abs(x)
-
-
-def _is_unresolved(objective: Objective, noise: Noise, chart: Chart, tolerable: Scalar) -> Scalar:
+def _is_unresolved(noise: Noise, chart: Chart, tolerable: Scalar) -> Scalar:
     """Whether rounding x costs more than is `tolerable`, or may hide a direction."""
-    if isinstance(objective.gr, Differences):
-        return jnp.asarray(False)
     # Rounding moves x by about a tenth as much as the probes of the noise did.
     cost = noise.grain / WINDOW**2 - jnp.finfo(tolerable.dtype).tiny
     # One lost direction is a redundancy. After a faint one, it is just the next in the series.

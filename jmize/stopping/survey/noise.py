@@ -6,8 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.problem.budget import Counts
-from jmize.stopping.survey.probes import Site, scatter
-from jmize.tracing.control import loop
+from jmize.problem.differences import Differences
+from jmize.problem.noise import scatter
+from jmize.stopping.survey.probes import Site
+from jmize.tracing.control import loop, when
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Scalar
 
@@ -46,6 +48,14 @@ def measure_noise(site: Site, counts: Counts) -> tuple[Noise, Counts]:
         return done + 1, select(sound, found, noise), counts
 
     least = Noise(jnp.maximum(eps * f, MARGIN * jnp.finfo(f.dtype).tiny), jnp.zeros_like(f))
+    if isinstance(site.objective.gr, Differences):
+        # Differences are no independent witness, and a rounded f does not feel such small moves.
+        level, counts = when(
+            site.affords(counts),
+            lambda known: site.objective.noise(site.point, known[1]),
+            (least.level, counts),
+        )
+        least = least._replace(level=level)
     return loop(
         lambda state: (state[0] < SAMPLES) & site.affords(state[2]),
         sample,

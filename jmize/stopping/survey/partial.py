@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.problem.budget import Counts
+from jmize.problem.noise import scatter
 from jmize.stopping.survey.chart import Chart, Curvature
 from jmize.stopping.survey.noise import SAMPLES, Noise
-from jmize.stopping.survey.probes import Site, Tally, scatter
+from jmize.stopping.survey.probes import Site, Tally
 from jmize.stopping.survey.sounding import SIGNAL, WINDOW, Course, sound
 from jmize.tracing.control import loop
 from jmize.tracing.linalg import dot, norm, norm_inf

@@ -116,13 +116,3 @@ def slopes(objective: Objective, point: Point) -> Array:
     if objective.box is None:
         return point.g
     return jnp.where(lax.is_finite(point.g), point.g, objective.projected_gradient(point))
-
-
-def scatter(like: Array, seed: Scalar) -> Array:
-    """Numbers of either sign and of size 1 to 3, in a pattern that no objective will share."""
-    bits = lax.iota(jnp.int32, like.size) + jnp.int32(7919) * (jnp.asarray(seed, jnp.int32) + 1)
-    for _ in range(2):  # Knuth's multiplicative hash, with the high bits folded down.
-        bits = bits * jnp.int32(-1640531535)
-        bits = bits ^ (bits >> 15)
-    u = (bits * jnp.int32(-1640531535)).astype(like.dtype) / 2.0**30
-    return u + jnp.where(u < 0, -1, 1)

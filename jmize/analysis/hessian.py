@@ -1,0 +1,50 @@
+"""The Hessian at a point: from autodiff, else from gradients, else from values."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.analysis.second_differences import by_values
+from jmize.problem.differences import Differences
+from jmize.problem.noise import scatter
+from jmize.problem.objective import Objective, Point
+from jmize.solve.curvature.dense import DenseHessian
+from jmize.solve.curvature.differenced import by_differences
+from jmize.tracing.modes import Mode, can_map, runnable
+from jmize.tracing.types import Array, Scalar
+
+
+def is_exact(objective: Objective, x: Array) -> bool:
+    """Whether autodiff gives second derivatives."""
+    return objective.second_mode(x) is not Mode.DIFFERENCES
+
+
+def hessian_at(objective: Objective, x: Array) -> Array:
+    """By differences, it has zeros for an entry that the box leaves no room."""
+    if objective.hs is not None or is_exact(objective, x):
+        return objective.hessian(Point(x))
+    box = objective.box
+    free = jnp.ones(x.shape, bool) if box is None else box.lower < box.upper
+    return measured_hessian(objective, x, free).matrix
+
+
+def measured_hessian(objective: Objective, x: Array, free: Array) -> DenseHessian:
+    """Over the `free` entries, and with an estimate of its error."""
+
+    def gradient(x: Array) -> Array:
+        return objective.gradient(Point(x))
+
+    def by_products(rows: Array, stretch: Scalar) -> Array:
+        # A curvature that changes with the last digits of x is not known either.
+        near = x * (1 + jnp.where(free, objective.eps * scatter(x, 1000 * stretch), 0))
+        near = near if objective.box is None else objective.box.clip(near)
+        product = objective.hessian_product(Point(near))
+        each = jax.vmap(product) if can_map(product, rows) else lambda v: lax.map(product, v)
+        return each(stretch * rows) / stretch
+
+    if is_exact(objective, x):
+        return DenseHessian.of(by_products, x, free)
+    if isinstance(objective.gr, Differences) or runnable(gradient, x) is None:
+        measure = by_values(lambda x: objective.value(x).f, x, free, objective.box, objective.eps)
+        return DenseHessian.of(measure, x, free)
+    return DenseHessian.of(by_differences(gradient, x, objective.box), x, free)

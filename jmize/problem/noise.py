@@ -1,0 +1,68 @@
+"""The noise in a function, from its values alone (Moré and Wild 2011, "Estimating computational
+noise"): what is left of them along a short line once a parabola is taken out."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jmize.problem.box import Box
+from jmize.tracing.control import loop
+from jmize.tracing.types import Array, Scalar
+
+STATIONS = np.array([0.0, 1.0, 0.1932, 0.4427, 0.7379])
+"""Along the line. Even ones would let the rounding errors of a straight line cancel."""
+
+NOISE_EVALUATIONS = len(STATIONS) - 1
+
+FIRST_ULPS, GROWTH = 32, 64
+"""The line's length, which grows until the value at its end differs, as a rounded one may not."""
+
+_RESIDUALS = np.linalg.svd(np.vander(STATIONS, 3).T)[2][3:, 1:]
+"""Orthonormal rows that give 0 for a parabola, and so a sample of the noise each."""
+
+
+def noise_near(
+    value: Callable[[Array], Array], x: Array, f: Scalar, box: Box, eps: float, spare: Scalar
+) -> tuple[Scalar, Scalar]:
+    """The error in a value near `x`, and the evaluations made: up to `spare` beyond the least."""
+    size = jnp.where(x == 0, eps, jnp.abs(x)) * (1 + scatter(x, 0) / 6)
+    outward = jnp.where(x < 0, -1, 1)  # So that no parameter changes its sign.
+    room_out, room_in = (
+        jnp.where(s > 0, box.upper - x, x - box.lower) for s in (outward, -outward)
+    )
+    farthest = jnp.maximum(jnp.abs(x), 1) / 2
+    turns = room_out < jnp.minimum(room_in, farthest)
+    sense = jnp.where(turns, -outward, outward).astype(x.dtype)
+    farthest = jnp.minimum(farthest, jnp.where(turns, room_in, room_out))
+    stations = jnp.asarray(STATIONS[1:], x.dtype)
+
+    def sample(state: tuple[Scalar, Scalar, Scalar, Array]) -> tuple[Scalar, Scalar, Scalar, Array]:
+        done, extra, length, rises = state
+        here = jnp.arange(NOISE_EVALUATIONS) == done
+        line = sense * jnp.minimum(length * size, farthest)
+        rise = value(box.clip(x + jnp.sum(jnp.where(here, stations, 0)) * line)) - f
+        can_grow = jnp.any(length * size < farthest) & (length < eps**-1) & (extra < spare)
+        grows = (done == 0) & (rise == 0) & can_grow
+        length = jnp.where(grows, GROWTH * length, length)
+        return done + ~grows, extra + grows, length, jnp.where(here, rise, rises)
+
+    zero = jnp.int32(0)
+    first = (zero, zero, jnp.full_like(f, FIRST_ULPS * eps), jnp.zeros_like(stations))
+    _, extra, _, rises = loop(lambda state: state[0] < NOISE_EVALUATIONS, sample, first)
+    left = jnp.max(jnp.abs(jnp.sum(jnp.asarray(_RESIDUALS, x.dtype) * rises, axis=1)))
+    least = jnp.maximum(eps * jnp.abs(f), jnp.finfo(f.dtype).tiny / eps)
+    return jnp.where(
+        lax.is_finite(left), jnp.maximum(left, least), least
+    ), NOISE_EVALUATIONS + extra
+
+
+def scatter(like: Array, seed: Scalar) -> Array:
+    """Numbers of either sign and of size 1 to 3, in a pattern that no objective will share."""
+    bits = lax.iota(jnp.int32, like.size) + jnp.int32(7919) * (jnp.asarray(seed, jnp.int32) + 1)
+    for _ in range(2):  # Knuth's multiplicative hash, with the high bits folded down.
+        bits = bits * jnp.int32(-1640531535)
+        bits = bits ^ (bits >> 15)
+    u = (bits * jnp.int32(-1640531535)).astype(like.dtype) / 2.0**30
+    return u + jnp.where(u < 0, -1, 1)
