@@ -135,6 +135,22 @@ def test_the_simplex_succeeds_at_kinks_and_flat_minima(bits, fn, least):
     assert res.f - least < 2.0 ** (-bits / 2) * (1 + least)
 
 
+@pytest.mark.float32
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("size", [1e4, 3e4, 1e5])
+def test_a_valley_whose_slope_is_lost_in_rounding_is_no_success(size, method):
+    """Residuals of about 1 are what is left of large values, so f has two or three digits."""
+    t = np.linspace(100, 103, 41)
+    y = size * np.exp(t / 10 - 10) + 100 * WOBBLE
+
+    def fn(p):
+        a, b, times = (np.asarray(v, np.float32) for v in (*p, t))
+        return np.sum((a * np.exp(b * times) - y.astype(np.float32)) ** 2)
+
+    res = solve(fn, [size / 3e4, 0.103], method)
+    assert not res.success or res.f < 1.02 * np.sum((100 * WOBBLE) ** 2)
+
+
 @pytest.mark.exhaustive
 def test_the_simplex_does_not_take_its_own_collapse_for_a_minimum():
     """McKinnon (1998) gives a start from which it contracts onto the origin, where f slopes."""

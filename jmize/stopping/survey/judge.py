@@ -84,7 +84,14 @@ def survey(
     blank = Inverse(jnp.zeros((x.size, x.size), x.dtype), x != x) if full else None
     nothing = Finding(point, counts, False, jnp.zeros_like(point.f), False, False, False, blank)
     first = _Pass(measured, jnp.int32(0), True, nothing)
-    return loop(lambda last: last.again, make_pass, first).finding
+    found = loop(lambda last: last.again, make_pass, first).finding
+    if not isinstance(objective.gr, Differences):
+        return found
+    # Slopes from values with under three digits cannot follow a valley, unless f is all noise.
+    f, slope = lax.abs(point.f), dot(lax.abs(site.g), site.grain)
+    vanished = f <= MARGIN * (measured.margin + measured.grain + 4 * MARGIN * slope)
+    coarse = (measured.level > ROUGHEST * f) & ~vanished
+    return found._replace(solved=found.solved & ~coarse, unresolved=found.unresolved | coarse)
 
 
 def _weighed(site: Site, last: _Pass, curvature: Curvature, walk: Walk, complete: Scalar) -> _Pass:
