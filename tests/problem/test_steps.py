@@ -148,7 +148,8 @@ def test_a_valley_whose_slope_is_lost_in_rounding_is_no_success(size, method):
         return np.sum((a * np.exp(b * times) - y.astype(np.float32)) ** 2)
 
     res = solve(fn, [size / 3e4, 0.103], method)
-    assert not res.success or res.f < 1.02 * np.sum((100 * WOBBLE) ** 2)
+    two_ulps = np.sum((y * t * 2 * np.spacing(np.float32(0.1))) ** 2)  # What they cost in the rate.
+    assert not res.success or res.f < 1.02 * np.sum((100 * WOBBLE) ** 2) + two_ulps
 
 
 @pytest.mark.exhaustive

@@ -110,6 +110,8 @@ def _weighed(site: Site, last: _Pass, curvature: Curvature, walk: Walk, complete
     if isinstance(objective.gr, Differences):
         # Values too coarse to show a slope prove nothing, unless they have come down to 0.
         unresolved |= (noise.level > tolerable) & (f != 0)
+        # In a narrow valley the error of the differences would itself pass for more noise.
+        tolerable = ROUGHEST * lax.abs(f) + ROUGHEST**4 * extent + MARGIN * noise.grain
 
     doubted = (chart.excess > margin) & (not objective.has_exact_gradient)
     walled = raised & (margin > tolerable) & chart.crooked
