@@ -5,6 +5,7 @@ Importing the whole package takes most of a minute, so its `__init__` files are 
 
 import importlib
 import importlib.util
+import re
 import sys
 import types
 from pathlib import Path
@@ -13,8 +14,7 @@ from typing import Any
 FOLDERS = ("_unconstrained_minimisation", "_bounded_minimisation", "_quadratic_problems")
 
 
-def load(name: str) -> Any:
-    """The problem with its default size and start: it has `objective`, `y0` and `args`."""
+def _root() -> Path:
     if "sif2jax" not in sys.modules:
         spec = importlib.util.find_spec("sif2jax")
         if spec is None or spec.origin is None:
@@ -22,6 +22,18 @@ def load(name: str) -> Any:
         _bare_package("sif2jax", Path(spec.origin).parent)
     root = Path(sys.modules["sif2jax"].__path__[0]) / "cutest"
     _bare_package("sif2jax.cutest", root)
+    return root
+
+
+def unconstrained() -> list[str]:
+    """The names of the problems without bounds that the package offers."""
+    listing = (_root() / FOLDERS[0] / "__init__.py").read_text()
+    return sorted(set(re.findall(r"^    ([A-Z0-9]+)\(\),", listing, re.MULTILINE)))
+
+
+def load(name: str) -> Any:
+    """The problem with its default size and start: it has `objective`, `y0` and `args`."""
+    root = _root()
     for folder in FOLDERS:
         _bare_package(f"sif2jax.cutest.{folder}", root / folder)
         for path in sorted(
