@@ -25,6 +25,7 @@ import jax.numpy as jnp
 import jaxlib.version
 from jax import lax
 
+from jmize.tracing.devices import varying_axes
 from jmize.tracing.jaxprs import equations
 from jmize.tracing.pytree import pytree, static
 from jmize.tracing.staging import call_compiled, is_eager
@@ -130,9 +131,21 @@ def _sealed(jitted: Any, leaves: list[Any]) -> Any:
         total = functools.reduce(lax.add, map(_first_entry, leaves))
         return [lax.select(never, lax.full_like(first, total), first), *others]
 
-    first, *others = kernel(*lax.optimization_barrier((False, leaves)))
+    first, *others = kernel(lax.optimization_barrier(False), _hidden(leaves))
     first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(jitted.eval_shape(leaves)), [first, *others])
+
+
+def _hidden(leaves: list[Any]) -> list[Any]:
+    """The leaves from behind a barrier, which under `shard_map` must not mix their types."""
+    hidden = list(leaves)
+    for axes in dict.fromkeys(map(varying_axes, leaves)):
+        places = [i for i, leaf in enumerate(leaves) if varying_axes(leaf) == axes]
+        for i, leaf in zip(
+            places, lax.optimization_barrier([leaves[i] for i in places]), strict=True
+        ):
+            hidden[i] = leaf
+    return hidden
 
 
 def _first_entry(array: Any) -> Any:
