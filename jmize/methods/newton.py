@@ -31,8 +31,8 @@ class Newton(Descent, named=True):
         frozen: Factorise H once, at the first point (the partial Hessian method).
 
     >>> import jmize
-    >>> int(jmize.minimize(lambda x: (x - 2) ** 2, 0.0, "Newton").iter)
-    1
+    >>> round(float(jmize.minimize(lambda x: (x - 2) ** 2, 0.0, "Newton", max_iter=1).par), 5)
+    2.0
     """
 
     indefinite: str = static(default="reflect")

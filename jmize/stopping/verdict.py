@@ -21,6 +21,9 @@ SURVEY_DUE = -1
 MOST_CREEPING = 20
 """At a kink a survey can always find a slightly lower point. So many of them are a stall."""
 
+MOST_SHARPENING = 8
+"""Further Newton steps at a solution that is hazy."""
+
 ITERATIONS_BETWEEN_CHECKS = 50
 """A wrong `gr` can leave a run creeping downhill without ever failing a search."""
 
@@ -116,7 +119,8 @@ class Rules(NamedTuple):
         huge = limits.max * limits.eps
         unbounded = (fell & (point.f < -huge)) | (norm_inf(point.x) > huge)
         misled = found.belied & objective.has_given_gradient
-        solved, going, success = found.solved, fell, Status.GINF_TOL
+        sharpens = found.solved & found.hazy & (trend.creeping < MOST_SHARPENING)
+        solved, going, success = found.solved & ~sharpens, fell | sharpens, Status.GINF_TOL
         if self.tolerances.any_given:
             # While the gradient still shrinks, the user's tolerance may be within reach.
             nearer = norm_inf(g) < GRADIENT_PROGRESS * run.trend.record_gradient

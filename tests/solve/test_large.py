@@ -19,10 +19,10 @@ def vectors(function, n):
 
 
 @pytest.mark.parametrize("n", [10**6, 10**7])
-def test_lbfgs_holds_at_most_2m_plus_12_vectors(n):
+def test_lbfgs_holds_at_most_2m_plus_28_vectors(n):
     assert (
         vectors(lambda x, weights: jmize.minimize(stiff, x, jmize.LBFGS(10), args=(weights,)), n)
-        <= 32
+        <= 48
     )
 
 

@@ -35,6 +35,8 @@ class Finding(NamedTuple):
     point: Point
     counts: Counts
     solved: Scalar
+    hazy: Scalar
+    """Whether f is so noisy that the gradient, which is sharper, could still lead much lower."""
     fall: Scalar
     """How much lower `point` is than the surveyed one, or 0 if that is within the noise."""
     crept: Scalar
@@ -82,7 +84,7 @@ def survey(
         return _weighed(site, last, curvature, walk, complete)
 
     blank = Inverse(jnp.zeros((x.size, x.size), x.dtype), x != x) if full else None
-    nothing = Finding(point, counts, False, jnp.zeros_like(point.f), False, False, False, blank)
+    nothing = Finding(point, counts, False, False, jnp.zeros_like(point.f), False, False, False, blank)
     first = _Pass(measured, jnp.int32(0), True, nothing)
     found = loop(lambda last: last.again, make_pass, first).finding
     if not isinstance(objective.gr, Differences):
@@ -136,6 +138,7 @@ def _weighed(site: Site, last: _Pass, curvature: Curvature, walk: Walk, complete
         walk.tally.lowest,
         walk.tally.counts,
         solved=settled & complete & ~fell & ~unresolved,
+        hazy=~raised & (chart.gain > noise.grain + objective.eps**0.5 * lax.abs(f)),
         fall=fall * fell,
         crept=fall <= lax.max(WINDOW * SIGNAL * noise.level, chart.gain / SIGNAL),
         belied=rough & ~again & (doubted | ~fell),
