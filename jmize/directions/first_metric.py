@@ -11,7 +11,7 @@ from jmize.problem.objective import Point
 from jmize.tracing.linalg import dot, norm_inf
 from jmize.tracing.types import Array, Scalar
 
-EVIDENCE = 100
+EVIDENCE = 1e4
 """Sizes are taken for units if they make the gradient's entries more alike by this factor."""
 
 

@@ -99,7 +99,7 @@ def test_vmap_and_both_drivers_equal_a_loop(setup):
 
 
 @pytest.mark.float32
-@for_everything(*EVERYTHING)
+@for_everything(*METHODS, "LBFGS-HagerZhang")
 def test_float32_pytree_with_aux(setup):
     def loss(par):
         return bowl(jnp.append(par["a"], par["b"][0]), setup.centre * par["n"]), {"a": par["a"]}

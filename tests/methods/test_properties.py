@@ -105,6 +105,7 @@ def bounded_solve(x, design, target, lower, upper):
     )
 
 
+@pytest.mark.exhaustive
 @quick
 @given(seed=seeds, n=st.sampled_from([2, 9, 90]))
 def test_lbfgsb_agrees_with_scipy_and_stays_in_the_box(seed, n):

@@ -11,6 +11,7 @@ from tests.problems import START, Calls, approx, rosenbrock, rosenbrock_gradient
 WOOD = [-3, -1, -3, -1]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("dense", ["BFGS", "SR1", "PSB"])
 def test_a_dense_model_starts_as_its_limited_twin(dense):
     runs = [

@@ -152,6 +152,7 @@ def solve_with_everything_on_the_list():
     print("ok")
 
 
+@pytest.mark.exhaustive
 def test_everything_on_the_list_compiles_at_the_size_limit():
     assert (
         run_python("from tests.routes.test_kernel import *; solve_with_everything_on_the_list()")
@@ -163,6 +164,7 @@ def scaled(a, unused=None):
     return jmize.minimize(lambda x, _: rosenbrock(x / a), START, "TN", args=(unused,))
 
 
+@pytest.mark.exhaustive
 def test_transformations_around_a_hinted_solve():
     assert is_hinted(scaled, 2.0) == HINTED
     a, want = jnp.array([[1.0, 2.0], [0.5, 1.5]]), np.ones((2, 2))
@@ -175,6 +177,7 @@ def test_transformations_around_a_hinted_solve():
         np.testing.assert_allclose(jax.jit(transformed)(a), expected, atol=1e-6)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "unused",
     [jnp.ones(3), jnp.zeros(0), jnp.array([True]), jax.random.key(0)],

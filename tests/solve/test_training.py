@@ -11,7 +11,7 @@ from sklearn.datasets import load_digits
 
 import jmize
 from jmize import Status
-from tests.problems import START, Calls, rosenbrock
+from tests.problems import START, Calls, rosenbrock, table
 
 
 def distance(x, target):
@@ -61,7 +61,7 @@ def test_the_default_limit_on_iterations_does_not_end_a_long_training_run():
     assert state.iter == 10_500
 
 
-@pytest.mark.parametrize("method", ["LBFGS", "BFGS", "LBFGSB"])
+@pytest.mark.parametrize("method", table(["LBFGS", "BFGS", "LBFGSB"], "LBFGS"))
 def test_pairs_are_taken_within_a_batch_and_survive_a_reset(method):
     """The Hessian is the same for every target, so a model that has it needs one step."""
     opt = jmize.Optimizer(distance, method)

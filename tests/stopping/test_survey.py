@@ -134,7 +134,7 @@ PLANAR = SOLVABLE | UNSOLVABLE
 SETUPS = [
     pytest.param(None, "float32", marks=pytest.mark.float32),
     (None, "float64"),
-    pytest.param("LBFGS", "float32", marks=pytest.mark.float32),
+    pytest.param("LBFGS", "float32", marks=[pytest.mark.float32, pytest.mark.exhaustive]),
     pytest.param("LBFGS", "float64", marks=pytest.mark.exhaustive),
 ]
 
@@ -299,7 +299,9 @@ def test_a_bound_that_only_seems_active_is_left():
 
 
 @pytest.mark.parametrize("bits", [pytest.param(32, marks=pytest.mark.float32), 64])
-@pytest.mark.parametrize("box", [{}, {"lower": 0}], ids=["free", "bounded"])
+@pytest.mark.parametrize(
+    "box", [{}, pytest.param({"lower": 0}, marks=pytest.mark.exhaustive)], ids=["free", "bounded"]
+)
 def test_large_problems(bits, box):
     n, rng = 400, np.random.default_rng(0)
 

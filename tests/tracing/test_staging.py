@@ -60,6 +60,7 @@ def in_custom_gradient(value):
     return jax.custom_gradient(lambda x: ((x - 1) ** 2, lambda g: value * g))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "make",
     [
@@ -154,6 +155,7 @@ CLOSURES = {
 }
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("make", CLOSURES.values(), ids=CLOSURES)
 def test_new_data_in_a_closure_is_used_compiles_nothing_and_is_not_kept(make):
     first, second = jnp.full(7, 1.0), jnp.full(7, 3.0)
@@ -252,6 +254,7 @@ def test_new_data_and_settings_do_not_compile_again():
     assert [res.f == first.f for res in others] == [True, False, False]
 
 
+@pytest.mark.exhaustive
 def test_memory_stays_flat_over_a_thousand_solves():
     code = """
         import gc, resource, jax.numpy as jnp, numpy as np, jmize

@@ -19,12 +19,13 @@ class Chart(NamedTuple):
     crooked: Scalar
     faint: Scalar
     lost: Scalar
+    bent: Scalar
 
     @classmethod
     def blank(cls, x: Array) -> "Chart":
         """Before any sounding."""
         zero = jnp.zeros((), x.dtype)
-        return cls(jnp.zeros_like(x), zero, zero, False, False, False)
+        return cls(jnp.zeros_like(x), zero, zero, False, False, False, False)
 
     def including(self, found: Sounding, slope: Scalar, length: Scalar) -> "Chart":
         """Go `length` along a direction that has this `slope`."""
@@ -35,6 +36,7 @@ class Chart(NamedTuple):
             self.crooked | found.crooked,
             self.faint | found.faint,
             self.lost | found.lost,
+            self.bent | found.bent,
         )
 
 

@@ -84,7 +84,9 @@ def survey(
         return _weighed(site, last, curvature, walk, complete)
 
     blank = Inverse(jnp.zeros((x.size, x.size), x.dtype), x != x) if full else None
-    nothing = Finding(point, counts, False, False, jnp.zeros_like(point.f), False, False, False, blank)
+    nothing = Finding(
+        point, counts, False, False, jnp.zeros_like(point.f), False, False, False, blank
+    )
     first = _Pass(measured, jnp.int32(0), True, nothing)
     found = loop(lambda last: last.again, make_pass, first).finding
     if not isinstance(objective.gr, Differences):
@@ -106,7 +108,7 @@ def _weighed(site: Site, last: _Pass, curvature: Curvature, walk: Walk, complete
 
     # Rounding, or the error in a user's gradient, must leave half the digits of f or of x.
     tolerable = objective.eps**0.5 * lax.abs(f) + objective.eps * extent
-    unresolved = _is_unresolved(noise, chart, tolerable)
+    unresolved = _is_unresolved(noise, chart, lax.abs(f), tolerable)
     if not objective.has_given_gradient:
         tolerable = ROUGHEST * lax.abs(f) + ROUGHEST**2 * extent
     if isinstance(objective.gr, Differences):
@@ -148,9 +150,12 @@ def _weighed(site: Site, last: _Pass, curvature: Curvature, walk: Walk, complete
     return _Pass(noise._replace(level=level), last.number + 1, again & complete, finding)
 
 
-def _is_unresolved(noise: Noise, chart: Chart, tolerable: Scalar) -> Scalar:
+def _is_unresolved(noise: Noise, chart: Chart, size: Scalar, tolerable: Scalar) -> Scalar:
     """Whether rounding x costs more than is `tolerable`, or may hide a direction."""
     # Rounding moves x by about a tenth as much as the probes of the noise did.
     cost = noise.grain / WINDOW**2 - jnp.finfo(tolerable.dtype).tiny
+    # If rounding x takes most digits of an f that has not vanished, probes must be so long that
+    # in a curved valley they measure its walls, and not its floor.
+    coarse = (WINDOW * noise.grain < size) & (size < SIGNAL * WINDOW**2 * noise.grain)
     # One lost direction is a redundancy. After a faint one, it is just the next in the series.
-    return (cost > tolerable) | (chart.faint & chart.lost)
+    return (cost > tolerable) | (coarse & chart.bent) | (chart.faint & chart.lost)

@@ -20,6 +20,9 @@ from jmize.tracing.types import Array, Scalar
 SIGNAL, WINDOW = 1000, 10
 """A probe aims at s.y = SIGNAL times the noise, and may miss by the factor WINDOW."""
 
+BENT = 0.02
+"""With an error of this share in the trapezoid rule, the curvature is out by a tenth."""
+
 FAINT = 100
 """A curvature is faint below this many units in the last place of its terms."""
 
@@ -74,6 +77,8 @@ class Sounding(NamedTuple):
     """Whether the curvature is what is left after nearly all digits have cancelled."""
     lost: Scalar
     """Whether nothing is left at all."""
+    bent: Scalar
+    """Whether f was measurably no parabola over the probe."""
     excess: Scalar
     """How far the probe's value was from anything that its slopes could explain."""
     crooked: Scalar
@@ -99,7 +104,7 @@ def sound(
 ) -> tuple[Sounding, Tally]:
     """Probe along `course`, first on the side that it points to."""
     zero, one = jnp.zeros_like(noise.level), jnp.ones_like(noise.level)
-    nothing = Sounding(0 * course.s, 0 * course.s, False, False, False, False, zero, False)
+    nothing = Sounding(0 * course.s, 0 * course.s, False, False, False, False, False, zero, False)
 
     def setting_out(s: Array, side: Scalar, found: Sounding, tally: Tally) -> _Line:
         reach = select(side == 0, *course.reach)
@@ -124,7 +129,7 @@ def sound(
         root = jnp.where(size > 0, lax.rsqrt(size), 0)
         lost = lax.abs(curvature) < size / WINDOW
         faint = ~lost & (size < FAINT * epsilon(s) * whole)
-        kinds = (curvature > 0, faint, lost)
+        kinds = (curvature > 0, faint, lost, probe.error > BENT * size + noise.margin / 2)
         excess, crooked = probe.excess - size / 4, line.found.crooked
         sounding = Sounding(root * s, root * y, True, *kinds, excess, crooked)
         found = select(measured, sounding, line.found)

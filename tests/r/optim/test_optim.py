@@ -33,6 +33,7 @@ def test_the_manuals_wild_function():
     assert polished.par == approx(-15.8, abs=0.4)
 
 
+@pytest.mark.exhaustive
 def test_the_manuals_tour(capfd):
     control = {"maxit": 30_000, "temp": 2000, "trace": True, "REPORT": 500}
     res = jmize.optim(
