@@ -53,7 +53,7 @@ class SSBroyden(QuasiNewton, named=True):
 
     def finish(self, objective: Objective, now: Iterate, attempt: Any) -> Move:
         move = super().finish(objective, now, attempt)
-        bent = attempt.notes is not None and attempt.notes
+        bent = jnp.asarray(False) if attempt.notes is None else attempt.notes
         return move._replace(memory=move.memory._replace(recovering=bent))
 
     def gradient_change(self, objective: Objective, before: Point, after: Point) -> Array:

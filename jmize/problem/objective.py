@@ -280,6 +280,8 @@ class Objective:
             return jax.jvp(gradient, (x,), (v,))[1]
         if mode is Mode.REVERSE_OVER_REVERSE:
             return jax.vjp(gradient, x)[1](v)[0]  # The Hessian is its own transpose.
+        if self.has_given_gradient:  # The products must be those of the user's own gradient.
+            return jax.jvp(gradient, (x,), (v,))[1]
         return jax.jacfwd(lambda x: jax.jvp(lambda x: self.value(x).f, (x,), (v,))[1])(x)
 
     def _has_exact_products(self, x: Array) -> bool:

@@ -390,7 +390,10 @@ def test_scaling_f_down_does_not_turn_a_stall_into_success(method):
     solve = jax.jit(lambda scale: jmize.minimize(lambda x: scale * fn(x), start, method))
     for scale in np.logspace(-14, 0, 281):
         res = solve(scale)
-        assert not res.success or fn(res.par) < 88.1, (scale, res)
+        with jax.enable_x64(True):  # In float32 the value itself is uncertain by 0.4.
+            value = mgh.objective("meyer")(np.asarray(res.par, float))
+        # The least is 87.95, and 0.55 more is 0.05 in log-likelihood.
+        assert not res.success or value < 88.5, (scale, res)
 
 
 @pytest.mark.float32

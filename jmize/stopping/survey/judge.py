@@ -18,6 +18,7 @@ from jmize.stopping.survey.step import Walk, take_step
 from jmize.tracing.control import loop
 from jmize.tracing.devices import is_split
 from jmize.tracing.linalg import dot
+from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 
 LARGEST_FULL = 250
@@ -118,7 +119,9 @@ def _weighed(site: Site, last: _Pass, curvature: Curvature, walk: Walk, complete
         tolerable = ROUGHEST * lax.abs(f) + ROUGHEST**4 * extent + MARGIN * noise.grain
 
     doubted = (chart.excess > margin) & (not objective.has_exact_gradient)
-    walled = raised & (margin > tolerable) & chart.crooked
+    # A curved valley belies the slopes of a long step too. Only noise hides a smooth bowl.
+    slight = ROUGHEST * lax.abs(f) if objective.has_exact_gradient else tolerable
+    walled = raised & (margin > slight) & chart.crooked
     # A step that promises up to twice the margin may gain less than the margin.
     settled = (chart.gain <= 2 * margin + noise.grain) & ~doubted & ~walled
     # A norm or an absolute value has no curvature to go by, but 0 is as low as it gets.
@@ -127,7 +130,9 @@ def _weighed(site: Site, last: _Pass, curvature: Curvature, walk: Walk, complete
     excess = lax.max(chart.excess, walk.excess)
     gained = fell & (fall > chart.gain / SIGNAL) & (walk.explained | (fall > tolerable))
     rough = ~gained & (doubted | ((fell | ~settled) & (excess > noise.level)))
-    rough |= (doubted & objective.has_given_gradient) | (raised & ~fell & ~settled)
+    rough |= (doubted & objective.has_given_gradient) | (
+        (raised | (margin > slight)) & ~fell & ~settled
+    )
     level = lax.max(excess, WINDOW * noise.level)
     credible = MARGIN * level <= tolerable
     if objective.has_exact_gradient:
@@ -140,22 +145,30 @@ def _weighed(site: Site, last: _Pass, curvature: Curvature, walk: Walk, complete
         walk.tally.lowest,
         walk.tally.counts,
         solved=settled & complete & ~fell & ~unresolved,
-        hazy=~raised & (chart.gain > noise.grain + objective.eps**0.5 * lax.abs(f)),
+        hazy=_is_coarse(noise, lax.abs(f))
+        & (chart.gain > noise.grain + objective.eps**0.5 * lax.abs(f)),
         fall=fall * fell,
         crept=fall <= lax.max(WINDOW * SIGNAL * noise.level, chart.gain / SIGNAL),
         belied=rough & ~again & (doubted | ~fell),
         unresolved=unresolved,
         inverse=inverse,
     )
+    # If the discord was no noise after all, an earlier pass's fall is real.
+    earlier = last.finding._replace(counts=finding.counts, belied=finding.belied)
+    finding = select(~finding.solved & ~fell & (earlier.fall > 0), earlier, finding)
     return _Pass(noise._replace(level=level), last.number + 1, again & complete, finding)
+
+
+def _is_coarse(noise: Noise, size: Scalar) -> Scalar:
+    """Whether rounding x takes most digits of an f of this `size`, which has not vanished."""
+    return (WINDOW * noise.grain < size) & (size < SIGNAL * WINDOW**2 * noise.grain)
 
 
 def _is_unresolved(noise: Noise, chart: Chart, size: Scalar, tolerable: Scalar) -> Scalar:
     """Whether rounding x costs more than is `tolerable`, or may hide a direction."""
     # Rounding moves x by about a tenth as much as the probes of the noise did.
     cost = noise.grain / WINDOW**2 - jnp.finfo(tolerable.dtype).tiny
-    # If rounding x takes most digits of an f that has not vanished, probes must be so long that
-    # in a curved valley they measure its walls, and not its floor.
-    coarse = (WINDOW * noise.grain < size) & (size < SIGNAL * WINDOW**2 * noise.grain)
+    # A coarse f needs probes so long that they measure a curved valley's walls, not its floor.
+    curved = _is_coarse(noise, size) & (chart.bent | chart.crooked)
     # One lost direction is a redundancy. After a faint one, it is just the next in the series.
-    return (cost > tolerable) | (coarse & chart.bent) | (chart.faint & chart.lost)
+    return (cost > tolerable) | curved | (chart.faint & chart.lost)

@@ -103,7 +103,7 @@ def _scales(site: Site, free: Array, least: Scalar, counts: Counts) -> tuple[Arr
 
     def rescale(state: tuple[Scalar, Array, Counts]) -> tuple[Scalar, Array, Counts]:
         done, steps, counts = state
-        signs = lax.sign(scatter(x, SAMPLES + done))
+        signs = lax.sign(scatter(x, SAMPLES + done)) + jnp.zeros_like(x)  # Split as x is.
         signs = jnp.where(site.room(signs) < lax.min(steps, site.room(-signs)), -signs, signs)
         probe, counts = site.probe(signs * steps, counts)
         factor = lax.sqrt(aim) / lax.sqrt(steps * lax.abs(probe.y))

@@ -82,7 +82,7 @@ class Sounding(NamedTuple):
     excess: Scalar
     """How far the probe's value was from anything that its slopes could explain."""
     crooked: Scalar
-    """Whether f was far from a parabola on either side, as it is at a kink or a wall."""
+    """Whether f was far from a parabola on either side, as at a wall or in a curved valley."""
 
 
 class _Line(NamedTuple):
@@ -137,7 +137,8 @@ def sound(
             probe, -probe.rise > noise.margin + lax.min(size, course.least) / 20
         )
 
-        linear = probe.error <= lax.abs(probe.far - probe.near) / SIGNAL
+        bend = lax.abs(probe.far - probe.near)
+        linear = probe.error <= bend / SIGNAL
         corrects = fit.finite & (linear | ~fit.long)
         direction = select(corrects, line.s - basis.step(shares - astray) / line.t, line.s)
         if course.partners is not None:
@@ -152,7 +153,7 @@ def sound(
         over = measured | blocked | (fit.short & (line.t >= reach))
         # With no slope to point the way, only a parabola vouches for the other side.
         settled = measured & (fit.parabola | (lax.abs(probe.near) > noise.margin))
-        found = found._replace(crooked=crooked | blocked | (probe.error > size / 3))
+        found = found._replace(crooked=crooked | blocked | (probe.error > bend / WINDOW))
         turned = setting_out(-direction, jnp.where(settled, 2, line.side + 1), found, tally)
         return select(over, turned, after)
 
