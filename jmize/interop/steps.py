@@ -68,8 +68,10 @@ def step_in_chain(
     # The curvature model can turn bent updates uphill. Without it, the next step goes along them.
     uphill = tilt.bent & (reached.f > point.f) & jnp.all(inside == point.x)
     moves, reached = select(uphill, (list(map(jnp.zeros_like, moves)), point), (moves, reached))
+    # For `read_tilt` to find. An update can also be zero because decay has balanced the gradient.
+    expected = jnp.where(tilt.held, 0, reached.g + tilt.decay * reached.x)
     run = run._replace(
-        point=reached._replace(g=reached.g + tilt.decay * reached.x),  # For `read_tilt` to find.
+        point=reached._replace(g=expected),
         memory=typed_like(problem.opened(point.x).method.forget(run.memory, uphill), run.memory),
     )
     return moves, run, reached
@@ -129,4 +131,9 @@ def _step(problem: Problem, run: Run, point: Point) -> Run:
             lambda _: problem.objective.value_and_gradient(inside),
             point,
         )
-    return iteration.step(problem, iteration.adopt(problem, run, point))
+    run = iteration.adopt(problem, run, point)
+    run = in_place_when(run.running, lambda run: iteration.iterate(problem, run, point.x), run)
+    # The caller decides when to stop, so a stall gets a fresh start in place of a survey.
+    stalled = run.awaits_survey
+    memory = problem.method.recover(run.memory, stalled, None)
+    return typed_like(run._replace(memory=memory, status=run.status * ~stalled), run)

@@ -106,7 +106,7 @@ def test_progress_bar_counts_problems_and_a_repeat_does_not_compile(capfd):
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("driver", ["sequential", "wide"])
-def test_a_million_problems_need_no_more_working_memory_than_a_chunk(driver):
+def test_many_problems_need_no_more_working_memory_than_a_chunk(driver):
     def solve(targets):
         return jmize.minimize_batch(
             lambda x, a: jnp.cosh(x - a),
@@ -118,7 +118,7 @@ def test_a_million_problems_need_no_more_working_memory_than_a_chunk(driver):
             chunk_size=256,
         )
 
-    targets = np.linspace(-1, 1, 10**6)
+    targets = np.linspace(-1, 1, 10**5)
     program = jax.jit(solve).lower(targets).compile()
     # One problem's memory is over a kilobyte; a few copies of its inputs and results are allowed.
     assert program.memory_analysis().temp_size_in_bytes < 100 * len(targets)
