@@ -13,6 +13,7 @@ from jmize.loop.problem import Problem
 from jmize.loop.state import Run
 from jmize.problem.objective import Point
 from jmize.tracing.control import in_place_when, when
+from jmize.tracing.linalg import all_finite
 from jmize.tracing.pytree import select, typed_like
 from jmize.tracing.types import Array, Scalar
 
@@ -42,7 +43,14 @@ def read_tilt(
     layout = problem.frame.layout
     flags = [jnp.full(slot.size, flag) for slot, flag in zip(layout.slots, touched, strict=True)]
     foreseen = _run_of(problem, leaves, point.x).point.g - last_gradient
-    return Tilt.of(layout, point.x, point.g, updates, jnp.concatenate(flags), foreseen)
+    zeros = jnp.zeros_like(updates)
+    # The branch also makes XLA compute the updates once. Fused into each use, they could round to
+    # zero in one and not in another.
+    return when(
+        all_finite(updates),
+        lambda _: Tilt.of(layout, point.x, point.g, updates, jnp.concatenate(flags), foreseen),
+        Tilt(point.x, zeros == 0, zeros, zeros, zeros, False),
+    )
 
 
 def step_alone(
