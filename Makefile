@@ -13,9 +13,10 @@ test: $(VENV)/.test
 	$(PYTEST) -m "not exhaustive"
 
 test-tables: $(VENV)/.test
-	$(PYTEST) -m exhaustive
+	$(PYTEST) -m exhaustive tests/methods tests/r
 
-test-all: test test-tables
+test-all: $(VENV)/.test
+	$(PYTEST)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -34,7 +35,7 @@ bench: $(VENV)/.bench
 
 robustness: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.fits
-	$(BIN)/python -m benchmarks.robustness --profile docs/img/profile.png
+	$(BIN)/python -m benchmarks.robustness default
 	$(BIN)/python -m benchmarks.large_problems
 
 # Installs the last commit from a wheel and from a git URL, and solves a problem with each.

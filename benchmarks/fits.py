@@ -157,7 +157,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("solvers", nargs="*", default=list(SOLVERS))
     parser.add_argument("--first", type=int, default=1000, help="the first seed")
-    parser.add_argument("--seeds", type=int, default=30, help="fits in each family")
+    parser.add_argument("--seeds", type=int, default=10, help="fits in each family")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     seeds = range(options.first, options.first + options.seeds)

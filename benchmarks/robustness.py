@@ -1,6 +1,6 @@
 """How many test problems each method solves, how honestly, and at what cost.
 
-python -m benchmarks.robustness                 # every method: about 50 minutes
+python -m benchmarks.robustness                 # every method: some hours
 python -m benchmarks.robustness default LBFGS   # some methods, with their failures listed
 """
 

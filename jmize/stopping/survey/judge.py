@@ -76,6 +76,9 @@ def survey(
     site = Site(objective, point, spacing * lax.abs(x), origin, wanted)
     full = x.size <= LARGEST_FULL and not is_split(x)
     measured, counts = measure_noise(site, counts)
+    # Three samples can miss the noise of a coarse f, which is never less than its grain.
+    floor = measured.grain * _is_coarse(measured, lax.abs(point.f))
+    measured = measured._replace(level=lax.max(measured.level, floor))
 
     def make_pass(last: _Pass) -> _Pass:
         tally = Tally(last.finding.counts, point)
