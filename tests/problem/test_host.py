@@ -142,8 +142,13 @@ def test_ctrl_c_at_any_moment_is_a_keyboard_interrupt(delay):
             timer.start()
         return 0.0
 
-    with pytest.raises(KeyboardInterrupt):
-        solve(fn, max_iter=10**6)
+    # A process that a script starts in the background inherits an ignored SIGINT.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            solve(fn, max_iter=10**5)
+    finally:
+        signal.signal(signal.SIGINT, inherited)
 
 
 @pytest.mark.parametrize(
