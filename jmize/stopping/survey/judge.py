@@ -76,8 +76,8 @@ def survey(
     site = Site(objective, point, spacing * lax.abs(x), origin, wanted)
     full = x.size <= LARGEST_FULL and not is_split(x)
     measured, counts = measure_noise(site, counts)
-    # Three samples can miss the noise of a coarse f, and shorter probes would be all rounding.
-    floor = measured.grain * _is_coarse(measured, lax.abs(point.f))
+    # Three samples can miss the noise of an f that rounding x leaves under three digits.
+    floor = measured.grain * _is_coarse(measured, lax.abs(point.f), ROUGHEST)
     measured = measured._replace(level=lax.max(measured.level, floor))
 
     def make_pass(last: _Pass) -> _Pass:
@@ -144,13 +144,12 @@ def _weighed(site: Site, last: _Pass, curvature: Curvature, walk: Walk, complete
         credible = level > noise.level
     again = rough & credible & (last.number + 1 < MOST_PASSES)
 
-    # Noise that comes from rounding x, as this much does, harms the gradient far less than f.
-    sharper = (WINDOW * noise.grain < lax.abs(f)) & (noise.level < SIGNAL * noise.grain)
     finding = Finding(
         walk.tally.lowest,
         walk.tally.counts,
         solved=settled & complete & ~fell & ~unresolved,
-        hazy=~raised & (chart.gain > noise.grain + objective.eps**0.5 * lax.abs(f)) & sharper,
+        hazy=_is_coarse(noise, lax.abs(f))
+        & (chart.gain > noise.grain + objective.eps**0.5 * lax.abs(f)),
         fall=fall * fell,
         crept=fall <= lax.max(WINDOW * SIGNAL * noise.level, chart.gain / SIGNAL),
         belied=rough & ~again & (doubted | ~fell),
@@ -163,9 +162,9 @@ def _weighed(site: Site, last: _Pass, curvature: Curvature, walk: Walk, complete
     return _Pass(noise._replace(level=level), last.number + 1, again & complete, finding)
 
 
-def _is_coarse(noise: Noise, size: Scalar) -> Scalar:
-    """Whether rounding x leaves under three digits of an f of this `size`, not yet vanished."""
-    return (WINDOW * noise.grain < size) & (ROUGHEST * size < noise.grain)
+def _is_coarse(noise: Noise, size: Scalar, share: float = ROUGHEST / WINDOW**2) -> Scalar:
+    """Whether rounding x costs over this `share` of an f of this `size` that has not vanished."""
+    return (WINDOW * noise.grain < size) & (share * size < noise.grain)
 
 
 def _is_unresolved(noise: Noise, chart: Chart, size: Scalar, tolerable: Scalar) -> Scalar:
