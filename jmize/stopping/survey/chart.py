@@ -19,13 +19,14 @@ class Chart(NamedTuple):
     crooked: Scalar
     faint: Scalar
     lost: Scalar
+    assumed: Scalar
     bent: Scalar
 
     @classmethod
     def blank(cls, x: Array) -> "Chart":
         """Before any sounding."""
         zero = jnp.zeros((), x.dtype)
-        return cls(jnp.zeros_like(x), zero, zero, False, False, False, False)
+        return cls(jnp.zeros_like(x), zero, zero, False, False, False, False, False)
 
     def including(self, found: Sounding, slope: Scalar, length: Scalar) -> "Chart":
         """Go `length` along a direction that has this `slope`."""
@@ -35,7 +36,9 @@ class Chart(NamedTuple):
             lax.max(self.excess, found.excess),
             self.crooked | found.crooked,
             self.faint | found.faint,
-            self.lost | found.lost,
+            # After an assumed curvature, conjugacy is too rough to show a smaller one.
+            self.lost | found.lost | (self.assumed & found.assumed),
+            self.assumed | found.assumed,
             self.bent | found.bent,
         )
 

@@ -77,6 +77,8 @@ class Sounding(NamedTuple):
     """Whether the curvature is what is left after nearly all digits have cancelled."""
     lost: Scalar
     """Whether nothing is left at all."""
+    assumed: Scalar
+    """Whether what is left is less than the least curvature that is assumed."""
     bent: Scalar
     """Whether f was measurably no parabola over the probe."""
     excess: Scalar
@@ -104,7 +106,9 @@ def sound(
 ) -> tuple[Sounding, Tally]:
     """Probe along `course`, first on the side that it points to."""
     zero, one = jnp.zeros_like(noise.level), jnp.ones_like(noise.level)
-    nothing = Sounding(0 * course.s, 0 * course.s, False, False, False, False, False, zero, False)
+    nothing = Sounding(
+        0 * course.s, 0 * course.s, False, False, False, False, False, False, zero, False
+    )
 
     def setting_out(s: Array, side: Scalar, found: Sounding, tally: Tally) -> _Line:
         reach = select(side == 0, *course.reach)
@@ -129,7 +133,13 @@ def sound(
         root = jnp.where(size > 0, lax.rsqrt(size), 0)
         lost = lax.abs(curvature) < size / WINDOW
         faint = ~lost & (size < FAINT * epsilon(s) * whole)
-        kinds = (curvature > 0, faint, lost, probe.error > BENT * size + noise.margin / 2)
+        kinds = (
+            curvature > 0,
+            faint,
+            lost,
+            lax.abs(curvature) < size,
+            probe.error > BENT * size + noise.margin / 2,
+        )
         excess, crooked = probe.excess - size / 4, line.found.crooked
         sounding = Sounding(root * s, root * y, True, *kinds, excess, crooked)
         found = select(measured, sounding, line.found)
