@@ -1,5 +1,6 @@
 """Tests run in float64. Doctests and `@pytest.mark.float32` tests run as JAX does by default."""
 
+import gc
 import os
 
 import jax
@@ -7,15 +8,19 @@ import pytest
 
 from jmize.tracing import staging
 
+SLOW_PASSES = "while-loop-invariant-code-motion,while-loop-constant-sinking,simplify-while-loops"
+
 
 def pytest_configure(config):
     # The suite is nearly all compilation, which takes a third of the time without optimisation.
     # Tests that depend on the compiler's real settings use `run_python`, which clears these flags.
     flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
     if jax.__version__.startswith("0.10."):
-        passes = "while-loop-invariant-code-motion,while-loop-constant-sinking,simplify-while-loops"
-        flags += f" --xla_cpu_use_fusion_emitters=false --xla_disable_hlo_passes={passes}"
+        flags += f" --xla_cpu_use_fusion_emitters=false --xla_disable_hlo_passes={SLOW_PASSES}"
+    else:
+        flags += f" --xla_disable_hlo_passes={SLOW_PASSES},small-while-loop-hoisting,fusion"
     os.environ.setdefault("XLA_FLAGS", flags)
+    gc.set_threshold(100_000)  # Tracing makes many objects, and few of them are garbage.
     config.addinivalue_line("markers", "float32: run with 64-bit mode off")
     config.addinivalue_line("markers", "exhaustive: part of a long table, left out of `make test`")
 

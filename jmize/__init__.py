@@ -3,6 +3,8 @@
 from jmize import linesearch, plot, r
 from jmize.analysis.covariance import covariance, hessian
 from jmize.analysis.summary import summary
+from jmize.fitting.curve_fit import curve_fit
+from jmize.fitting.fit import Fit
 from jmize.interop.optax import to_optax
 from jmize.linesearch.backtracking import Backtracking
 from jmize.linesearch.bold_driver import BoldDriver
@@ -21,6 +23,7 @@ from jmize.methods.dbd import DBD
 from jmize.methods.dfp import DFP
 from jmize.methods.lbfgs import LBFGS
 from jmize.methods.lbfgsb import LBFGSB
+from jmize.methods.levenberg_marquardt import LevenbergMarquardt
 from jmize.methods.marquardt import Marquardt
 from jmize.methods.momentum import NAG, Momentum
 from jmize.methods.nelder_mead import NelderMead
@@ -36,6 +39,7 @@ from jmize.methods.ss_broyden import SSBroyden
 from jmize.methods.steepest import SD
 from jmize.methods.tn import TN
 from jmize.problem.host import from_numpy
+from jmize.problem.squares import squares
 from jmize.r.mize.gradient import check_mize_gradient
 from jmize.r.mize.steps import (
     check_mize_convergence,
@@ -73,7 +77,9 @@ __all__ = [
     "Brent",
     "Constant",
     "FirstTrial",
+    "Fit",
     "HagerZhang",
+    "LevenbergMarquardt",
     "Marquardt",
     "Momentum",
     "MoreThuente",
@@ -98,6 +104,7 @@ __all__ = [
     "check_mize_convergence",
     "check_mize_gradient",
     "covariance",
+    "curve_fit",
     "fnchk",
     "from_numpy",
     "grchk",
@@ -122,6 +129,7 @@ __all__ = [
     "rnewton",
     "save_state",
     "scalechk",
+    "squares",
     "summary",
     "to_optax",
 ]

@@ -116,7 +116,7 @@ def refusal(site: Site, inverse: Inverse) -> str:
     if not inverse.finite:
         return "The Hessian is NaN or infinite at par." + f" If it overflowed: {wider}" * is_narrow
     if np.any(inverse.idle):
-        names = ", ".join(np.array(site.names)[np.asarray(inverse.idle)][:10])
+        names = ", ".join(np.array(site.layout.entry_names)[np.asarray(inverse.idle)][:10])
         return f"{indefinite}: fn has no curvature in {names}. Hold it with fixed=."
     scaled = f"scaled to a unit diagonal, its least eigenvalue is {least:.3g} of the greatest"
     if least < -(eps**0.5) and inverse.error < 1:

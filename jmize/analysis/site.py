@@ -1,6 +1,5 @@
 """A point to analyse, given as parameters or as a result, which remembers how it was found."""
 
-import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -39,6 +38,8 @@ class Site:
         *,
         has_aux: bool,
         maximize: bool,
+        gr: Any = None,
+        order: int = 2,
     ) -> "Site":
         """`box` is `lower`, `upper` and `fixed`. Each that is given replaces a result's own."""
         result = par if isinstance(par, Result) else None
@@ -48,7 +49,7 @@ class Site:
                 "or apply jax.vmap over the result."
             )
         has_aux = has_aux or (result is not None and result.aux is not None)
-        functions = Functions(fn, has_aux=has_aux, maximize=maximize)
+        functions = Functions(fn, gr, has_aux=has_aux, maximize=maximize)
 
         def attempt(par: PyTree) -> Site:
             layout = Layout.of(par)
@@ -56,7 +57,7 @@ class Site:
                 way_out = "Use Hessian-vector products instead."
                 check_dense("The Hessian", layout.size, layout.size, way_out)
             leaves, carried = layout.split(par)
-            objective = functions.objective(layout, carried, as_args(args))
+            objective = functions.objective(layout, carried, as_args(args), order=order)
             check_under_vmap(needs, (objective, leaves))
             if result is None:
                 warn_of_integers(functions, layout, par, as_args(args))
@@ -75,21 +76,6 @@ class Site:
             return self.objective, x, jnp.ones(x.shape, bool)
         box = self.bounds.box(self.layout, x)
         return replace(self.objective, box=box), x, (box.lower < x) & (x < box.upper)
-
-    @property
-    def names(self) -> list[str]:
-        """Of each entry of the vector, such as "sd", "weights[2]" or a label from pandas."""
-        names, paths = [], self.layout.leaf_names
-        for slot in self.layout.slots:
-            path, axes = paths[slot.position], slot.labels or (None,) * len(slot.shape)
-            path = f"par{path}" if path.startswith("[") else path
-            entries = [path or "par"] * math.prod(slot.shape)
-            for k, index in enumerate(np.ndindex(slot.shape) if slot.shape else ()):
-                at = ", ".join(str(a[i] if a else i) for a, i in zip(axes, index, strict=True))
-                entries[k] = at if not path and all(axes) else f"{entries[k]}[{at}]"
-            parts = (".real", ".imag") if slot.is_complex else ("",)
-            names += [entry + part for part in parts for entry in entries]
-        return names
 
 
 def remembered(result: Result, lower: PyTree, upper: PyTree, fixed: PyTree) -> Bounds | None:

@@ -1,13 +1,13 @@
 """A table of the estimates with their standard errors."""
 
 import dataclasses
-import html
 import statistics
 from typing import Any
 
 import numpy as np
 
 from jmize.analysis.covariance import Inverse, invert, is_maximised, refusal
+from jmize.analysis.report import Report, estimate_row, places, title_of
 from jmize.analysis.site import Site
 from jmize.checks.extras import need
 from jmize.checks.validation import check_range, is_traced
@@ -15,9 +15,6 @@ from jmize.loop.state import Result
 from jmize.problem.box import Box
 from jmize.problem.functions import Function
 from jmize.tracing.staging import call_compiled
-
-MOST_ROWS = 60
-"""A longer table is shown without its middle."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -53,42 +50,19 @@ class Summary:
         index = pandas.Index(self.names, name="parameter")
         return pandas.DataFrame({name: getattr(self, name) for name in columns}, index)
 
-    def _cells(self) -> list[list[str]]:
+    def _report(self) -> Report:
         tail = 50 * (1 - self.level)
         rows = [["", "estimate", "std. error", f"{tail:.4g}%", f"{100 - tail:.4g}%", ""]]
         for k, (name, status) in enumerate(zip(self.names, self.status, strict=True)):
-            value, error = self.estimate[k], self.stderr[k]
-            # Enough digits to show the interval, however narrow it is beside the estimate.
-            ratio = abs(value) / error if error > 0 else 1
-            digits = int(np.clip(np.log10(max(ratio, 1)) + 3, 6, 17))
-            ends = [f"{end[k]:.{digits}g}" for end in (self.ci_lower, self.ci_upper)]
-            spread = [f"{error:.4g}", *ends] if error > 0 else ["-"] * 3
-            rows.append([name, f"{value:.{digits}g}", *spread, "" if status == "free" else status])
-        if len(self.names) > MOST_ROWS:
-            rows[1 + MOST_ROWS // 2 : -MOST_ROWS // 2] = [["...", "", "", "", "", ""]]
-        return rows
+            ends = (self.ci_lower[k], self.ci_upper[k])
+            rows.append(estimate_row(name, self.estimate[k], self.stderr[k], ends, status))
+        return Report(self.title, rows, self.notes)
 
     def __repr__(self) -> str:
-        rows = self._cells()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = [
-            "  ".join(map(format, row, map("{}{}".format, "<>>>><", widths))).rstrip()
-            for row in rows
-        ]
-        return "\n".join([self.title, *lines, *self.notes])
+        return self._report().text()
 
     def _repr_html_(self) -> str:
-        head, *body = [list(map(html.escape, row)) for row in self._cells()]
-        top = "".join(f"<th>{cell}</th>" for cell in head)
-        rows = "".join(
-            f"<tr><th>{name}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
-            for name, *cells in body
-        )
-        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
-        return (
-            f"<table><caption>{html.escape(self.title)}</caption>"
-            f"<thead><tr>{top}</tr></thead><tbody>{rows}</tbody></table>{notes}"
-        )
+        return self._report().html()
 
 
 def summary(fn: Function, res: Result, args: Any = (), *, level: float = 0.95) -> Summary:
@@ -119,18 +93,22 @@ def summary(fn: Function, res: Result, args: Any = (), *, level: float = 0.95) -
     site = Site.of(fn, res, args, has_aux=False, maximize=is_maximised(res))
     inverse = call_compiled(invert, site)
     x, lower, upper, errors = (np.asarray(v, float) for v in call_compiled(_columns, site, inverse))
-    places = [lower == upper, x <= lower, x >= upper]
-    status = np.select(places, ["held", "on lower bound", "on upper bound"], "free")
+    status = places(x, lower, upper)
     errors = np.where(status == "free", errors, np.nan)
     half = statistics.NormalDist().inv_cdf((1 + level) / 2) * errors
 
     notes = [] if res.success else [f"These may not be the best estimates. {res.message}"]
     if not inverse.valid:
         notes.append(f"No standard errors. {refusal(site, inverse)}")
-    outcome = "converged" if res.success else "DID NOT CONVERGE"
-    title = f"{res._frame.method} {outcome}: f = {float(res.f):.8g} after {res.nf} evaluations"
     columns = (x, errors, x - half, x + half)
-    return Summary(tuple(site.names), *columns, tuple(status.tolist()), level, title, tuple(notes))
+    return Summary(
+        tuple(site.layout.entry_names),
+        *columns,
+        tuple(status.tolist()),
+        level,
+        title_of(res),
+        tuple(notes),
+    )
 
 
 def _columns(site: Site, inverse: Inverse) -> tuple[Any, ...]:

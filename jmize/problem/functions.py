@@ -13,7 +13,9 @@ from jmize.problem.arguments import Arguments
 from jmize.problem.differences import EVALUATIONS, Differences
 from jmize.problem.host import HostFunction, in_role, runs_on_host
 from jmize.problem.layout import Layout, is_array
+from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective
+from jmize.problem.squares import Squared, Squares, is_squares
 from jmize.problem.steps import MeasuredDifferences
 from jmize.tracing.devices import vector_type
 from jmize.tracing.indices import check_indices
@@ -22,6 +24,9 @@ from jmize.tracing.staging import Program, stage
 from jmize.tracing.types import Array, PyTree
 
 Function = Callable[..., Any]
+
+FORWARD_GRADIENT = 32
+"""Up to so many parameters, a gradient in forward mode is affordable."""
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -53,6 +58,8 @@ class Functions:
             if not (value is None or callable(value) or is_rule):
                 raise TypeError(f"{name} must be a function; got {value!r}.")
             object.__setattr__(self, name, in_role(name, value))
+        if isinstance(self.fn, Squares):
+            object.__setattr__(self, "fn", dataclasses.replace(self.fn, has_aux=self.has_aux))
         gr = self.gr
         if gr is None and self.fg is None and isinstance(self.fn, HostFunction):
             gr = "central" if self.fn.gr is None else self.fn.gradient
@@ -62,6 +69,11 @@ class Functions:
         if isinstance(gr, str | Differences) and self.fg is not None:
             raise ValueError(f"gr={self.gr!r} names a rule, but fg already gives the gradient.")
         object.__setattr__(self, "gr", gr)
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the objective is a sum of squares that is to be made small."""
+        return is_squares(self.fn) and not self.maximize
 
     @property
     def on_host(self) -> bool:
@@ -91,8 +103,19 @@ class Functions:
             if callable(function := getattr(self, name))
         }
         parts: dict[str, Any] = {"fn": None, "gr": self.gr, **staged}
-        objective = Objective(**parts, data=door.data, size=layout.size, eps=door.eps)
+        kind = Objective
+        if self.is_least_squares:
+            kind, parts = LeastSquares, parts | self._for_squares(door, staged["fn"])
+        objective = kind(**parts, data=door.data, size=layout.size, eps=door.eps)
         return objective.with_derivatives(order, door.vector)
+
+    def _for_squares(self, door: "_Door", program: Program) -> dict[str, Any]:
+        if isinstance(self.fn, HostFunction):
+            return {"spans": door.stage("spans", self.fn.fn.spans)}  # type: ignore[attr-defined]
+        assert isinstance(self.fn, Squares)
+        is_cheap = door.layout.size <= FORWARD_GRADIENT and not program.has_rules
+        forward = self.fn.masks and is_cheap and self.gr is None and self.fg is None
+        return {"rows": door.rows, "gr": "jvp"} if forward else {"rows": door.rows}
 
 
 class _Door:
@@ -103,10 +126,13 @@ class _Door:
     ) -> None:
         self.layout, self.has_aux, self.maximize, self.eps = layout, has_aux, maximize, layout.eps
         self.vector: Any = layout.vector
+        self.rows = 0
         self.args, self.data = args, (carried, args.arrays)
 
     def stage(self, name: str, function: Function) -> Program:
         translate = getattr(self, f"_from_{name}")
+        if name == "fn" and isinstance(function, Squares):
+            function, translate = function.squared, self._from_squares
 
         def flat(*inputs: Any) -> Any:
             *vectors, (carried, arrays) = inputs
@@ -121,6 +147,9 @@ class _Door:
             raise self._explained(name, errors[0])
 
         vectors = [self.vector] * (2 if name == "hvp" else 1)
+        if name == "spans":
+            size = self.layout.size
+            vectors = [jax.ShapeDtypeStruct((2 * size + 1, size), self.layout.dtype)]
         program = stage(flat, *vectors, self.data)
         check_indices(name, program)
         return program
@@ -162,6 +191,14 @@ class _Door:
         if jnp.issubdtype(f.dtype, jnp.floating):
             self.eps = max(self.eps, float(jnp.finfo(f.dtype).eps))
         return self._signed(jnp.asarray(f.reshape(()), self.layout.dtype)), strongly_typed(aux)
+
+    def _from_squares(self, result: Squared) -> Squared:
+        self.rows = result.residuals.size
+        f, aux = self._from_fn(result[:2] if self.has_aux else result.f)
+        return Squared(f, aux, result.residuals.astype(self.layout.dtype))
+
+    def _from_spans(self, result: Array) -> Array:
+        return result
 
     def _from_gr(self, result: Any, name: str = "The result of gr") -> Array:
         return self._signed(self.layout.flatten(result, name, gradient=True))

@@ -237,7 +237,20 @@ class _Input(NamedTuple):
         )
 
 
-def _call(function: Any, read: Any, par: PyTree, args: tuple[Any, ...]) -> Any:
+class _ReadArray(NamedTuple):
+    dtype: Any
+
+    def __call__(self, result: Any, _: Layout) -> Any:
+        with np.errstate(over="ignore"):
+            return np.asarray(result, self.dtype)
+
+
+def call_for_array(function: Any, like: Any, par: PyTree, args: tuple[Any, ...]) -> Any:
+    """`function(par, *args)` on the host, for a result with the shape and dtype of `like`."""
+    return _call(function, _ReadArray(like.dtype), par, args, like)
+
+
+def _call(function: Any, read: Any, par: PyTree, args: tuple[Any, ...], like: Any = None) -> Any:
     layout, operands = Layout.of(in_order(par)), list[Any]()
     par = jnp.asarray(par) if is_number_list(par) else par
     inputs = tuple(_Input.of(value, operands) for value in (par, *args))
@@ -245,7 +258,7 @@ def _call(function: Any, read: Any, par: PyTree, args: tuple[Any, ...]) -> Any:
     shape = {_read_value: (), _read_both: (n + 1,), _read_matrix: (n, n)}.get(read, (n,))
     return jax.pure_callback(
         _Call(Same(function), read, layout, inputs),
-        jax.ShapeDtypeStruct(shape, layout.dtype),
+        like or jax.ShapeDtypeStruct(shape, layout.dtype),
         *operands,
         vmap_method="sequential",
     )

@@ -12,7 +12,6 @@ import numpy as np
 from jmize.problem.order import by_name
 from jmize.problem.tables import Labels, aligned, is_series, is_table, labels_of, numbers_of
 from jmize.tracing.devices import placed, placement_of
-from jmize.tracing.staging import numpy_promotion
 from jmize.tracing.types import Array, PyTree
 
 
@@ -165,8 +164,7 @@ class Layout:
             start += slot.size
             if slot.is_complex:
                 real, imaginary = piece[..., : slot.size // 2], piece[..., slot.size // 2 :]
-                with numpy_promotion():
-                    piece = real + (-1j if gradient else 1j) * imaginary
+                piece = _complex(real, -imaginary if gradient else imaginary)
             leaf = piece.reshape(x.shape[:-1] + slot.shape).astype(slot.dtype)
             leaves[slot.position] = placed(leaf, slot.placement) if x.ndim == 1 else leaf
         if not gradient:
@@ -197,6 +195,21 @@ class Layout:
         paths = jax.tree.leaves_with_path(self.places)
         return ["".join(map(piece, path)).removeprefix(".") for path, _ in paths]
 
+    @property
+    def entry_names(self) -> list[str]:
+        """Of each entry of the vector, such as "sd", "weights[2]" or a label from pandas."""
+        names, paths = [], self.leaf_names
+        for slot in self.slots:
+            path, axes = paths[slot.position], slot.labels or (None,) * len(slot.shape)
+            path = f"par{path}" if path.startswith("[") else path
+            entries = [path or "par"] * math.prod(slot.shape)
+            for k, index in enumerate(np.ndindex(slot.shape) if slot.shape else ()):
+                at = ", ".join(str(a[i] if a else i) for a, i in zip(axes, index, strict=True))
+                entries[k] = at if not path and all(axes) else f"{entries[k]}[{at}]"
+            parts = (".real", ".imag") if slot.is_complex else ("",)
+            names += [entry + part for part in parts for entry in entries]
+        return names
+
     def zeros(self, size: int) -> Array:
         """A vector of the working dtype."""
         return jnp.zeros(size, self.dtype)
@@ -205,6 +218,13 @@ class Layout:
     def vector(self) -> jax.ShapeDtypeStruct:
         """The shape and dtype of the vector."""
         return jax.ShapeDtypeStruct((self.size,), self.dtype)
+
+
+def _complex(real: Any, imaginary: Any) -> Any:
+    """Without arithmetic, which would carry an infinity from one part into the other as NaN."""
+    if isinstance(real, np.ndarray):
+        return np.stack([real, imaginary], -1).view(np.result_type(real, np.complex64))[..., 0]
+    return jax.lax.complex(real, imaginary)
 
 
 def is_array(leaf: Any) -> bool:

@@ -141,7 +141,7 @@ class Objective:
         """The value and `aux`, uncounted."""
         if self.fn is None:
             return self.value_and_gradient(x)._replace(g=None)
-        f, aux = self.fn(x, self.data)
+        f, aux, *_ = self.fn(x, self.data)
         return Point(x, f, None, aux)
 
     def value_and_gradient(self, x: Array) -> Point:
@@ -168,27 +168,28 @@ class Objective:
         """Stage the derivatives up to `order`, if custom rules go into them."""
         if not any(program.has_rules for program in self._programs.values()):
             return self
-
-        def staged(objective: Objective, function: Callable[..., Any], *vectors: Any) -> Program:
-            def traced(constants: Any, data: PyTree, *vectors: Array) -> Any:
-                return function(objective._with_inputs(constants, data), *vectors)
-
-            return stage(traced, *objective._inputs, *vectors)
-
         derived = Derived()
         if order >= 1 and self.fg is None and (self.gr is None or isinstance(self.gr, str)):
             try:
-                derived = Derived(staged(self, Objective._autodiff, vector))
+                derived = Derived(self.staged(Objective._autodiff, vector))
             except TypeError as error:  # Differences or forward mode may yet do without it.
                 derived = Derived(str(error))
         first = replace(self, derived=derived)
         if order < 2 or self.hvp is not None or isinstance(self.gr, Differences):
             return first
         mode, product = first_mode(
-            lambda mode: staged(first, partial(Objective.product_by, mode=mode), vector, vector),
+            lambda mode: first.staged(partial(Objective.product_by, mode=mode), vector, vector),
             lambda program: program.structure.jaxpr,
         )
         return replace(self, derived=Derived(derived.autodiff, product, mode))
+
+    def staged(self, function: Callable[..., Any], *vectors: Any) -> Program:
+        """`function(self, *vectors)`, as a program of `_inputs` and then the vectors."""
+
+        def traced(constants: Any, data: PyTree, *vectors: Array) -> Any:
+            return function(self._with_inputs(constants, data), *vectors)
+
+        return stage(traced, *self._inputs, *vectors)
 
     @property
     def _programs(self) -> dict[str, Program]:

@@ -141,7 +141,9 @@ class Options:
         return layout.in_shards() if in_shards else layout
 
     def _method_for(self, layout: Layout) -> Method:
-        return self.method or default_method(layout.size, self.bounded)
+        return self.method or default_method(
+            layout.size, self.bounded, self.functions.is_least_squares
+        )
 
     def first_problem(self, par: PyTree, args: tuple[Any, ...]) -> tuple[Problem, list[Any]]:
         """The problem that starts at `par`, and the leaves of `par` that are optimised."""

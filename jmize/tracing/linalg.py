@@ -28,6 +28,13 @@ def norm(v: Array) -> Array:
     return jnp.sqrt(dot(v, v))
 
 
+def row_norms(matrix: Array) -> Array:
+    """The Euclidean norm of each row, whose squares may overflow or underflow."""
+    largest = lax.stop_gradient(lax.reduce_max(lax.abs(matrix), (1,)))
+    unit = matrix / jnp.where(largest > 0, largest, 1)[:, None]
+    return largest * jnp.sqrt(lax.reduce_sum(unit * unit, (1,)) + (largest == 0))
+
+
 def norm_inf(v: Array) -> Array:
     """The largest magnitude, or 0 for an empty vector. On a long one XLA may overlook a NaN."""
     return lax.reduce_max(lax.abs(v), (0,)) if v.size else jnp.zeros((), v.dtype)

@@ -1,0 +1,71 @@
+"""Estimates and their errors as a table, for a terminal or a notebook."""
+
+import html
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jmize.loop.state import Result
+
+MOST_ROWS = 60
+"""A longer table is shown without its middle."""
+
+
+class Report(NamedTuple):
+    """The first of `rows` is the heading."""
+
+    title: str
+    rows: list[list[str]]
+    notes: Sequence[str]
+
+    def text(self) -> str:
+        """In aligned columns."""
+        rows = self._shown()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        formats = list(map("{}{}".format, "<" + ">" * (len(widths) - 2) + "<", widths))
+        lines = ["  ".join(map(format, row, formats)).rstrip() for row in rows]
+        return "\n".join([self.title, *lines, *self.notes])
+
+    def html(self) -> str:
+        """As a table element, followed by the notes."""
+        head, *body = [list(map(html.escape, row)) for row in self._shown()]
+        top = "".join(f"<th>{cell}</th>" for cell in head)
+        rows = "".join(
+            f"<tr><th>{name}</th>{''.join(f'<td>{cell}</td>' for cell in cells)}</tr>"
+            for name, *cells in body
+        )
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)
+        return (
+            f"<table><caption>{html.escape(self.title)}</caption>"
+            f"<thead><tr>{top}</tr></thead><tbody>{rows}</tbody></table>{notes}"
+        )
+
+    def _shown(self) -> list[list[str]]:
+        rows, half = self.rows, MOST_ROWS // 2
+        if len(rows) - 1 <= MOST_ROWS:
+            return rows
+        return [*rows[: 1 + half], ["...", *[""] * (len(rows[0]) - 1)], *rows[-half:]]
+
+
+def estimate_row(
+    name: str, value: float, error: float, ends: Sequence[float], status: str
+) -> list[str]:
+    """With enough digits to show the interval's `ends`, however near they are to the value."""
+    ratio = abs(value) / error if error > 0 else 1
+    digits = int(np.clip(np.nan_to_num(np.log10(max(ratio, 1))) + 3, 6, 17))
+    spread = [f"{error:.4g}", *(f"{end:.{digits}g}" for end in ends)]
+    spread = spread if error > 0 else ["-"] * len(spread)
+    return [name, f"{value:.{digits}g}", *spread, "" if status == "free" else status]
+
+
+def places(x: Any, lower: Any, upper: Any) -> Any:
+    """Where each entry is in its box, in words."""
+    tests = [lower == upper, x <= lower, x >= upper]
+    return np.select(tests, ["held", "on lower bound", "on upper bound"], "free")
+
+
+def title_of(res: Result) -> str:
+    """The method, its outcome and the objective's value."""
+    outcome = "converged" if res.success else "DID NOT CONVERGE"
+    return f"{res._frame.method} {outcome}: f = {float(res.f):.8g} after {res.nf} evaluations"

@@ -1,0 +1,111 @@
+"""The step that minimises linearised residuals within a radius and a box (Moré 1978)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.directions.orthogonal import RANK_ULPS, damped_solution, reduced
+from jmize.problem.box import Box
+from jmize.problem.budget import Counts
+from jmize.problem.least_squares import LeastSquares
+from jmize.problem.objective import Objective, Point
+from jmize.tracing.control import loop
+from jmize.tracing.linalg import dot, norm, row_norms
+from jmize.tracing.pytree import select
+from jmize.tracing.types import Array, Scalar
+
+SLACK = 1.1
+"""A step may exceed the radius by this factor."""
+
+MOST_PASSES = 30
+"""Each raises the damping, or holds more entries on their bounds."""
+
+
+class Proposal(NamedTuple):
+    """A point to try."""
+
+    x: Array
+    predicted: Scalar
+    """The fall in f, by the model."""
+    counts: Counts
+
+
+class _Pass(NamedTuple):
+    damping: Scalar
+    x: Array
+    """The lowest point of the damped model so far, within the box."""
+    held: Array
+    number: Scalar
+    bent: Scalar
+    done: Scalar
+
+
+class Factored(NamedTuple):
+    """The Jacobian at a point: the `lengths` of its columns, and the rest of it as in `reduced`."""
+
+    lengths: Array
+    r: Array
+
+    @classmethod
+    def blank(cls, x: Array) -> "Factored":
+        """Before any evaluation."""
+        return cls(jnp.zeros_like(x), jnp.zeros((x.size, x.size + 1), x.dtype))
+
+    @classmethod
+    def price(cls, objective: LeastSquares) -> Counts:
+        """The least that `at` spends."""
+        return objective.jacobian_price
+
+    @classmethod
+    def at(
+        cls, objective: LeastSquares, x: Array, counts: Counts
+    ) -> tuple[Point, "Factored", Counts]:
+        """Evaluate the residuals and their Jacobian."""
+        point, transposed, r, error, counts = objective.linearised(x, counts)
+        lengths = row_norms(transposed)
+        unit = transposed / jnp.where(lengths > 0, lengths, 1)[:, None]
+        factor = reduced(jnp.concatenate([unit, r[None]]), RANK_ULPS * objective.eps + error)
+        return point, cls(lengths, factor), counts
+
+    def propose(
+        self, objective: Objective, point: Point, scales: Array, radius: Scalar, counts: Counts
+    ) -> Proposal:
+        """The damping is the least that keeps |`scales` * step| within `radius`. Then, in the
+        manner of an active-set method, each entry that meets its bound is held there."""
+        x, box, r, c = point.x, objective.box, self.r[:, :-1], self.r[:, -1]
+        lengths = jnp.where(self.lengths > 0, self.lengths, 1)
+        stiffness = scales / lengths
+
+        def solve(last: _Pass) -> _Pass:
+            matrix, offset = r, c
+            if box is not None:
+                offset = c + dot(r, jnp.where(last.held, lengths * (last.x - x), 0))
+                matrix = jnp.where(last.held, 0, r)
+            z, softness = damped_solution(
+                matrix, offset, lax.sqrt(last.damping) * stiffness, stiffness**2
+            )
+            length = norm(stiffness * z)
+            too_long = (length > SLACK * radius) & ~last.bent
+            # Newton's method on 1 / length, which is nearly linear in the damping.
+            damping = last.damping + (length / radius - 1) * length * (length / softness)
+            reached = last._replace(x=x + z / lengths, done=True)
+            if box is not None:
+                reached = _as_far_as_allowed(box, last, reached.x)
+            after = select(too_long, last._replace(damping=damping), reached)
+            return after._replace(number=last.number + 1)
+
+        held = None if box is None else box.blocked(x, -point.g)
+        first = _Pass(jnp.zeros_like(radius), x, held, jnp.int32(0), False, False)
+        found = loop(lambda last: ~last.done & (last.number < MOST_PASSES), solve, first)
+        change = dot(r, lengths * (found.x - x))
+        return Proposal(found.x, -dot(change, c + change / 2), counts)
+
+
+def _as_far_as_allowed(box: Box, last: _Pass, target: Array) -> _Pass:
+    p = jnp.where(last.held, 0, target - last.x)
+    times = box.breakpoints(last.x, p)
+    share = jnp.minimum(jnp.min(times), 1)
+    blocked = share < 1
+    held = last.held | (times <= share)
+    return last._replace(x=box.move(last.x, p, share), held=held, bent=True, done=~blocked)

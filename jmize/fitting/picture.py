@@ -1,0 +1,91 @@
+"""`jmize.plot.fit`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jmize.checks.extras import need
+from jmize.fitting.data import Data, Residuals
+from jmize.fitting.fit import Fit
+from jmize.problem.host import HostFunction
+from jmize.solve.options import as_args
+
+CURVE = 400
+"""Points along the curve."""
+
+WIDTH = 2
+"""Of the band on each side, in standard errors."""
+
+SHARE = 0.1
+"""Of a standard error, over which the model is taken to be linear."""
+
+
+def fit(
+    result: Fit,
+    model: Callable[..., Any],
+    x: Any,
+    y: Any,
+    sigma: Any = None,
+    *,
+    args: Any = (),
+    axes: Any = None,
+) -> Any:
+    """The data, the fitted curve with a band of two standard errors, and below them the residuals.
+
+    Args:
+        result: From `curve_fit`. The next four arguments are those that it was given.
+        model: It is evaluated between the points too.
+        x: A vector.
+        y: A real vector.
+        sigma: Drawn as error bars. Masked points are left out.
+        args: Further arguments for `model`.
+        axes: The upper and the lower axes to draw on; new ones by default.
+    """
+    if not isinstance(result, Fit) or np.ndim(result.status):
+        raise TypeError(f"result must be one fit from jmize.curve_fit; got {result!r}.")
+    data = Data.of(x, y, sigma)
+    if data.y.ndim != 1 or np.iscomplexobj(data.y) or getattr(data.x, "shape", ()) != data.y.shape:
+        raise ValueError("plot.fit draws a real vector y against a vector x of the same length.")
+    used = data.used
+    x, y = np.asarray(data.x, float)[used], np.asarray(data.y)[used]
+    has_bars = data.weights is not None and data.weights.ndim == 1
+    grid = np.linspace(x.min(), x.max(), CURVE)
+    curve, error = _curve(result, model, grid, as_args(args))
+
+    if axes is None:
+        layout = {"sharex": True, "height_ratios": (3, 1), "layout": "constrained"}
+        axes = need("matplotlib.pyplot").subplots(2, **layout)[1]
+    above, below = axes
+    bars = 1 / np.asarray(data.weights)[used] if has_bars else None
+    above.errorbar(x, y, bars, fmt=".", color="0.3", linewidth=0.8, label="Data")
+    (line,) = above.plot(grid, curve, label="Fit")
+    band = {"color": line.get_color(), "alpha": 0.25, "linewidth": 0}
+    ends = curve - WIDTH * error, curve + WIDTH * error
+    above.fill_between(grid, *ends, label=f"\N{PLUS-MINUS SIGN}{WIDTH} standard errors", **band)
+    above.set(ylabel="y")
+    above.legend()
+    below.axhline(0, color=line.get_color())
+    below.plot(x, -np.asarray(result.residuals)[used], ".", color="0.3")
+    below.set(xlabel="x", ylabel="y - fit" if sigma is None else "(y - fit) / sigma")
+    return axes
+
+
+def _curve(result: Fit, model: Any, grid: Any, args: tuple[Any, ...]) -> tuple[Any, Any]:
+    """The model and its standard error, which is the spread of its linearisation."""
+    on_host = isinstance(model, HostFunction)
+    residuals = Residuals(model.fn if on_host else model, on_host)
+    layout, (root, _, box, _) = result._frame.layout, result._spread
+    x = np.asarray(result._point.x)
+
+    def at(x: Any) -> Any:
+        x = np.clip(x, *map(np.asarray, box))
+        par = layout.unflatten(x if on_host else jnp.asarray(x), result._carried)
+        par = np.array(par) if on_host and layout.is_list else par
+        return np.broadcast_to(np.asarray(residuals.predictions(par, grid, *args)), grid.shape)
+
+    # Differences along the axes of the covariance serve any model, and need no step to be chosen.
+    steps = SHARE * np.nan_to_num(np.asarray(root))
+    changes = [(at(x + step) - at(x - step)) / (2 * SHARE) for step in steps]
+    return at(x), np.linalg.norm(changes, axis=0)

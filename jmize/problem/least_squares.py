@@ -1,0 +1,105 @@
+"""An objective that is a sum of squares, and so can give its Jacobian."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.checks.validation import check_dense
+from jmize.problem import jacobian
+from jmize.problem.box import Box
+from jmize.problem.budget import Counts
+from jmize.problem.differences import Differences
+from jmize.problem.objective import Objective, Point
+from jmize.problem.squares import Squared
+from jmize.tracing.linalg import dot
+from jmize.tracing.pytree import pytree, replace, static
+from jmize.tracing.staging import Program
+from jmize.tracing.types import Array, Scalar
+
+
+class Linearised(NamedTuple):
+    """A point, with its residuals and Jacobian in some orthonormal basis."""
+
+    point: Point
+    transposed: Array
+    residuals: Array
+    error: Scalar
+    """Of each column, relative to its length and beyond rounding."""
+    counts: Counts
+
+
+@pytree
+class LeastSquares(Objective):
+    """`fn` returns a `Squared` with so many `rows`.
+
+    If the residuals stay on the host, `rows` is 0 and `spans` stands in for them. The other two
+    programs are staged only if custom rules go into them.
+    """
+
+    rows: int = static(default=0)
+    spans: Program | None = None
+    staged_jacobian: Program | None = None
+    staged_product: Program | None = None
+
+    def squared(self, x: Array) -> Squared:
+        """The value and the residuals, uncounted."""
+        assert self.fn is not None
+        return self.fn(x, self.data)
+
+    @property
+    def stores_jacobian(self) -> bool:
+        """Whether to work with the matrix, rather than with products."""
+        return isinstance(self.gr, Differences) or jacobian.is_storable(self.rows, self.size)
+
+    def check_jacobian(self, way_out: str) -> None:
+        """Refuse a matrix that is too large."""
+        check_dense("The Jacobian", max(self.rows, 2 * self.size), self.size, way_out)
+
+    @property
+    def jacobian_price(self) -> Counts:
+        """The least that `linearised` spends. A Jacobian counts as one gradient."""
+        return Counts(2 * self.size + 2 if isinstance(self.gr, Differences) else 1, 1)
+
+    def linearised(self, x: Array, counts: Counts) -> Linearised:
+        """Evaluate the residuals and their Jacobian."""
+        counts = counts.plus(self.jacobian_price)
+        if isinstance(self.gr, Differences):
+            each = Counts(2 * self.size + 1)
+            rounds = 1 + self.room(counts, each, jacobian.MOST_ROUNDS - 1)
+            box = self.box or Box.everywhere(x)
+            found = jacobian.by_differences(self._spans, x, box, self.eps, rounds)
+            point = self.value(x)._replace(g=dot(found.transposed, found.residuals))
+            counts = counts.plus(each.times(found.rounds - 1))
+            return Linearised(point, *found[:2], found.error, counts)
+        (f, aux, r), transposed = self._through(self.staged_jacobian, LeastSquares._jacobian, x)
+        return Linearised(Point(x, f, dot(transposed, r), aux), transposed, r, 0.0, counts)
+
+    def normal_product(self, x: Array, v: Array, u: Array) -> Array:
+        """J^T (J v + u), uncounted."""
+        return self._through(self.staged_product, LeastSquares._product, x, v, u)
+
+    def with_derivatives(self, order: int, vector: Any) -> Objective:
+        objective = super().with_derivatives(order, vector)
+        if objective.derived is None or not order or isinstance(self.gr, Differences):
+            return objective
+        matrix, product = self.staged(LeastSquares._jacobian, vector), None
+        if not self.stores_jacobian:
+            weights = jnp.zeros(self.rows, vector.dtype)
+            product = self.staged(LeastSquares._product, vector, vector, weights)
+        return replace(objective, staged_jacobian=matrix, staged_product=product)
+
+    def _through(self, program: Program | None, function: Any, *vectors: Array) -> Any:
+        return function(self, *vectors) if program is None else program(*self._inputs, *vectors)
+
+    def _jacobian(self, x: Array) -> tuple[Squared, Array]:
+        return jacobian.by_autodiff(self.squared, x, self.rows)
+
+    def _product(self, x: Array, v: Array, u: Array) -> Array:
+        return jacobian.normal_product(self.squared, x, v, u)
+
+    def _spans(self, points: Array) -> Array:
+        if self.spans is not None:
+            return self.spans(points, self.data)
+        rows = lax.map(lambda x: self.squared(x).residuals, points)
+        return jnp.concatenate([rows[:1], rows[1:] - rows[0]])
