@@ -42,7 +42,10 @@ def outcomes(name: str, model: Any = None) -> list[Outcome]:
 
     def outcome(start: list[float]) -> Outcome:
         fit = jmize.curve_fit(model, np.array(problem["x"]), problem["y"], np.array(start, float))
-        accuracy = digits(fit.par, problem["certified"]), digits(fit.stderr, problem["certified_sd"])
+        accuracy = (
+            digits(fit.par, problem["certified"]),
+            digits(fit.stderr, problem["certified_sd"]),
+        )
         return Outcome(bool(fit.success), *accuracy, int(fit.ng))
 
     return [outcome(start) for start in problem["starts"]]

@@ -14,8 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import jmize
+from jmize.methods.base import Method, Move
+from jmize.problem.objective import Point
 from jmize.routes import kernel
 from jmize.tracing import staging
+from jmize.tracing.pytree import pytree
 
 # XLA keeps a constant of up to 10,000 bytes inside the kernel: 1,250 or 2,500 numbers. jmize gives
 # no hint above 2,048, and XLA hands a sum of 4,096 to a library.
@@ -24,14 +27,34 @@ ENTRY_ODDS = np.array([2, 2, 3, 3, 3, 3, 2, 3, 1, 0.5, 0.5]) / 23
 PLACES = ("constant", "argument", "traced", "folded")
 WRAPPERS = ("eager", "jit", "vmap", "scan", "cond", "grad", "dead", "twice")
 DOORS = ("minimize", "minimize", "minimize", "minimize_batch", "Optimizer")
+
+
+@pytree
+class Bare(Method):
+    """Gradient steps with no search and no survey. It gets the same operands as any method, and
+    compiles in a tenth of the time."""
+
+    uses_gradient = False
+    supports_bounds = True
+
+    def init(self, objective, point):
+        return None
+
+    def finish(self, objective, now, attempt):
+        x = now.point.x - objective.gradient(now.point) / 4
+        x = x if objective.box is None else objective.box.clip(x)
+        return Move(Point(x), None, now.counts, status=(now.iter > 150) * jmize.Status.PRECISION)
+
+
 METHODS = {
+    "bare": Bare(),
     "fixed step": jmize.SD(line_search=jmize.Constant(0.25)),
     "halving": jmize.SD(line_search=jmize.Backtracking(step_down=0.5)),
     "default": None,
     "LBFGS": jmize.LBFGS(3),
     "TN": jmize.TN(),
 }
-METHOD_ODDS = (0.7, 0.15, 0.07, 0.05, 0.03)  # The simple ones compile soonest.
+METHOD_ODDS = (0.95, 0.01, 0.01, 0.01, 0.01, 0.01)  # The simple ones compile soonest.
 QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
@@ -54,7 +77,7 @@ class Recipe(NamedTuple):
             return choices[rng.choice(len(choices), p=odds)]
 
         entries, method = pick(ENTRIES, ENTRY_ODDS), pick(list(METHODS), METHOD_ODDS)
-        long = method in ("fixed step", "halving", "TN") and rng.random() < 0.3
+        long = method in ("bare", "fixed step", "halving", "TN") and rng.random() < 0.3
         size = entries if long else pick((1, 2, 4))
         takes_bounds = method not in ("LBFGS", "TN")
         return cls(
@@ -96,7 +119,10 @@ def program_for(recipe, rng):
                 f += jnp.where(False, jnp.sum(spare), 0)
             return f if again is None else f + jnp.mean((again @ x) ** 2) / 20
 
-        x0, options = placed(start, recipe.start, t), {"ginf_tol": 1e-3}
+        x0, options = (
+            placed(start, recipe.start, t),
+            {"ginf_tol": None if recipe.method == "bare" else 1e-3},
+        )
         if recipe.bounds != "none":
             options["lower"] = placed(lower, recipe.bounds, jax.lax.stop_gradient(t))
         if recipe.door == "minimize":

@@ -25,24 +25,15 @@ or has fallen by this factor in its square."""
 SCALING_PROBES, LARGEST_RESCALING = 10, 300.0
 
 
-class _Basis(NamedTuple):
-    """The last direction alone: conjugate gradients need no other."""
+class _NoBasis(NamedTuple):
+    """Conjugate gradients make each direction conjugate beforehand, and so need no vectors here."""
 
-    d: Array
-    y: Array
     stiffness: Array
 
     def shares(self, y: Array) -> Array:
-        return dot(self.d, y)
+        return jnp.zeros((), y.dtype)
 
-    def shares_of_step(self, s: Array) -> Array:
-        return dot(self.y, s)
-
-    def step(self, shares: Array) -> Array:
-        return shares * self.d
-
-    def change(self, shares: Array) -> Array:
-        return shares * self.y
+    shares_of_step = step = change = shares
 
 
 class _Progress(NamedTuple):
@@ -67,13 +58,13 @@ def chart_partly(site: Site, noise: Noise, tally: Tally) -> tuple[Curvature, Tal
     level = norm_inf(scales * g) == 0
     r = jnp.where(level, scatter(x, 0) * lax.sqrt(noise.level / x.size) / scales, g)
     r = jnp.where(scales > 0, r, 0)
+    basis = _NoBasis(jnp.where(scales > 0, 1 / scales, 0))
     enough = SOFTEST**0.5 * lax.max(lax.sqrt(noise.level), norm(scales * r))
 
     def next_direction(done: _Progress) -> _Progress:
-        basis = _Basis(done.d, done.y, jnp.where(scales > 0, 1 / scales, 0))
         unit = scales * done.r
         s = -scales * (unit / norm(unit)) * lax.sqrt(WINDOW * least)
-        s -= basis.step(basis.shares_of_step(s))
+        s -= dot(done.y, s) * done.d
         reach = 1 / norm_inf(s / site.last_steps)
         course = Course(s, (reach, reach), jnp.zeros_like(reach), least)
         found, tally = sound(site, noise, basis, course, done.tally)
