@@ -12,7 +12,7 @@ from jmize.linesearch.base import Search, Trial
 from jmize.linesearch.conditions import sufficient_decrease, weak_curvature
 from jmize.linesearch.interpolants import cubic, quadratic, secant
 from jmize.linesearch.wolfe import WolfeSearch
-from jmize.tracing.control import when
+from jmize.tracing.control import computed_once, when
 from jmize.tracing.linalg import epsilon
 from jmize.tracing.pytree import pytree, select, static
 from jmize.tracing.types import Scalar
@@ -164,8 +164,8 @@ class MoreThuente(WolfeSearch):
         self, best: Trial, trial: Trial, other: Trial, known: Interval
     ) -> tuple[Scalar, Scalar, Scalar, Scalar]:
         """The paper's four cases: the step, whether it is case 1, case 2, and case 1 or 3."""
-        higher = trial.f > best.f
-        turned = ~higher & (trial.slope * lax.sign(best.slope) < 0)
+        higher = computed_once(trial.f > best.f)
+        turned = computed_once(~higher & (trial.slope * lax.sign(best.slope) < 0))
         flatter = ~(higher | turned) & (lax.abs(trial.slope) < lax.abs(best.slope))
 
         partner = select(turned | flatter, best, other)

@@ -6,7 +6,7 @@ from jmize.checks.validation import choose
 from jmize.problem.budget import Counts
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
-from jmize.stopping.survey.chart import Inverse
+from jmize.stopping.survey.chart import Root
 from jmize.stopping.tolerances import Change
 from jmize.tracing.control import loop
 from jmize.tracing.pytree import pytree
@@ -116,7 +116,7 @@ class Method:
         """Drop what has been learnt about the curvature if `now`."""
         return memory
 
-    def recover(self, memory: PyTree, now: Scalar, inverse: Inverse | None) -> PyTree:
+    def recover(self, memory: PyTree, now: Scalar, inverse: Root | None) -> PyTree:
         """Hear of a survey, with the inverse Hessian if it measured all of that. If `now`, the run
         goes on, and what the method had learnt did not get it any further."""
         return self.forget(memory, now)

@@ -13,7 +13,7 @@ from jmize.methods.steepest import SD
 from jmize.problem.budget import UNLIMITED, Counts
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
-from jmize.stopping.survey.chart import Inverse
+from jmize.stopping.survey.chart import Root
 from jmize.tracing.linalg import dot
 from jmize.tracing.pytree import flexible, pytree, replace, select, static
 from jmize.tracing.staging import stage
@@ -175,7 +175,7 @@ class Momentum(Method, named=True):
     def rebase(self, objective: Objective, memory: Velocity, point: Point) -> Velocity:
         return memory._replace(base=self.base.rebase(objective, memory.base, point))
 
-    def recover(self, memory: Velocity, now: Scalar, inverse: Inverse | None) -> Velocity:
+    def recover(self, memory: Velocity, now: Scalar, inverse: Root | None) -> Velocity:
         memory = select(now, self._at_rest(memory), memory)
         return memory._replace(base=self.base.recover(memory.base, now, inverse))
 

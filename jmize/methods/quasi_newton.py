@@ -12,7 +12,7 @@ from jmize.methods.base import QUASI_NEWTON_PERIOD, Iterate, Method, Move
 from jmize.methods.descent import Descent, Heading, Memory
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
-from jmize.stopping.survey.chart import Inverse as Measured
+from jmize.stopping.survey.chart import Root
 from jmize.tracing.linalg import all_finite, dot, epsilon
 from jmize.tracing.pytree import pytree, select, static
 from jmize.tracing.types import Array, Scalar
@@ -89,7 +89,7 @@ class QuasiNewton(Descent):
     def clear(self, model: Inverse, now: Scalar) -> Inverse:
         return select(now, Inverse(dense.identity(model.h[0]), False, True), model)
 
-    def recover(self, memory: Memory, now: Scalar, inverse: Measured | None) -> Memory:
+    def recover(self, memory: Memory, now: Scalar, inverse: Root | None) -> Memory:
         if inverse is None:
             return self.forget(memory, now)
         # An entry that the survey could not measure keeps its old scale.

@@ -33,5 +33,14 @@ def in_place_when(condition: Scalar, change: Callable[[T], T], value: T) -> T:
     return loop(lambda both: both[0], lambda both: (False, change(both[1])), (condition, value))[1]
 
 
+def computed_once(flag: Scalar) -> Scalar:
+    """The same flag, for one that takes many steps to find and has many uses.
+
+    XLA repeats cheap steps in every kernel that needs their result, which swells the program, and
+    the copies may round differently and disagree. It never repeats a square root.
+    """
+    return lax.sqrt(lax.convert_element_type(flag, "float32")) > 0
+
+
 def _conform(tree: T, template: T) -> T:
     return typed_together(typed_like(tree, template), template)

@@ -1,11 +1,12 @@
 """What the soundings of a point add up to."""
 
+import operator
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.stopping.survey.sounding import Sounding
+from jmize.stopping.survey.sounding import Marks, Sounding
 from jmize.tracing.types import Array, Scalar
 
 
@@ -16,17 +17,14 @@ class Chart(NamedTuple):
     gain: Scalar
     """The fall in f that `step` promises: the Newton decrement g.H^-1 g / 2."""
     excess: Scalar
-    crooked: Scalar
-    faint: Scalar
-    lost: Scalar
-    assumed: Scalar
-    bent: Scalar
+    marks: Marks
+    """Of any sounding."""
 
     @classmethod
     def blank(cls, x: Array) -> "Chart":
         """Before any sounding."""
         zero = jnp.zeros((), x.dtype)
-        return cls(jnp.zeros_like(x), zero, zero, False, False, False, False, False)
+        return cls(jnp.zeros_like(x), zero, zero, Marks())
 
     def including(self, found: Sounding, slope: Scalar, length: Scalar) -> "Chart":
         """Go `length` along a direction that has this `slope`."""
@@ -34,16 +32,11 @@ class Chart(NamedTuple):
             self.step + length * found.d,
             self.gain - length * (slope + length / 2),
             lax.max(self.excess, found.excess),
-            self.crooked | found.crooked,
-            self.faint | found.faint,
-            # After an assumed curvature, conjugacy is too rough to show a smaller one.
-            self.lost | found.lost | (self.assumed & found.assumed),
-            self.assumed | found.assumed,
-            self.bent | found.bent,
+            Marks(*map(operator.or_, self.marks, found.marks)),
         )
 
 
-class Inverse(NamedTuple):
+class Root(NamedTuple):
     """The inverse Hessian over the `known` entries, as `root.T @ root`."""
 
     root: Array
@@ -56,4 +49,4 @@ class Curvature(NamedTuple):
     chart: Chart
     extent: Scalar
     """x.H x: what the whole of x is worth in the units of f."""
-    inverse: Inverse | None
+    inverse: Root | None

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.stopping.survey.chart import Chart, Curvature, Inverse
+from jmize.stopping.survey.chart import Chart, Curvature, Root
 from jmize.stopping.survey.noise import Noise
 from jmize.stopping.survey.probes import Site, Tally
 from jmize.stopping.survey.sounding import SIGNAL, Course, sound
@@ -103,5 +103,5 @@ def chart_fully(site: Site, noise: Noise, tally: Tally) -> tuple[Curvature, Tall
         _Progress(waiting, empty, Chart.blank(x), tally),
     )
     whole = done.basis.shares_of_step(x)
-    inverse = Inverse(done.basis.d, done.basis.signs != 0)
+    inverse = Root(done.basis.d, done.basis.signs != 0)
     return Curvature(done.chart, dot(whole, whole), inverse), done.tally

@@ -8,21 +8,21 @@ from jax import lax
 from jmize.problem.budget import Counts
 from jmize.problem.differences import Differences
 from jmize.problem.objective import Objective, Point
-from jmize.stopping.survey.chart import Chart, Curvature, Inverse
+from jmize.stopping.survey.chart import Chart, Curvature, Root
 from jmize.stopping.survey.full import chart_fully
 from jmize.stopping.survey.noise import MARGIN, Noise, measure_noise
 from jmize.stopping.survey.partial import chart_partly
 from jmize.stopping.survey.probes import Site, Tally
 from jmize.stopping.survey.sounding import SIGNAL, WINDOW
-from jmize.stopping.survey.step import Walk, take_step
-from jmize.tracing.control import loop
+from jmize.stopping.survey.step import Stride, take_step
+from jmize.tracing.control import computed_once, loop
 from jmize.tracing.devices import is_split
 from jmize.tracing.linalg import dot
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 
 LARGEST_FULL = 250
-"""Up to this size every direction is sounded."""
+"""Up to this size every direction is sounded, and the default method keeps a matrix to match."""
 
 MOST_PASSES = 4
 
@@ -46,7 +46,7 @@ class Finding(NamedTuple):
     """Whether the values of f disagree with the gradient by more than noise can excuse."""
     unresolved: Scalar
     """Whether the dtype is too coarse to locate the minimum."""
-    inverse: Inverse | None
+    inverse: Root | None
 
 
 class _Pass(NamedTuple):
@@ -84,10 +84,10 @@ def survey(
         tally = Tally(last.finding.counts, point)
         curvature, tally = (chart_fully if full else chart_partly)(site, last.noise, tally)
         complete = site.affords(tally.counts)
-        walk = take_step(site, last.noise, curvature.chart, tally, measured.margin)
-        return _weighed(site, last, curvature, walk, complete)
+        stride = take_step(site, last.noise, curvature.chart, tally, measured.margin)
+        return _weighed(site, last, curvature, stride, complete)
 
-    blank = Inverse(jnp.zeros((x.size, x.size), x.dtype), x != x) if full else None
+    blank = Root(jnp.zeros((x.size, x.size), x.dtype), x != x) if full else None
     nothing = Finding(
         point, counts, False, False, jnp.zeros_like(point.f), False, False, False, blank
     )
@@ -97,18 +97,20 @@ def survey(
         return found
     # Slopes from values with under three digits cannot follow a valley, unless f is all noise.
     f, slope = lax.abs(point.f), dot(lax.abs(site.g), site.grain)
-    vanished = f <= MARGIN * (measured.margin + measured.grain + 4 * MARGIN * slope)
+    vanished = f <= measured.margin + measured.grain + MARGIN * slope
     coarse = (measured.level > ROUGHEST * f) & ~vanished
     return found._replace(solved=found.solved & ~coarse, unresolved=found.unresolved | coarse)
 
 
-def _weighed(site: Site, last: _Pass, curvature: Curvature, walk: Walk, complete: Scalar) -> _Pass:
+def _weighed(
+    site: Site, last: _Pass, curvature: Curvature, stride: Stride, complete: Scalar
+) -> _Pass:
     """What a pass has found, and whether to make another at a higher level of noise."""
     objective, f, (chart, extent, inverse) = site.objective, site.point.f, curvature
     noise, margin, raised = last.noise, last.noise.margin, last.number > 0
-    fall = f - walk.tally.lowest.f
+    fall = f - stride.tally.lowest.f
     # With no whole Hessian, there is no telling a real gain from one in the last places of x.
-    fell = ~walk.polishing & (fall > (margin + noise.grain if inverse is None else margin))
+    fell = ~stride.polishing & (fall > (margin + noise.grain if inverse is None else margin))
 
     # Rounding, or the error in a user's gradient, must leave half the digits of f or of x.
     tolerable = objective.eps**0.5 * lax.abs(f) + objective.eps * extent
@@ -124,14 +126,14 @@ def _weighed(site: Site, last: _Pass, curvature: Curvature, walk: Walk, complete
     doubted = (chart.excess > margin) & (not objective.has_exact_gradient)
     # A curved valley belies the slopes of a long step too. Only noise hides a smooth bowl.
     slight = ROUGHEST * lax.abs(f) if objective.has_exact_gradient else tolerable
-    walled = raised & (margin > slight) & chart.crooked
+    walled = raised & chart.marks.crooked
     # A step that promises up to twice the margin may gain less than the margin.
     settled = (chart.gain <= 2 * margin + noise.grain) & ~doubted & ~walled
     # A norm or an absolute value has no curvature to go by, but 0 is as low as it gets.
     settled |= (f > 0) & (f <= MARGIN * dot(lax.abs(site.g), site.grain))
 
-    excess = lax.max(chart.excess, walk.excess)
-    gained = fell & (fall > chart.gain / SIGNAL) & (walk.explained | (fall > tolerable))
+    excess = lax.max(chart.excess, stride.excess)
+    gained = fell & (fall > chart.gain / SIGNAL) & (stride.explained | (fall > tolerable))
     rough = ~gained & (doubted | ((fell | ~settled) & (excess > noise.level)))
     rough |= (doubted & objective.has_given_gradient) | (
         (raised | (margin > slight)) & ~fell & ~settled
@@ -142,14 +144,13 @@ def _weighed(site: Site, last: _Pass, curvature: Curvature, walk: Walk, complete
         # Such a gradient is never wrong, so all of f may be noise, if it hides a smooth bowl.
         level = lax.min(level, MARGIN * (lax.abs(f) + chart.gain))
         credible = level > noise.level
-    again = rough & credible & (last.number + 1 < MOST_PASSES)
+    again = computed_once(rough & credible & (last.number + 1 < MOST_PASSES))
 
     finding = Finding(
-        walk.tally.lowest,
-        walk.tally.counts,
-        solved=settled & complete & ~fell & ~unresolved,
-        hazy=_is_coarse(noise, lax.abs(f))
-        & (chart.gain > noise.grain + objective.eps**0.5 * lax.abs(f)),
+        stride.tally.lowest,
+        stride.tally.counts,
+        solved=computed_once(settled & complete & ~fell & ~unresolved),
+        hazy=chart.gain > noise.grain + objective.eps**0.5 * lax.abs(f),
         fall=fall * fell,
         crept=fall <= lax.max(WINDOW * SIGNAL * noise.level, chart.gain / SIGNAL),
         belied=rough & ~again & (doubted | ~fell),
@@ -172,6 +173,6 @@ def _is_unresolved(noise: Noise, chart: Chart, size: Scalar, tolerable: Scalar) 
     # Rounding moves x by about a tenth as much as the probes of the noise did.
     cost = noise.grain / WINDOW**2 - jnp.finfo(tolerable.dtype).tiny
     # A coarse f needs probes so long that they measure a curved valley's walls, not its floor.
-    curved = _is_coarse(noise, size) & (chart.bent | chart.crooked)
+    curved = _is_coarse(noise, size) & chart.marks.bent
     # One lost direction is a redundancy. After a faint one, it is just the next in the series.
-    return (cost > tolerable) | curved | (chart.faint & chart.lost)
+    return (cost > tolerable) | curved | (chart.marks.faint & chart.marks.lost)

@@ -10,9 +10,9 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.stopping.survey.noise import Noise
+from jmize.stopping.survey.noise import MARGIN, Noise
 from jmize.stopping.survey.probes import Probe, Site, Tally
-from jmize.tracing.control import loop
+from jmize.tracing.control import computed_once, loop
 from jmize.tracing.linalg import dot, epsilon
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
@@ -65,6 +65,19 @@ class Course(NamedTuple):
     """Steps in the entries that may join the direction if it has no curvature by itself."""
 
 
+class Marks(NamedTuple):
+    """What casts doubt on a measured curvature."""
+
+    faint: Scalar = False
+    """It is what is left after nearly all digits have cancelled."""
+    lost: Scalar = False
+    """Nothing is left at all, so a curvature was assumed."""
+    bent: Scalar = False
+    """Along a valley, far softer than its axes, f was measurably no parabola over the probe."""
+    crooked: Scalar = False
+    """f was far from a parabola on either side, as at a wall or in a curved valley."""
+
+
 class Sounding(NamedTuple):
     """A direction `d` that is conjugate to the basis, with H d = `y` and |d.y| = 1 at most."""
 
@@ -73,18 +86,9 @@ class Sounding(NamedTuple):
     measured: Scalar
     """Whether there is such a direction. If not, `d` and `y` are zero."""
     convex: Scalar
-    faint: Scalar
-    """Whether the curvature is what is left after nearly all digits have cancelled."""
-    lost: Scalar
-    """Whether nothing is left at all."""
-    assumed: Scalar
-    """Whether what is left is less than the least curvature that is assumed."""
-    bent: Scalar
-    """Whether f was measurably no parabola over the probe."""
     excess: Scalar
     """How far the probe's value was from anything that its slopes could explain."""
-    crooked: Scalar
-    """Whether f was far from a parabola on either side, as at a wall or in a curved valley."""
+    marks: Marks
 
 
 class _Line(NamedTuple):
@@ -106,9 +110,7 @@ def sound(
 ) -> tuple[Sounding, Tally]:
     """Probe along `course`, first on the side that it points to."""
     zero, one = jnp.zeros_like(noise.level), jnp.ones_like(noise.level)
-    nothing = Sounding(
-        0 * course.s, 0 * course.s, False, False, False, False, False, False, zero, False
-    )
+    nothing = Sounding(0 * course.s, 0 * course.s, False, False, zero, Marks())
 
     def setting_out(s: Array, side: Scalar, found: Sounding, tally: Tally) -> _Line:
         reach = select(side == 0, *course.reach)
@@ -122,26 +124,22 @@ def sound(
         s, y = probe.s - basis.step(shares), probe.y - basis.change(shares)
         # Rounding and the box move a probe off its line. That is no fault of the direction.
         astray = basis.shares_of_step(probe.s - step)
-        curvature = dot(s, y)
+        # Not s.y: over a long probe f can be a parabola while its slopes in other entries are not
+        # linear, and the basis's changes in gradient are then wrong in those entries.
+        curvature = dot(s, probe.y)
         whole = dot(basis.stiffness * s, basis.stiffness * s)
         size = lax.max(lax.abs(curvature), _least_curvature(site, noise) * whole)
         fit = _Fit.of(probe, noise, size, lax.max(course.least, jnp.sum(astray**2)))
 
         # What is left after taking out the other directions must not be all error.
         clean = jnp.sum(shares**2) <= 3 * size * jnp.exp2(line.tries.astype(size.dtype))
-        measured = fit.suits & clean
-        root = jnp.where(size > 0, lax.rsqrt(size), 0)
+        measured = computed_once(fit.suits & clean)
         lost = lax.abs(curvature) < size / WINDOW
-        faint = ~lost & (size < FAINT * epsilon(s) * whole)
-        kinds = (
-            curvature > 0,
-            faint,
-            lost,
-            lax.abs(curvature) < size,
-            probe.error > BENT * size + noise.margin / 2,
+        marks = line.found.marks._replace(
+            faint=~lost & (size < FAINT * epsilon(s) * whole), lost=lost
         )
-        excess, crooked = probe.excess - size / 4, line.found.crooked
-        sounding = Sounding(root * s, root * y, True, *kinds, excess, crooked)
+        root = jnp.where(size > 0, lax.rsqrt(select(lost, size, lax.abs(curvature))), 0)
+        sounding = Sounding(root * s, root * y, True, curvature > 0, probe.excess - size / 4, marks)
         found = select(measured, sounding, line.found)
         tally = line.tally._replace(counts=counts).seen(
             probe, -probe.rise > noise.margin + lax.min(size, course.least) / 20
@@ -160,10 +158,13 @@ def sound(
         after = _resized(line, fit, reach, back)._replace(s=direction, found=found, tally=tally)
 
         blocked = ~measured & (after.tries >= MOST_TRIES)
-        over = measured | blocked | (fit.short & (line.t >= reach))
+        over = computed_once(measured | blocked | (fit.short & (line.t >= reach)))
         # With no slope to point the way, only a parabola vouches for the other side.
         settled = measured & (fit.parabola | (lax.abs(probe.near) > noise.margin))
-        found = found._replace(crooked=crooked | blocked | (probe.error > bend / WINDOW))
+        crooked = marks.crooked | blocked | (probe.error > bend / WINDOW)
+        allowed = BENT * size + MARGIN / 2 * lax.max(noise.level, noise.grain)
+        bent = marks.bent | blocked | ((size < whole / WINDOW**2) & (probe.error > allowed))
+        found = found._replace(marks=found.marks._replace(bent=bent, crooked=crooked))
         turned = setting_out(-direction, jnp.where(settled, 2, line.side + 1), found, tally)
         return select(over, turned, after)
 
@@ -211,6 +212,7 @@ class _Fit(NamedTuple):
         long = ~finite | (~short & ~parabola & (size > aim * WINDOW))
         factor = jnp.where(levelled, jnp.inf, lax.sqrt(aim) / lax.sqrt(size))
         factor = jnp.where(brink, jnp.maximum(factor, 2), factor)
+        short, long = computed_once(short), computed_once(long)
         return cls(finite, short, long, parabola, jnp.where(finite, factor, 0))
 
     @property
