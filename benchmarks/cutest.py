@@ -11,7 +11,12 @@ import types
 from pathlib import Path
 from typing import Any
 
-FOLDERS = ("_unconstrained_minimisation", "_bounded_minimisation", "_quadratic_problems")
+FOLDERS = (
+    "_unconstrained_minimisation",
+    "_bounded_minimisation",
+    "_quadratic_problems",
+    "_constrained_minimisation",
+)
 
 
 def _root() -> Path:
@@ -27,8 +32,17 @@ def _root() -> Path:
 
 def unconstrained() -> list[str]:
     """The names of the problems without bounds that the package offers."""
-    listing = (_root() / FOLDERS[0] / "__init__.py").read_text()
-    return sorted(set(re.findall(r"^    ([A-Z0-9]+)\(\),", listing, re.MULTILINE)))
+    return _listed(FOLDERS[0])
+
+
+def constrained() -> list[str]:
+    """Those of the problems that may have general constraints."""
+    return sorted({*_listed(FOLDERS[2]), *_listed(FOLDERS[3])})
+
+
+def _listed(folder: str) -> list[str]:
+    listing = (_root() / folder / "__init__.py").read_text()
+    return sorted(set(re.findall(r"^    ([A-Z0-9_]+)\(\),", listing, re.MULTILINE)))
 
 
 def load(name: str) -> Any:

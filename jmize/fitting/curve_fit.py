@@ -67,7 +67,7 @@ def curve_fit(
     >>> t, y = [0, 1, 2, 3, 4], [8.1, 3.9, 2.1, 0.9, 0.5]
     >>> fit = jmize.curve_fit(lambda p, t: p["a"] * jnp.exp(-p["k"] * t), t, y, {"a": 1, "k": 1})
     >>> print(f"{fit.par['k']:.3f} +- {fit.stderr['k']:.3f}")
-    0.706 +- 0.016
+    0.706 +- 0.017
     """
     _check_options(model, options)
     data, robust = Data.of(x, y, sigma), Loss.of(loss, scale)

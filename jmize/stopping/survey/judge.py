@@ -130,7 +130,8 @@ def _weighed(
     # A step that promises up to twice the margin may gain less than the margin.
     settled = (chart.gain <= 2 * margin + noise.grain) & ~doubted & ~walled
     # A norm or an absolute value has no curvature to go by, but 0 is as low as it gets.
-    settled |= (f > 0) & (f <= MARGIN * dot(lax.abs(site.g), site.grain))
+    vanished = (f > 0) & (f <= MARGIN * dot(lax.abs(site.g), site.grain))
+    settled |= vanished
 
     excess = lax.max(chart.excess, stride.excess)
     gained = fell & (fall > chart.gain / SIGNAL) & (stride.explained | (fall > tolerable))
@@ -150,7 +151,7 @@ def _weighed(
         stride.tally.lowest,
         stride.tally.counts,
         solved=computed_once(settled & complete & ~fell & ~unresolved),
-        hazy=chart.gain > noise.grain + objective.eps**0.5 * lax.abs(f),
+        hazy=~vanished & (chart.gain > noise.grain + objective.eps**0.5 * lax.abs(f)),
         fall=fall * fell,
         crept=fall <= lax.max(WINDOW * SIGNAL * noise.level, chart.gain / SIGNAL),
         belied=rough & ~again & (doubted | ~fell),
