@@ -3,6 +3,8 @@
 from jmize import linesearch, plot, r
 from jmize.analysis.covariance import covariance, hessian
 from jmize.analysis.summary import summary
+from jmize.constrained.augmented_lagrangian import AugmentedLagrangian
+from jmize.constrained.interior_point import InteriorPoint
 from jmize.fitting.curve_fit import curve_fit
 from jmize.fitting.fit import Fit
 from jmize.interop.optax import to_optax
@@ -72,6 +74,7 @@ __all__ = [
     "SD",
     "SR1",
     "TN",
+    "AugmentedLagrangian",
     "Backtracking",
     "BoldDriver",
     "Brent",
@@ -79,6 +82,7 @@ __all__ = [
     "FirstTrial",
     "Fit",
     "HagerZhang",
+    "InteriorPoint",
     "LevenbergMarquardt",
     "Marquardt",
     "Momentum",

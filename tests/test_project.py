@@ -12,7 +12,7 @@ from tests.problems import ROOT, run_python
 
 LAYERS = [
     *("checks", "tracing", "problem", "stopping", "linesearch", "directions", "methods"),
-    *("loop", "routes", "solve", "analysis", "fitting", "r", "interop"),
+    *("loop", "constrained", "routes", "solve", "analysis", "fitting", "r", "interop"),
 ]
 
 

@@ -57,7 +57,8 @@ def covariance(
     Raises:
         ValueError: If the Hessian is not positive definite over the free parameters, or if the
             dtype or the noise in `fn` would leave a standard error wrong by over 2%. The message
-            says which. Under `jit` or `vmap` the result is NaN instead.
+            says which. Also if a constraint from `eq` or `ineq` holds. Under `jit` or `vmap` the
+            result is NaN instead.
 
     >>> import jax.numpy as jnp, jmize
     >>> data = jnp.array([1.0, 2.0, 3.0, 6.0])
@@ -103,6 +104,7 @@ def invert(site: Site) -> Inverse:
     variances = jnp.where(free, jnp.diag(matrix), 1)
     valid = (least > (LEAST_ULPS * objective.eps) ** 2) & (dense.error <= LARGEST_ERROR)
     valid &= ~jnp.any(idle | dense.is_flat) & jnp.all((variances > 0) & (variances < jnp.inf))
+    valid &= ~site.constrained
     finite = jnp.all(jnp.isfinite(dense.values))
     return Inverse(jnp.where(valid, matrix, jnp.nan), valid, least, dense.error, finite, idle)
 
@@ -113,6 +115,11 @@ def refusal(site: Site, inverse: Inverse) -> str:
     is_narrow = bool(eps > np.finfo(np.float64).eps)
     wider = 'Fit in float64: set jax.config.update("jax_enable_x64", True) and use float64 arrays.'
     indefinite = "The Hessian is not positive definite over the free parameters"
+    if site.constrained:
+        return (
+            "A constraint holds at par, and the inverse Hessian would ignore it. Solve the "
+            "constraint for one parameter, and fit the others."
+        )
     if not inverse.finite:
         return "The Hessian is NaN or infinite at par." + f" If it overflowed: {wider}" * is_narrow
     if np.any(inverse.idle):

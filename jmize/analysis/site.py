@@ -1,7 +1,9 @@
 """A point to analyse, given as parameters or as a result, which remembers how it was found."""
 
+import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -27,6 +29,8 @@ class Site:
     bounds: Bounds | None
     layout: Layout = static()
     maximize: bool = static()
+    constrained: Any = np.False_
+    """Whether the point is a result at which an equality or an inequality holds."""
 
     @classmethod
     def of(
@@ -65,7 +69,7 @@ class Site:
             # The solve's own layout has the labels, and is the one that its bounds follow.
             own = result._frame.layout
             bounds = remembered(result, *box)
-            return cls(objective, own.split(result.par)[0], bounds, own, maximize)
+            return cls(objective, own.split(result.par)[0], bounds, own, maximize, _is_held(result))
 
         return with_list_as_array(attempt, par if result is None else result.par)
 
@@ -76,6 +80,12 @@ class Site:
             return self.objective, x, jnp.ones(x.shape, bool)
         box = self.bounds.box(self.layout, x)
         return replace(self.objective, box=box), x, (box.lower < x) & (x < box.upper)
+
+
+def _is_held(result: Result) -> Any:
+    eq, ineq = (jax.tree.leaves(side) for side in result.multipliers)
+    pushes = [jnp.any(y != 0) for y in ineq]
+    return functools.reduce(jnp.logical_or, pushes, np.bool_(any(y.size for y in eq)))
 
 
 def remembered(result: Result, lower: PyTree, upper: PyTree, fixed: PyTree) -> Bounds | None:

@@ -57,7 +57,8 @@ def curve_fit(
         scale: Likewise.
         method: As for `minimize`.
         args: Further arguments for `model`.
-        **options: The keywords of `minimize`, such as `lower` and `fixed`.
+        **options: The keywords of `minimize`, such as `lower` and `fixed`. Constraints take
+            `(par, *args)`, and one that holds makes the standard errors NaN.
 
     Raises:
         ValueError: If the shapes do not match, the data are not finite or a `sigma` is not
@@ -78,7 +79,9 @@ def curve_fit(
         residuals = Residuals(model, on_host=False)
         data.warn_of_rounding()
     fn = _objective(residuals, robust, data)
-    res = minimize(fn, _as_floats(par0), method, args=args, **options)
+    given: dict[str, Any] = dict(options)
+    given |= {name: _without_data(name, given[name]) for name in ("eq", "ineq") if given.get(name)}
+    res = minimize(fn, _as_floats(par0), method, args=args, **given)
     if not is_traced(res, data) and np.all(res.status == Status.FN_INF):
         data.check_x()
 
@@ -86,7 +89,9 @@ def curve_fit(
     weighing = robust if absolute_sigma else Loss()
     site, r = _site(residuals, weighing, data, res, args, options.get("gr"))
     scaling = _Scaling(robust.name, bool(absolute_sigma), robust.scale)
-    extras = call_compiled(_extras, site, r, data.used.sum(), scaling, res.success)
+    extras = call_compiled(
+        _extras, site, r, data.used.sum(), scaling, res.success & ~site.constrained
+    )
     return Fit(*(getattr(res, field.name) for field in dataclasses.fields(res)), *extras)
 
 
@@ -100,6 +105,19 @@ def _check_options(model: Any, options: Keywords) -> None:
                 f"curve_fit builds the objective itself, so it takes no {name}. For that, use "
                 "minimize(squares(residuals))."
             )
+
+
+def _without_data(name: str, constraint: Any) -> Any:
+    """A constraint takes `(par, *args)`, and `minimize` would hand it the data too."""
+    if not callable(constraint):
+        raise TypeError(f"{name} must be a function; got {constraint!r}.")
+    on_host = isinstance(constraint, HostFunction)
+    function = constraint.fn if on_host else constraint
+
+    def bare(par: PyTree, *args: Any) -> PyTree:
+        return function(par, *args[len(Data._fields) :])
+
+    return HostFunction(bare, constraint.gr) if on_host else bare
 
 
 def _as_floats(par: PyTree) -> PyTree:

@@ -32,7 +32,8 @@ class Fit(Result):
         """The standard errors, in a tree like `par`.
 
         One is infinite if the data do not determine its parameter, 0 if that is held, and NaN if it
-        is on a bound or the fit failed. Those of a complex number's parts are the parts of one.
+        is on a bound, a constraint holds or the fit failed. Those of a complex number's parts are
+        the parts of one.
         """
         layout = self._frame.layout
         return layout.unflatten(self._errors, [None] * len(layout.carried))

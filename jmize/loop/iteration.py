@@ -43,6 +43,9 @@ def with_memory(problem: Problem, run: Run) -> Run:
     if run.memory is not None:
         return run
     objective, method = problem.objective, problem.method
+    if objective.constraints is not None:
+        point, counts = _evaluate(problem, run.point.x, run.counts)
+        run = run._replace(point=run.point._replace(derivatives=point.derivatives), counts=counts)  # type: ignore[call-arg, attr-defined]
     counts = run.counts.plus(method.init_price(objective, run.point.x))
     return strongly_typed(run._replace(memory=method.init(objective, run.point), counts=counts))
 
@@ -87,7 +90,7 @@ def complete(problem: Problem, run: Run) -> Run:
 
 def defers_surveys(problem: Problem) -> bool:
     """Whether `finish` can leave a run waiting for `settle`. A watcher must see the final point."""
-    return problem.method.uses_gradient and not problem.watch.is_on
+    return problem.is_surveyed and not problem.watch.is_on
 
 
 def settle(problem: Problem, run: Run, origin: Array) -> Run:
@@ -128,7 +131,7 @@ def finish(problem: Problem, run: Run, attempt: Any, origin: Array) -> Run:
     watch = problem.watch
     if not watch.is_on:
         return after
-    if method.uses_gradient:
+    if problem.is_surveyed:
         # Under vmap, a run that has stopped comes here too, and its outcome is thrown away.
         after = _surveyed(problem, after._replace(status=after.status * run.running), origin)
     if watch.rows or watch.verbose:
@@ -155,14 +158,14 @@ def _surveyed(problem: Problem, run: Run, origin: Array) -> Run:
 
 def _evaluate(problem: Problem, x: Array, counts: Counts) -> tuple[Point, Counts]:
     """Evaluate a point that came from the user, inside the box if there is such a place."""
-    objective, gradient = problem.objective, problem.method.uses_gradient
+    objective, method = problem.objective, problem.method
     x = typed_together(x, objective.data)
     if objective.box is None:
-        return objective.evaluate(x, counts, g=gradient)
+        return method.evaluate(objective, x, counts)
     inside = objective.box.clip(x)
 
     def evaluate(_: Any) -> tuple[Point, Counts]:
-        return objective.evaluate(inside, counts, g=gradient)
+        return method.evaluate(objective, inside, counts)
 
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(evaluate, None)[0])
     unknown = blank._replace(x=x, f=blank.f + jnp.nan)
@@ -183,6 +186,8 @@ def _row(problem: Problem, run: Run, move: Move, distance: Scalar) -> dict[str, 
     if point.g is not None and (problem.watch.rows or problem.watch.verbose):
         g = problem.objective.projected_gradient(point)
         row |= {"g2n": norm(g), "ginfn": norm_inf(g)}
+    if (constraints := problem.objective.constraints) is not None:
+        row["violation"] = norm_inf(constraints.violations(point.c))
     mu = jnp.nan if move.mu is None else move.mu
     return row | {
         "nf": run.counts.nf,

@@ -32,6 +32,11 @@ class Problem:
         """The arrays in `par` that are not optimised."""
         return self.objective.data[0]
 
+    @property
+    def is_surveyed(self) -> bool:
+        """Whether the verdict is a survey's, rather than the method's own."""
+        return self.method.uses_gradient and self.objective.constraints is None
+
     def opened(self, x: Array) -> "Problem":
         """Ready to run from `x`: settings in the working dtype, and the bounds as a box."""
         method, tolerances = cast_settings((self.method, self.tolerances), x.dtype)

@@ -19,7 +19,7 @@ COUNT_COLUMNS = ("iter", "nf", "ng")
 LARGEST_STORED_PATH = 2
 """Iterates are stored too if they can be drawn."""
 
-COLUMNS = ("iter", "f", "g2n", "ginfn", "nf", "ng", "step", "gain", "alpha", "mu")
+COLUMNS = ("iter", "f", "violation", "g2n", "ginfn", "nf", "ng", "step", "gain", "alpha", "mu")
 OPTIONAL_COLUMNS = ("gain", "alpha", "mu")
 """In these, NaN is a method's way to say that it has no such number."""
 
@@ -27,7 +27,7 @@ OPTIONAL_COLUMNS = ("gain", "alpha", "mu")
 def check_table(rows: int) -> None:
     """Refuse a record that would be too long."""
     way_out = "Lower max_iter, or watch the run with a callback instead."
-    check_dense("store_progress", rows, len(COLUMNS) - 1 + LARGEST_STORED_PATH, way_out, kept=True)
+    check_dense("store_progress", rows, len(COLUMNS) - 2 + LARGEST_STORED_PATH, way_out, kept=True)
 
 
 def _blank(dtype: Any) -> Any:

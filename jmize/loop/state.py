@@ -12,6 +12,7 @@ from jmize.loop.progress import Progress, Table
 from jmize.methods.base import Iterate
 from jmize.problem.box import Bounds
 from jmize.problem.budget import Counts
+from jmize.problem.constraints import ConstrainedPoint, Multipliers, count_equalities, violations
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Point
 from jmize.stopping.status import Status, is_success, message
@@ -24,7 +25,8 @@ from jmize.tracing.types import Array, PyTree, Scalar
 class Run(NamedTuple):
     """Everything that changes during a run, on flat vectors. Checkpoints store these names."""
 
-    point: Point
+    point: Any
+    """A `Point`, or a `ConstrainedPoint`."""
     best: Point | None
     """The best iterate, if the method can leave it."""
     memory: PyTree
@@ -47,6 +49,11 @@ class Run(NamedTuple):
         """What the rules for stopping are shown."""
         return Standing(self.point, self.iter, self.since, self.counts, self.trend)
 
+    def without_memory(self) -> "Run":
+        """Without what only the method needs."""
+        bare = isinstance(self.point, ConstrainedPoint) and self.point._replace(derivatives=None)
+        return self._replace(point=bare or self.point, memory=None)
+
     def judged(self, verdict: Verdict) -> "Run":
         """This run under a new verdict."""
         return self._replace(**verdict._asdict())
@@ -62,7 +69,7 @@ class Run(NamedTuple):
         return self.status == Status.RUNNING.value
 
     @property
-    def answer(self) -> Point:
+    def answer(self) -> Any:
         """The point that a result reports."""
         return self.point if self.best is None else self.best
 
@@ -74,6 +81,8 @@ class Frame:
     layout: Layout
     maximize: bool
     method: str
+    constraints: Layout | None = None
+    """Of the trees that `eq` and `ineq` return."""
 
 
 @pytree
@@ -85,7 +94,7 @@ class _View:
     _frame: Frame = static()
 
     @property
-    def _point(self) -> Point:
+    def _point(self) -> Any:
         raise NotImplementedError
 
     @property
@@ -110,6 +119,24 @@ class _View:
     def aux(self) -> PyTree:
         """The objective's second output at `par`, with `has_aux`."""
         return self._point.aux
+
+    @property
+    def violation(self) -> Array:
+        """The most by which `par` misses a constraint, in that constraint's units."""
+        point, layout = self._point, self._frame.constraints
+        if not isinstance(point, ConstrainedPoint) or layout is None:
+            return jnp.zeros_like(point.f)
+        return jnp.max(violations(point.c, count_equalities(layout)), axis=-1)
+
+    @property
+    def multipliers(self) -> Multipliers:
+        """`.eq` and `.ineq`, in the trees of the constraints. Each is the derivative of the optimal
+        `f` with respect to a number subtracted from its constraint."""
+        point, layout = self._point, self._frame.constraints
+        if layout is None:
+            return Multipliers()
+        y = point.multipliers if layout.size else point.x[..., :0]
+        return layout.unflatten(-y if self._frame.maximize else y)
 
     @property
     def iter(self) -> Array:
@@ -138,13 +165,15 @@ class _View:
         if status.ndim:
             return f"{name}({self._frame.method}, batch of {status.shape}: {_tally(status)})"
         layout = self._frame.layout
+        missed = f"violation={float(self.violation):.3g}, " if self._frame.constraints else ""
         par = f"<tree of {layout.size}>"
         if layout.treedef.num_nodes == 1 or layout.is_list:
             with np.printoptions(precision=6, threshold=6, edgeitems=2):
                 par = " ".join(str(np.asarray(self.par)).split())
         return (
             f"{name}({self._frame.method}, status={Status(int(status)).name}, "
-            f"f={float(self.f):.8g}, par={par}, iter={self.iter}, nf={self.nf}, ng={self.ng})"
+            f"f={float(self.f):.8g}, {missed}par={par}, "
+            f"iter={self.iter}, nf={self.nf}, ng={self.ng})"
         )
 
 
@@ -152,11 +181,12 @@ class _View:
 class State(_View):
     """A run between two iterations: an immutable pytree of arrays.
 
-    Its fields are `par`, `f`, `g`, `aux`, `iter`, `nf`, `ng`, `status` and `done`.
+    Its fields are `par`, `f`, `g`, `aux`, `iter`, `nf`, `ng`, `status` and `done`, and for
+    constraints `violation` and `multipliers`.
     """
 
     @property
-    def _point(self) -> Point:
+    def _point(self) -> Any:
         return self._run.point
 
     @property
@@ -177,7 +207,7 @@ class Result(_View):
     _bounds: Bounds | None = None
 
     @property
-    def _point(self) -> Point:
+    def _point(self) -> Any:
         return self._run.answer
 
     @property

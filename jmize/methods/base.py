@@ -32,7 +32,7 @@ class Iterate(NamedTuple):
 class Move(NamedTuple):
     """What an iteration did."""
 
-    point: Point
+    point: Any
     """The new point, with `None` for whatever the method did not evaluate."""
     memory: PyTree
     counts: Counts
@@ -61,6 +61,7 @@ class Method:
 
     uses_gradient: ClassVar[bool] = True
     supports_bounds: ClassVar[bool] = False
+    supports_constraints: ClassVar[bool] = False
     needs_finite_start: ClassVar[bool] = True
     """If not, the method looks for a finite value when the first is NaN or +inf."""
     keeps_shards: ClassVar[bool] = False
@@ -83,6 +84,10 @@ class Method:
     def first_point(self, objective: Objective, x: Array) -> Array:
         """The first place to evaluate, given the user's start."""
         return x
+
+    def evaluate(self, objective: Objective, x: Array, counts: Counts) -> tuple[Any, Counts]:
+        """All that the method needs to know of a point that no step led to."""
+        return objective.evaluate(x, counts, g=self.uses_gradient)
 
     def init(self, objective: Objective, point: Point) -> PyTree:
         """The memory at the first point."""

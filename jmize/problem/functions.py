@@ -10,16 +10,18 @@ import numpy as np
 
 from jmize.checks.validation import choose
 from jmize.problem.arguments import Arguments
+from jmize.problem.constraints import Constraints
 from jmize.problem.differences import EVALUATIONS, Differences
-from jmize.problem.host import HostFunction, in_role, runs_on_host
+from jmize.problem.host import HostFunction, in_role, returning, runs_on_host
 from jmize.problem.layout import Layout, is_array
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective
 from jmize.problem.squares import Squared, Squares, is_squares
 from jmize.problem.steps import MeasuredDifferences
+from jmize.problem.tables import numbers_of
 from jmize.tracing.devices import vector_type
 from jmize.tracing.indices import check_indices
-from jmize.tracing.pytree import strongly_typed
+from jmize.tracing.pytree import replace, strongly_typed
 from jmize.tracing.staging import Program, stage
 from jmize.tracing.types import Array, PyTree
 
@@ -48,11 +50,13 @@ class Functions:
     hvp: Function | None = None
     has_aux: bool = False
     maximize: bool = False
+    eq: Function | None = None
+    ineq: Function | None = None
 
     def __post_init__(self) -> None:
         if self.fn is None and self.fg is None:
             raise TypeError("fn must be a function, unless fg is given; got None.")
-        for name in ("fn", "gr", "fg", "hs", "hi", "hvp"):
+        for name in ("fn", "gr", "fg", "hs", "hi", "hvp", "eq", "ineq"):
             value = getattr(self, name)
             is_rule = name == "gr" and isinstance(value, str | Differences)
             if not (value is None or callable(value) or is_rule):
@@ -76,9 +80,25 @@ class Functions:
         return is_squares(self.fn) and not self.maximize
 
     @property
+    def is_constrained(self) -> bool:
+        """Whether `eq` or `ineq` is given."""
+        return self.eq is not None or self.ineq is not None
+
+    def with_shapes(
+        self, sampled: Callable[[str, HostFunction], PyTree], dtype: Any
+    ) -> "Functions":
+        """With the shapes of the constraints that run on the host, which JAX cannot find out."""
+        shaped: dict[str, Any] = {
+            name: returning(function, _constraint_values(name, sampled(name, function), dtype, np))
+            for name in ("eq", "ineq")
+            if isinstance(function := getattr(self, name), HostFunction)
+        }
+        return replace(self, **shaped)
+
+    @property
     def on_host(self) -> bool:
         """Whether every function runs on the host."""
-        functions = (self.fn, self.gr, self.fg, self.hs, self.hi, self.hvp)
+        functions = (self.fn, self.gr, self.fg, self.hs, self.hi, self.hvp, self.eq, self.ineq)
         return all(map(runs_on_host, filter(callable, functions)))
 
     def objective(
@@ -103,11 +123,18 @@ class Functions:
             if callable(function := getattr(self, name))
         }
         parts: dict[str, Any] = {"fn": None, "gr": self.gr, **staged}
+        sides = [
+            door.stage(name, f) if (f := getattr(self, name)) else None for name in ("eq", "ineq")
+        ]
         kind = Objective
         if self.is_least_squares:
             kind, parts = LeastSquares, parts | self._for_squares(door, staged["fn"])
         objective = kind(**parts, data=door.data, size=layout.size, eps=door.eps)
-        return objective.with_derivatives(order, door.vector)
+        objective = objective.with_derivatives(order, door.vector)
+        if not self.is_constrained:
+            return objective
+        constraints = Constraints.staged(sides[0], sides[1], objective, door.vector, order)
+        return replace(objective, constraints=constraints)
 
     def _for_squares(self, door: "_Door", program: Program) -> dict[str, Any]:
         if isinstance(self.fn, HostFunction):
@@ -197,6 +224,15 @@ class _Door:
         f, aux = self._from_fn(result[:2] if self.has_aux else result.f)
         return Squared(f, aux, result.residuals.astype(self.layout.dtype))
 
+    def _from_eq(self, result: Any, name: str = "eq") -> PyTree:
+        for leaf in jax.tree.leaves(result):
+            if is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating):
+                self.eps = max(self.eps, float(jnp.finfo(leaf.dtype).eps))
+        return _constraint_values(name, result, self.layout.dtype, jnp)
+
+    def _from_ineq(self, result: Any) -> PyTree:
+        return self._from_eq(result, "ineq")
+
     def _from_spans(self, result: Array) -> Array:
         return result
 
@@ -238,6 +274,23 @@ class _Door:
         raise ValueError(
             f"{name} must return a matrix of shape ({n}, {n}) or its diagonal; got {_show(result)}."
         )
+
+
+def _constraint_values(name: str, result: Any, dtype: Any, xp: Any) -> PyTree:
+    def convert(leaf: Any) -> Any:
+        leaf = numbers_of(leaf)
+        kind = xp.asarray(leaf).dtype if is_array(leaf) or isinstance(leaf, int | float) else None
+        if kind is None or kind == np.bool_ or jnp.issubdtype(kind, jnp.complexfloating):
+            meaning = "are to be 0" if name == "eq" else "are to be at least 0"
+            raise TypeError(
+                f"{name} must return real numbers that {meaning}, such as a - b rather than a "
+                f"comparison; got {_show(leaf)}."
+            )
+        return xp.asarray(leaf, dtype)
+
+    if result is None:
+        raise TypeError(f"{name} returned None. Does it lack a return statement?")
+    return jax.tree.map(convert, result)
 
 
 def _is_block(result: Array, leaf_shape: tuple[int, ...]) -> bool:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import numbers
+import operator
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -77,6 +78,12 @@ def runs_on_host(function: Any) -> bool:
 def in_role(role: str, function: Any) -> Any:
     """`function`, for the argument called `role`. A derivative may be wrapped on its own."""
     if not isinstance(function, HostFunction) or role == "fn":
+        return function
+    if role in ("eq", "ineq"):
+        if function.gr is not None:
+            raise TypeError(
+                f"The Jacobian of a NumPy {role} comes from differences, so give from_numpy no gr."
+            )
         return function
     if function.gr is not None:
         raise TypeError(f"{role} must be wrapped on its own, as from_numpy({role}); it has a gr.")
@@ -243,6 +250,48 @@ class _ReadArray(NamedTuple):
     def __call__(self, result: Any, _: Layout) -> Any:
         with np.errstate(over="ignore"):
             return np.asarray(result, self.dtype)
+
+
+class _ReadTree(NamedTuple):
+    layout: Layout
+
+    def __call__(self, result: Any, _: Layout) -> Any:
+        pieces = [_numbers(leaf, "A constraint").ravel() for leaf in jax.tree.leaves([result])]
+        if sum(piece.size for piece in pieces) != self.layout.size:
+            raise ValueError(
+                f"A constraint must always return {self.layout.size} values; got {result!r}."
+            )
+        with np.errstate(over="ignore"):
+            return np.concatenate([[], *pieces]).astype(self.layout.dtype)
+
+
+def returning(function: HostFunction, like: PyTree) -> Reaching:
+    """The function, for one whose results are trees of arrays `like` this."""
+    return Reaching(_tree, function.fn, Layout.of(like))
+
+
+def _tree(function: Any, layout: Layout, par: PyTree, *args: Any) -> PyTree:
+    return layout.unflatten(_call(function, _ReadTree(layout), par, args, layout.vector))
+
+
+def sample(function: HostFunction, par: PyTree, args: tuple[Any, ...]) -> PyTree:
+    """Call the function now, to learn the shapes of its result. Ones stand in for tracers."""
+
+    def plain(leaf: Any) -> Any:
+        if isinstance(leaf, Row):
+            return leaf.array.value[0, ...]
+        if isinstance(leaf, jax.core.Tracer | jax.ShapeDtypeStruct):
+            return np.ones(leaf.shape, leaf.dtype)
+        return np.array(leaf) if isinstance(leaf, jax.Array) else leaf
+
+    def as_given(tree: PyTree) -> PyTree:
+        leaves, treedef = jax.tree.flatten(in_order(tree), is_leaf=lambda v: isinstance(v, Row))
+        new = list(map(plain, leaves))
+        return tree if all(map(operator.is_, new, leaves)) else treedef.unflatten(new)
+
+    par = as_given(par)
+    with np.errstate(all="ignore"):
+        return function.fn(np.array(par) if is_number_list(par) else par, *map(as_given, args))
 
 
 def call_for_array(function: Any, like: Any, par: PyTree, args: tuple[Any, ...]) -> Any:

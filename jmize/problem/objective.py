@@ -65,6 +65,8 @@ class Objective:
     size: int = static(default=0)
     eps: float = static(default=0.0)
     nominal_counts: bool = static(default=False)
+    constraints: Any = None
+    """The `Constraints`, if there are any."""
 
     def price(self, *, f: bool = False, g: bool = False) -> Counts:
         """What it costs to evaluate `f`, `g` or both. `g` alone assumes that `f` is known.
@@ -121,8 +123,9 @@ class Objective:
         return self.value(x).f
 
     def projected_gradient(self, point: Point) -> Array:
-        """The gradient without the entries that a bound holds."""
-        return point.g if self.box is None else self.box.project(point.x, point.g)
+        """The gradient without the entries that a bound holds, or what a constraint bears."""
+        g = point.g if self.constraints is None else point.residual  # type: ignore[attr-defined]
+        return g if self.box is None else self.box.project(point.x, g)
 
     @property
     def has_given_gradient(self) -> bool:
@@ -134,8 +137,11 @@ class Objective:
         """Whether the gradient is autodiff's, with no rule in `fn` that could make it differ."""
         if self.fn is None or self.has_given_gradient or isinstance(self.gr, Differences):
             return False
-        names = {equation.primitive.name for equation in equations(self.fn.structure.jaxpr)}
-        return not names & {"stop_gradient", "custom_jvp_call", "custom_vjp_call"}
+        return not self._uses("stop_gradient", "custom_jvp_call", "custom_vjp_call")
+
+    def _uses(self, *primitives: str) -> bool:
+        assert self.fn is not None
+        return any(e.primitive.name in primitives for e in equations(self.fn.structure.jaxpr))
 
     def value(self, x: Array) -> Point:
         """The value and `aux`, uncounted."""
@@ -258,6 +264,29 @@ class Objective:
             return Counts()
         passes = 1 if self.hvp is None and self._has_exact_products(x) else self.size
         return self.product_price(x).times(passes)
+
+    def to_second_order(self, x: Array, counts: Counts) -> tuple[Point, Array, Counts]:
+        """The point, its Hessian as `hessian` gives it, and the counts. Plain autodiff finds them
+        all in one pass."""
+        if not self._takes_one_pass:
+            point, counts = self.evaluate(x, counts)
+            return point, self.hessian(point), counts.plus(self.hessian_price(x))
+        matrix, point = jax.jacfwd(
+            lambda x: ((p := self.value_and_gradient(x)).g, p), has_aux=True
+        )(x)
+        return point, (matrix + matrix.T) / 2, counts.plus(self.price(f=True, g=True))
+
+    def second_order_price(self, x: Array) -> Counts:
+        """What `to_second_order` spends."""
+        price = self.price(f=True, g=True)
+        return price if self._takes_one_pass else price.plus(self.hessian_price(x))
+
+    @property
+    def _takes_one_pass(self) -> bool:
+        given = (self.gr, self.fg, self.hs, self.hvp, self.derived)
+        return all(one is None for one in given) and not self._uses(
+            "custom_vjp_call", "pure_callback"
+        )
 
     def inverse_hessian(self, x: Array) -> Array | None:
         """The user's `hi` at `x`, if there is one."""

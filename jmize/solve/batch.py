@@ -8,7 +8,7 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jmize.checks.validation import Dense, check_size, choose, dense_needs
-from jmize.loop.state import Result
+from jmize.loop.state import Result, Run
 from jmize.methods.base import Method
 from jmize.problem.functions import Function
 from jmize.routes import threads
@@ -162,7 +162,7 @@ def _solve_batch(plan: _Plan, batch: Batch, wanted: Array | None = None) -> Resu
     one = jax.tree.unflatten(
         treedef, [leaf[0] if flag else leaf for leaf, flag in zip(leaves, mapped, strict=True)]
     )
-    route = Route(one, keep=lambda run: run._replace(memory=None))
+    route = Route(one, keep=Run.without_memory)
     runs = route.many(leaves, mapped, plan.driver, plan.lanes, wanted, outermost=plan.share > 0)
     axes = jax.tree.unflatten(treedef, [0 if flag else None for flag in mapped])
     return jax.vmap(result_of, (axes, 0))(jobs, runs)

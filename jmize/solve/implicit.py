@@ -16,8 +16,11 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jmize.loop.state import Result, Run
+from jmize.problem.box import Box
+from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.problem.objective import Objective, Point
 from jmize.routes.dispatch import Job
+from jmize.solve.constrained_response import respond_with_constraints
 from jmize.solve.response import Family, respond
 from jmize.stopping.status import is_success
 from jmize.tracing.pytree import replace
@@ -29,19 +32,21 @@ from jmize.tracing.types import Array, PyTree, Scalar
 def result_of(job: Job, run: Run) -> Result:
     """The finished run, with derivatives that follow the solution, not the iterations."""
     problem, _ = job.open()
-    answer = _solution(problem.objective, run.answer, is_success(run.status))
+    answer = _solution(problem.objective, run.without_memory().answer, is_success(run.status))
+    if isinstance(run.answer, ConstrainedPoint):
+        answer = answer._replace(derivatives=run.answer.derivatives)
     run = run._replace(point=answer) if run.best is None else run._replace(best=answer)
     return Result(run, problem.carried, problem.frame, lax.stop_gradient(job.problem.bounds))
 
 
 @jax.custom_jvp
-def _solution(objective: Objective, point: Point, solved: Scalar) -> Point:
+def _solution(objective: Objective, point: Any, solved: Scalar) -> Any:
     return point
 
 
 @partial(_solution.defjvp, symbolic_zeros=True)
 @numpy_promotion()
-def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
+def _solution_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     objective, found, solved = primals
     # Calling the rule's own function makes higher derivatives follow the solution too.
     point = _solution(objective, found, solved)
@@ -52,6 +57,9 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     moving = [i for i, dot in enumerate(dots) if not _is_zero(dot)]
     family, d_data = Family(objective, tuple(moving)), [dots[i] for i in moving]
     d_box = jax.tree.map(lambda dot: jnp.zeros_like(x) if _is_zero(dot) else dot, d_objective.box)
+    if objective.constraints is not None:
+        still = all(map(_is_zero, jax.tree.leaves(d_objective.box)))
+        return point, _with_constraints(family, point, solved, d_data, None if still else d_box)
     response = respond(family, point, d_data, d_box)
 
     # f is stationary in the free entries, so its derivative needs no solve.
@@ -64,6 +72,32 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
         None if point.g is None else _only_if(exists & response.accurate, response.dg),
         _only_if(exists & response.accurate, d_aux),
     )
+
+
+def _with_constraints(
+    family: Family, point: ConstrainedPoint, solved: Scalar, d_data: list[Any], d_box: Box | None
+) -> ConstrainedPoint:
+    """The same tangents, in which the Lagrangian takes the place of f."""
+    x, response = point.x, respond_with_constraints(family, point, d_data, d_box)
+
+    def lagrangian(x: Array, data: list[Any]) -> Scalar:
+        objective = family.at(data)
+        c = Constraints.of(objective).values(x)
+        return objective.value(x).f - jnp.sum(point.multipliers * c)
+
+    def others(x: Array, data: list[Any]) -> PyTree:
+        objective = family.at(data)
+        has_g = point.g is not None and response.is_known
+        return objective.gradient(Point(x)) if has_g else None, objective.value(x).aux
+
+    df = _tangent(lagrangian, x, family, response.held, d_data)
+    dg, d_aux = _tangent(others, x, family, response.dx, d_data)
+    dg = response.dx if dg is None and point.g is not None else dg
+    exists = solved & response.solvable
+    dx, dg, d_aux, dc = _only_if(exists & response.accurate, (response.dx, dg, d_aux, response.dc))
+    duals = response.dy, None if point.g is None else response.d_residual
+    duals = _only_if(exists & response.accurate & response.unique, duals)
+    return ConstrainedPoint(dx, _only_if(exists, df), dg, d_aux, dc, *duals)
 
 
 def _is_zero(tangent: Any) -> bool:

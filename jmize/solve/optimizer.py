@@ -17,6 +17,11 @@ from jmize.solve.options import Keywords, Options, as_args
 from jmize.tracing.staging import call_compiled
 from jmize.tracing.types import PyTree
 
+_OTHER_CONSTRAINTS = (
+    "This state belongs to other constraints than the optimizer's eq and ineq. Call "
+    "init(state.par) to change over."
+)
+
 
 def minimize(
     fn: Function | None,
@@ -35,7 +40,7 @@ def minimize(
         fn: The objective. It returns a real scalar, or `(value, aux)` with `has_aux`.
         par: Any pytree. Float and complex leaves are optimised; the others pass through.
         method: An instance such as `LBFGS(memory=20)`, or its name. `None` chooses from the
-            size and the bounds.
+            size, the bounds and the constraints.
         args: Further arguments for `fn` and its derivatives.
         **options: Any of the keywords below.
 
@@ -51,6 +56,8 @@ def minimize(
         lower (pytree): Lower bounds: a scalar, a tree like `par` or a prefix of it.
         upper (pytree): Upper bounds, likewise.
         fixed (pytree): True for each parameter that keeps its starting value, likewise.
+        eq (function): Constraints `eq(par, *args) == 0`: it returns any pytree of arrays.
+        ineq (function): Constraints `ineq(par, *args) >= 0`, likewise.
         max_iter (int): The most iterations; 10,000 by default.
         max_fn (int): The most evaluations of the objective.
         max_gr (int): The most evaluations of the gradient.
@@ -139,9 +146,12 @@ class Optimizer:
 
     def _resume(self, state: State, args: tuple[Any, ...]) -> tuple[Problem, Run]:
         _check_state(state)
-        problem = self._options.problem(
-            state._frame.layout, state._carried, args, state._run.point.x
-        )
+        frame, x = state._frame, state._run.point.x
+        if (frame.constraints is not None) != self._options.functions.is_constrained:
+            raise ValueError(_OTHER_CONSTRAINTS)
+        problem = self._options.problem(frame.layout, state._carried, args, x, frame.constraints)
+        if problem.frame.constraints != frame.constraints:
+            raise ValueError(_OTHER_CONSTRAINTS)
         if problem.frame != state._frame:
             raise ValueError(
                 f"This state belongs to {state._frame.method} with maximize="

@@ -5,10 +5,12 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, TypedDict
 
+import jax
 import numpy as np
 
 from jmize.checks.extras import need
 from jmize.checks.validation import dense_needs, is_traced, unknown
+from jmize.constrained.default import constrained_default
 from jmize.loop.problem import Problem
 from jmize.loop.progress import check_table
 from jmize.loop.state import Frame, State
@@ -18,6 +20,7 @@ from jmize.methods.default import default_method
 from jmize.problem.box import Bounds
 from jmize.problem.budget import UNLIMITED, Budget, as_limit
 from jmize.problem.functions import Function, Functions
+from jmize.problem.host import HostFunction, sample
 from jmize.problem.integers import warn_of_integers
 from jmize.problem.layout import Layout, is_number_list, list_as_array, widened
 from jmize.problem.order import by_name
@@ -42,6 +45,8 @@ class Keywords(TypedDict, total=False):
     lower: PyTree
     upper: PyTree
     fixed: PyTree
+    eq: Function | None
+    ineq: Function | None
     max_iter: Scalar
     max_fn: Scalar
     max_gr: Scalar
@@ -64,6 +69,7 @@ _FROM_SCIPY = {
     "tol": "ginf_tol",
     "gtol": "ginf_tol",
     "bounds": "lower and upper",
+    "constraints": "eq and ineq",
 }
 
 
@@ -99,7 +105,9 @@ class Options:
         if watch.progress_bar:
             need("tqdm")
         options = cls(
-            Functions(fn, **pick("gr", "fg", "hs", "hi", "hvp", "has_aux", "maximize")),
+            Functions(
+                fn, **pick("gr", "fg", "hs", "hi", "hvp", "has_aux", "maximize", "eq", "ineq")
+            ),
             None if method is None else as_method(method),
             (given.get("lower"), given.get("upper"), given.get("fixed")),
             as_limit("max_iter", given.get("max_iter")),
@@ -121,6 +129,11 @@ class Options:
         if method is None:
             return
         name = type(method).__name__
+        if self.functions.is_constrained and not method.supports_constraints:
+            raise ValueError(
+                f"{name} does not take constraints (eq or ineq). Omit method, or use InteriorPoint "
+                "or AugmentedLagrangian, which can go around another method."
+            )
         if self.bounded and not method.supports_bounds:
             able = ", ".join(sorted(key for key, kind in METHODS.items() if kind.supports_bounds))
             raise ValueError(
@@ -137,10 +150,13 @@ class Options:
     def layout_of(self, par: PyTree) -> Layout:
         """How `par` becomes the vector that the method works on."""
         layout = Layout.of(par, discrete=self.method is not None and self.method.discrete)
-        in_shards = layout.gathers and not self.bounded and self._method_for(layout).keeps_shards
+        is_free = not (self.bounded or self.functions.is_constrained)
+        in_shards = layout.gathers and is_free and self._method_for(layout).keeps_shards
         return layout.in_shards() if in_shards else layout
 
-    def _method_for(self, layout: Layout) -> Method:
+    def _method_for(self, layout: Layout, constraints: int = 0) -> Method:
+        if self.method is None and constraints:
+            return constrained_default(layout.size, constraints)
         return self.method or default_method(
             layout.size, self.bounded, self.functions.is_least_squares
         )
@@ -160,17 +176,38 @@ class Options:
         return with_list_as_array(attempt, par)
 
     def problem(
-        self, layout: Layout, carried: list[Any], args: tuple[Any, ...], leaves: Any
+        self,
+        layout: Layout,
+        carried: list[Any],
+        args: tuple[Any, ...],
+        leaves: Any,
+        known: Layout | None = None,
     ) -> Problem:
-        """Trace the user's functions as they behave now, and gather the rest."""
-        method = self._method_for(layout)
-        order = 2 if method.uses_hessian else int(method.uses_gradient)
-        objective = replace(
-            self.functions.objective(layout, carried, args, leaves, order), budget=self.budget
-        )
-        frame = Frame(layout, self.functions.maximize, type(method).__name__)
-        watch = self.watch
+        """Trace the user's functions as they behave now, and gather the rest.
+
+        The layout of the constraints is `known` if a run is being resumed.
+        """
         bounds = Bounds.of(layout, *self.box)
+
+        def sampled(name: str, function: HostFunction) -> PyTree:
+            if known is not None:
+                return getattr(known.unflatten(np.zeros(known.size)), name)
+            return sample(
+                function, layout.unflatten(_inside(layout, leaves, bounds), carried), args
+            )
+
+        functions = self.functions.with_shapes(sampled, layout.dtype)
+        method = self._method_for(layout, int(functions.is_constrained))
+        order = 2 if method.uses_hessian else int(method.uses_gradient)
+        objective = functions.objective(layout, carried, args, leaves, order)
+        shapes = objective.constraints and objective.constraints.layout
+        count = shapes.size if shapes else 0
+        method = self._method_for(layout, count)
+        objective = replace(
+            objective, budget=self.budget, constraints=objective.constraints if count else None
+        )
+        frame = Frame(layout, functions.maximize, type(method).__name__, shapes)
+        watch = self.watch
         with dense_needs() as needs:
             if self.store_progress:
                 watch = dataclasses.replace(watch, rows=self._most_iterations(method, layout) + 1)
@@ -186,6 +223,24 @@ class Options:
         if is_traced(self.max_iter):
             raise ValueError("store_progress needs a max_iter that is known at trace time.")
         return min(int(np.max(self.max_iter)), UNLIMITED - 1)
+
+
+def _inside(layout: Layout, leaves: Any, bounds: Bounds | None) -> Any:
+    """The start as a NumPy vector, as far as it is known, within the bounds that are."""
+
+    def known(values: Any, otherwise: float) -> Any:
+        pieces = []
+        for slot, value in zip(layout.slots, values, strict=True):
+            hidden = is_traced(value) or isinstance(value, jax.ShapeDtypeStruct)
+            value = np.real(otherwise if hidden else np.asarray(value))
+            value = value[0] if np.ndim(value) > len(slot.shape) else value
+            pieces += [np.broadcast_to(value, slot.shape).ravel()] * (1 + slot.is_complex)
+        return np.concatenate(pieces)
+
+    x = known(leaves, 1.0)
+    if bounds is not None:
+        x = np.clip(x, known(bounds.lower, -np.inf), known(bounds.upper, np.inf))
+    return x.astype(layout.dtype)
 
 
 def with_list_as_array(attempt: Callable[[PyTree], Any], par: PyTree) -> Any:

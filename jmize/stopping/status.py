@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     STALLED = 13
     BAD_BOUNDS = 14
     CALLBACK = 15
+    INFEASIBLE = 16
 
     @property
     def success(self) -> bool:
@@ -58,7 +59,7 @@ def is_budget(status: Scalar) -> Scalar:
 
 def is_final(status: Scalar) -> Scalar:
     """Whether the stop stands even if the objective's data or the limits change."""
-    return status >= Status.BAD_BOUNDS.value
+    return (status == Status.BAD_BOUNDS.value) | (status == Status.CALLBACK.value)
 
 
 _MESSAGES = {
@@ -73,7 +74,10 @@ _MESSAGES = {
     Status.MAX_FN: "Stopped at the limit on function evaluations (max_fn).",
     Status.MAX_GR: "Stopped at the limit on gradient evaluations (max_gr).",
     Status.MAX_FG: "Stopped at the limit on function and gradient evaluations (max_fg).",
-    Status.FN_INF: "Failed: the objective is NaN or infinite at the start or at an iterate.",
+    Status.FN_INF: (
+        "Failed: the objective is NaN or infinite at the start or at an iterate, or a constraint "
+        "is."
+    ),
     Status.GR_INF: "Failed: the gradient is NaN or infinite at the start or at an iterate.",
     Status.STALLED: (
         "Failed: no step lowers the objective, yet the point is not a minimiser. The objective "
@@ -81,6 +85,10 @@ _MESSAGES = {
     ),
     Status.BAD_BOUNDS: "Failed: a lower bound exceeds its upper bound, or a bound is NaN.",
     Status.CALLBACK: "Stopped by the callback.",
+    Status.INFEASIBLE: (
+        "Failed: the constraints cannot be met near here; no move reduces their violation. If some "
+        "point does meet them all, start nearer to it."
+    ),
 }
 
 _CAUSES = {

@@ -1,6 +1,6 @@
 """The status of a run: at its first point, after each move, and after a survey."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -73,7 +73,7 @@ class Rules(NamedTuple):
         point, box, trend = run.point, self.objective.box, None
         tests = [] if box is None else [(~box.admissible, Status.BAD_BOUNDS)]
         tests += self._broken(point) if self.needs_finite_start else []
-        if point.g is not None:
+        if point.g is not None and self.objective.constraints is None:
             g = self.objective.projected_gradient(point)
             tests += self.tolerances.on_gradient(g)
             trend = Trend.start(point.x, point.f, g)
@@ -83,7 +83,10 @@ class Rules(NamedTuple):
         """Judge a move from `before`. Success must hold at the best point, which is reported."""
         objective, point, eps = self.objective, run.point, self.objective.eps
         change = move.change or Change(point.f, before.f, norm(point.x - before.x))
-        met = [(holds & move.moved, code) for holds, code in self.tolerances.on_change(change)]
+        met = self.tolerances.on_change(change)
+        if objective.constraints is not None and point.g is not None:
+            met += self.tolerances.on_gradient(objective.projected_gradient(point))
+        met = [(holds & move.moved, code) for holds, code in met]
         unbounded = move.reached.f == -jnp.inf
         if run.trend is None:
             own = [] if move.status is None else [(move.status != 0, move.status)]
@@ -158,8 +161,10 @@ class Rules(NamedTuple):
         margin = rounding_noise(best.f, self.objective.eps) if point.g is not None else 0
         return select(point.f <= best.f + margin, point, best)
 
-    def _broken(self, point: Point) -> list[Test]:
+    def _broken(self, point: Any) -> list[Test]:
         tests = [(~jnp.isfinite(point.f), Status.FN_INF)]
+        if self.objective.constraints is not None:
+            tests.append((~all_finite(point.c), Status.FN_INF))
         if point.g is not None:
             tests.append((~all_finite(self.objective.projected_gradient(point)), Status.GR_INF))
         return tests

@@ -1,0 +1,1 @@
+"""The methods for equality and inequality constraints, which give their own verdicts."""

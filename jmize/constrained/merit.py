@@ -1,0 +1,75 @@
+"""The augmented Lagrangian of Powell, Hestenes and Rockafellar, as an objective like any other."""
+
+import dataclasses
+
+import jax.numpy as jnp
+
+from jmize.problem.constraints import Constraints
+from jmize.problem.objective import Objective, Point
+from jmize.tracing.modes import Mode
+from jmize.tracing.pytree import pytree
+from jmize.tracing.types import Array
+
+
+@pytree
+class Merit(Objective):
+    """f - y.c + penalties.c²/2, which levels off where an inequality would stop pushing.
+
+    The fields that it inherits are those of `base`, and say what an evaluation costs.
+    """
+
+    base: Objective = None  # type: ignore[assignment]
+    y: Array = None  # type: ignore[assignment]
+    penalties: Array = None  # type: ignore[assignment]
+
+    @classmethod
+    def of(cls, objective: Objective, y: Array, penalties: Array) -> "Merit":
+        """With no constraints of its own, and none of the user's second derivatives."""
+        fields = {f.name: getattr(objective, f.name) for f in dataclasses.fields(Objective)}
+        fields |= dict.fromkeys(("constraints", "hs", "hi", "hvp", "derived"))
+        if objective.constraints.by_differences:
+            fields |= {"gr": objective.constraints.weighted.gr, "fg": None}
+        return cls(**fields, base=objective, y=y, penalties=penalties)
+
+    def shortfalls(self, c: Array) -> Array:
+        """c, cut off at the value beyond which an inequality has no effect."""
+        is_equality = jnp.arange(c.size) < self.base.constraints.equalities
+        return jnp.where(is_equality, c, jnp.minimum(c, self.y / self.penalties))
+
+    def multipliers(self, c: Array) -> Array:
+        """Those that make the gradient of the Lagrangian the same as this objective's."""
+        is_equality = jnp.arange(c.size) < self.base.constraints.equalities
+        y = self.y - self.penalties * c
+        return jnp.where(is_equality, y, jnp.maximum(y, 0))
+
+    def value(self, x: Array) -> Point:
+        return self._augmented(self.base.value(x))[0]
+
+    def value_and_gradient(self, x: Array) -> Point:
+        if self.base.constraints.by_differences:
+            return super().value_and_gradient(x)
+        point, c = self._augmented(self.base.value_and_gradient(x))
+        return point._replace(
+            g=point.g - Constraints.of(self.base).gradient(x, self.multipliers(c))
+        )
+
+    def gradient(self, point: Point) -> Array:
+        if self.base.constraints.by_differences:
+            return super().gradient(point)
+        constraints = Constraints.of(self.base)
+        y = self.multipliers(constraints.values(point.x))
+        return self.base.gradient(Point(point.x)) - constraints.gradient(point.x, y)
+
+    @property
+    def has_exact_gradient(self) -> bool:
+        return self.base.has_exact_gradient and self.base.constraints.weighted.has_exact_gradient
+
+    def second_mode(self, x: Array) -> Mode:
+        has_rules = self.base.derived or self.base.constraints.weighted.derived
+        return Mode.DIFFERENCES if has_rules else super().second_mode(x)
+
+    def _augmented(self, point: Point) -> tuple[Point, Array]:
+        c = Constraints.of(self.base).values(point.x)
+        short = self.shortfalls(c)
+        f = point.f + jnp.sum(short * (self.penalties * short / 2 - self.y))
+        return point._replace(f=f, aux=None), c

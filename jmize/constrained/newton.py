@@ -1,0 +1,118 @@
+"""Newton's equations for a minimum on a surface, solved in the null space of its Jacobian.
+
+Orthogonal factors make redundant constraints harmless, and leave a matrix that is positive
+definite just when the whole system has the inertia of a minimum.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+
+from jmize.constrained.base import ULPS, ratio
+from jmize.tracing.control import in_place_when
+from jmize.tracing.linalg import dot, epsilon, row_norms
+from jmize.tracing.types import Array, Scalar
+
+
+class Surface(NamedTuple):
+    """A Jacobian, with its rows scaled to unit length before its rank is judged."""
+
+    inverse: Array
+    """Its pseudo-inverse."""
+    normal: Array
+    """The projector on the span of its rows."""
+    shared: Array
+    """How much of each row's rounding error the rows that depend on it inherit."""
+
+    @classmethod
+    def of(cls, jacobian: Array, accuracy: float) -> "Surface":
+        """Rows are dependent if a relative change of a few times `accuracy` would make them so."""
+        lengths = row_norms(jacobian)
+        scales = ratio(1, lengths)
+        u, values, vt = jnp.linalg.svd(_finite(scales[:, None] * jacobian), full_matrices=False)
+        kept = values > ULPS * accuracy * values[0]
+        u, vt = jnp.where(kept, u, 0), jnp.where(kept[:, None], vt, 0)
+        lost = lax.abs(jnp.eye(len(u), dtype=u.dtype) - dot(u, u.T))
+        inverse = dot(vt.T * ratio(kept, values), u.T) * scales
+        return cls(inverse, dot(vt.T, vt), lengths[:, None] * lost * scales)
+
+    def tangential(self, v: Array) -> Array:
+        """The part of `v` that lies in the surface."""
+        return v - dot(self.normal, v)
+
+
+class Curvature(NamedTuple):
+    """The Hessian within the surface, shifted until it is positive definite."""
+
+    root: Array
+    """Its inverse is root.T root."""
+    shift: Scalar
+    least: Scalar
+    """Its least eigenvalue before the shift, if that was negative, and otherwise 0."""
+    downward: Array
+    """That value's vector."""
+
+    @classmethod
+    def of(cls, hessian: Array, surface: Surface, floor: Scalar) -> "Curvature":
+        """The shift is at least `floor`, and turns the least eigenvalue into its opposite."""
+        identity = jnp.eye(len(hessian), dtype=hessian.dtype)
+        along = identity - surface.normal
+        reduced = _finite(dot(along, dot(hessian, along)) + surface.normal)
+        factor = lax.linalg.cholesky(reduced + floor * identity, symmetrize_input=False)
+
+        def shifted(_: Curvature) -> Curvature:
+            values, vectors = jnp.linalg.eigh(reduced)
+            shift = 4 * floor + 2 * lax.abs(values[0])
+            root = lax.rsqrt(values + shift)[:, None] * dot(vectors.T, along)
+            return cls(root, shift, values[0], surface.tangential(vectors[:, 0]))
+
+        plain = cls(solve_triangular(factor, along, lower=True), floor, 0 * floor, 0 * along[0])
+        return in_place_when(~(factor[-1, -1] > 0), shifted, plain)
+
+
+class System(NamedTuple):
+    """The equations in variables that are multiplied by `units`, so that each has unit stiffness.
+
+    Squared lengths are then changes in f, whatever the user's units.
+    """
+
+    units: Array
+    hessian: Array
+    jacobian: Array
+    surface: Surface
+    curvature: Curvature
+    is_convex: Scalar
+
+    @classmethod
+    def of(
+        cls, hessian: Array, diagonal: Array, jacobian: Array, units: Array, accuracy: float
+    ) -> "System":
+        """For `hessian` plus `diagonal`. An entry whose unit is 0 stays where it is."""
+        own = jnp.where(units > 0, diagonal * units * units, 1)
+        scaled, jacobian = units[:, None] * hessian * units + jnp.diag(own), jacobian * units
+        largest = jnp.maximum(jnp.max(lax.abs(scaled)), 1)
+        surface = Surface.of(jacobian, accuracy)
+        curvature = Curvature.of(scaled, surface, ULPS * epsilon(units) * largest)
+        is_convex = curvature.least > -(accuracy**0.5) * largest
+        return cls(units, scaled, jacobian, surface, curvature, is_convex)
+
+    def step(self, g: Array, h: Array) -> tuple[Array, Scalar]:
+        """The scaled step for the gradient `g` that removes the residuals `h`, and twice the fall
+        that its part within the surface promises."""
+        surface, root = self.surface, self.curvature.root
+        across = -dot(surface.inverse, h)
+        half = dot(root, surface.tangential(self.units * g + dot(self.hessian, across)))
+        step = across - dot(half, root)
+        return step - dot(surface.inverse, h + dot(self.jacobian, step)), dot(half, half)
+
+    def multipliers(self, g: Array, step: Array) -> Array:
+        """Those that balance what is left of `g` after the step; the least, if several do."""
+        left = self.units * g + dot(self.hessian, step) + self.curvature.shift * step
+        return dot(left, self.surface.inverse)
+
+
+def _finite(matrix: Array) -> Array:
+    """LAPACK may print, or never return, when it is given a NaN."""
+    return jnp.where(lax.is_finite(matrix), matrix, 0)

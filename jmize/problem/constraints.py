@@ -1,0 +1,146 @@
+"""Equalities c(x) = 0 and inequalities c(x) >= 0, as one vector with the equalities first."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.problem.budget import Counts
+from jmize.problem.differences import Differences
+from jmize.problem.layout import Layout
+from jmize.problem.objective import Objective, Point
+from jmize.problem.steps import MeasuredDifferences
+from jmize.tracing.modes import can_map, runnable
+from jmize.tracing.pytree import pytree, replace, static
+from jmize.tracing.staging import Program, stage
+from jmize.tracing.types import Array, PyTree
+
+
+class Multipliers(NamedTuple):
+    """Lagrange multipliers, in the trees that `eq` and `ineq` return; `None` for one not given."""
+
+    eq: PyTree = None
+    ineq: PyTree = None
+
+
+class ConstrainedPoint(NamedTuple):
+    """A `Point`, and how it stands with the constraints."""
+
+    x: Array
+    f: Any
+    g: Any
+    aux: PyTree
+    c: Array
+    multipliers: Array
+    residual: Any
+    """The gradient of the Lagrangian f - multipliers.c, if there is a `g`."""
+    derivatives: PyTree = None
+    """Whatever else a method has evaluated here. Like its memory, a batch does not keep it."""
+
+
+def violations(c: Array, equalities: int) -> Array:
+    """By how much each constraint is missed. Leading axes are kept."""
+    return jnp.where(jnp.arange(c.shape[-1]) < equalities, jnp.abs(c), jnp.maximum(-c, 0))
+
+
+def count_equalities(layout: Layout) -> int:
+    """From the layout of the constraints' values."""
+    leaves = len(jax.tree.leaves(layout.places.eq))
+    return sum(slot.size for slot in layout.slots[:leaves])
+
+
+@pytree
+class Constraints:
+    """The constraints, as the objective weights.c(x) with c as its `aux`.
+
+    So they are differentiated in every way that an objective can be. None of it is counted.
+    """
+
+    weighted: Objective
+    """Its data are the problem's own and the weights, which `of` fills in."""
+    layout: Layout = static()
+
+    @classmethod
+    def staged(
+        cls, eq: Program | None, ineq: Program | None, objective: Objective, vector: Any, order: int
+    ) -> "Constraints":
+        """Join the two programs, and find the best rule for derivatives that they allow."""
+
+        def trees(x: Array, data: PyTree) -> Multipliers:
+            return Multipliers(eq and eq(x, data), ineq and ineq(x, data))
+
+        layout = Layout.of(jax.eval_shape(trees, vector, objective.data))
+
+        def weighted(x: Array, both: tuple[PyTree, Array]) -> tuple[Array, Array]:
+            c = layout.join(jax.tree.leaves(trees(x, both[0]))).astype(x.dtype)
+            return jnp.sum(both[1] * c), c
+
+        def gradient(candidate: Objective, x: Array, data: PyTree) -> Array:
+            return replace(candidate, data=data).gradient(Point(x))
+
+        data = objective.data, jax.ShapeDtypeStruct((layout.size,), vector.dtype)
+        program = stage(weighted, vector, data)
+        for rule in (None, "jvp", MeasuredDifferences("central")):
+            plain = Objective(program, rule, data=data, size=objective.size, eps=objective.eps)
+            chosen = replace(plain.with_derivatives(order, vector), data=None)
+            if isinstance(rule, Differences) or runnable(gradient, chosen, vector, data):
+                break
+        return cls(chosen, layout)
+
+    @classmethod
+    def of(cls, objective: Objective) -> "Constraints":
+        """The objective's constraints, ready to be evaluated with its data and in its box."""
+        own: Constraints = objective.constraints
+        return replace(own, weighted=replace(own.weighted, data=objective.data, box=objective.box))
+
+    @property
+    def size(self) -> int:
+        """The number of constraints."""
+        return self.layout.size
+
+    @property
+    def equalities(self) -> int:
+        """The number of them that are equalities."""
+        return count_equalities(self.layout)
+
+    @property
+    def by_differences(self) -> bool:
+        """Whether JAX cannot differentiate them."""
+        return isinstance(self.weighted.gr, Differences)
+
+    def values(self, x: Array) -> Array:
+        """c(x)."""
+        return self._with(jnp.zeros(self.size, x.dtype)).value(x).aux
+
+    def violations(self, c: Array) -> Array:
+        """By how much each value misses."""
+        return violations(c, self.equalities)
+
+    def gradient(self, x: Array, weights: Array) -> Array:
+        """Of weights.c."""
+        return self._with(weights).gradient(Point(x))
+
+    def jacobian(self, x: Array) -> Array:
+        """A row for each constraint."""
+        axes = jnp.eye(self.size, dtype=x.dtype)
+        row = partial(self.gradient, x)
+        at_once = not self.by_differences and can_map(row, axes)
+        return jax.vmap(row)(axes) if at_once else lax.map(row, axes)
+
+    def hessian(self, x: Array, weights: Array) -> Array:
+        """Of weights.c."""
+        weighted = self._with(weights)
+        known = weighted.evaluate(x, Counts())[0] if self.by_differences else Point(x)
+        return weighted.hessian(known)
+
+    def point(self, point: Point, c: Array, multipliers: Array | None = None) -> ConstrainedPoint:
+        """`point` with the values `c`, and with no multipliers yet unless they are given."""
+        if multipliers is None:
+            return ConstrainedPoint(*point, c, jnp.zeros_like(c), point.g)
+        residual = None if point.g is None else point.g - self.gradient(point.x, multipliers)
+        return ConstrainedPoint(*point, c, multipliers, residual)
+
+    def _with(self, weights: Array) -> Objective:
+        return replace(self.weighted, data=(self.weighted.data, weights))
