@@ -32,11 +32,14 @@ notebooks: $(VENV)/.docs
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.structured_speed
 
 robustness: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.fits
 	$(BIN)/python -m benchmarks.robustness default
 	$(BIN)/python -m benchmarks.large_problems
+	$(BIN)/python -m benchmarks.nist
+	$(BIN)/python -m benchmarks.constrained
 
 # Installs the last commit from a wheel and from a git URL, and solves a problem with each.
 package:

@@ -1,6 +1,7 @@
 """Ordinary statistical fits, with data in whatever units they came in and a start that a user would
 type. Each family draws the units, the offsets and the data from a seed."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -29,6 +30,8 @@ class Family(NamedTuple):
     draw: Callable[[Random], Draw]
     squares: bool = False
     lower: Any = None
+    model: Callable[[Array, Array], Array] | None = None
+    """Of a curve."""
 
 
 def _unit(rng: Random, decades: float = 6) -> float:
@@ -113,7 +116,8 @@ def _curve(
         clean = model(np, truth, x)
         return Draw(x, clean + 0.03 * np.ptp(clean) * rng.normal(size=ROWS), truth, start)
 
-    return Family(lambda p, x, y: jnp.sum((model(jnp, p, x) - y) ** 2), draw, True, lower)
+    curve = functools.partial(model, jnp)
+    return Family(lambda p, x, y: jnp.sum((curve(p, x) - y) ** 2), draw, True, lower, curve)
 
 
 def _cooling(rng: Random) -> tuple[Any, Any, Any]:

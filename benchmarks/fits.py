@@ -32,6 +32,14 @@ def with_jmize(family: Family) -> Solve:
     return jax.jit(solve)
 
 
+def with_curve_fit(family: Family) -> Solve:
+    def solve(start: Any, x: Any, y: Any) -> Any:
+        fit = jmize.curve_fit(family.model, x, y, start, lower=family.lower)
+        return fit.par, fit.success, fit.nf
+
+    return jax.jit(solve)
+
+
 def with_optimistix(family: Family) -> Solve:
     """It takes no bounds, and has no default tolerances."""
     import optimistix
@@ -91,7 +99,10 @@ SOLVERS = {
     "optimistix": with_optimistix,
     "iminuit": with_minuit,
     "jmize": with_jmize,
+    "curve_fit": with_curve_fit,
 }
+CURVES = [name for name, family in FAMILIES.items() if family.model]
+"""The families that `curve_fit` is scored on."""
 
 
 @functools.cache
@@ -162,13 +173,17 @@ def main() -> None:
     warnings.simplefilter("ignore")
     seeds = range(options.first, options.first + options.seeds)
     columns = ("solved", "false success", "false failure", "lost on restart")
-    print(f"| {len(seeds) * len(FAMILIES)} fits | {' | '.join(columns)} | evaluations |")
-    print("|---" * (len(columns) + 2) + "|")
+    print(f"| Solver | fits | {' | '.join(columns)} | evaluations |")
+    print("|---" * (len(columns) + 3) + "|")
     for bits in ARRIVED:
         for solver in options.solvers:
-            outcomes, cost, lines = score(solver, bits, seeds)
+            names = CURVES if solver == "curve_fit" else FAMILIES
+            outcomes, cost, lines = score(solver, bits, seeds, names)
             cells = " | ".join(str(outcomes[column]) for column in columns)
-            print(f"| {solver}, float{bits} | {cells} | {cost:.0f} |", flush=True)
+            print(
+                f"| {solver}, float{bits} | {len(seeds) * len(names)} | {cells} | {cost:.0f} |",
+                flush=True,
+            )
             if len(options.solvers) == 1:
                 print(*lines, sep="\n")
 

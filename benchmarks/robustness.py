@@ -31,6 +31,8 @@ PEERS = {
     "jaxopt_lbfgs": "jaxopt L-BFGS",
     "jaxopt_lbfgsb": "jaxopt L-BFGS-B",
 }
+SPECIAL = {"Brent", "SANN", "LevenbergMarquardt", "InteriorPoint", "AugmentedLagrangian"}
+"""Methods for other kinds of problem than the suites hold."""
 DEFAULT, UNTOUCHED = "default", "default, no settings"
 
 
@@ -126,7 +128,7 @@ def draw_profile(results: dict[str, dict[str, Outcomes]], path: Path) -> None:
 
 def main() -> None:
     """Print the table."""
-    everything = [DEFAULT, UNTOUCHED, *sorted(METHODS.keys() - {"Brent", "SANN"})]
+    everything = [DEFAULT, UNTOUCHED, *sorted(METHODS.keys() - SPECIAL)]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("methods", nargs="*", default=everything)
     parser.add_argument("--scale", type=float, default=1.0, help="multiply every objective by this")

@@ -120,7 +120,7 @@ def best_times(entries: dict[str, Entry]) -> tuple[dict[str, float], dict[str, A
             times[label] = min(times.get(label, np.inf), time.perf_counter() - began)
 
     # SciPy goes last, since its BLAS threads keep spinning after it returns.
-    in_jax = [label for label in entries if label != SCIPY]
+    in_jax = [label for label in entries if not label.startswith("SciPy")]
     for turn in range(QUICK_ROUNDS):
         if turn == ROUNDS and min(times.values()) > QUICK_SECONDS:
             break
@@ -128,7 +128,8 @@ def best_times(entries: dict[str, Entry]) -> tuple[dict[str, float], dict[str, A
             rivals = [seconds for name, seconds in times.items() if not name.startswith("jmize")]
             if not turn or label.startswith("jmize") or times[label] < min(2 * min(rivals), 2):
                 burst(label)
-    burst(SCIPY)
+    for label in entries.keys() - in_jax:
+        burst(label)
     time.sleep(SETTLE_SECONDS)
     return times, answers
 

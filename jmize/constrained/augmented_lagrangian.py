@@ -20,8 +20,7 @@ from jmize.problem.noise import scatter
 from jmize.problem.objective import Objective
 from jmize.stopping.status import Status, is_budget, is_success
 from jmize.stopping.tolerances import Tolerances, first_that_holds
-from jmize.tracing.control import when
-from jmize.tracing.linalg import dot, norm, norm_inf
+from jmize.tracing.linalg import dot, norm, row_norms
 from jmize.tracing.pytree import pytree, replace, select
 from jmize.tracing.types import Array, Scalar
 
@@ -33,7 +32,7 @@ GOOD, POOR = 0.25, 0.9
 unless it falls by the second."""
 
 OUTGROWN = 4
-"""The penalties are scaled afresh when the parameters have grown by this factor."""
+"""The penalties are scaled afresh when a constraint has grown by this factor."""
 
 SAMPLES = 4
 """Random moves, from which the size of each constraint is estimated."""
@@ -49,8 +48,8 @@ class Memory(NamedTuple):
     level: Scalar
     stiffness: Scalar
     weights: Array
-    size: Scalar
-    """Of the parameters, when those were measured."""
+    first_terms: Array
+    """The first size that each constraint showed. Its terms may since have shrunk to nothing."""
     error: Scalar
     """The length of the last weighted shortfalls."""
     failures: Scalar
@@ -111,11 +110,9 @@ class AugmentedLagrangian(ConstrainedMethod, named=True):
         return constraints.point(point, constraints.values(x), y), counts
 
     def init(self, objective: Objective, point: ConstrainedPoint) -> Memory:  # type: ignore[override]
-        zero = jnp.zeros_like(point.f)
-        memory = Memory(
-            point.multipliers, zero + FIRST_LEVEL, zero, point.c, zero, zero + jnp.inf, jnp.int32(0)
-        )
-        return _rescaled(objective, point, memory)
+        level, terms = jnp.full_like(point.f, FIRST_LEVEL), _terms(objective, point)
+        scales = _stiffness(point), _weights(objective, point)
+        return Memory(point.multipliers, level, *scales, terms, level * jnp.inf, jnp.int32(0))
 
     def finish(self, objective: Objective, now: Iterate, attempt: None) -> Move:
         before: ConstrainedPoint = now.point  # type: ignore[assignment]
@@ -130,15 +127,16 @@ class AugmentedLagrangian(ConstrainedMethod, named=True):
         y = select(ran_off, memory.y, merit.multipliers(c))
         point, counts = self.evaluate(objective, x, now.counts.plus(run.counts), y)
 
-        short, terms = lax.abs(merit.shortfalls(c)), _changes(objective, point, x, lax.abs(x))
-        terms += lax.abs(c)
-        error, solved = norm(memory.weights * short), is_success(run.status)
-        stagnant = ~(error < POOR * memory.error)
-        near = jnp.all(short <= eps**0.5 * terms + ULPS * eps ** (2 / 3) / memory.weights)
+        short, terms = lax.abs(merit.shortfalls(c)), _terms(objective, point)
+        error, weights = norm(memory.weights * short), _weights(objective, point)
+        # A penalty that is far stiffer than was meant looks like a wall to the inner verdict.
+        outgrown = jnp.any(OUTGROWN * weights < memory.weights)
+        solved, stagnant = is_success(run.status) & ~outgrown, ~(error < POOR * memory.error)
+        near = jnp.all(short <= eps**0.5 * terms + ULPS * eps * memory.first_terms)
         feasible = jnp.all(short <= eps ** (2 / 3) * terms) | (near & stagnant)
         size = lax.max(lax.abs(point.f), memory.stiffness)
         dominant = eps**0.5 * dot(penalties * short, short) > size
-        failures = (memory.failures + 1) * (~solved & (stagnant | near) & ~ran_off)
+        failures = (memory.failures + 1) * (~solved & (stagnant | near) & ~ran_off & ~outgrown)
         status = first_that_holds(
             [
                 (solved & feasible, Status.PRECISION),
@@ -155,9 +153,15 @@ class AugmentedLagrangian(ConstrainedMethod, named=True):
             level=memory.level * jnp.where(near & ~ran_off & (stagnant | ~solved), 1, growth),
             error=select(ran_off, memory.error, error),
             failures=failures,
+            first_terms=positive_or(memory.first_terms, terms),
         )
-        outgrown = norm_inf(x) > OUTGROWN * memory.size
-        memory = when(outgrown, lambda old: _rescaled(objective, point, old), memory)
+        scaled = memory._replace(
+            stiffness=_stiffness(point),
+            weights=weights,
+            level=now.memory.level,
+            error=error + jnp.inf,
+        )
+        memory = select(outgrown, scaled, memory)
         return Move(point, memory, counts, moved=solved & near, status=status)
 
     def rebase(self, objective: Objective, memory: Memory, point: Any) -> Memory:
@@ -183,28 +187,42 @@ class AugmentedLagrangian(ConstrainedMethod, named=True):
         return iteration.complete(problem, iteration.start(problem, x))
 
 
-def _rescaled(objective: Objective, point: ConstrainedPoint, memory: Memory) -> Memory:
-    """Measure how f and each constraint change when the parameters do by their own size."""
-    x = point.x
+def _lengths(x: Array) -> Array:
     typical = positive_or(ratio(jnp.sum(lax.abs(x)), jnp.sum(x != 0).astype(x.dtype)), 1)
-    lengths = positive_or(lax.abs(x), typical)
-    changes = positive_or(_changes(objective, point, 0 * x, lengths), lax.abs(point.c))
-    change = lax.abs(point.f) if point.g is None else norm(point.g * lengths / x.size**0.5)
-    return memory._replace(
-        stiffness=positive_or(change, positive_or(lax.abs(point.f), 1)),
-        weights=1 / positive_or(changes, 1),
-        size=norm_inf(lengths),
-        error=memory.error + jnp.inf,
-    )
+    return positive_or(lax.abs(x), typical)
 
 
-def _changes(objective: Objective, point: ConstrainedPoint, along: Array, spread: Array) -> Array:
-    """How much c changes along one vector, or if the entries move by `spread` at random."""
-    constraints, share = Constraints.of(objective), objective.eps ** (1 / 3)
+def _stiffness(point: ConstrainedPoint) -> Scalar:
+    """How much f changes when a typical parameter does by its own size."""
+    size = positive_or(lax.abs(point.f), 1)
+    if point.g is None:
+        return size
+    return positive_or(row_norms((point.g * _lengths(point.x))[None])[0] / point.x.size**0.5, size)
+
+
+def _weights(objective: Objective, point: ConstrainedPoint) -> Array:
+    """One over the change in each constraint when all the parameters move so. The moves are long,
+    since a constraint may have no slope where it starts."""
+    moves = _changes(objective, point, 0 * point.x, _lengths(point.x), 0.25)
+    return 1 / positive_or(moves, positive_or(lax.abs(point.c), 1))
+
+
+def _terms(objective: Objective, point: ConstrainedPoint) -> Array:
+    """The size of what each constraint adds up."""
+    x, share = point.x, objective.eps ** (1 / 3)
+    return lax.abs(point.c) + _changes(objective, point, x, lax.abs(x), share)
+
+
+def _changes(
+    objective: Objective, point: ConstrainedPoint, along: Array, spread: Array, share: float
+) -> Array:
+    """The most that c changes along one vector, or when the entries move by `spread` at random, as
+    a `share` of those moves suggests."""
+    constraints = Constraints.of(objective)
 
     def sample(most: Array, seed: Scalar) -> tuple[Array, None]:
         x = point.x + share * select(seed == 0, -along, spread * scatter(spread, seed) / 2)
         x = x if objective.box is None else objective.box.clip(x)
-        return jnp.fmax(most, lax.abs(constraints.values(x) - point.c) / share), None
+        return lax.max(most, positive_or(lax.abs(constraints.values(x) - point.c) / share, 0)), None
 
-    return positive_or(lax.scan(sample, jnp.zeros_like(point.c), jnp.arange(SAMPLES + 1))[0], 0)
+    return lax.scan(sample, jnp.zeros_like(point.c), jnp.arange(SAMPLES + 1))[0]

@@ -67,6 +67,7 @@ class Assessment(NamedTuple):
     """The rounding error in f."""
     bend: Scalar
     """The size of the terms of f, were it written out as a quadratic."""
+    y: Array
     z: Array
     holds: Array
     """The walls whose multipliers that step keeps."""
@@ -95,8 +96,8 @@ class Barrier(NamedTuple):
     model: Model
     duals: Duals
     system: System
-    stiffness: Array
-    """The size of the diagonal of the Lagrangian's Hessian."""
+    hessian: Array
+    """Of the Lagrangian."""
 
     @classmethod
     def of(
@@ -117,11 +118,15 @@ class Barrier(NamedTuple):
 
         pull = lax.abs(model.g) + dot(lax.abs(duals.y), lax.abs(model.jacobian))
         size = model.magnitude + duals.mu * walls.count + dot(lax.abs(duals.y), model.terms)
-        stiffness = lax.abs(jnp.diag(hessian))
-        units = lax.rsqrt(stiffness + diagonal + pull * (pull / size))
+        units = lax.rsqrt(lax.abs(jnp.diag(hessian)) + diagonal + pull * (pull / size))
         units = jnp.where(walls.places[0] < walls.places[1], units, 0)
         system = System.of(hessian, diagonal, model.jacobian, units, accuracy)
-        return cls(model, duals, system, stiffness)
+        return cls(model, duals, system, hessian)
+
+    @property
+    def stiffness(self) -> Array:
+        """The size of the Hessian's diagonal."""
+        return lax.abs(jnp.diag(self.hessian))
 
     @property
     def gaps(self) -> Array:
@@ -137,17 +142,29 @@ class Barrier(NamedTuple):
         """Newton's, were the residuals `h`."""
         return self.system.units * self.system.step(self.gradient(self.duals.mu), h)[0]
 
+    def multipliers(self, mu: Scalar, step: Array) -> tuple[Array, Array]:
+        """y and z at the end of a scaled step."""
+        model, duals, units, gaps = self.model, self.duals, self.system.units, self.gaps
+        y, p = duals.y + self.system.multipliers(self.gradient(mu), step), units * step
+        z = jnp.where(model.walls.exists, mu - duals.z * model.walls.inward(p), 0) / gaps
+        # At a wall the step is too small to keep its digits, so z is taken from the forces.
+        force = model.g + dot(self.hessian, p) - dot(y, model.jacobian)
+        at_wall = duals.z * units * (units / gaps) > 0.9
+        return y, jnp.where(at_wall, model.walls.inward(force) + z[::-1], z)
+
     def assess(self) -> Assessment:
         """Take the step with no barrier, on paper."""
         model, duals, gaps, eps = self.model, self.duals, self.gaps, self.model.eps
-        step, decrement = self.system.step(self.gradient(0 * duals.mu), model.h)
+        distances = jnp.maximum(model.walls.distances(model.v) - ULPS * eps * model.sizes, 0)
+        # What is left of a gap is cushion and rounding, which no step can close.
+        mu = duals.z * (gaps - distances)
+        step, decrement = self.system.step(self.gradient(mu), model.h)
         closing = model.walls.inward(self.system.units * step)
-        z = -duals.z * (closing / gaps)
+        y, z = self.multipliers(mu, step)
 
         bend = dot(self.stiffness * model.sizes, model.sizes)
         noise = ULPS * eps * (model.magnitude + eps * bend) + eps**4 * duals.first_mu
         noise += jnp.finfo(noise.dtype).tiny / eps
-        distances = jnp.maximum(model.walls.distances(model.v) - ULPS * eps * model.sizes, 0)
         pulls = jnp.maximum(-z, 0)
         give = pulls / (self.stiffness + duals.mu / model.lengths / model.lengths)
         release = jnp.sum(pulls * jnp.fmin(give, model.lengths))
@@ -160,8 +177,8 @@ class Barrier(NamedTuple):
         z_then = duals.z + longest_step(duals.z, z - duals.z, 1.0) * (z - duals.z)
         then = jnp.sum(z_then * (gaps + longest_step(gaps, closing, 1.0) * closing))
         next_mu = ratio(then, now) ** 2 * now / model.walls.count
-        touches = holds & (gaps + closing < gaps / 10)
-        return Assessment(error, noise, bend, z, holds, touches, can_leap, next_mu)
+        touches = holds & (distances + closing < distances / 10 + (gaps - distances) / 2)
+        return Assessment(error, noise, bend, y, z, holds, touches, can_leap, next_mu)
 
     def least_mu(self, found: Assessment) -> Scalar:
         """At which the duality gap is well within the noise."""
@@ -194,9 +211,7 @@ class Barrier(NamedTuple):
         p = system.units * step
         return Step(
             p,
-            duals.y + system.multipliers(g, step),
-            jnp.where(model.walls.exists, (duals.mu - duals.z * model.walls.inward(p)), 0)
-            / self.gaps,
+            *self.multipliers(duals.mu, step),
             dot(model.g - model.walls.net(duals.mu / self.gaps), p),
             curvature.least * length * length / 2,
             lax.sqrt(dot(step, step)),

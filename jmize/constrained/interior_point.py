@@ -264,7 +264,8 @@ def _set_up(objective: Objective, point: ConstrainedPoint, memory: Memory) -> Me
 
 def _barrier(objective: Objective, point: ConstrainedPoint, memory: Memory) -> Barrier:
     restoring, weights, duals = memory.phase.restoring, memory.scales.weights, memory.duals
-    model = Model.of(objective, point, memory.slacks, memory.scales, restoring)
+    scales = memory.scales.grown(point, _box(objective, point.x))
+    model = Model.of(objective, point, memory.slacks, scales, restoring)
     y = select(restoring, -weights * (weights * residuals(point.c, memory.slacks)), duals.y)
     bending = Constraints.of(objective).hessian(point.x, y)
     return Barrier.of(model, duals._replace(y=y), bending, memory.damping, _accuracy(objective))
@@ -309,7 +310,7 @@ def _with_multipliers(
 ) -> ConstrainedPoint:
     """At a solution, an inequality that does not hold has none at all."""
     found, n = line.found, point.x.size
-    final = duals._replace(y=line.step.y, z=jnp.where(found.holds, found.z, 0))
+    final = duals._replace(y=found.y, z=jnp.where(found.holds, found.z, 0))
     y = select(solved, final.tied(found.z.shape[1] - n).y, duals.y)
     y = jnp.where(line.barrier.model.restoring, 0, y)
     residual = point.g - dot(y, point.derivatives.jacobian)

@@ -86,23 +86,34 @@ class Scales(NamedTuple):
     @classmethod
     def at_start(cls, point: ConstrainedPoint, box: Box) -> "Scales":
         """A parameter's length is its size or, if more, the least move that matters to anything."""
-        (hessian, jacobian), size = point.derivatives, lax.abs(point.x)
-        slopes = lax.abs(jnp.concatenate([point.g[None], jacobian]))
-        terms = lax.abs(jnp.append(point.f, point.c)) + dot(slopes, size)
-        felt = jnp.max(ratio(slopes, terms[:, None]), axis=0)
-        felt = lax.max(felt, lax.sqrt(ratio(lax.abs(jnp.diag(hessian)), terms[0])))
-        move = lax.min(box.upper - box.lower, positive_or(ratio(1, felt), 1))
-        zeros = jnp.zeros_like(point.c)
-        return cls(positive_or(lax.max(size, move), 1), zeros, zeros)
+        move = lax.min(box.upper - box.lower, positive_or(_least_moves(point), 1))
+        least, zeros = jnp.finfo(move.dtype).tiny ** 0.5, jnp.zeros_like(point.c)
+        return cls(
+            jnp.maximum(positive_or(lax.max(lax.abs(point.x), move), 1), least), zeros, zeros
+        )
 
     def lengths_at(self, x: Array) -> Array:
         """Of the parameters now."""
         return lax.max(self.lengths, lax.abs(x))
 
+    def grown(self, point: ConstrainedPoint, box: Box) -> "Scales":
+        """A start of zeros can make every move seem to matter, until the others have moved."""
+        move = lax.min(box.upper - box.lower, positive_or(_least_moves(point), 0))
+        return self._replace(lengths=lax.max(self.lengths, PUSH * move))
+
     def reweighted(self, point: ConstrainedPoint) -> "Scales":
         """With the weights that suit `point`."""
         changes = row_norms(point.derivatives.jacobian * self.lengths_at(point.x))
         return self._replace(weights=1 / positive_or(changes, positive_or(lax.abs(point.c), 1)))
+
+
+def _least_moves(point: ConstrainedPoint) -> Array:
+    """The least move in each parameter that changes f or a constraint by its own terms; or 0."""
+    hessian, jacobian = point.derivatives
+    slopes = lax.abs(jnp.concatenate([point.g[None], jacobian]))
+    terms = lax.abs(jnp.append(point.f, point.c)) + dot(slopes, lax.abs(point.x))
+    felt = jnp.max(ratio(slopes, terms[:, None]), axis=0)
+    return ratio(1, lax.max(felt, lax.sqrt(ratio(lax.abs(jnp.diag(hessian)), terms[0]))))
 
 
 def pushed_inside(x: Array, box: Box, lengths: Array, share: float) -> Array:
@@ -150,6 +161,7 @@ class Model:
         # A parameter whose limit is 0 would otherwise be chased down to underflow.
         sizes = lax.max(lax.abs(x), eps * lengths)
         terms = dot(lax.abs(jacobian), sizes) + lax.abs(c) + scales.blur
+        terms += jnp.finfo(x.dtype).tiny / eps**2
 
         whole = jnp.concatenate([jacobian, -jnp.eye(c.size, slacks.size, -first, x.dtype)], axis=1)
         h, weighted = residuals(c, slacks), weights[:, None] * whole

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.constrained.barrier import LEAP, Assessment, Barrier
-from jmize.constrained.base import ULPS, ratio
+from jmize.constrained.base import ULPS
 from jmize.stopping.status import Status
 from jmize.stopping.tolerances import first_that_holds
 from jmize.tracing.linalg import dot
 from jmize.tracing.pytree import select
-from jmize.tracing.types import Scalar
+from jmize.tracing.types import Array, Scalar
 
 PATIENCE, DESPAIR = 4, 20
 """Iterations without halving the error: near a solution, and at the least mu anywhere else."""
@@ -30,8 +30,8 @@ class Phase(NamedTuple):
     fresh: Scalar
     """Whether the barrier has yet to be set up."""
     leapt: Scalar
-    record: Scalar
-    """The least error so far, in units of the noise."""
+    record: Array
+    """The least error and the least infeasibility so far."""
     idle: Scalar
     jammed: Scalar
     target: Scalar
@@ -43,12 +43,12 @@ class Phase(NamedTuple):
     def first(cls, like: Scalar) -> "Phase":
         """Before any iteration."""
         inf, zero = jnp.full_like(like, jnp.inf), jnp.int32(0)
-        return cls(False, True, False, inf, zero, zero, inf, inf)
+        return cls(False, True, False, jnp.stack([inf, inf]), zero, zero, inf, inf)
 
     def begun(self, restoring: Scalar) -> "Phase":
         """The start of another."""
         kept = {"target": self.target, "stalled_at": self.stalled_at}
-        return Phase.first(self.record)._replace(restoring=restoring, **kept)
+        return Phase.first(self.target)._replace(restoring=restoring, **kept)
 
 
 class Standing(NamedTuple):
@@ -69,17 +69,16 @@ class Standing(NamedTuple):
             found.noise,
             barrier.model.parameters,
         )
-        misses = jnp.max(ratio(model.violations, ULPS * eps * model.terms)) * ~model.restoring
-        error = lax.max(found.error / noise, misses)
-        progress = error < phase.record / 2
-        phase = phase._replace(
-            record=select(progress, error, phase.record), idle=(phase.idle + 1) * ~progress
-        )
+        errors = jnp.stack([found.error, model.infeasibility(model.h)])
+        errors = jnp.where(jnp.stack([found.error > noise, errors[1] > 0]), errors, phase.record)
+        progress = errors < phase.record / 2
+        record = jnp.where(progress, errors, phase.record)
+        phase = phase._replace(record=record, idle=(phase.idle + 1) * ~jnp.any(progress))
 
         # The damping hides a gain of about its own size.
         left = lax.max(found.error, damping * barrier.duals.mu)
         hovers = jnp.any((found.touches & (model.walls.distances(model.v) > 0))[:, :n])
-        exact = (left <= noise) & (misses <= 1) & (phase.leapt | ~hovers)
+        exact = (left <= noise) & model.is_feasible_to(ULPS * eps) & (phase.leapt | ~hovers)
         exact = select(model.restoring, found.error <= eps**0.5 * model.f + noise, exact)
         flat = ULPS * eps**2 * dot((barrier.stiffness * model.lengths)[:n], model.lengths[:n])
         near = (left <= noise * eps ** (-1 / 3) + flat) & barrier.system.is_convex

@@ -82,7 +82,7 @@ class Constraints:
 
         data = objective.data, jax.ShapeDtypeStruct((layout.size,), vector.dtype)
         program = stage(weighted, vector, data)
-        for rule in (None, "jvp", MeasuredDifferences("central")):
+        for rule in (None, "jvp", MeasuredDifferences("central", sloped=True)):
             plain = Objective(program, rule, data=data, size=objective.size, eps=objective.eps)
             chosen = replace(plain.with_derivatives(order, vector), data=None)
             if isinstance(rule, Differences) or runnable(gradient, chosen, vector, data):

@@ -69,7 +69,7 @@ class Functions:
             gr = "central" if self.fn.gr is None else self.fn.gradient
         if isinstance(gr, str):
             rule = choose("gr rule", gr, ["jvp", *EVALUATIONS])
-            gr = rule if rule == "jvp" else MeasuredDifferences(rule)
+            gr = rule if rule == "jvp" else MeasuredDifferences(rule, sloped=self.is_constrained)
         if isinstance(gr, str | Differences) and self.fg is not None:
             raise ValueError(f"gr={self.gr!r} names a rule, but fg already gives the gradient.")
         object.__setattr__(self, "gr", gr)

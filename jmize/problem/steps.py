@@ -17,7 +17,7 @@ from jmize.problem.noise import NOISE_EVALUATIONS, noise_near
 from jmize.tracing.control import loop
 from jmize.tracing.devices import typed_together
 from jmize.tracing.linalg import norm_inf
-from jmize.tracing.pytree import pytree, select
+from jmize.tracing.pytree import pytree, select, static
 from jmize.tracing.types import Array, Scalar
 
 Value = Callable[[Array], Array]
@@ -114,13 +114,21 @@ def size_along(x: Array, v: Array) -> Scalar:
     return jnp.where(moved > 0, 1 / moved, 0)
 
 
+def _terms(x: Array, f: Scalar, g: Array) -> Scalar:
+    return jnp.abs(f) + jnp.sum(jnp.abs(g * x))
+
+
 @pytree
 class MeasuredDifferences(Differences):
     """A rule that finds its own steps at each point, and so spends more than the least at some."""
 
+    sloped: bool = static(default=False)
+    """Whether the slopes matter where they are far from 0 and f is not, as a constraint's do. A
+    first pass then finds the size of the terms in f, which takes the place of f's own."""
+
     def evaluations(self, size: int) -> int:
         """The least for a whole gradient."""
-        return NOISE_EVALUATIONS + size * (2 + self._finishing)
+        return NOISE_EVALUATIONS + size * (2 + self._finishing) * (1 + self.sloped)
 
     def gradient(self, value: Value, x: Array, f: Array, box: Box | None, eps: float) -> Array:
         return self.counted(value, x, f, box, eps, jnp.iinfo(jnp.int32).max // 2)[0]
@@ -132,8 +140,12 @@ class MeasuredDifferences(Differences):
         box = box or Box.everywhere(x)
         noise, spent = noise_near(value, x, f, box, eps, spare)
         spare -= spent - NOISE_EVALUATIONS
-        g, tries = self._slopes(value, x, f, box, eps, Aim.for_slope(f, noise), spare // 2)
-        return g, spent + 2 * tries + x.size * self._finishing
+        size, g = f, x
+        for _ in range(1 + self.sloped):
+            g, tries = self._slopes(value, x, f, box, eps, Aim.for_slope(size, noise), spare // 2)
+            size, spare = _terms(x, f, g), spare - 2 * (tries - x.size)
+            spent += 2 * tries + x.size * self._finishing
+        return g, spent
 
     def product_evaluations(self, size: int) -> int:
         """What `product` spends."""
@@ -145,8 +157,8 @@ class MeasuredDifferences(Differences):
         """The Hessian times `v`, from the gradient one measured step along it."""
         box = box or Box.everywhere(x)
         # The rounding of f and of x stands in for the noise, which would cost too much to measure.
-        rounding = eps * (jnp.abs(f) + jnp.sum(jnp.abs(g * x))) + jnp.finfo(f.dtype).tiny / eps
-        aim = Aim.for_slope(f, rounding)
+        rounding = eps * _terms(x, f, g) + jnp.finfo(f.dtype).tiny / eps
+        aim = Aim.for_slope(_terms(x, f, g) if self.sloped else f, rounding)
         length = norm_inf(v)
         v = v / jnp.where(length > 0, length, 1)
         axis = Axis.along(value, x, f, v, box)

@@ -104,13 +104,17 @@ def respond_with_constraints(
     found = solve(product(hidden / system.scale)) * system.scale
     unique = is_near(found[n:], hidden[n:], hidden)
 
-    correction = -solve(known)
-    blur = solve(ULPS * still.objective.eps * _terms(still, at, product) * scatter(at, 1))
-    accurate = is_near(found[:n], hidden[:n], hidden) & is_near(met, wanted, wanted)
+    def shifted(error: Array) -> Array:
+        return nudge((error, jax.tree.map(jnp.zeros_like, still.data)))
+
+    terms = jnp.max(jnp.stack([lax.abs(shifted(at * scatter(at, k) / 2)) for k in (1, 2)]), axis=0)
+    rounding, correction = ULPS * still.objective.eps * terms, -solve(known)
+    blur = solve(rounding * scatter(at, 3))
+    errors = lax.abs(correction) + lax.abs(blur)
+    shifts = lax.abs(shifted(correction)) + lax.abs(shifted(blur)) + rounding
     settled = jnp.concatenate([box.lower == box.upper, is_equality])
-    for error in (correction, blur):
-        shift = nudge((error, jax.tree.map(jnp.zeros_like, still.data)))
-        accurate &= jnp.all(_is_clear(at, known, error, shift, free, box) | settled)
+    accurate = is_near(found[:n], hidden[:n], hidden) & is_near(met, wanted, wanted)
+    accurate &= jnp.all(_is_clear(at, known, errors, shifts, free, box) | settled)
     there = jnp.concatenate([box.clip((at + correction)[:n]), (at + correction)[n:]])
     here, bent = (p(correction) / system.scale for p in (product, product_at(still, there)))
     accurate &= norm(bent - here) <= norm(here) / 10
@@ -135,13 +139,6 @@ def _has_second_derivatives(family: Family, w: Array) -> bool:
     return runnable(push, w, family.data) is not None
 
 
-def _terms(family: Family, w: Array, product: Callable[[Array], Array]) -> Array:
-    """About the size of what is added up in each condition."""
-    g = family.objective.gradient(Point(w[: family.objective.size]))
-    spread = lax.max(*(lax.abs(product(w * scatter(w, seed) / 2)) for seed in (2, 3)))
-    return spread + jnp.pad(lax.abs(g), (0, w.size - g.size))
-
-
 def _is_clear(w: Array, known: Array, error: Array, shift: Array, free: Array, box: Box) -> Array:
     """Which bounds and inequalities would stay as they are if w were wrong by a few times `error`.
 
@@ -149,9 +146,7 @@ def _is_clear(w: Array, known: Array, error: Array, shift: Array, free: Array, b
     """
     x, y = jnp.split(w, [box.lower.size])
     room = jnp.concatenate([lax.min(x - box.lower, box.upper - x), y])
-    return jnp.where(free, room, lax.abs(known)) > CLEARANCE * lax.abs(
-        jnp.where(free, error, shift)
-    )
+    return jnp.where(free, room, lax.abs(known)) > CLEARANCE * jnp.where(free, error, shift)
 
 
 def _random(leaf: Any, seed: int) -> Array:

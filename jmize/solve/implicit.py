@@ -25,7 +25,7 @@ from jmize.solve.response import Family, respond
 from jmize.stopping.status import is_success
 from jmize.tracing.pytree import replace
 from jmize.tracing.staging import numpy_promotion
-from jmize.tracing.tangents import pushforward
+from jmize.tracing.tangents import as_vector, pushforward
 from jmize.tracing.types import Array, PyTree, Scalar
 
 
@@ -97,6 +97,9 @@ def _with_constraints(
     dx, dg, d_aux, dc = _only_if(exists & response.accurate, (response.dx, dg, d_aux, response.dc))
     duals = response.dy, None if point.g is None else response.d_residual
     duals = _only_if(exists & response.accurate & response.unique, duals)
+    # In reverse mode, data that seem to play no part in a failed solve would still get 0.
+    lost = jnp.sum(as_vector([response.held, *d_data], x.dtype)) * jnp.where(solved, 0, jnp.nan)
+    dx, df = dx + lost, df + lost
     return ConstrainedPoint(dx, _only_if(exists, df), dg, d_aux, dc, *duals)
 
 

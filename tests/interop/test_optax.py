@@ -6,12 +6,18 @@ import pytest
 from flax import nnx, serialization
 
 import jmize
+from benchmarks.robustness import SPECIAL
 from jmize.methods.base import METHODS
 from tests.problems import START, rosenbrock, table
 
 
 @pytest.mark.parametrize(
-    "method", table((name for name, kind in METHODS.items() if kind.uses_gradient), "LBFGS", "NAG")
+    "method",
+    table(
+        (name for name, kind in METHODS.items() if kind.uses_gradient and name not in SPECIAL),
+        "LBFGS",
+        "NAG",
+    ),
 )
 def test_steps_are_those_of_minimize(method):
     tx, value_and_grad = jmize.to_optax(method), optax.value_and_grad_from_state(rosenbrock)

@@ -32,6 +32,11 @@ EVERYTHING = {
 }
 
 
+def parts(x, centre):
+    d = x - centre
+    return [jnp.arange(1, x.size + 1) ** 0.5 * d, d**2 / 5**0.5, jnp.sum(d) / 2**0.5, 2**0.5]
+
+
 def bowl(x, centre):
     d = x - centre
     return (
@@ -48,8 +53,16 @@ class Setup:
         self.method = method
         self.size = 1 if isinstance(method, jmize.Brent) else 3
         self.box = {"lower": -4.0, "upper": 5.0} if isinstance(method, jmize.Brent) else {}
+        if method.supports_constraints:
+            self.box = {"ineq": lambda x, *_: 9 - jnp.sum(jax.tree.leaves(x)[0])}
+        self.is_squares = isinstance(method, jmize.LevenbergMarquardt)
+        self.fn = self.objective(lambda bowl: bowl)
         self.centre = np.array([1.0, -0.5, 0.25])[: self.size]
         self.start = np.array([-1.0, 1.0, 2.0])[: self.size]
+
+    def objective(self, around):
+        """`around(bowl)`, or the same as a sum of squares."""
+        return jmize.squares(around(parts)) if self.is_squares else around(bowl)
 
     def check_solved(self, res, x, centre, atol):
         if isinstance(self.method, jmize.SANN):  # It cannot know that it has a solution.
@@ -69,18 +82,20 @@ def for_everything(*quick):
     return pytest.mark.parametrize("setup", table(EVERYTHING, *quick), indirect=True)
 
 
-@for_everything("SSBroyden", "Momentum", "NelderMead")
+@for_everything("SSBroyden")
 def test_vmap_and_both_drivers_equal_a_loop(setup):
     centres = np.stack(
         [setup.centre, 2 * setup.centre, setup.start, np.full(setup.size, np.nan), -setup.centre]
     )
     solve = jax.jit(
-        lambda centre: jmize.minimize(bowl, setup.start, setup.method, args=(centre,), **setup.box)
+        lambda centre: jmize.minimize(
+            setup.fn, setup.start, setup.method, args=(centre,), **setup.box
+        )
     )
     alone = [solve(centre) for centre in centres]
     mapped = jax.vmap(solve)(centres)
     wide = jmize.minimize_batch(
-        bowl,
+        setup.fn,
         setup.start,
         setup.method,
         args=(centres,),
@@ -99,13 +114,15 @@ def test_vmap_and_both_drivers_equal_a_loop(setup):
 
 
 @pytest.mark.float32
-@for_everything(*METHODS, "LBFGS-HagerZhang")
+@for_everything("SSBroyden", "LevenbergMarquardt", "LBFGS-HagerZhang")
 def test_float32_pytree_with_aux(setup):
-    def loss(par):
-        return bowl(jnp.append(par["a"], par["b"][0]), setup.centre * par["n"]), {"a": par["a"]}
+    def around(bowl):
+        return lambda p: (bowl(jnp.append(p["a"], p["b"][0]), setup.centre), {"a": p["a"]})
+
+    loss = around(bowl)
 
     par = {"a": jnp.float32(setup.start[0]), "b": [jnp.asarray(setup.start[1:])], "n": jnp.array(1)}
-    res = jmize.minimize(loss, par, setup.method, has_aux=True, **setup.box)
+    res = jmize.minimize(setup.objective(around), par, setup.method, has_aux=True, **setup.box)
     chex.assert_trees_all_equal_shapes_and_dtypes(res.par, par)
     setup.check_solved(res, np.append(res.par["a"], res.par["b"][0]), setup.centre, 5e-3)
     assert res.aux["a"] == res.par["a"]
@@ -115,7 +132,8 @@ def test_float32_pytree_with_aux(setup):
 
 @for_everything("LBFGS", "RNewton", "SANN")
 def test_step_is_traced_once_and_follows_minimize(setup, tmp_path):
-    opt = jmize.Optimizer(lambda x: bowl(x, setup.centre), setup.method, max_iter=6, **setup.box)
+    fn = setup.objective(lambda bowl: lambda x: bowl(x, setup.centre))
+    opt = jmize.Optimizer(fn, setup.method, max_iter=6, **setup.box)
     chex.clear_trace_counter()
     step = jax.jit(chex.assert_max_traces(opt.step, n=1))
     first = state = opt.init(setup.start)
@@ -136,7 +154,7 @@ def test_step_is_traced_once_and_follows_minimize(setup, tmp_path):
 @for_everything("SSBroyden", "TN", "Brent")
 def test_counts_are_real_and_budgets_hold(setup):
     values, gradients = Calls(), Calls()
-    fn, gr = values.of(bowl), gradients.of(bowl_gradient)
+    fn, gr = setup.objective(values.of), None if setup.is_squares else gradients.of(bowl_gradient)
 
     @jax.jit
     def solve(limits):
@@ -156,7 +174,7 @@ def test_counts_are_real_and_budgets_hold(setup):
         values.seen.clear()
         gradients.seen.clear()
         res = solve(free | {name: limit})
-        assert (len(values), len(gradients)) == (res.nf, res.ng)
+        assert (len(values), len(gradients) if gr else len(values)) == (res.nf, res.ng)
         assert {
             "max_iter": res.iter,
             "max_fn": res.nf,
@@ -176,7 +194,7 @@ def test_lowers_for_accelerators_without_the_host(setup):
     solve = jax.jit(
         lambda x: (
             jmize.minimize(
-                bowl, x, setup.method, args=(setup.centre.astype("f4"),), **setup.box
+                setup.fn, x, setup.method, args=(setup.centre.astype("f4"),), **setup.box
             ).par
         )
     )

@@ -8,12 +8,13 @@ import pytest
 
 import jmize
 from benchmarks import mgh
+from benchmarks.robustness import SPECIAL
 from jmize import Status
 from jmize.methods.base import METHODS
 from tests.problems import START, Calls, approx, rosenbrock, table
 
-# Brent takes one parameter, and annealing has no notion of convergence; they have their own tests.
-LOCAL = sorted(METHODS.keys() - {"Brent", "SANN"})
+# The others are for special kinds of problem, or have no notion of convergence.
+LOCAL = sorted(METHODS.keys() - SPECIAL)
 GRADIENT = [name for name in LOCAL if METHODS[name].uses_gradient]
 BOUNDED = [name for name in LOCAL if METHODS[name].supports_bounds]
 SEARCHING = [name for name in LOCAL if hasattr(METHODS[name], "line_search")]

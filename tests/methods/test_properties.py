@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jmize
+from benchmarks.robustness import SPECIAL
 from jmize.methods.base import METHODS
 from tests.problems import Calls, table
 
@@ -65,7 +66,7 @@ def budgeted(name):
 
 
 @pytest.mark.parametrize(
-    "name", table(sorted(METHODS.keys() - {"Brent"}), "SSBroyden", "NelderMead")
+    "name", table(sorted(METHODS.keys() - SPECIAL | {"SANN"}), "SSBroyden", "NelderMead")
 )
 @quick
 @given(

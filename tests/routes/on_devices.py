@@ -9,6 +9,7 @@ from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import jmize
+from benchmarks.robustness import SPECIAL
 from jmize.methods.base import METHODS
 
 
@@ -105,7 +106,7 @@ def split_parameters():
     def solve(method, **box):
         return jmize.minimize(loss, 0 * centre, method, args=(centre,), **box)
 
-    for name in METHODS.keys() - {"Brent"}:
+    for name in METHODS.keys() - SPECIAL | {"SANN"}:
         box = {"upper": 1} if METHODS[name].supports_bounds else {}
         par = jax.eval_shape(lambda name=name, box=box: solve(name, **box).par)
         assert par.sharding.spec == P("d")
