@@ -14,6 +14,7 @@ from jmize.loop.problem import Problem
 from jmize.loop.state import Run
 from jmize.routes import kernel
 from jmize.routes.lanes import solve_wide
+from jmize.routes.lapack import calls_lapack
 from jmize.tracing.control import when
 from jmize.tracing.devices import gathered
 from jmize.tracing.jaxprs import equations
@@ -51,6 +52,7 @@ class Route:
         jaxpr = self.nested.trace(leaves).jaxpr.jaxpr
         self.has_effects = bool(jaxpr.effects)
         self.small = kernel.is_small_and_plain(jaxpr)
+        self.factors = calls_lapack(jaxpr)
         self.calls_host = any("callback" in e.primitive.name for e in equations(jaxpr))
 
     def _nested(self, leaves: list[Any]) -> Run:
@@ -94,11 +96,12 @@ class Route:
         wanted: Array | None = None,
         *,
         outermost: bool = False,
+        on_cpu: bool = False,
     ) -> Run:
         """Jobs along axis 0 of the `mapped` leaves, by the named driver or the best one.
 
         A job that is not `wanted` pads the batch, and the host never hears of it.
-        `outermost` promises that no transformation surrounds the call.
+        `outermost` promises that no transformation surrounds the call, and `on_cpu` where it runs.
         """
 
         def own(leaves: list[Any]) -> list[Any]:
@@ -137,6 +140,8 @@ class Route:
             return {"sequential": sequential, "wide": wide}[name]()
         if self.calls_host:
             return sequential()
-        if self.small and kernel.on_one_device():
+        if on_cpu and (self.factors or (self.small and kernel.on_one_device())):
+            return sequential()
+        if (self.small or self.factors) and kernel.on_one_device():
             return lax.platform_dependent(cpu=sequential, default=wide)
         return wide()

@@ -12,6 +12,7 @@ import numpy as np
 from jmize.checks.extras import need
 from jmize.loop.state import Result
 from jmize.routes.kernel import compiler_options
+from jmize.routes.lapack import calls_lapack_on_batches
 from jmize.tracing.staging import call_compiled, compiled, settings
 from jmize.tracing.types import Array, PyTree, Scalar
 
@@ -41,6 +42,8 @@ def in_shares(
         for leaf in leaves[:-2]
     ]
     program = compiled(solve, treedef, settings(), **compiler_options())
+    if shares.workers > 1 and calls_lapack_on_batches(program.trace(*leaves, 0, 0).jaxpr.jaxpr):
+        shares = shares._replace(workers=1)
     # The caller may have set these for their own thread alone.
     x64, device = jax.dtypes.canonicalize_dtype(float) == np.float64, _default_device()
     placements: list[Any] = []

@@ -59,8 +59,8 @@ def minimize_batch(
             one axis more than its parameter, and a setting or tolerance that is a vector, are
             mapped over their first axis.
         driver: "sequential" solves one problem after another. "wide" runs `chunk_size` of them
-            side by side, one evaluation a trip, and refills finished lanes. By default small
-            problems on a CPU are sequential and all others wide.
+            side by side, one evaluation a trip, and refills finished lanes. On a CPU, small
+            problems and those that factor a matrix are sequential by default; all others are wide.
         chunk_size: The most problems that a core or a device works on at once, which bounds the
             working memory.
         workers: The host threads that share the batch outside `jit`: by default one a core, but
@@ -106,7 +106,7 @@ def minimize_batch(
     share = min(share, chunk_size or LARGEST_SHARE) if plan.driver != "wide" else share
     _check_needs(needs, plan, share)
     workers = min([workers, *(need.most // min(lanes, share) for need in needs if not need.kept)])
-    with detached(replace(plan, share=share), in_turn=in_turn) as bare:
+    with detached(replace(plan, share=share, on_cpu=on_cpu), in_turn=in_turn) as bare:
         return threads.in_shares(
             _solve_share, bare, threads.Shares(batch.size, share, workers), bar
         )
@@ -119,6 +119,8 @@ class _Plan:
     lanes: int = static()
     share: int = static(default=0)
     """The problems that a host thread takes at once, if threads do the work."""
+    on_cpu: bool = static(default=False)
+    """Whether those threads are known to run it on a CPU."""
 
 
 def _default_lanes(needs: list[Dense], on_cpu: bool) -> int:
@@ -163,6 +165,7 @@ def _solve_batch(plan: _Plan, batch: Batch, wanted: Array | None = None) -> Resu
         treedef, [leaf[0] if flag else leaf for leaf, flag in zip(leaves, mapped, strict=True)]
     )
     route = Route(one, keep=Run.without_memory)
-    runs = route.many(leaves, mapped, plan.driver, plan.lanes, wanted, outermost=plan.share > 0)
+    where = {"outermost": plan.share > 0, "on_cpu": plan.on_cpu}
+    runs = route.many(leaves, mapped, plan.driver, plan.lanes, wanted, **where)
     axes = jax.tree.unflatten(treedef, [0 if flag else None for flag in mapped])
     return jax.vmap(result_of, (axes, 0))(jobs, runs)

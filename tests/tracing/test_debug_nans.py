@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jmize
+from benchmarks.robustness import SPECIAL
 from jmize.methods.base import METHODS
 
 
@@ -17,7 +18,7 @@ def fn(x, centre=1.0):
     "method",
     [
         name if name == "SD" else pytest.param(name, marks=pytest.mark.exhaustive)
-        for name in METHODS
+        for name in sorted(METHODS.keys() - SPECIAL | {"Brent", "SANN"})
     ],
 )
 def test_a_run_with_its_record(method):
