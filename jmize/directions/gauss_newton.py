@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.directions.orthogonal import RANK_ULPS, damped_solution, reduced
+from jmize.directions.orthogonal import RANK_ULPS, damped_solution, in_blocks, reduced
 from jmize.problem.box import Box
 from jmize.problem.budget import Counts
 from jmize.problem.least_squares import LeastSquares
@@ -63,6 +63,7 @@ class Factored(NamedTuple):
     ) -> tuple[Point, "Factored", Counts]:
         """Evaluate the residuals and their Jacobian."""
         point, transposed, r, error, counts = objective.linearised(x, counts)
+        transposed, r = in_blocks(transposed, r)
         lengths = row_norms(transposed)
         unit = transposed / jnp.where(lengths > 0, lengths, 1)[:, None]
         factor = reduced(jnp.concatenate([unit, r[None]]), RANK_ULPS * objective.eps + error)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
@@ -12,6 +13,9 @@ from jmize.tracing.types import Array, Scalar
 
 FEW, SHORT = 24, 4096
 """Up to so many columns of such a length, a plain loop serves. Unlike LAPACK, it batches well."""
+
+TALL, BLOCK = 50_000, 800
+"""Columns of the first length no longer fit in a cache, and blocks of the second do."""
 
 RANK_ULPS = 16
 """What is left of a column is rounding error below so many units in the last place."""
@@ -60,6 +64,21 @@ def shortened(columns: Array) -> Array:
         return columns
     padded = jnp.pad(columns, ((0, 0), (0, max(count - length, 0))))
     return jnp.linalg.qr(padded.T, mode="r").T
+
+
+def in_blocks(columns: Array, b: Array) -> tuple[Array, Array]:
+    """A and b, shortened a block at a time if a CPU's cache calls for it (Demmel et al. 2012)."""
+    if b.size < TALL or len(columns) > FEW or jax.default_backend() != "cpu":
+        return columns, b
+
+    def rows(first: Scalar, count: int) -> Array:
+        parts = [lax.dynamic_slice_in_dim(part, first, count, 1) for part in (columns, b[None])]
+        return jnp.concatenate(parts).T
+
+    whole = b.size - b.size % BLOCK
+    factors = lax.map(lambda k: jnp.linalg.qr(rows(k, BLOCK), "r"), jnp.arange(0, whole, BLOCK))
+    short = jnp.concatenate([factors.reshape(-1, len(columns) + 1), rows(whole, b.size - whole)]).T
+    return short[:-1], short[-1]
 
 
 def reduced(columns: Array, floor: Scalar) -> Array:

@@ -44,7 +44,7 @@ def test_each_kind_is_solved_in_any_units(bits, name):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize(("rows", "n"), [(80, 40), (9000, 6), (900, 600)])
+@pytest.mark.parametrize(("rows", "n"), [(80, 40), (9000, 6), (60_001, 3), (900, 600)])
 def test_many_rows_or_columns_within_bounds(rows, n):
     """The last is too large for the Jacobian to be factored."""
     rng = np.random.default_rng(0)
