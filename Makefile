@@ -13,7 +13,7 @@ test: $(VENV)/.test
 	$(PYTEST) -m "not exhaustive"
 
 test-tables: $(VENV)/.test
-	$(PYTEST) -m exhaustive tests/methods tests/r
+	$(PYTEST) -m exhaustive tests/methods tests/r tests/constrained tests/fitting tests/test_docs.py
 
 test-all: $(VENV)/.test
 	$(PYTEST)
@@ -33,6 +33,7 @@ notebooks: $(VENV)/.docs
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.structured_speed
+	$(BIN)/python -m benchmarks.program_size
 
 robustness: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.fits

@@ -29,6 +29,8 @@ nav:
       - training.md
       - batches.md
       - bounds.md
+      - constraints.md
+      - fitting.md
       - derivatives.md
       - pictures.md
   - Coming from:

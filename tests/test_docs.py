@@ -5,7 +5,7 @@ import re
 import matplotlib
 import pytest
 
-from tests.problems import ROOT
+from tests.problems import ROOT, table
 
 PAGES = {
     path.name: blocks
@@ -15,7 +15,7 @@ PAGES = {
 
 
 @pytest.mark.float32
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize("page", table(PAGES, "README.md"))
 def test_code_blocks_run(page):
     matplotlib.use("Agg")
     names = {"__name__": "__main__"}

@@ -1,6 +1,5 @@
 """A point to analyse, given as parameters or as a result, which remembers how it was found."""
 
-import functools
 from typing import Any
 
 import jax
@@ -84,8 +83,7 @@ class Site:
 
 def _is_held(result: Result) -> Any:
     eq, ineq = (jax.tree.leaves(side) for side in result.multipliers)
-    pushes = [jnp.any(y != 0) for y in ineq]
-    return functools.reduce(jnp.logical_or, pushes, np.bool_(any(y.size for y in eq)))
+    return sum((jnp.count_nonzero(y) for y in ineq), np.int32(sum(y.size for y in eq))) > 0
 
 
 def remembered(result: Result, lower: PyTree, upper: PyTree, fixed: PyTree) -> Bounds | None:

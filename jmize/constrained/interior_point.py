@@ -111,11 +111,9 @@ class InteriorPoint(ConstrainedMethod, named=True):
         x, zero = point.x, jnp.zeros_like(point.f)
         slacks = jnp.zeros_like(point.c[objective.constraints.equalities :])
         z = jnp.zeros((2, x.size + slacks.size), x.dtype)
-        return Memory(
-            *(x, slacks, Duals(jnp.zeros_like(point.c), z, z, zero, zero)),
-            Scales.at_start(point, _box(objective, x)),
-            *(Filter.empty(zero), Phase.first(zero), zero + 1, True, True),
-        )
+        duals = Duals(jnp.zeros_like(point.c), z, z, zero, zero)
+        scales, phase = Scales.at_start(point, _box(objective, x)), Phase.first(zero)
+        return Memory(x, slacks, duals, scales, Filter.empty(zero), phase, zero + 1, True, True)
 
     def begin(self, objective: Objective, now: Iterate) -> _Attempt:
         point: ConstrainedPoint = now.point  # type: ignore[assignment]

@@ -1,6 +1,6 @@
 """The step that minimises linearised residuals within a radius and a box (Moré 1978)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -35,7 +35,7 @@ class _Pass(NamedTuple):
     damping: Scalar
     x: Array
     """The lowest point of the damped model so far, within the box."""
-    held: Array
+    held: Any
     number: Scalar
     bent: Scalar
     done: Scalar

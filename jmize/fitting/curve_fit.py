@@ -1,6 +1,5 @@
 """`curve_fit`: `minimize` on the squares of a model's residuals, and then their errors."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, Unpack
 
@@ -92,7 +91,7 @@ def curve_fit(
     extras = call_compiled(
         _extras, site, r, data.used.sum(), scaling, res.success & ~site.constrained
     )
-    return Fit(*(getattr(res, field.name) for field in dataclasses.fields(res)), *extras)
+    return Fit(res._run, res._carried, res._frame, res._bounds, *extras)
 
 
 def _check_options(model: Any, options: Keywords) -> None:

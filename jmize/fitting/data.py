@@ -78,7 +78,8 @@ class Data(NamedTuple):
 
 def _numbers(name: str, value: Any) -> Any:
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.result_type(value, float)).filled(np.nan)
+        value = np.ma.filled(value.astype(np.result_type(value, float)), np.nan)
+    array: Any
     try:
         array = jnp.asarray(value) if is_traced(value) else numbers_of(value)
         array = array if isinstance(array, jax.Array) else np.asarray(array)

@@ -45,7 +45,7 @@ def with_memory(problem: Problem, run: Run) -> Run:
     objective, method = problem.objective, problem.method
     if objective.constraints is not None:
         point, counts = _evaluate(problem, run.point.x, run.counts)
-        run = run._replace(point=run.point._replace(derivatives=point.derivatives), counts=counts)  # type: ignore[call-arg, attr-defined]
+        run = run._replace(point=run.point._replace(derivatives=point.derivatives), counts=counts)
     counts = run.counts.plus(method.init_price(objective, run.point.x))
     return strongly_typed(run._replace(memory=method.init(objective, run.point), counts=counts))
 
@@ -156,7 +156,7 @@ def _surveyed(problem: Problem, run: Run, origin: Array) -> Run:
     return in_place_when(due, close, run)
 
 
-def _evaluate(problem: Problem, x: Array, counts: Counts) -> tuple[Point, Counts]:
+def _evaluate(problem: Problem, x: Array, counts: Counts) -> tuple[Any, Counts]:
     """Evaluate a point that came from the user, inside the box if there is such a place."""
     objective, method = problem.objective, problem.method
     x = typed_together(x, objective.data)

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import inspect
 import numbers
-import operator
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -272,26 +271,6 @@ def returning(function: HostFunction, like: PyTree) -> Reaching:
 
 def _tree(function: Any, layout: Layout, par: PyTree, *args: Any) -> PyTree:
     return layout.unflatten(_call(function, _ReadTree(layout), par, args, layout.vector))
-
-
-def sample(function: HostFunction, par: PyTree, args: tuple[Any, ...]) -> PyTree:
-    """Call the function now, to learn the shapes of its result. Ones stand in for tracers."""
-
-    def plain(leaf: Any) -> Any:
-        if isinstance(leaf, Row):
-            return leaf.array.value[0, ...]
-        if isinstance(leaf, jax.core.Tracer | jax.ShapeDtypeStruct):
-            return np.ones(leaf.shape, leaf.dtype)
-        return np.array(leaf) if isinstance(leaf, jax.Array) else leaf
-
-    def as_given(tree: PyTree) -> PyTree:
-        leaves, treedef = jax.tree.flatten(in_order(tree), is_leaf=lambda v: isinstance(v, Row))
-        new = list(map(plain, leaves))
-        return tree if all(map(operator.is_, new, leaves)) else treedef.unflatten(new)
-
-    par = as_given(par)
-    with np.errstate(all="ignore"):
-        return function.fn(np.array(par) if is_number_list(par) else par, *map(as_given, args))
 
 
 def call_for_array(function: Any, like: Any, par: PyTree, args: tuple[Any, ...]) -> Any:

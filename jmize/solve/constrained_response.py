@@ -71,8 +71,8 @@ def respond_with_constraints(
 
     held = following(d_box)
     if not _has_second_derivatives(still, at):
-        lost = held * jnp.nan
-        return ConstrainedResponse(held[:n], *jnp.split(lost, [n]) * 2, True, False, False, False)
+        dx, dy = jnp.split(held * jnp.nan, [n])
+        return ConstrainedResponse(held[:n], dx, dy, dx, dy, True, False, False, is_known=False)
 
     def product_at(family: Family, w: Array) -> Callable[[Array], Array]:
         push = pushforward(lambda w: _conditions(family, w, family.data), w)

@@ -5,7 +5,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, TypedDict
 
-import jax
 import numpy as np
 
 from jmize.checks.extras import need
@@ -20,10 +19,11 @@ from jmize.methods.default import default_method
 from jmize.problem.box import Bounds
 from jmize.problem.budget import UNLIMITED, Budget, as_limit
 from jmize.problem.functions import Function, Functions
-from jmize.problem.host import HostFunction, sample
+from jmize.problem.host import HostFunction
 from jmize.problem.integers import warn_of_integers
 from jmize.problem.layout import Layout, is_number_list, list_as_array, widened
 from jmize.problem.order import by_name
+from jmize.problem.sampling import known_start, sample
 from jmize.problem.tables import is_table, numbers_of
 from jmize.stopping.tolerances import Tolerances
 from jmize.tracing.footprint import check_under_vmap
@@ -193,7 +193,7 @@ class Options:
             if known is not None:
                 return getattr(known.unflatten(np.zeros(known.size)), name)
             return sample(
-                function, layout.unflatten(_inside(layout, leaves, bounds), carried), args
+                function, layout.unflatten(known_start(layout, leaves, bounds), carried), args
             )
 
         functions = self.functions.with_shapes(sampled, layout.dtype)
@@ -223,24 +223,6 @@ class Options:
         if is_traced(self.max_iter):
             raise ValueError("store_progress needs a max_iter that is known at trace time.")
         return min(int(np.max(self.max_iter)), UNLIMITED - 1)
-
-
-def _inside(layout: Layout, leaves: Any, bounds: Bounds | None) -> Any:
-    """The start as a NumPy vector, as far as it is known, within the bounds that are."""
-
-    def known(values: Any, otherwise: float) -> Any:
-        pieces = []
-        for slot, value in zip(layout.slots, values, strict=True):
-            hidden = is_traced(value) or isinstance(value, jax.ShapeDtypeStruct)
-            value = np.real(otherwise if hidden else np.asarray(value))
-            value = value[0] if np.ndim(value) > len(slot.shape) else value
-            pieces += [np.broadcast_to(value, slot.shape).ravel()] * (1 + slot.is_complex)
-        return np.concatenate(pieces)
-
-    x = known(leaves, 1.0)
-    if bounds is not None:
-        x = np.clip(x, known(bounds.lower, -np.inf), known(bounds.upper, np.inf))
-    return x.astype(layout.dtype)
 
 
 def with_list_as_array(attempt: Callable[[PyTree], Any], par: PyTree) -> Any:

@@ -48,6 +48,7 @@ def test_trees_aux_maximize_and_the_record():
 
 
 @BOTH
+@pytest.mark.exhaustive
 def test_both_drivers_give_each_problem_its_own_answer_and_can_be_resumed(method):
     centres = np.array([[3, 4], [0.1, 0.2], [np.nan, 0], [0, -2]])
     answers = np.array([[0.6, 0.8], [0.1, 0.2], [0, 0], [0, -1]])
@@ -194,6 +195,7 @@ def test_constraints_that_allow_only_one_mode_of_autodiff():
         np.testing.assert_allclose(res.par, 2)
 
 
+@pytest.mark.exhaustive
 def test_it_lowers_for_accelerators_without_the_host():
     solve = jax.jit(lambda x: jmize.minimize(distance, x, args=(x + 1,), ineq=in_disc).par)
     module = jax.export.export(solve, platforms=("cuda", "tpu"))(np.ones(2, "f4")).mlir_module()

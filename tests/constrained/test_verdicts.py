@@ -128,7 +128,7 @@ SETUPS = [
     pytest.param(
         "AugmentedLagrangian", "float32", marks=[pytest.mark.float32, pytest.mark.exhaustive]
     ),
-    ("AugmentedLagrangian", "float64"),
+    pytest.param("AugmentedLagrangian", "float64", marks=pytest.mark.exhaustive),
 ]
 
 
@@ -173,7 +173,7 @@ def check(res, name, units=(1, 1)):
 @pytest.mark.parametrize(("method", "dtype"), SETUPS)
 def test_a_solution_is_found_and_is_one_again_on_a_restart(method, dtype, name):
     res = run(method, dtype, name)
-    if method and name in ("entropy from zeros",):  # It starts where it is told to: on the bound.
+    if method and name == "entropy from zeros":  # It starts where it is told to: on the bound.
         assert res.status == Status.FN_INF
         return
     check(res, name)

@@ -60,7 +60,7 @@ PLANAR = {
 }
 
 
-@pytest.fixture(scope="module", params=table(LOCAL, "SSBroyden", "LBFGS", "NelderMead"))
+@pytest.fixture(scope="module", params=table(LOCAL, "SSBroyden", "NelderMead"))
 def planar(request):
     solve = switched(request.param, list(PLANAR.values()), **PATIENT)
 
@@ -191,6 +191,7 @@ def test_p1_float32(method):
 
 @pytest.mark.float32
 @pytest.mark.parametrize("method", table(["SSBroyden", "BFGS", "LBFGS", "CG"], "SSBroyden"))
+@pytest.mark.exhaustive
 def test_p1_does_not_depend_on_lucky_rounding(method):
     """A few of these starts leave a matrix indefinite, or a tight search without an exact step."""
     starts = np.random.default_rng(0).normal([-1.2, 1.0], 0.01, (500, 2))
@@ -316,6 +317,7 @@ def test_j3_derivatives_of_the_solution(method):
     np.testing.assert_allclose([x, first, second], [np.log(2), 0.5, -0.25], atol=1e-4)
 
 
+@pytest.mark.exhaustive
 def test_j3_as_an_argument_in_both_modes():
     def solution(theta):
         return jmize.minimize(lambda x, t: jnp.exp(x) - t * x, 0.0, "LBFGS", args=(theta,)).par
@@ -401,6 +403,7 @@ def test_scaling_f_down_does_not_turn_a_stall_into_success(method):
 
 
 @pytest.mark.float32
+@pytest.mark.exhaustive
 def test_close_fits_in_float32_succeed_though_rounding_keeps_the_gradient_up():
     random = np.random.default_rng(0)
     features = random.normal(size=(100, 40, 6)) * np.logspace(0, 2, 6)

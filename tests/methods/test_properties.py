@@ -37,7 +37,10 @@ def one_step(kind, **settings):
 
 @pytest.mark.parametrize(
     "kind",
-    [jmize.MoreThuente, jmize.Rasmussen, jmize.Schmidt, jmize.HagerZhang, jmize.Backtracking],
+    table(
+        [jmize.MoreThuente, jmize.Rasmussen, jmize.Schmidt, jmize.HagerZhang, jmize.Backtracking],
+        jmize.MoreThuente,
+    ),
 )
 @quick
 @given(seed=seeds)
@@ -138,6 +141,7 @@ CONVEX = jax.jit(jax.value_and_grad(convex))
 
 
 @pytest.mark.parametrize("n", [40, 300])
+@pytest.mark.exhaustive
 def test_lbfgsb_in_compact_form_follows_scipy_step_for_step(n):
     def fn(x, design, target):
         return jnp.sum((design @ x - target) ** 2) + jnp.sum(x**4)

@@ -9,11 +9,13 @@ import pytest
 from scipy.optimize import rosen, rosen_der
 
 import jmize
-from tests.problems import START, Compilations, approx
+from tests.problems import START, Compilations, approx, table
 
 
 @pytest.mark.parametrize("gr", [None, rosen_der])
-@pytest.mark.parametrize("method", ["LBFGS", "TN", "Newton", "NelderMead"])
+@pytest.mark.parametrize(
+    "method", table(["LBFGS", "TN", "Newton", "NelderMead"], "TN", "NelderMead")
+)
 def test_any_method_with_honest_counts(method, gr):
     values = []
 

@@ -23,7 +23,7 @@ def valley(x, a):
     return (x[0] - a) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
 
 
-def four_devices(axis_type):
+def four_devices(axis_type, whole=True):
     jax.config.update("jax_enable_x64", True)
     mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType[axis_type],))
 
@@ -45,11 +45,13 @@ def four_devices(axis_type):
     solvers.append(
         jax.shard_map(lambda x, a: jax.vmap(one)(x, a).par, in_specs=P("d"), out_specs=P("d"))
     )
-    for solve in solvers:
+    for solve in solvers if whole else solvers[:1]:
         assert collectives(solve, starts, targets) == []
         np.testing.assert_allclose(
             np.asarray(jax.jit(solve)(starts, targets))[:, 0], targets, atol=1e-6
         )
+    if not whole:
+        return print("ok")
     assert batch(starts, targets).par.sharding.spec[0] == "d"
     assert np.asarray(jax.jit(jax.vmap(one))(starts, targets).success).all()
     uneven = batch(np.zeros((7, 2)), np.linspace(1, 2, 7), mesh=mesh)

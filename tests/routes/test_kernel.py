@@ -211,7 +211,7 @@ def test_a_large_constant_under_jit_does_not_abort_the_process():
 
 @pytest.mark.skipif(not HINTED, reason="This build of XLA gets no hint.")
 @pytest.mark.parametrize(
-    ("first", "count"), [(0, 3), pytest.param(3, 20, marks=pytest.mark.exhaustive)]
+    ("first", "count"), [(0, 2), pytest.param(2, 20, marks=pytest.mark.exhaustive)]
 )
 def test_random_programs_agree_with_the_hint_off(first, count):
     hinted = run_python(f"from tests.routes.random_programs import main; main({first}, {count})")

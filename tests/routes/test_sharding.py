@@ -6,13 +6,18 @@ import subprocess
 
 import pytest
 
-from tests.problems import ROOT, python_command, run_python, table
+from tests.problems import ROOT, python_command, run_python
 
 IMPORT = "from tests.routes.on_devices import *"
 FOUR_DEVICES = {"JAX_NUM_CPU_DEVICES": "4", "XLA_FLAGS": "--xla_backend_optimization_level=0"}
 
 
-@pytest.mark.parametrize("axis_type", table(["Auto", "Explicit"], "Explicit"))
+def test_a_batch_on_four_devices_needs_no_communication():
+    assert run_python(f"{IMPORT}; four_devices('Explicit', False)", **FOUR_DEVICES) == "ok\n"
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("axis_type", ["Auto", "Explicit"])
 def test_four_devices(axis_type):
     code = f"{IMPORT}; four_devices({axis_type!r})"
     assert run_python(code, **FOUR_DEVICES) == "ok\n"

@@ -19,7 +19,9 @@ def shifted(x, a):
 
 @pytest.mark.parametrize("jit", table([False, True], False))
 @pytest.mark.parametrize(
-    ("driver", "chunk_size"), [(None, None), ("sequential", 5), ("wide", 4), ("wide", 64)]
+    ("driver", "chunk_size"),
+    [(None, None), ("wide", 4)]
+    + [pytest.param(*p, marks=pytest.mark.exhaustive) for p in (("sequential", 5), ("wide", 64))],
 )
 def test_every_driver_gives_each_problem_its_own_answer(driver, chunk_size, jit):
     def solve(starts, targets):
@@ -127,6 +129,7 @@ def test_many_problems_need_no_more_working_memory_than_a_chunk(driver):
     np.testing.assert_allclose(res.par, targets, atol=1e-7)
 
 
+@pytest.mark.exhaustive
 def test_keys_in_par_and_aux_come_back_with_their_problems():
     keys = jax.random.split(jax.random.key(0), 7)
     res = jmize.minimize_batch(

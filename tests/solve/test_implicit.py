@@ -51,6 +51,7 @@ def test_a_large_problem_forms_no_matrix():
     assert jax.grad(total)(3.0) == approx(6)
 
 
+@pytest.mark.exhaustive
 def test_a_penalty_is_tuned_by_its_hypergradient():
     design, y = ridge_data(20)
 

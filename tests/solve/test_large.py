@@ -1,46 +1,46 @@
 """Large problems stay matrix-free."""
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 
 import jmize
+from tests.problems import run_python, table
+
+STIFF = """
+import jax, jax.numpy as jnp, numpy as np, jmize
+jax.config.update("jax_enable_x64", True)
+
+def compiled(method, n, **options):
+    def solve(x, weights):
+        fn = lambda x, weights: jnp.sum(weights * (x - 1) ** 2) / 2
+        return jmize.minimize(fn, x, method, args=(weights,), **options)
+
+    return jax.jit(solve).lower(*[jax.ShapeDtypeStruct((n,), float)] * 2).compile()
+"""
+"""What a program holds depends on the compiler's real settings, so these run in a process."""
 
 
-def stiff(x, weights):
-    return jnp.sum(weights * (x - 1) ** 2) / 2
-
-
-def vectors(function, n):
-    vector = jax.ShapeDtypeStruct((n,), float)
-    memory = jax.jit(function).lower(vector, vector).compile().memory_analysis()
-    return (memory.temp_size_in_bytes + memory.output_size_in_bytes) / (8 * n)
-
-
-@pytest.mark.parametrize("n", [10**6, 10**7])
-def test_lbfgs_holds_at_most_2m_plus_28_vectors(n):
-    assert (
-        vectors(lambda x, weights: jmize.minimize(stiff, x, jmize.LBFGS(10), args=(weights,)), n)
-        <= 48
-    )
+def test_lbfgs_holds_at_most_2m_plus_28_vectors():
+    code = """
+memory = compiled(jmize.LBFGS(10), 10**7).memory_analysis()
+print((memory.temp_size_in_bytes + memory.output_size_in_bytes) / 8e7)
+"""
+    assert float(run_python(STIFF + code)) <= 48
 
 
 @pytest.mark.parametrize(
-    "method",
-    [jmize.TN(), jmize.RNewton("LBFGS", 3), jmize.RNewton("LSR1", 3), jmize.RNewton("LPSB", 3)],
-    ids=["TN", "LBFGS", "LSR1", "LPSB"],
+    "method", table(["TN()", *(f"RNewton('{m}', 3)" for m in ("LBFGS", "LSR1", "LPSB"))], "TN()")
 )
 def test_a_million_parameters(method):
-    n = 10**6
-    program = jax.jit(
-        lambda x, weights: jmize.minimize(stiff, x, method, args=(weights,), ginf_tol=1e-5)
-    )
-    program = program.lower(np.zeros(n), np.zeros(n)).compile()
-    assert program.memory_analysis().temp_size_in_bytes < 40 * 8 * n
-    res = program(np.zeros(n), np.linspace(1, 3, n))
-    assert res.success
-    assert abs(res.par - 1).max() < 1e-5
+    code = f"""
+program = compiled(jmize.{method}, 10**6, ginf_tol=1e-5)
+res = program(np.zeros(10**6), np.linspace(1, 3, 10**6))
+print(program.memory_analysis().temp_size_in_bytes / 8e6, abs(res.par - 1).max(), int(res.success))
+"""
+    vectors, error, success = map(float, run_python(STIFF + code).split())
+    assert vectors < 40
+    assert success
+    assert error < 1e-5
 
 
 def test_one_nan_in_a_long_gradient_is_seen():

@@ -7,7 +7,7 @@ import pytest
 
 import jmize
 from jmize import Status
-from tests.problems import START, Calls, approx, rosenbrock, rosenbrock_gradient, run_python
+from tests.problems import START, Calls, approx, rosenbrock, rosenbrock_gradient, run_python, table
 
 
 @pytest.mark.parametrize(
@@ -96,7 +96,9 @@ def test_named_gradient_rules(rule, each):
     assert each * res.ng <= res.nf <= 2 * each * res.ng
 
 
-@pytest.mark.parametrize("rule", ["forward", "backward", "central", "richardson"])
+@pytest.mark.parametrize(
+    "rule", table(["forward", "backward", "central", "richardson"], "richardson")
+)
 def test_differences_stay_in_the_box(rule):
     calls, lower, upper = Calls(), np.array([0, 0.5, 1 - 1e-9]), np.array([1, 0.5, 1])
     res = jmize.minimize(

@@ -239,7 +239,10 @@ def test_half_precision_is_judged_at_its_own_resolution(dtype):
             np.testing.assert_allclose(np.asarray(res.par, float), target, rtol=rtol)
 
 
-@pytest.mark.parametrize("bits", [pytest.param(32, marks=pytest.mark.float32), 64])
+@pytest.mark.parametrize(
+    "bits",
+    [pytest.param(32, marks=pytest.mark.float32), pytest.param(64, marks=pytest.mark.exhaustive)],
+)
 def test_a_controller_that_has_settled_keeps_succeeding(bits):
     """The plan becomes far too small to change the state that it is added to."""
 

@@ -1,6 +1,7 @@
 """A large Hessian in O(n) storage: a few probes find each entry's scale, and conjugate gradients in
 those scales choose a bounded number of directions to sound."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -25,7 +26,8 @@ or has fallen by this factor in its square."""
 SCALING_PROBES, LARGEST_RESCALING = 10, 300.0
 
 
-class _NoBasis(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class _NoBasis:
     """Conjugate gradients make each direction conjugate beforehand, and so need no vectors here."""
 
     stiffness: Array
@@ -33,7 +35,10 @@ class _NoBasis(NamedTuple):
     def shares(self, y: Array) -> Array:
         return jnp.zeros((), y.dtype)
 
-    shares_of_step = step = change = shares
+    def step(self, shares: Array) -> Array:
+        return shares
+
+    shares_of_step, change = shares, step
 
 
 class _Progress(NamedTuple):
