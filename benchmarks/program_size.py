@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from benchmarks.workloads import rosenbrock
 from jmize.loop import iteration
+from jmize.loop.problem import Problem
 from jmize.solve.options import Options
 from jmize.tracing.jaxprs import equations
 
@@ -29,19 +30,31 @@ class Size(NamedTuple):
     conditionals: int
 
 
-def size_of(name: str) -> Size:
-    """For Rosenbrock's function of 10 parameters. The iteration leaves out the survey."""
+def _opened(name: str) -> tuple[Problem, jax.Array]:
+    """For Rosenbrock's function of 10 parameters."""
     (method, options), x = SOLVES[name], jnp.zeros(10)
-    problem, _ = Options.of(rosenbrock, method, options).first_problem(x, ())
+    return Options.of(rosenbrock, method, options).first_problem(x, ())[0], x
 
-    def first(x: jax.Array) -> Any:
-        return iteration.start(problem.opened(x), x)
 
-    whole = jax.make_jaxpr(lambda x: iteration.complete(problem.opened(x), first(x)))(x)
+def equations_of(name: str) -> int:
+    """In the traced solve, at any depth."""
+    problem, x = _opened(name)
+
+    def solve(x: jax.Array) -> Any:
+        opened = problem.opened(x)
+        return iteration.complete(opened, iteration.start(opened, x))
+
+    return len(list(equations(jax.make_jaxpr(solve)(x).jaxpr)))
+
+
+def size_of(name: str) -> Size:
+    """The iteration leaves out the survey."""
+    problem, x = _opened(name)
+    run = jax.eval_shape(lambda x: iteration.start(problem.opened(x), x), x)
     once = jax.jit(lambda run, x: iteration.iterate(problem.opened(x), run, x))
-    text = once.lower(jax.eval_shape(first, x), x).compile().as_text() or ""
+    text = once.lower(run, x).compile().as_text() or ""
     kernels, branches = (len(re.findall(rf" {op}\(", text)) for op in ("fusion", "conditional"))
-    return Size(len(list(equations(whole.jaxpr))), kernels, branches)
+    return Size(equations_of(name), kernels, branches)
 
 
 def main() -> None:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from benchmarks import mgh
+from benchmarks import mgh, program_size
 from tests.problems import ROOT, run_python
 
 LAYERS = [
@@ -46,6 +46,21 @@ def test_mgh_problem_matches_its_recorded_values(name):
         np.testing.assert_allclose(
             g, check["gradient"], atol=1e-10 * np.abs(check["gradient"]).max()
         )
+
+
+@pytest.mark.parametrize(
+    ("name", "equations"), [("default", 1950), ("default, bounded", 2700), ("`LBFGS`", 1820)]
+)
+def test_a_solve_does_not_grow(name, equations):
+    assert program_size.equations_of(name) <= equations
+
+
+@pytest.mark.exhaustive
+def test_an_iteration_does_not_grow():
+    code = "from benchmarks.program_size import *; print(*size_of('default')[1:])"
+    kernels, conditionals = map(int, run_python(code).split())
+    assert kernels <= 95
+    assert conditionals <= 4
 
 
 @pytest.mark.exhaustive

@@ -216,6 +216,27 @@ def test_what_float32_cannot_resolve_is_a_failure_that_names_float64(degree):
     assert ratio < 1.01 if res.success else "jax_enable_x64" in res.message
 
 
+@pytest.mark.float32
+def test_a_nearly_collinear_likelihood_in_any_order_of_its_rows():
+    """Probes along its soft directions are so long that the spread's slope is not linear."""
+    rng = np.random.default_rng(0)
+    year = np.arange(1947.0, 1963)
+    columns = [size * (year - 1930 + rng.normal(0, 0.7, 16)) for size in (4, 1.6e4, 130, 5e3)]
+    design = np.column_stack([np.ones(16), *columns, year]).astype("f4")
+    y = (6.5e4 + 700 * (year - 1955) + rng.normal(0, 300, 16)).astype("f4")
+
+    def nll(p, design, y, xp=jnp):
+        return xp.sum(p[6] + ((y - design @ p[:6]) * xp.exp(-p[6])) ** 2 / 2)
+
+    scaled = design / design.max(axis=0).astype(float)
+    least = 8 + 8 * np.log(np.linalg.lstsq(scaled, y.astype(float))[1][0] / 16)
+    orders = [rng.permutation(16) for _ in range(100)]
+    res = jmize.minimize_batch(nll, np.zeros((100, 7)), args=(design[orders], y[orders]))
+    gaps = [nll(p, design, y, np) - least for p in np.asarray(res.par, float)[res.success]]
+    assert len(gaps) >= 97
+    assert max(gaps) < 0.05
+
+
 def test_float64_resolves_it():
     res, ratio = polynomial_fit(3)
     assert res.success, res

@@ -164,7 +164,7 @@ def _weighed(
     return _Pass(noise._replace(level=level), last.number + 1, again & complete, finding)
 
 
-def _is_coarse(noise: Noise, size: Scalar, share: float = ROUGHEST / WINDOW**2) -> Scalar:
+def _is_coarse(noise: Noise, size: Scalar, share: float = ROUGHEST / WINDOW) -> Scalar:
     """Whether rounding x costs over this `share` of an f of this `size` that has not vanished."""
     return (WINDOW * noise.grain < size) & (share * size < noise.grain)
 
