@@ -158,16 +158,18 @@ class Barrier(NamedTuple):
         distances = jnp.maximum(model.walls.distances(model.v) - ULPS * eps * model.sizes, 0)
         # What is left of a gap is cushion and rounding, which no step can close.
         mu = duals.z * (gaps - distances)
-        step, decrement = self.system.step(self.gradient(mu), model.h)
+        step, decrement = self.system.step(self.gradient(mu), model.sure_h(ULPS))
         closing = model.walls.inward(self.system.units * step)
         y, z = self.multipliers(mu, step)
 
         bend = dot(self.stiffness * model.sizes, model.sizes)
         noise = ULPS * eps * (model.magnitude + eps * bend) + eps**4 * duals.first_mu
+        # Multipliers can grow without limit, so the start's scale caps what they add.
+        first = duals.first_mu * model.walls.count / FIRST_SHARE
+        noise += eps * lax.min(dot(lax.abs(duals.y), model.terms), first) * ~model.restoring
         noise += jnp.finfo(noise.dtype).tiny / eps
         pulls = jnp.maximum(-z, 0)
-        give = pulls / (self.stiffness + duals.mu / model.lengths / model.lengths)
-        release = jnp.sum(pulls * jnp.fmin(give, model.lengths))
+        release = jnp.sum(pulls * jnp.fmin(pulls * self._softness(), model.lengths))
         error = decrement + jnp.sum(lax.max(duals.z, z) * distances) + release
 
         holds = model.walls.exists & (z > duals.z / 2)
@@ -180,6 +182,14 @@ class Barrier(NamedTuple):
         touches = holds & (distances + closing < distances / 10 + (gaps - distances) / 2)
         return Assessment(error, noise, bend, y, z, holds, touches, can_leap, next_mu)
 
+    def _softness(self) -> Array:
+        """How far a unit force would move each entry. A slack gives way as its parameters do."""
+        model, n = self.model, self.model.parameters
+        own = 1 / (self.stiffness + self.duals.mu / model.lengths / model.lengths)[:n]
+        slopes = model.jacobian[model.h.size - model.v.size + n :, :n]
+        borrowed = jnp.where(model.restoring, 1 / self.stiffness[n:], dot(slopes * slopes, own))
+        return jnp.concatenate([own, borrowed])
+
     def least_mu(self, found: Assessment) -> Scalar:
         """At which the duality gap is well within the noise."""
         return found.noise / (10 * self.model.walls.count)
@@ -188,7 +198,9 @@ class Barrier(NamedTuple):
         """With a lower mu, if the point is near enough to the minimum for the present one."""
         model, duals, mu, count = self.model, self.duals, self.duals.mu, self.model.walls.count
         excess = model.beyond_rounding(model.h)
-        left = self.system.step(self.gradient(mu), model.h)[1] + dot(lax.abs(duals.y), excess)
+        left = self.system.step(self.gradient(mu), model.sure_h(ULPS))[1] + dot(
+            lax.abs(duals.y), excess
+        )
         left += duals.first_mu * count * dot(model.weights, excess) ** 2
         least = jnp.where(brisk & self.system.is_convex, FASTEST, SLOWEST).astype(mu.dtype) * mu
         lower = lax.max(lax.min(SLOWEST * mu, found.next_mu), lax.max(least, left / count / 1000))
@@ -200,7 +212,7 @@ class Barrier(NamedTuple):
         """Newton's step and, at a saddle that it would not leave, one down the saddle."""
         model, duals, system, curvature = self.model, self.duals, self.system, self.system.curvature
         g = self.gradient(duals.mu)
-        step, decrement = system.step(g, model.h)
+        step, decrement = system.step(g, model.sure_h(1))
         along = dot(system.units * g, curvature.downward)
         energy = lax.max(jnp.sum(duals.z * self.gaps), lax.max(duals.mu, model.magnitude / 100))
         length = lax.sqrt(energy / curvature.shift)

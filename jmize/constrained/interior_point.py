@@ -126,9 +126,9 @@ class InteriorPoint(ConstrainedMethod, named=True):
         barrier = barrier.lowered(found, memory.brisk)
         model, same_mu = barrier.model, barrier.duals.mu == memory.duals.mu
 
-        # A run that has stalled once may have a quadratic written out, whose terms cancel.
+        # It may be a quadratic that is written out, whose terms cancel.
         haze = model.eps**0.5 * model.magnitude
-        haze += jnp.where(memory.phase.stalled_at < jnp.inf, ULPS * model.eps * found.bend, 0)
+        haze += jnp.where(memory.phase.troubled, ULPS * model.eps * found.bend, 0)
         line = Line(
             *(barrier, found, barrier.step()),
             select(same_mu, memory.filter, Filter.empty(memory.filter.ceiling)),
@@ -184,7 +184,9 @@ class InteriorPoint(ConstrainedMethod, named=True):
             barrier, line.found, search.failed, jammed & ~model.is_nearly_feasible, length
         )
         leapt = moved & line.found.can_leap & (search.trials == 1) & (search.alpha == 1)
-        after = after._replace(phase=phase._replace(leapt=(phase.leapt | leapt) & ~phase.fresh))
+        troubled = phase.troubled | ((search.backtracks > 3) & model.is_nearly_feasible)
+        phase = phase._replace(leapt=(phase.leapt | leapt) & ~phase.fresh, troubled=troubled)
+        after = after._replace(phase=phase)
         memory = select(pushes, memory._replace(x=point.x), after)
 
         status = first_that_holds(

@@ -200,6 +200,11 @@ class Model:
         """The sizes of residuals, less their noise."""
         return jnp.maximum(lax.abs(h) - ULPS * self.eps * self.terms, 0)
 
+    def sure_h(self, ulps: float) -> Array:
+        """Without the residuals that are only rounding. Removing those could take a long step, or
+        large multipliers, where constraints are nearly dependent."""
+        return jnp.where(lax.abs(self.h) > ulps * self.eps * self.terms, self.h, 0)
+
     def infeasibility(self, h: Array) -> Scalar:
         """One number for the residuals `h`, or for each row of them."""
         return jnp.sum(self.weights * self.beyond_rounding(h), axis=-1)

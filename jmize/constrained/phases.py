@@ -38,16 +38,18 @@ class Phase(NamedTuple):
     """The length of the weighted residuals at which restoration ends."""
     stalled_at: Scalar
     """The value at which the run last stalled at a feasible point, and began again."""
+    troubled: Scalar
+    """Whether a search has ever had to go far back, so that f may be noisier than it looks."""
 
     @classmethod
     def first(cls, like: Scalar) -> "Phase":
         """Before any iteration."""
         inf, zero = jnp.full_like(like, jnp.inf), jnp.int32(0)
-        return cls(False, True, False, jnp.stack([inf, inf]), zero, zero, inf, inf)
+        return cls(False, True, False, jnp.stack([inf, inf]), zero, zero, inf, inf, False)
 
     def begun(self, restoring: Scalar) -> "Phase":
         """The start of another."""
-        kept = {"target": self.target, "stalled_at": self.stalled_at}
+        kept = {"target": self.target, "stalled_at": self.stalled_at, "troubled": self.troubled}
         return Phase.first(self.target)._replace(restoring=restoring, **kept)
 
 

@@ -97,7 +97,7 @@ def survey(
         return found
     # Slopes from values with under three digits cannot follow a valley, unless f is all noise.
     f, slope = lax.abs(point.f), dot(lax.abs(site.g), site.grain)
-    vanished = f <= measured.margin + measured.grain + MARGIN * slope
+    vanished = f <= lax.max(measured.level, MARGIN * slope)
     coarse = (measured.level > ROUGHEST * f) & ~vanished
     return found._replace(solved=found.solved & ~coarse, unresolved=found.unresolved | coarse)
 
