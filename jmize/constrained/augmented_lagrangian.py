@@ -1,11 +1,12 @@
 """The method of multipliers, safeguarded as in Birgin and Martínez (2014)."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.constrained.base import ULPS, ConstrainedMethod, positive_or, ratio
+from jmize.constrained.base import ULPS, ConstrainedMethod, positive_or
 from jmize.constrained.merit import Merit
 from jmize.loop import iteration
 from jmize.loop.problem import Problem
@@ -31,8 +32,9 @@ GOOD, POOR = 0.25, 0.9
 """The penalty grows tenfold unless the violation falls by the first factor, and a hundredfold
 unless it falls by the second."""
 
-OUTGROWN = 4
-"""The penalties are scaled afresh when a constraint has grown by this factor."""
+MISMATCH, MOST_RESCALES = 16, 8
+"""The penalties are set afresh when the point suggests others that differ by this factor. Near a
+solution at 0 it would do so for ever."""
 
 SAMPLES = 4
 """Random moves, from which the size of each constraint is estimated."""
@@ -41,18 +43,51 @@ MOST_FAILURES = 3
 """Inner solves in a row that end with neither a solution nor less violation."""
 
 
+class Scales(NamedTuple):
+    """How much f and each constraint change when the parameters move by their own size."""
+
+    stiffness: Scalar
+    """For f, and a typical parameter."""
+    weights: Array
+    """One over that for each constraint, and all of them."""
+
+    @classmethod
+    def at(cls, objective: Objective, point: ConstrainedPoint, old: "Scales") -> "Scales":
+        """What shows no change keeps its `old` scale. The moves are long, since a constraint may
+        have no slope where it starts."""
+        x = point.x
+        lengths = jnp.where(jnp.any(x != 0), lax.abs(x), 1)
+        change = lax.abs(point.f)
+        if point.g is not None:
+            moving = jnp.sum(lengths > 0).astype(x.dtype)
+            change = row_norms((point.g * lengths)[None])[0] / lax.sqrt(moving)
+        moves = lax.max(_changes(objective, point, 0 * x, lengths, 0.25), lax.abs(point.c))
+        return cls(positive_or(change, old.stiffness), positive_or(1 / moves, old.weights))
+
+    @property
+    def penalties(self) -> Array:
+        """Those that are as stiff as f."""
+        return self.stiffness * self.weights * self.weights
+
+
 class Memory(NamedTuple):
-    """The penalties are `level` times `stiffness` times the squares of the `weights`."""
+    """The penalties are `level` times those of the `scales`."""
 
     y: Array
     level: Scalar
-    stiffness: Scalar
-    weights: Array
+    scales: Scales
+    rescales: Scalar
     first_terms: Array
     """The first size that each constraint showed. Its terms may since have shrunk to nothing."""
     error: Scalar
     """The length of the last weighted shortfalls."""
     failures: Scalar
+
+    @classmethod
+    def fresh(cls, scales: Scales, rescales: Scalar, first_terms: Array) -> "Memory":
+        """With no multipliers."""
+        y, level = jnp.zeros_like(first_terms), jnp.full_like(scales.stiffness, FIRST_LEVEL)
+        return cls(y, level, scales, rescales, first_terms, level * jnp.inf, 0 * rescales)
 
 
 @pytree
@@ -110,59 +145,22 @@ class AugmentedLagrangian(ConstrainedMethod, named=True):
         return constraints.point(point, constraints.values(x), y), counts
 
     def init(self, objective: Objective, point: ConstrainedPoint) -> Memory:  # type: ignore[override]
-        level, terms = jnp.full_like(point.f, FIRST_LEVEL), _terms(objective, point)
-        scales = _stiffness(point), _weights(objective, point)
-        return Memory(point.multipliers, level, *scales, terms, level * jnp.inf, jnp.int32(0))
+        blind = Scales(positive_or(lax.abs(point.f), 1), jnp.ones_like(point.c))
+        scales = Scales.at(objective, point, blind)
+        return Memory.fresh(scales, jnp.int32(0), _terms(objective, point))
 
     def finish(self, objective: Objective, now: Iterate, attempt: None) -> Move:
-        before: ConstrainedPoint = now.point  # type: ignore[assignment]
-        memory, eps = now.memory, objective.eps
-        penalties = memory.level * (memory.stiffness * memory.weights) * memory.weights
-        merit = Merit.of(objective, memory.y, penalties)
-        run = self._minimised(replace(merit, budget=objective.budget.less(now.counts)), before.x)
+        memory = now.memory
+        merit = Merit.of(objective, memory.y, memory.level * memory.scales.penalties)
+        budget = objective.budget.less(now.counts)
+        run = self._minimised(replace(merit, budget=budget), now.point.x)
         # Too weak a penalty can leave no minimum at all.
         ran_off = run.status == Status.FN_INF.value
-        x = select(ran_off, before.x, run.answer.x)
-        c = Constraints.of(objective).values(x)
-        y = select(ran_off, memory.y, merit.multipliers(c))
+        x = select(ran_off, now.point.x, run.answer.x)
+        y = select(ran_off, memory.y, merit.multipliers(Constraints.of(objective).values(x)))
         point, counts = self.evaluate(objective, x, now.counts.plus(run.counts), y)
-
-        short, terms = lax.abs(merit.shortfalls(c)), _terms(objective, point)
-        error, weights = norm(memory.weights * short), _weights(objective, point)
-        # A penalty that is far stiffer than was meant looks like a wall to the inner verdict.
-        outgrown = jnp.any(OUTGROWN * weights < memory.weights)
-        solved, stagnant = is_success(run.status) & ~outgrown, ~(error < POOR * memory.error)
-        near = jnp.all(short <= eps**0.5 * terms + ULPS * eps * memory.first_terms)
-        feasible = jnp.all(short <= eps ** (2 / 3) * terms) | (near & stagnant)
-        size = lax.max(lax.abs(point.f), memory.stiffness)
-        dominant = eps**0.5 * dot(penalties * short, short) > size
-        failures = (memory.failures + 1) * (~solved & (stagnant | near) & ~ran_off & ~outgrown)
-        status = first_that_holds(
-            [
-                (solved & feasible, Status.PRECISION),
-                (solved & stagnant & dominant & ~near, Status.INFEASIBLE),
-                (ran_off & (memory.level * eps > 1), Status.FN_INF),
-                (is_budget(run.status) & (run.status != Status.MAX_ITER.value), run.status),
-                (failures >= MOST_FAILURES, Status.STALLED),
-            ]
-        )
-
-        growth = jnp.where(stagnant | ran_off, 100, jnp.where(error > GOOD * memory.error, 10, 1))
-        memory = memory._replace(
-            y=y,
-            level=memory.level * jnp.where(near & ~ran_off & (stagnant | ~solved), 1, growth),
-            error=select(ran_off, memory.error, error),
-            failures=failures,
-            first_terms=positive_or(memory.first_terms, terms),
-        )
-        scaled = memory._replace(
-            stiffness=_stiffness(point),
-            weights=weights,
-            level=now.memory.level,
-            error=error + jnp.inf,
-        )
-        memory = select(outgrown, scaled, memory)
-        return Move(point, memory, counts, moved=solved & near, status=status)
+        status, near, memory = _judged(objective, memory, merit, point, run.status)
+        return Move(point, memory, counts, moved=near, status=status)
 
     def rebase(self, objective: Objective, memory: Memory, point: Any) -> Memory:
         return memory._replace(failures=0 * memory.failures)
@@ -187,24 +185,49 @@ class AugmentedLagrangian(ConstrainedMethod, named=True):
         return iteration.complete(problem, iteration.start(problem, x))
 
 
-def _lengths(x: Array) -> Array:
-    typical = positive_or(ratio(jnp.sum(lax.abs(x)), jnp.sum(x != 0).astype(x.dtype)), 1)
-    return positive_or(lax.abs(x), typical)
+def _judged(
+    objective: Objective, memory: Memory, merit: Merit, point: ConstrainedPoint, inner: Scalar
+) -> tuple[Scalar, Scalar, Memory]:
+    """The status after a solve that ended as `inner`, whether it is nearly a solution, and the
+    memory for the next."""
+    eps, ran_off, scales = objective.eps, inner == Status.FN_INF.value, memory.scales
+    short, terms = lax.abs(merit.shortfalls(point.c)), _terms(objective, point)
+    error = norm(scales.weights * short)
+    stagnant = ~(error < POOR * memory.error)
+    near = jnp.all(short <= eps**0.5 * terms + ULPS * eps * memory.first_terms)
+    feasible = jnp.all(short <= eps ** (2 / 3) * terms) | (near & stagnant)
 
+    suited = Scales.at(objective, point, scales)
+    factors = lax.abs(jnp.log(suited.penalties / scales.penalties))
+    misfit = ~jnp.all(factors <= math.log(MISMATCH)) & (memory.rescales < MOST_RESCALES)
+    # To the inner verdict, a penalty that is far stiffer than f looks like a wall to stop at.
+    highest = FIRST_LEVEL / eps**0.5
+    solved = is_success(inner) & ~misfit
+    trusted = solved & (memory.level <= highest)
+    size = lax.max(lax.abs(point.f), scales.stiffness)
+    dominant = eps**0.5 * dot(merit.penalties * short, short) > size
+    failures = (memory.failures + 1) * (~is_success(inner) & (stagnant | near) & ~ran_off & ~misfit)
+    status = first_that_holds(
+        [
+            (trusted & feasible, Status.PRECISION),
+            (solved & stagnant & dominant & ~near, Status.INFEASIBLE),
+            (ran_off & (memory.level * eps**2 > 1), Status.FN_INF),
+            (is_budget(inner) & (inner != Status.MAX_ITER.value), inner),
+            (failures >= MOST_FAILURES, Status.STALLED),
+        ]
+    )
 
-def _stiffness(point: ConstrainedPoint) -> Scalar:
-    """How much f changes when a typical parameter does by its own size."""
-    size = positive_or(lax.abs(point.f), 1)
-    if point.g is None:
-        return size
-    return positive_or(row_norms((point.g * _lengths(point.x))[None])[0] / point.x.size**0.5, size)
-
-
-def _weights(objective: Objective, point: ConstrainedPoint) -> Array:
-    """One over the change in each constraint when all the parameters move so. The moves are long,
-    since a constraint may have no slope where it starts."""
-    moves = _changes(objective, point, 0 * point.x, _lengths(point.x), 0.25)
-    return 1 / positive_or(moves, positive_or(lax.abs(point.c), 1))
+    growth = jnp.where(stagnant | ran_off, 100, jnp.where(error > GOOD * memory.error, 10, 1))
+    eased = jnp.minimum(memory.level, highest) / jnp.where(solved, 1, 10)
+    after = memory._replace(
+        y=point.multipliers,
+        level=select(near & ~ran_off & (feasible | ~solved), eased, growth * memory.level),
+        first_terms=positive_or(memory.first_terms, terms),
+        error=select(ran_off, memory.error, error),
+        failures=failures,
+    )
+    again = Memory.fresh(suited, memory.rescales + 1, after.first_terms)
+    return status, trusted & near, select(misfit & ~ran_off, again, after)
 
 
 def _terms(objective: Objective, point: ConstrainedPoint) -> Array:
