@@ -195,13 +195,14 @@ def _judged(
     error = norm(scales.weights * short)
     stagnant = ~(error < POOR * memory.error)
     near = jnp.all(short <= eps**0.5 * terms + ULPS * eps * memory.first_terms)
-    feasible = jnp.all(short <= eps ** (2 / 3) * terms) | (near & stagnant)
+    # To the inner verdict, a penalty that is far stiffer than f looks like a wall to stop at.
+    highest = FIRST_LEVEL / eps**0.5
+    feasible = jnp.all(short <= eps ** (2 / 3) * terms)
+    feasible |= near & stagnant & (memory.level >= highest / 100)
 
     suited = Scales.at(objective, point, scales)
     factors = lax.abs(jnp.log(suited.penalties / scales.penalties))
     misfit = ~jnp.all(factors <= math.log(MISMATCH)) & (memory.rescales < MOST_RESCALES)
-    # To the inner verdict, a penalty that is far stiffer than f looks like a wall to stop at.
-    highest = FIRST_LEVEL / eps**0.5
     solved = is_success(inner) & ~misfit
     trusted = solved & (memory.level <= highest)
     size = lax.max(lax.abs(point.f), scales.stiffness)
@@ -218,10 +219,13 @@ def _judged(
     )
 
     growth = jnp.where(stagnant | ran_off, 100, jnp.where(error > GOOD * memory.error, 10, 1))
-    eased = jnp.minimum(memory.level, highest) / jnp.where(solved, 1, 10)
+    level = growth * memory.level
+    level = select(
+        near & ~ran_off, jnp.minimum(select(solved, level, memory.level / 10), highest), level
+    )
     after = memory._replace(
         y=point.multipliers,
-        level=select(near & ~ran_off & (feasible | ~solved), eased, growth * memory.level),
+        level=level,
         first_terms=positive_or(memory.first_terms, terms),
         error=select(ran_off, memory.error, error),
         failures=failures,

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 
 import jmize
 from jmize import Status
@@ -216,3 +217,37 @@ def test_multipliers_balance_the_gradient(method, dtype):
         np.testing.assert_allclose(found.eq * 1e-4, [eq, 0, 0], atol=5e-3)
         np.testing.assert_allclose(found.ineq * 1e4, ineq, atol=5e-3)
     assert not run(method, dtype, "idle").multipliers.ineq.any()
+
+
+@pytest.mark.exhaustive
+@pytest.mark.float32
+@pytest.mark.parametrize("method", [None, "AugmentedLagrangian"])
+def test_random_problems_in_mixed_units_from_zeros(method):
+    """Every parameter and constraint has its own unit. SLSQP judges, in the plain ones."""
+
+    def parts(x, a, b, c, d, xp=jnp):
+        return xp.sum((a @ x - b) ** 2), x.sum() - 3, xp.append(d - c @ x, 4 - x @ x)
+
+    @jax.jit
+    def solve(units, sizes, *data):
+        fn, eq, ineq = (lambda x, k=k: sizes[k] * parts(x / units, *data)[k] for k in range(3))
+        return jmize.minimize(fn, jnp.zeros(6), method, eq=eq, ineq=ineq, lower=0)
+
+    solved = 0
+    for seed in range(1000, 1040):
+        rng = np.random.default_rng(seed)
+        a, b, c = rng.normal(3, 1, (12, 6)), rng.normal(0, 3, 12), rng.normal(size=(3, 6))
+        data, units = (a, b, c, c.sum(1) / 2 + rng.uniform(0.05, 1, 3)), 10 ** rng.uniform(-6, 6, 6)
+        res = solve(units, [10 ** rng.uniform(-6, 6, shape) for shape in ((), (), 4)], *data)
+        fn, eq, ineq = (lambda x, k=k, data=data: parts(x, *data, np)[k] for k in range(3))
+        best = scipy.optimize.minimize(
+            lambda x, fn=fn: fn(x) / 1000,
+            np.full(6, 0.5),
+            bounds=[(0, None)] * 6,
+            constraints=[{"type": "eq", "fun": eq}, {"type": "ineq", "fun": ineq}],
+            tol=1e-12,
+        )
+        if res.success:
+            x, solved = np.asarray(res.par, float) / units, solved + 1
+            assert max(abs(eq(x)), -ineq(x).min(), abs(fn(x) / fn(best.x) - 1)) < 1e-3, seed
+    assert solved >= (38 if method else 40)
