@@ -1,5 +1,6 @@
 """A primal-dual interior-point method with a filter, after Wächter and Biegler (2006)."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax import lax
 from jmize.checks.validation import check_dense
 from jmize.constrained.barrier import Barrier, Duals, longest_step
 from jmize.constrained.base import ULPS, ConstrainedMethod, positive_or
+from jmize.constrained.ending import audited, has_run_off, with_multipliers
 from jmize.constrained.filter_search import Filter, Line, Search, Trial, merit
 from jmize.constrained.model import Derivatives, Model, Scales, pushed_inside, residuals
 from jmize.constrained.phases import Phase, Standing
@@ -192,12 +194,17 @@ class InteriorPoint(ConstrainedMethod, named=True):
         status = first_that_holds(
             [
                 (~sound & ~landed, Status.GR_INF),
-                (_has_run_off(model, memory.scales), Status.FN_INF),
+                (has_run_off(model, memory.scales), Status.FN_INF),
                 (pushes & search.failed, Status.STALLED),
             ],
             status * ~pushes,
         )
-        point = _with_multipliers(point, line, after.duals, status == Status.PRECISION.value)
+        solved = status == Status.PRECISION.value
+        point = with_multipliers(point, line, after.duals, leapt | solved)
+        if objective.has_given_gradient:
+            status, counts = when(
+                solved, partial(audited, objective, point, line), (status, counts)
+            )
         alpha = search.share * moved
         return Move(point, memory, counts, alpha=alpha, moved=leapt & standing.near, status=status)
 
@@ -214,7 +221,8 @@ class InteriorPoint(ConstrainedMethod, named=True):
         return objective.price(f=True)
 
     def closing_price(self, objective: Objective) -> Counts:
-        return objective.second_order_price(self._layout.zeros(objective.size))
+        audit = objective.price(f=objective.has_given_gradient)
+        return objective.second_order_price(self._layout.zeros(objective.size)).plus(audit)
 
     @property
     def uses_hessian(self) -> bool:
@@ -297,21 +305,3 @@ def _advanced(attempt: _Attempt, before: ConstrainedPoint) -> Memory:
         damping=jnp.clip(factor.astype(blur.dtype) * memory.damping, 1, MOST_DAMPING),
         brisk=search.share > 0.9,
     )
-
-
-def _has_run_off(model: Model, scales: Scales) -> Scalar:
-    """Whether f has fallen with parameters that dwarf the start beyond all precision."""
-    far = jnp.any(lax.abs(model.v[: model.parameters]) * model.eps**2 > scales.lengths)
-    return far & (model.f < 0) & model.is_nearly_feasible
-
-
-def _with_multipliers(
-    point: ConstrainedPoint, line: Line, duals: Duals, solved: Scalar
-) -> ConstrainedPoint:
-    """At a solution, an inequality that does not hold has none at all."""
-    found, n = line.found, point.x.size
-    final = duals._replace(y=found.y, z=jnp.where(found.holds, found.z, 0))
-    y = select(solved, final.tied(found.z.shape[1] - n).y, duals.y)
-    y = jnp.where(line.barrier.model.restoring, 0, y)
-    residual = point.g - dot(y, point.derivatives.jacobian)
-    return point._replace(multipliers=y, residual=residual)

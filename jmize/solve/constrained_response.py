@@ -29,6 +29,9 @@ CLEARANCE = 4
 """A gap or a multiplier is no zero if it is so many times what it may be wrong by."""
 
 ULPS = 4
+"""The rounding of each condition, in the last place of its terms."""
+
+Saddle = DenseSaddle | IterativeSaddle
 
 
 class ConstrainedResponse(NamedTuple):
@@ -50,78 +53,131 @@ class ConstrainedResponse(NamedTuple):
     """False if JAX has no second derivatives to offer, so that the tangents are NaN."""
 
 
+class _Site(NamedTuple):
+    """The solution w, as a constant."""
+
+    family: Family
+    w: Array
+    known: Array
+    """The conditions' values there."""
+    box: Box
+    free: Array
+    """The parameters that no bound holds, and the constraints that hold."""
+    settled: Array
+    """The fixed parameters and the equalities, which cannot change sides."""
+
+    @classmethod
+    def of(cls, family: Family, w: Array) -> "_Site":
+        family, w = lax.stop_gradient((family, w))
+        objective, known, n = (
+            family.objective,
+            _conditions(family, w, family.data),
+            family.objective.size,
+        )
+        box = objective.box or Box.everywhere(w[:n])
+        is_equality = jnp.arange(w.size - n) < objective.constraints.equalities
+        free = jnp.concatenate([~box.blocked(w[:n], -known[:n]), is_equality | (w[n:] > 0)])
+        return cls(
+            family, w, known, box, free, jnp.concatenate([box.lower == box.upper, is_equality])
+        )
+
+    def following(self, d_box: Box | None) -> Array:
+        """The change in w that the bounds impose."""
+        if d_box is None:
+            return jnp.zeros_like(self.w)
+        n = d_box.lower.size
+        held = jnp.where(self.free[:n], 0, jnp.where(self.known[:n] > 0, *d_box))
+        return jnp.pad(held, (0, self.w.size - n))
+
+    def product_at(self, family: Family, w: Array) -> Callable[[Array], Array]:
+        """With the system's matrix."""
+        push = pushforward(lambda w: _conditions(family, w, family.data), w)
+        return lambda v: jnp.where(self.free, push(jnp.where(self.free, v, 0)), 0)
+
+    def solve(self, system: Saddle, b: Array) -> Array:
+        """In the free entries."""
+        return jnp.where(self.free, system.solve(jnp.where(self.free, b, 0)), 0)
+
+    def rank_tests(self, system: Saddle, box_moves: bool) -> tuple[Scalar, Scalar, Scalar]:
+        """Whether the constraints can follow the data, and whether dx and dy are each unique.
+
+        Any change can be met if a random one can, and in one way if a random solution is recovered.
+        """
+        family, n, product = (
+            self.family,
+            self.family.objective.size,
+            self.product_at(self.family, self.w),
+        )
+        d_box = Box(*(_random(side, -1) for side in self.box)) if box_moves else None
+        d_data = [_random(leaf, k) for k, leaf in enumerate(family.data)]
+        pushed = _push(family, self.w)((self.following(d_box), d_data))
+        wanted = jnp.where(self.free, pushed, 0) / system.scale
+        met = product(self.solve(system, pushed)) / system.scale
+        hidden = jnp.where(self.free, scatter(self.w, 0), 0)
+        found = self.solve(system, product(hidden / system.scale)) * system.scale
+        one_dy = is_near(found[n:], hidden[n:], hidden)
+        one_dx = is_near(found[:n], hidden[:n], hidden) & is_near(met, wanted, wanted)
+        return (
+            one_dy | is_near(met[n:], wanted[n:], wanted) | jnp.isnan(norm(found)),
+            one_dx,
+            one_dy,
+        )
+
+    def is_regular(self, system: Saddle) -> Scalar:
+        """Whether the exact solution has this one's matrix, and the same walls hold there.
+
+        Each wall has a gap and a multiplier, and whichever is not held at 0 must be clear of it.
+        """
+        family, w, box, push = self.family, self.w, self.box, _push(self.family, self.w)
+
+        def shift(error: Array) -> Array:
+            return lax.abs(push((error, jax.tree.map(jnp.zeros_like, family.data))))
+
+        terms = lax.max(*(shift(w * scatter(w, seed) / 2) for seed in (1, 2)))
+        rounding, correction = ULPS * family.objective.eps * terms, -self.solve(system, self.known)
+        blur = self.solve(system, rounding * scatter(w, 3))
+        x, y = jnp.split(w, [box.lower.size])
+        room = jnp.concatenate([lax.min(x - box.lower, box.upper - x), y])
+        clear = jnp.where(
+            self.free,
+            room > CLEARANCE * (lax.abs(correction) + lax.abs(blur)),
+            lax.abs(self.known) > CLEARANCE * (shift(correction) + shift(blur) + rounding),
+        )
+        exact = (w + correction).at[: x.size].set(box.clip(x + correction[: x.size]))
+        here, there = (self.product_at(family, at)(correction) / system.scale for at in (w, exact))
+        return jnp.all(clear | self.settled) & (norm(there - here) <= norm(here) / 10)
+
+
 def respond_with_constraints(
     family: Family, point: ConstrainedPoint, d_data: list[Any], d_box: Box | None
 ) -> ConstrainedResponse:
-    """Solve the differentiated conditions, and test what the solution rests on.
-
-    `d_box` is `None` if no bound changes.
-    """
+    """Solve the differentiated conditions. `d_box` is `None` if no bound changes."""
     n, w = point.x.size, jnp.concatenate([point.x, point.multipliers])
-    still, at = lax.stop_gradient((family, w))
-    box, known = still.objective.box or Box.everywhere(at[:n]), _conditions(still, at, still.data)
-    is_equality = jnp.arange(w.size - n) < family.objective.constraints.equalities
-    free = jnp.concatenate([~box.blocked(at[:n], -known[:n]), is_equality | (at[n:] > 0)])
-
-    def following(d_box: Box | None) -> Array:
-        if d_box is None:
-            return jnp.zeros_like(w)
-        held = jnp.where(free[:n], 0, jnp.where(known[:n] > 0, d_box.lower, d_box.upper))
-        return jnp.pad(held, (0, w.size - n))
-
-    held = following(d_box)
-    if not _has_second_derivatives(still, at):
+    site = _Site.of(family, w)
+    held = site.following(d_box)
+    if runnable(lambda still, w: _push(still, w)((w, still.data)), site.family, site.w) is None:
         dx, dy = jnp.split(held * jnp.nan, [n])
         return ConstrainedResponse(held[:n], dx, dy, dx, dy, True, False, False, is_known=False)
 
-    def product_at(family: Family, w: Array) -> Callable[[Array], Array]:
-        push = pushforward(lambda w: _conditions(family, w, family.data), w)
-        return lambda v: jnp.where(free, push(jnp.where(free, v, 0)), 0)
-
-    product = product_at(still, at)
-    system = (DenseSaddle if w.size <= LARGEST_DENSE else IterativeSaddle).of(product, at)
-
-    def solve(b: Array) -> Array:
-        return jnp.where(free, system.solve(jnp.where(free, b, 0)), 0)
-
-    def moved_by(b: Array) -> Array:
-        b, matrix = jnp.where(free, b, 0), product_at(family, w)
-        return -lax.custom_linear_solve(matrix, b, lambda _, b: solve(b), symmetric=True)
-
-    push = pushforward(lambda both: _conditions(family, *both), (w, family.data))
-    dw = held + moved_by(push((held, d_data)))
-    change = push((dw, d_data))
-
-    # Any change in the data can be met if a random one can, and is met in one way if a random
-    # solution is found again.
-    nudge = pushforward(lambda both: _conditions(still, *both), (at, still.data))
-    random_box = d_box and Box(*(_random(side, -1) for side in box))
-    pushed = nudge((following(random_box), [_random(leaf, k) for k, leaf in enumerate(still.data)]))
-    pushed = jnp.where(free, pushed, 0)
-    met = product(solve(pushed)) / system.scale
-    wanted = pushed / system.scale
-    hidden = jnp.where(free, scatter(at, 0), 0)
-    found = solve(product(hidden / system.scale)) * system.scale
-    unique = is_near(found[n:], hidden[n:], hidden)
-
-    def shifted(error: Array) -> Array:
-        return nudge((error, jax.tree.map(jnp.zeros_like, still.data)))
-
-    terms = jnp.max(jnp.stack([lax.abs(shifted(at * scatter(at, k) / 2)) for k in (1, 2)]), axis=0)
-    rounding, correction = ULPS * still.objective.eps * terms, -solve(known)
-    blur = solve(rounding * scatter(at, 3))
-    errors = lax.abs(correction) + lax.abs(blur)
-    shifts = lax.abs(shifted(correction)) + lax.abs(shifted(blur)) + rounding
-    settled = jnp.concatenate([box.lower == box.upper, is_equality])
-    accurate = is_near(found[:n], hidden[:n], hidden) & is_near(met, wanted, wanted)
-    accurate &= jnp.all(_is_clear(at, known, errors, shifts, free, box) | settled)
-    there = jnp.concatenate([box.clip((at + correction)[:n]), (at + correction)[n:]])
-    here, bent = (p(correction) / system.scale for p in (product, product_at(still, there)))
-    accurate &= norm(bent - here) <= norm(here) / 10
-    solvable = unique | is_near(met[n:], wanted[n:], wanted) | jnp.isnan(norm(found))
-    return ConstrainedResponse(
-        held[:n], dw[:n], dw[n:], change[:n], -change[n:], solvable, accurate, unique
+    kind = DenseSaddle if w.size <= LARGEST_DENSE else IterativeSaddle
+    system, push = kind.of(site.product_at(site.family, site.w), site.w), _push(family, w)
+    dw = held - lax.custom_linear_solve(
+        site.product_at(family, w),
+        jnp.where(site.free, push((held, d_data)), 0),
+        lambda _, b: site.solve(system, b),
+        symmetric=True,
     )
+    change = push((dw, d_data))
+    solvable, one_dx, one_dy = site.rank_tests(system, d_box is not None)
+    accurate = one_dx & site.is_regular(system)
+    return ConstrainedResponse(
+        held[:n], dw[:n], dw[n:], change[:n], -change[n:], solvable, accurate, one_dy
+    )
+
+
+def _push(family: Family, w: Array) -> Callable[[tuple[Array, list[Any]]], Array]:
+    """The change in the conditions, for one in w and in the data."""
+    return pushforward(lambda both: _conditions(family, *both), (w, family.data))
 
 
 def _conditions(family: Family, w: Array, data: list[Any]) -> Array:
@@ -130,23 +186,6 @@ def _conditions(family: Family, w: Array, data: list[Any]) -> Array:
     (x, y), constraints = jnp.split(w, [objective.size]), Constraints.of(objective)
     g = objective.gradient(Point(x)) - constraints.gradient(x, y)
     return jnp.concatenate([g, -constraints.values(x)])
-
-
-def _has_second_derivatives(family: Family, w: Array) -> bool:
-    def push(w: Array, data: list[Any]) -> Array:
-        return pushforward(lambda both: _conditions(family, *both), (w, data))((w, data))
-
-    return runnable(push, w, family.data) is not None
-
-
-def _is_clear(w: Array, known: Array, error: Array, shift: Array, free: Array, box: Box) -> Array:
-    """Which bounds and inequalities would stay as they are if w were wrong by a few times `error`.
-
-    Each has a gap and a multiplier, and whichever of those is not held at zero must be clear of it.
-    """
-    x, y = jnp.split(w, [box.lower.size])
-    room = jnp.concatenate([lax.min(x - box.lower, box.upper - x), y])
-    return jnp.where(free, room, lax.abs(known)) > CLEARANCE * jnp.where(free, error, shift)
 
 
 def _random(leaf: Any, seed: int) -> Array:

@@ -151,6 +151,40 @@ def test_a_fit_in_raw_units_has_no_standard_errors_while_a_constraint_holds():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.parametrize("method", [None, "AugmentedLagrangian"])
+def test_a_wrong_gradient_is_no_success(method):
+    @jax.jit
+    def solve(centre, believed):
+        return jmize.minimize(
+            lambda x: distance(x, centre),
+            jnp.zeros(2),
+            method,
+            gr=lambda x: 2 * (x - believed),
+            eq=lambda x: x.sum() - 1,
+        )
+
+    for centre in np.array([[3.0, 4], [0.25, 0.75]]):
+        assert solve(centre, centre).success
+        for believed in np.array([[4.0, 3], [0.5, 0.5], [3, 4.5]]):
+            assert not solve(centre, believed).success
+
+
+@pytest.mark.exhaustive
+def test_tolerances_count_only_at_a_feasible_point():
+    for tolerance in ({"ginf_tol": 1e-3}, {"abs_tol": 1e9}):
+        res = jmize.minimize(
+            distance,
+            np.array([3.0, 4]),
+            args=(np.array([3.0, 4]),),
+            ineq=lambda x, _: [in_disc(x, _), 9 - x[0]],
+            **tolerance,
+        )
+        assert res.success
+        assert res.violation < 1e-9
+        assert res.multipliers.ineq == [pytest.approx(4, rel=1e-3), 0]
+
+
+@pytest.mark.exhaustive
 def test_a_hundred_thousand_parameters():
     n = 10**5
     target = np.cos(np.arange(n) ** 2)
