@@ -75,7 +75,7 @@ def test_steps_survive_a_checkpoint_and_follow_new_data(method, tmp_path):
     for centre, answer in [([3, 4], [0.6, 0.8]), ([-2, 0], [-0.5, 0]), ([0.3, 0], [0.3, 0])]:
         for _ in range(30):
             state = step(state, np.array(centre, float))
-        assert Status(state.status).success
+        assert Status(int(state.status)).success
         np.testing.assert_allclose(state.par, answer, atol=1e-6)
     assert jax.tree.map(jax.typeof, state) == jax.tree.map(jax.typeof, first)
     with pytest.raises(ValueError, match="other constraints"):

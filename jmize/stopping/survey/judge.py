@@ -79,12 +79,14 @@ def survey(
     # Three samples can miss the noise of an f that rounding x leaves under three digits.
     floor = measured.grain * _is_coarse(measured, lax.abs(point.f), ROUGHEST)
     measured = measured._replace(level=lax.max(measured.level, floor))
+    # An exact slope is sharper than the values, and may overrule them. One made of them may not.
+    rise = 0 * measured.margin if isinstance(objective.gr, Differences) else measured.margin
 
     def make_pass(last: _Pass) -> _Pass:
         tally = Tally(last.finding.counts, point)
         curvature, tally = (chart_fully if full else chart_partly)(site, last.noise, tally)
         complete = site.affords(tally.counts)
-        stride = take_step(site, last.noise, curvature.chart, tally, measured.margin)
+        stride = take_step(site, last.noise, curvature.chart, tally, rise)
         return _weighed(site, last, curvature, stride, complete)
 
     blank = Root(jnp.zeros((x.size, x.size), x.dtype), x != x) if full else None
@@ -97,7 +99,7 @@ def survey(
         return found
     # Slopes from values with under three digits cannot follow a valley, unless f is all noise.
     f, slope = lax.abs(point.f), dot(lax.abs(site.g), site.grain)
-    vanished = f <= lax.max(measured.level, MARGIN * slope)
+    vanished = f <= measured.margin + measured.grain + MARGIN * slope
     coarse = (measured.level > ROUGHEST * f) & ~vanished
     return found._replace(solved=found.solved & ~coarse, unresolved=found.unresolved | coarse)
 
