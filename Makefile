@@ -13,7 +13,8 @@ test: $(VENV)/.test
 	$(PYTEST) -m "not exhaustive"
 
 test-tables: $(VENV)/.test
-	$(PYTEST) -m exhaustive tests/methods tests/r tests/constrained tests/fitting tests/test_docs.py
+	$(PYTEST) -m exhaustive --ignore tests/methods/test_contract.py \
+		tests/methods tests/r tests/constrained tests/fitting tests/test_docs.py
 
 test-all: $(VENV)/.test
 	$(PYTEST)

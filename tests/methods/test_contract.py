@@ -114,7 +114,7 @@ def test_vmap_and_both_drivers_equal_a_loop(setup):
 
 
 @pytest.mark.float32
-@for_everything("SSBroyden", "LevenbergMarquardt", "LBFGS-HagerZhang")
+@for_everything("SSBroyden", "LevenbergMarquardt", "InteriorPoint", "LBFGS-HagerZhang")
 def test_float32_pytree_with_aux(setup):
     def around(bowl):
         return lambda p: (bowl(jnp.append(p["a"], p["b"][0]), setup.centre), {"a": p["a"]})

@@ -166,7 +166,7 @@ def _weighed(
     return _Pass(noise._replace(level=level), last.number + 1, again & complete, finding)
 
 
-def _is_coarse(noise: Noise, size: Scalar, share: float = ROUGHEST / WINDOW) -> Scalar:
+def _is_coarse(noise: Noise, size: Scalar, share: float = ROUGHEST / WINDOW**2) -> Scalar:
     """Whether rounding x costs over this `share` of an f of this `size` that has not vanished."""
     return (WINDOW * noise.grain < size) & (share * size < noise.grain)
 
@@ -176,6 +176,8 @@ def _is_unresolved(noise: Noise, chart: Chart, size: Scalar, tolerable: Scalar) 
     # Rounding moves x by about a tenth as much as the probes of the noise did.
     cost = noise.grain / WINDOW**2 - jnp.finfo(tolerable.dtype).tiny
     # A coarse f needs probes so long that they measure a curved valley's walls, not its floor.
-    curved = _is_coarse(noise, size) & chart.marks.bent
+    # They then understate the gain, so that has to be slight beside f as well as beside the noise.
+    slight = lax.max(noise.grain, chart.gain) <= ROUGHEST / WINDOW * size
+    curved = _is_coarse(noise, size) & chart.marks.bent & ~slight
     # One lost direction is a redundancy. After a faint one, it is just the next in the series.
     return (cost > tolerable) | curved | (chart.marks.faint & chart.marks.lost)
