@@ -53,15 +53,22 @@ class Scales(NamedTuple):
 
     @classmethod
     def at(cls, objective: Objective, point: ConstrainedPoint, old: "Scales") -> "Scales":
-        """What shows no change keeps its `old` scale. The moves are long, since a constraint may
-        have no slope where it starts."""
-        x = point.x
+        """It takes one value of f. What shows no change keeps its `old` scale."""
+        x, share = point.x, objective.eps**0.25
         lengths = jnp.where(jnp.any(x != 0), lax.abs(x), 1)
-        change = lax.abs(point.f)
-        if point.g is not None:
-            moving = jnp.sum(lengths > 0).astype(x.dtype)
-            change = row_norms((point.g * lengths)[None])[0] / lax.sqrt(moving)
-        moves = lax.max(_changes(objective, point, 0 * x, lengths, 0.25), lax.abs(point.c))
+        moving = jnp.sum(lengths > 0).astype(x.dtype)
+        # At its own minimum f has no slope, and only its curvature resists the constraints.
+        there = x + share * lengths * scatter(x, 0) / 2
+        there = there if objective.box is None else objective.box.clip(there)
+        rise = objective.value(there).f - point.f
+        if point.g is None:
+            change = lax.abs(rise) / share
+        else:
+            g = jnp.where(there == x, 0, point.g)
+            change = row_norms((g * lengths)[None])[0] / lax.sqrt(moving)
+            change += positive_or(lax.abs(rise - dot(g, there - x)) / share**2 / moving, 0)
+        # These moves are long, since a constraint may have no slope where it starts.
+        moves = positive_or(_changes(objective, point, 0 * x, lengths, 0.25), lax.abs(point.c))
         return cls(positive_or(change, old.stiffness), positive_or(1 / moves, old.weights))
 
     @property
@@ -149,6 +156,9 @@ class AugmentedLagrangian(ConstrainedMethod, named=True):
         scales = Scales.at(objective, point, blind)
         return Memory.fresh(scales, jnp.int32(0), _terms(objective, point))
 
+    def init_price(self, objective: Objective, x: Array) -> Counts:
+        return objective.price(f=True)
+
     def finish(self, objective: Objective, now: Iterate, attempt: None) -> Move:
         memory = now.memory
         merit = Merit.of(objective, memory.y, memory.level * memory.scales.penalties)
@@ -160,7 +170,7 @@ class AugmentedLagrangian(ConstrainedMethod, named=True):
         y = select(ran_off, memory.y, merit.multipliers(Constraints.of(objective).values(x)))
         point, counts = self.evaluate(objective, x, now.counts.plus(run.counts), y)
         status, near, memory = _judged(objective, memory, merit, point, run.status)
-        return Move(point, memory, counts, moved=near, status=status)
+        return Move(point, memory, counts.plus(objective.price(f=True)), moved=near, status=status)
 
     def rebase(self, objective: Objective, memory: Memory, point: Any) -> Memory:
         return memory._replace(failures=0 * memory.failures)
@@ -170,7 +180,7 @@ class AugmentedLagrangian(ConstrainedMethod, named=True):
         return merit.price(f=True, g=self.uses_gradient)
 
     def closing_price(self, objective: Objective) -> Counts:
-        return objective.price(f=True, g=self.uses_gradient)
+        return objective.price(f=True, g=self.uses_gradient).plus(objective.price(f=True))
 
     @property
     def uses_gradient(self) -> bool:  # type: ignore[override]

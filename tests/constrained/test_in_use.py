@@ -198,6 +198,7 @@ def test_a_hundred_thousand_parameters():
     res = program(target)
     assert res.success
     assert res.violation < 1e-5
+    assert res.iter < 20
     np.testing.assert_allclose(res.par, np.maximum(target + res.multipliers.eq / 2, 0), atol=1e-6)
 
 
