@@ -32,14 +32,17 @@ GOOD, POOR = 0.25, 0.9
 """The penalty grows tenfold unless the violation falls by the first factor, and a hundredfold
 unless it falls by the second."""
 
-MISMATCH, MOST_RESCALES = 16, 8
+MISMATCH, MOST_RESCALES = 16, 12
 """The penalties are set afresh when the point suggests others that differ by this factor. Near a
 solution at 0 it would do so for ever."""
 
 SAMPLES = 4
 """Random moves, from which the size of each constraint is estimated."""
 
-MOST_FAILURES = 3
+LOOSEST = 1e-4
+"""When progress ends, half the digits of a constraint will do, but no fewer than these."""
+
+MOST_FAILURES = 5
 """Inner solves in a row that end with neither a solution nor less violation."""
 
 
@@ -208,16 +211,19 @@ def _judged(
     # To the inner verdict, a penalty that is far stiffer than f looks like a wall to stop at.
     highest = FIRST_LEVEL / eps**0.5
     feasible = jnp.all(short <= eps ** (2 / 3) * terms)
-    feasible |= near & stagnant & (memory.level >= highest / 100)
+    exhausted = near & stagnant & (memory.level >= highest / 2)
+    feasible |= exhausted & jnp.all(short <= LOOSEST * terms + ULPS * eps * memory.first_terms)
 
     suited = Scales.at(objective, point, scales)
     factors = lax.abs(jnp.log(suited.penalties / scales.penalties))
     misfit = ~jnp.all(factors <= math.log(MISMATCH)) & (memory.rescales < MOST_RESCALES)
+    misfit &= jnp.any(point.x != 0)  # Zeros say nothing of the units.
     solved = is_success(inner) & ~misfit
     trusted = solved & (memory.level <= highest)
     size = lax.max(lax.abs(point.f), scales.stiffness)
     dominant = eps**0.5 * dot(merit.penalties * short, short) > size
-    failures = (memory.failures + 1) * (~is_success(inner) & (stagnant | near) & ~ran_off & ~misfit)
+    failed = exhausted | (~is_success(inner) & (stagnant | near))
+    failures = (memory.failures + 1) * (failed & ~ran_off & ~misfit)
     status = first_that_holds(
         [
             (trusted & feasible, Status.PRECISION),
