@@ -14,7 +14,7 @@ test: $(VENV)/.test
 
 test-tables: $(VENV)/.test
 	$(PYTEST) -m exhaustive --ignore tests/methods/test_contract.py \
-		tests/methods tests/r tests/constrained tests/fitting tests/test_docs.py
+		tests/methods tests/r tests/directions tests/constrained tests/fitting tests/test_docs.py
 
 test-all: $(VENV)/.test
 	$(PYTEST)

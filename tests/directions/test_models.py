@@ -72,8 +72,12 @@ def model_of(form, store, theta):
     ("form", "n", "width"),
     [
         *((form, 8, width) for form in (Model, SmallModel) for width in (0.01, 0.5, 99)),
-        *((Model, 1200, width) for width in (0.003, 0.2, 9, 30, 1e6)),
-        (SmallModel, 90, 2),
+        (Model, 1200, 9),
+        *(
+            pytest.param(Model, 1200, width, marks=pytest.mark.exhaustive)
+            for width in (0.003, 0.2, 30, 1e6)
+        ),
+        pytest.param(SmallModel, 90, 2, marks=pytest.mark.exhaustive),
     ],
 )
 def test_cauchy_point_and_subspace_step(form, n, width):

@@ -85,7 +85,12 @@ def test_the_default_follows_the_size_and_the_box(size, box, name):
 
 @pytest.mark.parametrize(
     ("rule", "each"),
-    [("jvp", 1), ("forward", 9), ("backward", 9), ("central", 9), ("richardson", 25)],
+    [
+        ("jvp", 1),
+        ("forward", 9),
+        ("richardson", 25),
+        *(pytest.param(rule, 9, marks=pytest.mark.exhaustive) for rule in ("backward", "central")),
+    ],
 )
 def test_named_gradient_rules(rule, each):
     calls = Calls()
