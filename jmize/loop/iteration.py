@@ -149,8 +149,10 @@ def _surveyed(problem: Problem, run: Run, origin: Array) -> Run:
         found = survey(objective, run.answer, run.counts, problem.frame.layout.spacing, origin, due)
         point = found.point
         run = run._replace(point=point, best=run.best and point, counts=found.counts)
-        run = run.judged(problem.rules(point.x).after_survey(run.standing, found))
-        memory = method.recover(run.memory, run.running, found.inverse)
+        rules = problem.rules(point.x)
+        run = run.judged(rules.after_survey(run.standing, found))
+        stuck = run.running & jnp.logical_not(rules.is_routine(run.standing))
+        memory = method.recover(run.memory, stuck, found.inverse)
         return run._replace(memory=method.rebase(objective, memory, point))
 
     return in_place_when(due, close, run)

@@ -13,7 +13,6 @@ from jmize.methods.base import Iterate, Move
 from jmize.methods.descent import Heading, Memory
 from jmize.methods.quasi_newton import Inverse, QuasiNewton
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.control import when
 from jmize.tracing.linalg import dot, epsilon
 from jmize.tracing.pytree import pytree, select
 from jmize.tracing.types import Array, Scalar
@@ -78,11 +77,10 @@ class SSBroyden(QuasiNewton, named=True):
         phi, factor = select(sound, (phi, factor), (one, select(model.untouched, 1 / h, one)))
         usable = self.safeguard.usable(pair) & (h > 0) & (h < jnp.inf)
 
-        def update(old: Inverse) -> Inverse:
-            return Inverse(dense.broyden(old.h, pair, hy, phi, factor), True, False)
-
+        # With no branch, XLA updates the matrix in place in one pass.
+        updated = Inverse(dense.broyden(model.h, pair, hy, phi, factor), True, False)
         # Rounding can leave the matrix indefinite, and no update would then be made to mend it.
-        return memory._replace(model=self.clear(when(usable, update, model), h < 0))
+        return memory._replace(model=self.clear(select(usable, updated, model), h < 0))
 
 
 def _parameters(h: Scalar, b: Scalar) -> tuple[Scalar, Scalar]:

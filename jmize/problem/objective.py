@@ -12,7 +12,7 @@ from jmize.problem.budget import UNLIMITED, Budget, Counts
 from jmize.problem.differences import Differences
 from jmize.problem.noise import NOISE_EVALUATIONS, noise_near
 from jmize.problem.steps import MeasuredDifferences
-from jmize.tracing.jaxprs import equations
+from jmize.tracing.jaxprs import equations, operations
 from jmize.tracing.linalg import norm, norm_inf
 from jmize.tracing.modes import CANNOT, Mode, can_map, first_mode
 from jmize.tracing.pytree import flexible, pytree, replace, static
@@ -80,6 +80,13 @@ class Objective:
         if isinstance(self.gr, Differences):
             return Counts(int(f) + self.gr.evaluations(self.size), 1)
         return Counts(int(f or not isinstance(self.gr, Program)), 1)
+
+    @property
+    def work(self) -> int:
+        """About the arithmetic in the values that one gradient calls for. The host's is unknown."""
+        program = self.fg or self.fn
+        assert program is not None
+        return operations(program.structure.jaxpr) * self.price(f=True, g=True).nf
 
     def room(self, counts: Counts, price: Counts, most: Scalar = UNLIMITED) -> Scalar:
         """How many more times the budget can pay `price`, up to `most`."""

@@ -83,8 +83,9 @@ def minimize_batch(
             check_size(name, value)
     if driver is not None:
         driver = choose("driver", driver, ("sequential", "wide", "auto"))
+    chosen = replace(Options.of(fn, method, options), at_once=chunk_size or FEWEST_LANES)
     with dense_needs() as needs:
-        batch = Batch.of(Options.of(fn, method, options), par, as_args(args), in_axes, mesh)
+        batch = Batch.of(chosen, par, as_args(args), in_axes, mesh)
     if bar and (batch.devices or not is_eager(batch)):
         raise ValueError(
             "progress_bar needs minimize_batch to be called outside jit, on one device."

@@ -60,8 +60,8 @@ def load_state(path: str | os.PathLike[str], like: State) -> State:
     try:
         with archive.reading(path) as read:
             header = _decoded(read(HEADER, 2 * len(_encoded(_describe(like))) + HEADER_SLACK))
-            is_former = (header.get("version"), header.get("method")) == (1, migration.FORMER)
-            is_former &= migration.may_be_former(like)
+            former = migration.former_method(like)
+            is_former = former and (header.get("version"), header.get("method")) == (1, former)
             stored = migration.former_shapes(like) if is_former else like
             _check_header(path, header, _describe(stored))
             templates, treedef = jax.tree.flatten(stored)
@@ -77,7 +77,7 @@ def _from_orbax(folder: Path, like: State) -> State:
         try:
             return checkpointer.restore(folder, like)
         except ValueError:
-            if not migration.may_be_former(like):
+            if migration.former_method(like) is None:
                 raise
         shapes = migration.former_shapes(like)
         former = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else _zeros(a), shapes)

@@ -40,7 +40,7 @@ def minimize(
         fn: The objective. It returns a real scalar, or `(value, aux)` with `has_aux`.
         par: Any pytree. Float and complex leaves are optimised; the others pass through.
         method: An instance such as `LBFGS(memory=20)`, or its name. `None` chooses from the
-            size, the bounds and the constraints.
+            size, the cost of `fn`, the bounds and the constraints.
         args: Further arguments for `fn` and its derivatives.
         **options: Any of the keywords below.
 
@@ -149,7 +149,7 @@ class Optimizer:
         frame, x = state._frame, state._run.point.x
         if (frame.constraints is not None) != self._options.functions.is_constrained:
             raise ValueError(_OTHER_CONSTRAINTS)
-        problem = self._options.problem(frame.layout, state._carried, args, x, frame.constraints)
+        problem = self._options.problem(frame.layout, state._carried, args, x, frame)
         if problem.frame.constraints != frame.constraints:
             raise ValueError(_OTHER_CONSTRAINTS)
         if problem.frame != state._frame:

@@ -5,28 +5,32 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, TypedDict
 
+import jax
 import numpy as np
 
 from jmize.checks.extras import need
-from jmize.checks.validation import dense_needs, is_traced, unknown
+from jmize.checks.validation import MAX_DENSE_ENTRIES, dense_needs, is_traced, unknown
 from jmize.constrained.default import constrained_default
 from jmize.loop.problem import Problem
 from jmize.loop.progress import check_table
 from jmize.loop.state import Frame, State
 from jmize.loop.watch import Watch
 from jmize.methods.base import METHODS, Method, as_method
-from jmize.methods.default import default_method
+from jmize.methods.default import cost_decides, default_method, outweighs_matrix
+from jmize.methods.ss_broyden import SSBroyden
 from jmize.problem.box import Bounds
 from jmize.problem.budget import UNLIMITED, Budget, as_limit
 from jmize.problem.functions import Function, Functions
 from jmize.problem.host import HostFunction
 from jmize.problem.integers import warn_of_integers
 from jmize.problem.layout import Layout, is_number_list, list_as_array, widened
+from jmize.problem.objective import Objective
 from jmize.problem.order import by_name
 from jmize.problem.sampling import known_start, sample
 from jmize.problem.tables import is_table, numbers_of
 from jmize.stopping.tolerances import Tolerances
-from jmize.tracing.footprint import check_under_vmap
+from jmize.tracing.devices import is_split
+from jmize.tracing.footprint import check_under_vmap, copies_under_vmap
 from jmize.tracing.pytree import replace
 from jmize.tracing.relay import Host
 from jmize.tracing.types import PyTree, Scalar
@@ -85,6 +89,8 @@ class Options:
     tolerances: Tolerances
     store_progress: bool
     watch: Watch
+    at_once: int = 1
+    """The problems that `minimize_batch` must be able to work on together."""
 
     @classmethod
     def of(cls, fn: Function | None, method: Any, keywords: Keywords) -> "Options":
@@ -154,12 +160,30 @@ class Options:
         in_shards = layout.gathers and is_free and self._method_for(layout).keeps_shards
         return layout.in_shards() if in_shards else layout
 
-    def _method_for(self, layout: Layout, constraints: int = 0) -> Method:
+    def by_size(self, layout: Layout) -> "Options":
+        """With the method settled, for a state that is made before the objective is known."""
+        return dataclasses.replace(self, method=self._method_for(layout))
+
+    def _method_for(self, layout: Layout, constraints: int = 0, costly: bool = False) -> Method:
         if self.method is None and constraints:
             return constrained_default(layout.size, constraints)
         return self.method or default_method(
-            layout.size, self.bounded, self.functions.is_least_squares
+            layout.size, self.bounded, self.functions.is_least_squares, costly
         )
+
+    def _affords_matrix(self, objective: Objective, leaves: Any, resumed: Frame | None) -> bool:
+        """Whether the objective's cost calls for the dense default. A run keeps its method."""
+        size = objective.size
+        if self.method is not None or self.bounded or not cost_decides(size):
+            return False
+        if resumed is not None:
+            return resumed.method == SSBroyden.__name__
+        if any(map(is_split, jax.tree.leaves(leaves))) or not outweighs_matrix(
+            objective.work, size
+        ):
+            return False
+        inputs = objective, leaves, self.tolerances, self.max_iter, self.budget
+        return self.at_once * copies_under_vmap(inputs) * size**2 <= MAX_DENSE_ENTRIES
 
     def first_problem(self, par: PyTree, args: tuple[Any, ...]) -> tuple[Problem, list[Any]]:
         """The problem that starts at `par`, and the leaves of `par` that are optimised."""
@@ -181,16 +205,13 @@ class Options:
         carried: list[Any],
         args: tuple[Any, ...],
         leaves: Any,
-        known: Layout | None = None,
+        resumed: Frame | None = None,
     ) -> Problem:
-        """Trace the user's functions as they behave now, and gather the rest.
-
-        The layout of the constraints is `known` if a run is being resumed.
-        """
+        """Trace the user's functions as they behave now, and gather the rest."""
         bounds = Bounds.of(layout, *self.box)
 
         def sampled(name: str, function: HostFunction) -> PyTree:
-            if known is not None:
+            if resumed is not None and (known := resumed.constraints) is not None:
                 return getattr(known.unflatten(np.zeros(known.size)), name)
             return sample(
                 function, layout.unflatten(known_start(layout, leaves, bounds), carried), args
@@ -202,7 +223,8 @@ class Options:
         objective = functions.objective(layout, carried, args, leaves, order)
         shapes = objective.constraints and objective.constraints.layout
         count = shapes.size if shapes else 0
-        method = self._method_for(layout, count)
+        costly = self._affords_matrix(objective, leaves, resumed)
+        method = self._method_for(layout, count, costly)
         objective = replace(
             objective, budget=self.budget, constraints=objective.constraints if count else None
         )
@@ -214,6 +236,8 @@ class Options:
                 check_table(watch.rows)
             method = method.prepare(layout, replace(objective, box=bounds))
         problem = Problem(objective, method, self.tolerances, self.max_iter, bounds, frame, watch)
+        if costly and isinstance(method, SSBroyden):  # Nobody asked for it, so it refuses nobody.
+            needs = [need for need in needs if need.kept]
         check_under_vmap(needs, (problem, leaves))
         return problem
 

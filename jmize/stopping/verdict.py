@@ -99,8 +99,7 @@ class Rules(NamedTuple):
         met = [(holds & at_best, code) for holds, code in self.tolerances.on_gradient(g) + met]
         due = move.failed | (trend.idle >= self.patience) | (trend.record_gradient == 0)
         due |= trend.has_run_off(point.f, change.step, eps)
-        if self.survey_period is not None:
-            due |= (run.iter - run.since) % self.survey_period == 0
+        due |= self.is_routine(run)
         if not self.tolerances.any_given:
             gain = jnp.abs(dot(objective.projected_gradient(before), point.x - before.x))
             due |= move.moved & trend.is_negligible(gain, point.f, eps)
@@ -146,6 +145,10 @@ class Rules(NamedTuple):
             (solved & (not self.tolerances.any_given), Cause.SURVEYED),
         ]
         return Verdict(status, first_that_holds(causes), trend)
+
+    def is_routine(self, run: Standing) -> Scalar:
+        """Whether a survey is due by the count of iterations alone, however well the run goes."""
+        return self.survey_period is not None and (run.iter - run.since) % self.survey_period == 0
 
     def spent(self, run: Standing) -> list[Test]:
         """The tests that a limit leaves no room for another iteration."""

@@ -1,6 +1,6 @@
 """Size limits that count every problem under `vmap`, where shapes show only one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -19,11 +19,16 @@ def check_under_vmap(needs: Sequence[Dense], inputs: PyTree, copies: int = 1) ->
 
     The `vmap` may be around this call, or be applied later to a program that holds it.
     """
-    if not needs:
-        return
-    leaves = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.core.Tracer)]
-    if arrays := [leaf for leaf in leaves if isinstance(leaf, jax.Array)]:
-        call_compiled(_counted, _Tally(tuple(needs), copies), arrays)
+    if needs and (arrays := _traced_arrays(inputs)):
+        call_compiled(_checked, _Tally(tuple(needs), copies), arrays)
+
+
+def copies_under_vmap(inputs: PyTree) -> int:
+    """How many problems `inputs` stand for, by the `vmap`s that are around this call now."""
+    seen = [1]
+    if arrays := _traced_arrays(inputs):
+        _reporting(seen.append, 1, arrays)
+    return max(seen)
 
 
 @pytree
@@ -32,15 +37,27 @@ class _Tally:
     copies: int = static()
 
 
-def _counted(tally: _Tally, leaves: list[Any]) -> Array:
-    """Computes nothing. Only its batching rule matters."""
+def _traced_arrays(inputs: PyTree) -> list[Array]:
+    leaves = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.core.Tracer)]
+    return [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+
+
+def _checked(tally: _Tally, leaves: list[Any]) -> Array:
+    def check(copies: int) -> None:
+        for need in tally.needs:
+            need.check(copies, "Map over fewer at once, as minimize_batch does with chunk_size.")
+
+    return _reporting(check, tally.copies, leaves)
+
+
+def _reporting(report: Callable[[int], None], copies: int, leaves: list[Any]) -> Array:
+    """Computes nothing. Each `vmap` that is applied to it reports the copies so far."""
     nothing = custom_vmap(lambda _: jnp.zeros((), bool))
 
     @nothing.def_vmap
     def batched(size: Any, _: Any, leaves: list[Any]) -> tuple[Array, bool]:
-        copies = tally.copies * (size if isinstance(size, int) else 1)
-        for need in tally.needs:
-            need.check(copies, "Map over fewer at once, as minimize_batch does with chunk_size.")
-        return _counted(_Tally(tally.needs, copies), leaves), False
+        more = copies * (size if isinstance(size, int) else 1)
+        report(more)
+        return _reporting(report, more, leaves), False
 
     return nothing(lax.stop_gradient(leaves))

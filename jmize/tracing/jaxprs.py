@@ -1,9 +1,15 @@
 """Reading a traced program."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 from jax.extend import core
+
+_FACTORS = ("cholesky", "lu", "qr", "eigh", "eig", "svd", "triangular_solve")
+_VIEWS = ("broadcast_in_dim", "reshape", "squeeze", "transpose", "stop_gradient")
+_PICKS = ("slice", "dynamic_slice", "gather")
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -12,3 +18,38 @@ def equations(jaxpr: Any) -> Iterator[Any]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def operations(jaxpr: Any) -> int:
+    """About how much arithmetic a traced program does. A `while` counts as one trip."""
+    return sum(map(_operations_of, jaxpr.eqns))
+
+
+def _operations_of(equation: Any) -> int:
+    name, params = equation.primitive.name, equation.params
+    if inner := list(map(operations, core.jaxprs_in_params(params))):
+        calls = max(inner) if name == "cond" else sum(inner) * _known(params.get("length", 1))
+        if not name.startswith(("scatter", "reduce")):  # Theirs is applied to each entry.
+            return calls
+    operands, results = (list(map(_shape, side)) for side in (equation.invars, equation.outvars))
+    written = sum(map(math.prod, results))
+    if name == "dot_general":
+        (contracted, _), _ = params["dimension_numbers"]
+        return 2 * written * math.prod(operands[0][axis] for axis in contracted)
+    if name == "conv_general_dilated":
+        features = operands[1][params["dimension_numbers"].rhs_spec[0]]
+        return 2 * written * math.prod(operands[1]) // max(features, 1)
+    if name in _FACTORS:
+        return max(map(math.prod, operands)) * min(operands[0][-2:])
+    if name in _VIEWS:
+        return 0
+    return written if name in _PICKS else max([written, *map(math.prod, operands)])
+
+
+def _shape(variable: Any) -> list[int]:
+    return list(map(_known, getattr(variable.aval, "shape", ())))
+
+
+def _known(length: Any) -> int:
+    """A length that `jax.export` leaves open counts as 1."""
+    return 1 if jax.export.is_symbolic_dim(length) else length

@@ -19,6 +19,12 @@ def chain(x):
     return 1 + jnp.sum(jnp.linspace(1, 9, x.size) * d**2 + d**4) + jnp.sum(jnp.diff(d) ** 2)
 
 
+def mixed(x):
+    """`chain` with a dense product added, which makes it costly."""
+    index = jnp.arange(x.size)
+    return chain(x) + jnp.mean((jnp.cos(index[:, None] * index) @ (x - 1)) ** 2)
+
+
 def chain_of_tree(par):
     return chain(jnp.append(par["slopes"], par["offset"])), {"offset": par["offset"]}
 
@@ -40,6 +46,7 @@ BOX = {"lower": -1.5, "upper": 4.0}
 RUNS = {
     "small": Stored(chain, spread(3), {}),
     "large": Stored(chain, spread(260), {}),
+    "large-costly": Stored(mixed, spread(260), {}),
     "bounded": Stored(chain, spread(3), BOX),
     "bounded-medium": Stored(chain, spread(40), BOX),
     "bounded-large": Stored(chain, spread(260), BOX),
@@ -50,4 +57,4 @@ RUNS = {
         {"has_aux": True},
     ),
 }
-THROUGH_ORBAX = ("small", "large", "bounded")
+THROUGH_ORBAX = ("small", "large", "large-costly", "bounded")

@@ -15,6 +15,8 @@ from tests.release.stored_runs import RUNS, STEPS, THROUGH_ORBAX, chain, spread
 
 FOLDER = ROOT / "tests/data/states-v1-defaults"
 FIGURES = recorded("states-v1-defaults/figures")
+CHANGED = ("bounded", "large-costly")
+"""The runs whose default method is no longer the same."""
 
 
 @pytest.mark.parametrize(
@@ -68,19 +70,21 @@ def test_an_orbax_checkpoint_runs_on(name):
     folder, like = FOLDER / f"{name}.orbax", opt.init(RUNS[name].start)
     state = jmize.load_state(folder, like)
     check_runs_on(name, opt, state)
-    if name != "bounded":  # Whose default has changed.
+    if name not in CHANGED:
         with ocp.StandardCheckpointer() as checkpointer:
             chex.assert_trees_all_equal(
                 *map(jax.tree.leaves, (checkpointer.restore(folder, like), state))
             )
 
 
-def test_the_pairs_of_the_former_bounded_default_become_the_matrix():
-    opt = RUNS["bounded"].optimizer()
-    like = jax.eval_shape(opt.init, RUNS["bounded"].start)
-    state = jmize.load_state(FOLDER / "bounded.jmize", like)
+@pytest.mark.parametrize("name", CHANGED)
+def test_the_pairs_of_a_former_default_become_the_matrix(name):
+    opt = RUNS[name].optimizer()
+    like = jax.eval_shape(opt.init, RUNS[name].start)
+    state = jmize.load_state(FOLDER / f"{name}.jmize", like)
+    assert repr(state).startswith("State(SSBroyden")
     assert jax.tree.structure(state) == jax.tree.structure(like)
-    assert opt.step(state).f == approx(FIGURES["bounded"]["next_f"], rel=1e-9)
+    assert opt.step(state).f == approx(FIGURES[name]["next_f"], rel=1e-9)
 
 
 def test_the_leaves_of_an_optax_state_run_on():
