@@ -60,7 +60,7 @@ def test_an_iteration_does_not_grow():
     code = "from benchmarks.program_size import *; print(*size_of('default')[1:])"
     kernels, conditionals = map(int, run_python(code).split())
     assert kernels <= 95
-    assert conditionals <= 4
+    assert conditionals <= 3
 
 
 @pytest.mark.exhaustive

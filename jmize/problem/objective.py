@@ -15,7 +15,8 @@ from jmize.problem.steps import MeasuredDifferences
 from jmize.tracing.jaxprs import equations, operations
 from jmize.tracing.linalg import norm, norm_inf
 from jmize.tracing.modes import CANNOT, Mode, can_map, first_mode
-from jmize.tracing.pytree import flexible, pytree, replace, static
+from jmize.tracing.pytree import flexible, pytree, replace, static, strongly_typed
+from jmize.tracing.sharing import shared
 from jmize.tracing.staging import Program, stage
 from jmize.tracing.types import Array, PyTree, Scalar
 
@@ -94,10 +95,17 @@ class Objective:
 
     def evaluate(self, x: Array, counts: Counts, *, g: bool = True) -> tuple[Point, Counts]:
         """The value at `x`, and the gradient unless `g` is false."""
-        if g and self._measures_steps:
+        if not g:
+            return self.value(x), counts.plus(self.price(f=True))
+        # With the same types at every call, all are calls of one program.
+        alike = replace(self, budget=strongly_typed(self.budget))
+        point, counts = shared(Objective._evaluate, alike, x, strongly_typed(counts))
+        return point._replace(x=x), counts
+
+    def _evaluate(self, x: Array, counts: Counts) -> tuple[Point, Counts]:
+        if self._measures_steps:
             return self.complete(*self.evaluate(x, counts, g=False))
-        point = self.value_and_gradient(x) if g else self.value(x)
-        return point, counts.plus(self.price(f=True, g=g))
+        return self.value_and_gradient(x), counts.plus(self.price(f=True, g=True))
 
     def complete(self, point: Point, counts: Counts, *, g: bool = True) -> tuple[Point, Counts]:
         """Evaluate whatever is missing at `point`."""

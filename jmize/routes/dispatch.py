@@ -18,6 +18,7 @@ from jmize.routes.lapack import calls_lapack
 from jmize.tracing.control import when
 from jmize.tracing.devices import gathered
 from jmize.tracing.jaxprs import equations
+from jmize.tracing.sharing import with_sharing
 from jmize.tracing.staging import numpy_promotion
 from jmize.tracing.types import Array
 
@@ -48,7 +49,7 @@ class Route:
                 "same. It may read one. Return what it computes with has_aux=True instead."
             )
         self.keep = keep
-        self.nested = jax.jit(self._nested)
+        self.nested = jax.jit(with_sharing(self._nested))
         jaxpr = self.nested.trace(leaves).jaxpr.jaxpr
         self.has_effects = bool(jaxpr.effects)
         self.small = kernel.is_small_and_plain(jaxpr)
@@ -128,13 +129,17 @@ class Route:
                 return kernel.as_one_kernel(jax.jit(partial(in_turn, self.nested)))(leaves)
             return in_turn(self.alone, leaves)
 
-        def wide() -> Run:
+        @with_sharing
+        def in_lanes(leaves: list[Any]) -> Run:
             return solve_wide(
                 lambda one: jax.tree.unflatten(self.treedef, merged(leaves, one)).open(),
                 own(leaves),
                 width,
                 self.keep,
             )
+
+        def wide() -> Run:
+            return in_lanes(leaves)
 
         if name is not None:
             return {"sequential": sequential, "wide": wide}[name]()

@@ -47,7 +47,8 @@ _VECTORISING = {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_widt
 _PLAIN_DTYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "float32", "float64")))
 
 _PLAIN_GROUPS = (
-    "jit closed_call custom_jvp_call custom_vjp_call while cond scan stop_gradient pvary",
+    "jit closed_call custom_jvp_call custom_vjp_call custom_vmap_call while cond scan",
+    "stop_gradient pvary",
     "abs add add_any sub mul div rem neg sign max min clamp floor ceil round nextafter",
     "pow integer_pow square one_minus_square polynomial sqrt rsqrt cbrt",
     "exp exp2 expm1 log log2 log1p logistic erf erfc erf_inv lgamma digamma",

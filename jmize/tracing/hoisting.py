@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend import core, source_info_util
+from jax.extend import core
 
 from jmize.tracing.fingerprint import JAX_SOURCE, Fingerprint, source_of
+from jmize.tracing.jaxprs import bind, replay
 
 _LIBRARIES = (JAX_SOURCE, os.path.dirname(os.path.dirname(__file__)) + os.sep)
 
@@ -86,28 +87,16 @@ def _replay(closed: Any, *inputs: Any) -> list[Any]:
 
     for equation in jaxpr.eqns:
         operands = list(map(read, equation.invars))
-        opener = _OPENERS.get(equation.primitive.name, _bind) if _hides_values(equation) else _bind
-        origin = equation.source_info
-        names = source_info_util.current_name_stack() + origin.name_stack
-        with (
-            source_info_util.user_context(origin.traceback, name_stack=names),
-            equation.ctx.manager,
-        ):
-            known.update(zip(equation.outvars, opener(equation, operands), strict=True))
+        opener = _OPENERS.get(equation.primitive.name, bind) if _hides_values(equation) else bind
+        known.update(zip(equation.outvars, replay(equation, *operands, by=opener), strict=True))
     return list(map(read, jaxpr.outvars))
-
-
-def _bind(equation: Any, operands: Sequence[Any], **changes: Any) -> Sequence[Any]:
-    primitive = equation.primitive
-    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params | changes))
-    return results if primitive.multiple_results else [results]
 
 
 def _jit(equation: Any, operands: list[Any]) -> Sequence[Any]:
     params, closed = equation.params, equation.params["jaxpr"]
     placements = (*params["in_shardings"], *params["out_shardings"])
     if any(isinstance(placement, jax.sharding.Sharding) for placement in placements):
-        return _bind(equation, operands)
+        return bind(equation, operands)
     if (call := _emptied.get(closed)) is None:
         jaxpr, values = hoisted(closed)
         call = functools.partial(jax.jit(core.jaxpr_as_fun(core.ClosedJaxpr(jaxpr, ()))), *values)
@@ -138,7 +127,7 @@ def _while(equation: Any, operands: list[Any]) -> Sequence[Any]:
     test, for_test = hoisted(params["cond_jaxpr"])
     body, for_body = hoisted(params["body_jaxpr"])
     split = params["cond_nconsts"]
-    return _bind(
+    return bind(
         equation,
         [*for_test, *operands[:split], *for_body, *operands[split:]],
         cond_jaxpr=core.ClosedJaxpr(test, ()),
@@ -150,7 +139,7 @@ def _while(equation: Any, operands: list[Any]) -> Sequence[Any]:
 
 def _cond(equation: Any, operands: list[Any]) -> Sequence[Any]:
     if equation.params.get("branches_platforms"):
-        return _bind(equation, operands)
+        return bind(equation, operands)
     branches = [functools.partial(_replay, branch) for branch in equation.params["branches"]]
     return lax.switch(operands[0], branches, *operands[1:])
 
@@ -159,7 +148,7 @@ def _checkpoint(equation: Any, operands: list[Any]) -> Sequence[Any]:
     jaxpr, values = hoisted(core.ClosedJaxpr(equation.params["jaxpr"], ()))
     if isinstance(guards := equation.params["prevent_cse"], tuple):
         guards = (False,) * len(values) + guards
-    return _bind(equation, [*values, *operands], jaxpr=jaxpr, prevent_cse=guards)
+    return bind(equation, [*values, *operands], jaxpr=jaxpr, prevent_cse=guards)
 
 
 def _call(equation: Any, operands: list[Any]) -> Sequence[Any]:
@@ -175,7 +164,7 @@ def _call(equation: Any, operands: list[Any]) -> Sequence[Any]:
             return *trees, [None if i is None else i + len(values) for i in positions]
 
         changes["out_trees"] = out_trees
-    return _bind(equation, [*values, *operands], **changes)
+    return bind(equation, [*values, *operands], **changes)
 
 
 _OPENERS: dict[str, Callable[[Any, list[Any]], Sequence[Any]]] = {

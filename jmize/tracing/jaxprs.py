@@ -1,11 +1,11 @@
 """Reading a traced program."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-from jax.extend import core
+from jax.extend import core, source_info_util
 
 _FACTORS = ("cholesky", "lu", "qr", "eigh", "eig", "svd", "triangular_solve")
 _VIEWS = ("broadcast_in_dim", "reshape", "squeeze", "transpose", "stop_gradient")
@@ -18,6 +18,21 @@ def equations(jaxpr: Any) -> Iterator[Any]:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def bind(equation: Any, operands: Sequence[Any], **changes: Any) -> Sequence[Any]:
+    """Apply an equation's primitive, with `changes` to its parameters."""
+    primitive = equation.primitive
+    results = primitive.bind(*operands, **primitive.get_bind_params(equation.params | changes))
+    return results if primitive.multiple_results else [results]
+
+
+def replay(equation: Any, *operands: Any, by: Callable[..., Sequence[Any]] = bind) -> Sequence[Any]:
+    """Trace an equation again, under the settings and the source line that it had."""
+    origin = equation.source_info
+    names = source_info_util.current_name_stack() + origin.name_stack
+    with source_info_util.user_context(origin.traceback, name_stack=names), equation.ctx.manager:
+        return by(equation, list(operands))
 
 
 def operations(jaxpr: Any) -> int:
@@ -44,6 +59,11 @@ def _operations_of(equation: Any) -> int:
     if name in _VIEWS:
         return 0
     return written if name in _PICKS else max([written, *map(math.prod, operands)])
+
+
+def entries(variable: Any) -> int:
+    """The size of anything with an `aval`."""
+    return math.prod(_shape(variable))
 
 
 def _shape(variable: Any) -> list[int]:
