@@ -11,8 +11,8 @@ LARGEST_DENSE = 2500
 """A matrix takes about n iterations to learn, and a run has 10,000 by default."""
 
 ENTRIES_PER_OPERATION = 2
-"""With so many entries for each operation of the objective, the matrix makes an iteration about
-four times as dear. On a network it saves far more iterations than that."""
+"""With so many entries for each operation of the objective, the matrix makes an iteration four
+to six times as dear. On a network it saves far more iterations than that."""
 
 
 def default_method(size: int, bounded: bool, least_squares: bool, costly: bool = False) -> Method:

@@ -29,6 +29,7 @@ def former_method(like: State) -> str | None:
 
 
 def _former(like: State) -> Method:
+    """The sizes are those of version 1, and must not follow today's defaults."""
     size = like._frame.layout.size
     return LBFGS() if size > 250 else LBFGSB(memory=20 if size <= 16 else 10)
 

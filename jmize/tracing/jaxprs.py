@@ -1,4 +1,4 @@
-"""Reading a traced program."""
+"""The equations of a traced program: listed, traced again and costed."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
