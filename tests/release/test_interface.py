@@ -1,4 +1,4 @@
-"""A program written against commit 7129c2a keeps working."""
+"""A program written against commit 7129c2a or e754336 keeps working."""
 
 import inspect
 
@@ -8,8 +8,17 @@ import jmize
 from tests.problems import recorded
 from tests.release.surface import describe, imported, parameters
 
-RELEASE = recorded("release")
+RELEASES = {"7129c2a": recorded("release"), "e754336": recorded("release-e754336")}
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+
+def pinned(section):
+    """Each name in that section of each release, with what was recorded of it."""
+    return [
+        pytest.param(name, released, id=f"{commit}-{name}")
+        for commit, release in RELEASES.items()
+        for name, released in release[section].items()
+    ]
 
 
 def check_calls_still_bind(released, current):
@@ -24,9 +33,9 @@ def check_calls_still_bind(released, current):
     assert all(default != "required" or "VAR_" in kind for kind, default in now.values()), now
 
 
-@pytest.mark.parametrize("name", RELEASE["names"])
-def test_a_released_name_keeps_its_signature(name):
-    released, thing = RELEASE["names"][name], imported(name)
+@pytest.mark.parametrize(("name", "released"), pinned("names"))
+def test_a_released_name_keeps_its_signature(name, released):
+    thing = imported(name)
     if released is None:
         assert inspect.ismodule(thing)
     elif thing is jmize.Status:
@@ -35,19 +44,23 @@ def test_a_released_name_keeps_its_signature(name):
         check_calls_still_bind(released, describe(thing))
 
 
-@pytest.mark.parametrize("name", RELEASE["members"])
-def test_a_released_class_keeps_its_members(name):
-    for member, released in RELEASE["members"][name].items():
+@pytest.mark.parametrize(("name", "members"), pinned("members"))
+def test_a_released_class_keeps_its_members(name, members):
+    for member, released in members.items():
         found = getattr(imported(name), member)
         if released is not None:
             check_calls_still_bind(released, parameters(found))
 
 
-def test_released_keywords_and_method_names_are_accepted():
-    for method in RELEASE["methods"]:
-        jmize.Optimizer(abs, method, **dict.fromkeys(RELEASE["keywords"]))
+@pytest.mark.parametrize("commit", RELEASES)
+def test_released_keywords_and_method_names_are_accepted(commit):
+    release = RELEASES[commit]
+    for method in release["methods"]:
+        jmize.Optimizer(abs, method, **dict.fromkeys(release["keywords"]))
 
 
-def test_the_same_statuses_are_successes():
-    codes = RELEASE["names"]["jmize.Status"].values()
-    assert [code for code in codes if jmize.Status(code).success] == [1, 2, 3, 4, 5, 6]
+@pytest.mark.parametrize("commit", RELEASES)
+def test_the_same_statuses_are_successes(commit):
+    codes = RELEASES[commit]["names"]["jmize.Status"].values()
+    successes = [code for code in codes if jmize.Status(code).success]
+    assert successes == RELEASES["e754336"]["successes"]
