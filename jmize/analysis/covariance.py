@@ -13,8 +13,8 @@ from jmize.checks.validation import is_traced
 from jmize.loop.state import Result
 from jmize.problem.functions import Function
 from jmize.problem.objective import Point
+from jmize.routes.choice import run_traced
 from jmize.tracing.linalg import dot
-from jmize.tracing.staging import call_compiled
 from jmize.tracing.types import Array, PyTree, Scalar
 
 LARGEST_ERROR = 0.04
@@ -34,7 +34,7 @@ def hessian(fn: Function, par: PyTree, args: Any = (), *, has_aux: bool = False)
     >>> jmize.hessian(lambda p: p["a"] ** 2 * p["b"], {"a": 1.0, "b": 2.0}).tolist()
     [[4.0, 2.0], [2.0, 0.0]]
     """
-    return call_compiled(_hessian, Site.of(fn, par, args, has_aux=has_aux, maximize=False))
+    return run_traced(_hessian, Site.of(fn, par, args, has_aux=has_aux, maximize=False))
 
 
 def covariance(
@@ -69,8 +69,8 @@ def covariance(
     maximize = maximize or is_maximised(par)
     site = Site.of(fn, par, args, (lower, upper, fixed), has_aux=has_aux, maximize=maximize)
     if is_traced(site):
-        return call_compiled(_differentiable, site)
-    inverse = call_compiled(invert, site)
+        return run_traced(_differentiable, site)
+    inverse = run_traced(invert, site)
     if not is_traced(inverse) and not inverse.valid:
         raise ValueError(refusal(site, inverse))
     return inverse.matrix

@@ -1,8 +1,6 @@
 """The Hessian at a point: from autodiff, else from gradients, else from values."""
 
-import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jmize.analysis.second_differences import by_values
 from jmize.problem.differences import Differences
@@ -10,7 +8,7 @@ from jmize.problem.noise import scatter
 from jmize.problem.objective import Objective, Point
 from jmize.solve.curvature.dense import DenseHessian
 from jmize.solve.curvature.differenced import by_differences
-from jmize.tracing.modes import Mode, can_map, runnable
+from jmize.tracing.modes import Mode
 from jmize.tracing.types import Array, Scalar
 
 
@@ -38,13 +36,11 @@ def measured_hessian(objective: Objective, x: Array, free: Array) -> DenseHessia
         # A curvature that changes with the last digits of x is not known either.
         near = x * (1 + jnp.where(free, objective.eps * scatter(x, 1000 * stretch), 0))
         near = near if objective.box is None else objective.box.clip(near)
-        product = objective.hessian_product(Point(near))
-        each = jax.vmap(product) if can_map(product, rows) else lambda v: lax.map(product, v)
-        return each(stretch * rows) / stretch
+        return objective.hessian_products(Point(near), stretch * rows) / stretch
 
     if is_exact(objective, x):
         return DenseHessian.of(by_products, x, free)
-    if isinstance(objective.gr, Differences) or runnable(gradient, x) is None:
+    if isinstance(objective.gr, Differences) or not objective.has_gradient(x):
         measure = by_values(lambda x: objective.value(x).f, x, free, objective.box, objective.eps)
         return DenseHessian.of(measure, x, free)
     return DenseHessian.of(by_differences(gradient, x, objective.box), x, free)

@@ -14,7 +14,7 @@ from jmize.checks.validation import check_range, is_traced
 from jmize.loop.state import Result
 from jmize.problem.box import Box
 from jmize.problem.functions import Function
-from jmize.tracing.staging import call_compiled
+from jmize.routes.choice import run_traced
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -91,8 +91,8 @@ def summary(fn: Function, res: Result, args: Any = (), *, level: float = 0.95) -
         )
     check_range("level", level, 0, 1, "()")
     site = Site.of(fn, res, args, has_aux=False, maximize=is_maximised(res))
-    inverse = call_compiled(invert, site)
-    x, lower, upper, errors = (np.asarray(v, float) for v in call_compiled(_columns, site, inverse))
+    inverse = run_traced(invert, site)
+    x, lower, upper, errors = (np.asarray(v, float) for v in run_traced(_columns, site, inverse))
     status = places(x, lower, upper)
     errors = np.where(status == "free", errors, np.nan)
     half = statistics.NormalDist().inv_cdf((1 + level) / 2) * errors

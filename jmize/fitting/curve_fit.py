@@ -18,12 +18,12 @@ from jmize.problem.host import HostFunction, call_for_array
 from jmize.problem.layout import is_array, widened
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.squares import Loss, Squares, squares
+from jmize.routes.choice import run_traced
 from jmize.solve.optimizer import minimize
 from jmize.solve.options import Keywords, as_args
 from jmize.stopping.status import Status
 from jmize.tracing.linalg import row_norms
 from jmize.tracing.pytree import pytree, static
-from jmize.tracing.staging import call_compiled
 from jmize.tracing.types import Array, PyTree, Scalar
 
 
@@ -88,9 +88,7 @@ def curve_fit(
     weighing = robust if absolute_sigma else Loss()
     site, r = _site(residuals, weighing, data, res, args, options.get("gr"))
     scaling = _Scaling(robust.name, bool(absolute_sigma), robust.scale)
-    extras = call_compiled(
-        _extras, site, r, data.used.sum(), scaling, res.success & ~site.constrained
-    )
+    extras = run_traced(_extras, site, r, data.used.sum(), scaling, res.success & ~site.constrained)
     return Fit(res._run, res._carried, res._frame, res._bounds, *extras)
 
 

@@ -14,8 +14,8 @@ from jmize.loop.problem import Problem
 from jmize.methods.base import Method
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Point
+from jmize.routes.choice import run_traced
 from jmize.solve.options import Options
-from jmize.tracing.staging import call_compiled
 from jmize.tracing.types import Array, PyTree, Scalar
 
 if TYPE_CHECKING:
@@ -69,7 +69,7 @@ def to_optax(
     def init(params: PyTree) -> OptaxState:
         # The objective is not known yet, so a flat one gives the state its structure.
         problem, _, leaves = problem_for(lambda _: 0.0, params)
-        run = call_compiled(steps.first_run, problem, leaves)
+        run = run_traced(steps.first_run, problem, leaves)
         unknown = jnp.full_like(run.point.f, jnp.inf)
         zeros = jax.tree.map(jnp.zeros_like, params)
         return OptaxState(jnp.zeros((), jnp.int32), unknown, zeros, tuple(jax.tree.leaves(run)))
@@ -95,15 +95,13 @@ def to_optax(
         pairs = zip(*(_optimised(layout, tree) for tree in (updates, grad)), strict=True)
         if any(touched := [a is not b for a, b in pairs]):
             last = layout.flatten(state.grad, gradient=True)
-            tilt = call_compiled(
-                steps.read_tilt, problem, state.run, point, incoming, touched, last
-            )
+            tilt = run_traced(steps.read_tilt, problem, state.run, point, incoming, touched, last)
             tilted = problem_for(tilt.applied(fn, layout), params)[0]
-            moves, run, reached = call_compiled(
+            moves, run, reached = run_traced(
                 steps.step_in_chain, problem, state.run, point, tilted, tilt
             )
         else:
-            moves, run, reached = call_compiled(steps.step_alone, problem, state.run, point)
+            moves, run, reached = run_traced(steps.step_alone, problem, state.run, point)
 
         def like_params(optimised: list[Any]) -> PyTree:
             found = {

@@ -13,6 +13,7 @@ from jmize.checks.extras import need
 from jmize.loop.progress import print_row
 from jmize.loop.state import Run, State
 from jmize.stopping.status import Status
+from jmize.tracing.opaque import opaque
 from jmize.tracing.pytree import pytree, static
 from jmize.tracing.relay import Host
 from jmize.tracing.types import Scalar
@@ -48,16 +49,19 @@ class Watch:
         """Call the callback, which may stop the run, and advance the bar."""
         run = state._run
         if self.callback is not None:
-            flag = jax.ShapeDtypeStruct((), jnp.bool_)
-            stop = jax.pure_callback(
-                _Ask(self.callback), flag, state, active, vmap_method="sequential"
-            )
+            stop = _asks_to_stop(self.callback, state, active)
             # Adding keeps the answer in use, and so the call alive, whatever the status is.
             asked = (stop & run.running) * jnp.int32(Status.CALLBACK)
             run = run._replace(status=run.status + asked)
         if self.progress_bar:
             jax.debug.callback(_tick, run.iter, state.f, run.running, active, total)
         return run
+
+
+@opaque
+def _asks_to_stop(callback: Host, state: State, active: Scalar) -> Scalar:
+    flag = jax.ShapeDtypeStruct((), jnp.bool_)
+    return jax.pure_callback(_Ask(callback), flag, state, active, vmap_method="sequential")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,6 +13,7 @@ from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
 from jmize.problem.steps import MeasuredDifferences
 from jmize.tracing.modes import can_map, runnable
+from jmize.tracing.opaque import HostProgram, opaque, runs_python
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.staging import Program, stage
 from jmize.tracing.types import Array, PyTree
@@ -82,6 +83,8 @@ class Constraints:
 
         data = objective.data, jax.ShapeDtypeStruct((layout.size,), vector.dtype)
         program = stage(weighted, vector, data)
+        if runs_python(eq) or runs_python(ineq):
+            program = HostProgram.of(program)
         for rule in (None, "jvp", MeasuredDifferences("central", sloped=True)):
             plain = Objective(program, rule, data=data, size=objective.size, eps=objective.eps)
             chosen = replace(plain.with_derivatives(order, vector), data=None)
@@ -124,10 +127,14 @@ class Constraints:
 
     def jacobian(self, x: Array) -> Array:
         """A row for each constraint."""
-        axes = jnp.eye(self.size, dtype=x.dtype)
-        row = partial(self.gradient, x)
-        at_once = not self.by_differences and can_map(row, axes)
-        return jax.vmap(row)(axes) if at_once else lax.map(row, axes)
+        if self.by_differences:
+            return lax.map(partial(self.gradient, x), jnp.eye(self.size, dtype=x.dtype))
+        return self._exact_jacobian(x)
+
+    @opaque
+    def _exact_jacobian(self, x: Array) -> Array:
+        row, axes = partial(self.gradient, x), jnp.eye(self.size, dtype=x.dtype)
+        return jax.vmap(row)(axes) if can_map(row, axes) else lax.map(row, axes)
 
     def hessian(self, x: Array, weights: Array) -> Array:
         """Of weights.c."""

@@ -21,6 +21,7 @@ from jmize.problem.steps import MeasuredDifferences
 from jmize.problem.tables import numbers_of
 from jmize.tracing.devices import vector_type
 from jmize.tracing.indices import check_indices
+from jmize.tracing.opaque import HostProgram, UserData
 from jmize.tracing.pytree import replace, strongly_typed
 from jmize.tracing.staging import Program, stage
 from jmize.tracing.types import Array, PyTree
@@ -154,16 +155,16 @@ class _Door:
         self.layout, self.has_aux, self.maximize, self.eps = layout, has_aux, maximize, layout.eps
         self.vector: Any = layout.vector
         self.rows = 0
-        self.args, self.data = args, (carried, args.arrays)
+        self.args, self.data = args, (carried, UserData(args.arrays))
 
     def stage(self, name: str, function: Function) -> Program:
-        translate = getattr(self, f"_from_{name}")
+        translate, on_host = getattr(self, f"_from_{name}"), runs_on_host(function)
         if name == "fn" and isinstance(function, Squares):
             function, translate = function.squared, self._from_squares
 
         def flat(*inputs: Any) -> Any:
-            *vectors, (carried, arrays) = inputs
-            on_host, errors = runs_on_host(function), []
+            *vectors, (carried, data) = inputs
+            arrays, errors = data.arrays, []
             for args in [self.args.for_host(arrays)] if on_host else self.args.forms(arrays):
                 try:
                     result = function(*[self.layout.unflatten(v, carried) for v in vectors], *args)
@@ -179,7 +180,7 @@ class _Door:
             vectors = [jax.ShapeDtypeStruct((2 * size + 1, size), self.layout.dtype)]
         program = stage(flat, *vectors, self.data)
         check_indices(name, program)
-        return program
+        return HostProgram.of(program) if on_host else program
 
     def _explained(self, name: str, error: Exception) -> Exception:
         """Say what to do about a function that could not be traced."""

@@ -13,6 +13,7 @@ from jmize.problem.differences import Differences
 from jmize.problem.objective import Objective, Point
 from jmize.problem.squares import Squared
 from jmize.tracing.linalg import dot
+from jmize.tracing.opaque import opaque
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.staging import Program
 from jmize.tracing.types import Array, Scalar
@@ -72,12 +73,12 @@ class LeastSquares(Objective):
             point = self.value(x)._replace(g=dot(found.transposed, found.residuals))
             counts = counts.plus(each.times(found.rounds - 1))
             return Linearised(point, *found[:2], found.error, counts)
-        (f, aux, r), transposed = self._through(self.staged_jacobian, LeastSquares._jacobian, x)
+        (f, aux, r), transposed = self._functions._jacobian(x)
         return Linearised(Point(x, f, dot(transposed, r), aux), transposed, r, 0.0, counts)
 
     def normal_product(self, x: Array, v: Array, u: Array) -> Array:
         """J^T (J v + u), uncounted."""
-        return self._through(self.staged_product, LeastSquares._product, x, v, u)
+        return self._functions._product(x, v, u)
 
     def with_derivatives(self, order: int, vector: Any) -> Objective:
         objective = super().with_derivatives(order, vector)
@@ -89,13 +90,16 @@ class LeastSquares(Objective):
             product = self.staged(LeastSquares._product, vector, vector, weights)
         return replace(objective, staged_jacobian=matrix, staged_product=product)
 
-    def _through(self, program: Program | None, function: Any, *vectors: Array) -> Any:
-        return function(self, *vectors) if program is None else program(*self._inputs, *vectors)
-
+    @opaque
     def _jacobian(self, x: Array) -> tuple[Squared, Array]:
+        if self.staged_jacobian is not None:
+            return self._through(self.staged_jacobian, x)
         return jacobian.by_autodiff(self.squared, x, self.rows)
 
+    @opaque
     def _product(self, x: Array, v: Array, u: Array) -> Array:
+        if self.staged_product is not None:
+            return self._through(self.staged_product, x, v, u)
         return jacobian.normal_product(self.squared, x, v, u)
 
     def _spans(self, points: Array) -> Array:

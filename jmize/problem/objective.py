@@ -1,8 +1,7 @@
 """The objective as methods see it: a function of one flat vector that counts its evaluations."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,8 @@ from jmize.problem.noise import NOISE_EVALUATIONS, noise_near
 from jmize.problem.steps import MeasuredDifferences
 from jmize.tracing.jaxprs import equations, operations
 from jmize.tracing.linalg import norm, norm_inf
-from jmize.tracing.modes import CANNOT, Mode, can_map, first_mode
+from jmize.tracing.modes import CANNOT, Mode, can_map, first_mode, runnable
+from jmize.tracing.opaque import opaque, opaque_fact
 from jmize.tracing.pytree import flexible, pytree, replace, static, strongly_typed
 from jmize.tracing.sharing import shared
 from jmize.tracing.staging import Program, stage
@@ -28,6 +28,16 @@ class Point(NamedTuple):
     f: Any = None
     g: Any = None
     aux: PyTree = None
+
+
+@pytree
+class _Names:
+    names: tuple[str, ...] = static()
+
+
+@opaque_fact
+def _uses(program: Program, primitives: _Names) -> bool:
+    return any(e.primitive.name in primitives.names for e in equations(program.structure.jaxpr))
 
 
 @pytree
@@ -156,7 +166,13 @@ class Objective:
 
     def _uses(self, *primitives: str) -> bool:
         assert self.fn is not None
-        return any(e.primitive.name in primitives for e in equations(self.fn.structure.jaxpr))
+        return _uses(self.fn, _Names(primitives))
+
+    @property
+    def _functions(self) -> Self:
+        """With only what autodiff reads, so that solves with other settings share its programs."""
+        unread = dict.fromkeys(("hs", "hi", "hvp", "box", "constraints"))
+        return replace(self, **unread, budget=Budget(), nominal_counts=False)
 
     def value(self, x: Array) -> Point:
         """The value and `aux`, uncounted."""
@@ -170,7 +186,7 @@ class Objective:
         if self.fg is not None:
             (f, aux), g = self.fg(x, self.data)
         elif self.gr is None or isinstance(self.gr, str):
-            (f, aux), g = self._autodiff(x)
+            (f, aux), g = self._functions._autodiff(x)
         else:
             point = self.value(x)
             return point._replace(g=self.gradient(point))
@@ -199,7 +215,7 @@ class Objective:
         if order < 2 or self.hvp is not None or isinstance(self.gr, Differences):
             return first
         mode, product = first_mode(
-            lambda mode: first.staged(partial(Objective.product_by, mode=mode), vector, vector),
+            lambda mode: first.staged(lambda *xs: Objective.product_by(*xs, mode), vector, vector),
             lambda program: program.structure.jaxpr,
         )
         return replace(self, derived=Derived(derived.autodiff, product, mode))
@@ -211,6 +227,10 @@ class Objective:
             return function(self._with_inputs(constants, data), *vectors)
 
         return stage(traced, *self._inputs, *vectors)
+
+    @opaque
+    def _through(self, staged: Program, *vectors: Array) -> Any:
+        return staged(*self._inputs, *vectors)
 
     @property
     def _programs(self) -> dict[str, Program]:
@@ -226,12 +246,13 @@ class Objective:
         changed = {name: replace(program, constants=constants[name]) for name, program in programs}
         return replace(self, data=data, **changed)
 
+    @opaque
     def _autodiff(self, x: Array) -> tuple[tuple[Array, PyTree], Array]:
         staged = None if self.derived is None else self.derived.autodiff
         if isinstance(staged, str):
             raise TypeError(staged)
         if staged is not None:
-            return staged(*self._inputs, x)
+            return self._through(staged, x)
 
         def outputs(x: Array) -> tuple[Array, tuple[Array, PyTree]]:
             point = self.value(x)
@@ -253,8 +274,19 @@ class Objective:
         if (mode := self.second_mode(point.x)) is Mode.DIFFERENCES:
             return lambda v: self._differenced_product(point, v)
         if self.derived is not None and (staged := self.derived.product) is not None:
-            return lambda v: staged(*self._inputs, point.x, v)
-        return lambda v: self.product_by(point.x, v, mode)
+            return lambda v: self._functions._through(staged, point.x, v)
+        return lambda v: self._functions.product_by(point.x, v, mode)
+
+    def hessian_products(self, point: Point, rows: Array) -> Array:
+        """H times each row, uncounted: in one pass if autodiff and `vmap` allow it."""
+        if self.hvp is None and self._has_exact_products(point.x):
+            return self._functions._exact_products(point.x, rows)
+        return jax.lax.map(self.hessian_product(point), rows)
+
+    @opaque
+    def _exact_products(self, x: Array, rows: Array) -> Array:
+        product = self.hessian_product(Point(x))
+        return jax.vmap(product)(rows) if can_map(product, rows) else jax.lax.map(product, rows)
 
     def product_price(self, x: Array) -> Counts:
         """What one product with the Hessian costs."""
@@ -268,9 +300,7 @@ class Objective:
         """The Hessian, uncounted. The user's `hs` may give a diagonal or one block instead."""
         if self.hs is not None:
             return self.hs(point.x, self.data)
-        product, axes = self.hessian_product(point), jnp.eye(self.size, dtype=point.x.dtype)
-        at_once = self.hvp is None and self._has_exact_products(point.x) and can_map(product, axes)
-        matrix = jax.vmap(product)(axes) if at_once else jax.lax.map(product, axes)
+        matrix = self.hessian_products(point, jnp.eye(self.size, dtype=point.x.dtype))
         return (matrix + matrix.T) / 2
 
     def hessian_price(self, x: Array) -> Counts:
@@ -286,10 +316,12 @@ class Objective:
         if not self._takes_one_pass:
             point, counts = self.evaluate(x, counts)
             return point, self.hessian(point), counts.plus(self.hessian_price(x))
-        matrix, point = jax.jacfwd(
-            lambda x: ((p := self.value_and_gradient(x)).g, p), has_aux=True
-        )(x)
+        matrix, point = self._functions._in_one_pass(x)
         return point, (matrix + matrix.T) / 2, counts.plus(self.price(f=True, g=True))
+
+    @opaque
+    def _in_one_pass(self, x: Array) -> tuple[Array, Point]:
+        return jax.jacfwd(lambda x: ((p := self.value_and_gradient(x)).g, p), has_aux=True)(x)
 
     def second_order_price(self, x: Array) -> Counts:
         """What `to_second_order` spends."""
@@ -313,8 +345,20 @@ class Objective:
             return Mode.DIFFERENCES
         if self.derived is not None:
             return self.derived.mode
-        return first_mode(lambda mode: jax.make_jaxpr(partial(self.product_by, mode=mode))(x, x))[0]
+        return self._functions._first_mode(x)
 
+    @opaque_fact
+    def _first_mode(self, x: Array) -> Mode:
+        return first_mode(
+            lambda mode: jax.make_jaxpr(lambda *xs: self.product_by(*xs, mode))(x, x)
+        )[0]
+
+    @opaque_fact
+    def has_gradient(self, x: Array) -> bool:
+        """Whether `gradient` can be evaluated, by whatever rule was chosen for it."""
+        return runnable(lambda x: self.gradient(Point(x)), x) is not None
+
+    @opaque
     def product_by(self, x: Array, v: Array, mode: Mode) -> Array:
         """H v by one of the modes of autodiff."""
 

@@ -21,7 +21,7 @@ from jmize.r.matrix import labelled
 from jmize.r.objective import objective_of
 from jmize.r.parameters import Shape
 from jmize.r.results import Located
-from jmize.routes.kernel import call_fused
+from jmize.routes.choice import run_traced
 from jmize.tracing.control import in_place_when, loop, when
 from jmize.tracing.linalg import dot, norm_inf
 from jmize.tracing.pytree import pytree, select, static
@@ -134,7 +134,7 @@ def rnewton(
     plan = _Plan(
         model, limits, whole("report_iter", c["report_iter"]) if verbose else 0, bool(return_hess)
     )
-    result = RNewtonResult(shape, *call_fused(_run, plan, objective, shape.vector(x0, "x0")))
+    result = RNewtonResult(shape, *run_traced(_run, plan, objective, shape.vector(x0, "x0")))
     if known(~jnp.isfinite(result.objective)):
         raise ValueError("fn is not finite at x0.")
     return result

@@ -37,6 +37,11 @@ class Job(NamedTuple):
         problem = self.problem.opened(start)
         return problem, lambda: iteration.start(problem, start)
 
+    def completed(self) -> Run:
+        """The run at its end, by plain nested loops."""
+        problem, first = self.open()
+        return iteration.complete(problem, first())
+
 
 class Route:
     """The ways to run jobs of one structure, each given as its list of leaves."""
@@ -57,8 +62,7 @@ class Route:
         self.calls_host = any("callback" in e.primitive.name for e in equations(jaxpr))
 
     def _nested(self, leaves: list[Any]) -> Run:
-        problem, first = jax.tree.unflatten(self.treedef, leaves).open()
-        return self.keep(iteration.complete(problem, first()))
+        return self.keep(jax.tree.unflatten(self.treedef, leaves).completed())
 
     def alone(self, leaves: list[Any]) -> Run:
         """One job. If `vmap` is applied to this, the batch gets a route of its own."""

@@ -18,7 +18,7 @@ import functools
 import math
 import os
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,11 +27,6 @@ from jax import lax
 
 from jmize.tracing.devices import varying_axes
 from jmize.tracing.jaxprs import equations
-from jmize.tracing.pytree import pytree, static
-from jmize.tracing.staging import call_compiled, is_eager
-from jmize.tracing.types import PyTree
-
-T = TypeVar("T")
 
 HINTED_JAXLIB = "0.10.2"
 
@@ -152,22 +147,3 @@ def _hidden(leaves: list[Any]) -> list[Any]:
 def _first_entry(array: Any) -> Any:
     entry = lax.slice(array, [0] * array.ndim, [1] * array.ndim) if array.ndim else array
     return lax.convert_element_type(entry.reshape(()), "float32")
-
-
-def call_fused(function: Callable[..., T], *inputs: PyTree) -> T:
-    """`call_compiled`, as one kernel if it can be and no transformation surrounds the call."""
-    if not is_eager(inputs):
-        return call_compiled(function, *inputs)
-    return call_compiled(_fused, _Function(function), inputs)
-
-
-@pytree
-class _Function:
-    function: Callable[..., Any] = static()
-
-
-def _fused(wrapped: _Function, inputs: PyTree) -> Any:
-    leaves, treedef = jax.tree.flatten(inputs)
-    jitted = jax.jit(lambda leaves: wrapped.function(*jax.tree.unflatten(treedef, leaves)))
-    small = is_small_and_plain(jitted.trace(leaves).jaxpr.jaxpr)
-    return (as_one_kernel(jitted) if small else jitted)(leaves)

@@ -11,10 +11,11 @@ from jmize.loop.problem import Problem
 from jmize.loop.state import Result, Run, State
 from jmize.methods.base import Method
 from jmize.problem.functions import Function
+from jmize.routes.choice import run_traced
 from jmize.routes.dispatch import Job, Route
 from jmize.solve.implicit import result_of
 from jmize.solve.options import Keywords, Options, as_args
-from jmize.tracing.staging import call_compiled
+from jmize.tracing.opaque import hidden_in
 from jmize.tracing.types import PyTree
 
 _OTHER_CONSTRAINTS = (
@@ -83,7 +84,7 @@ def minimize(
     (True, 2.0)
     """
     problem, leaves = Options.of(fn, method, options).first_problem(par, as_args(args))
-    return call_compiled(_minimize, problem, leaves)
+    return run_traced(_minimize, problem, leaves)
 
 
 class Optimizer:
@@ -109,7 +110,7 @@ class Optimizer:
 
     def init(self, par: PyTree, *args: Any) -> State:
         """The state at `par`, after one evaluation."""
-        return call_compiled(_init, *self._options.first_problem(par, args))
+        return run_traced(_init, *self._options.first_problem(par, args))
 
     def step(self, state: State, *args: Any, fresh: bool | None = None) -> State:
         """One iteration. A finished state is left alone unless the step is fresh.
@@ -123,13 +124,13 @@ class Optimizer:
         """
         problem, run = self._resume(state, args)
         is_fresh = bool(args) if fresh is None else fresh
-        return call_compiled(_fresh_step if is_fresh else _step, problem, run)
+        return run_traced(_fresh_step if is_fresh else _step, problem, run)
 
     def run(self, state: State, *args: Any, fresh: bool | None = None) -> Result:
         """Go on until a stop. The arguments are those of `step`."""
         problem, run = self._resume(state, args)
         is_fresh = bool(args) if fresh is None else fresh
-        return call_compiled(_fresh_run if is_fresh else _run, problem, run)
+        return run_traced(_fresh_run if is_fresh else _run, problem, run)
 
     def reset(self, state: State, par: PyTree, *args: Any) -> State:
         """Move to `par` and evaluate it there, keeping the curvature memory and the counts."""
@@ -142,7 +143,7 @@ class Optimizer:
         except AssertionError as error:
             raise ValueError(f"par must have the shapes that the state has: {error}") from None
         problem, run = self._resume(State(state._run, carried, state._frame), args)
-        return call_compiled(_reset, problem, run, x)
+        return run_traced(_reset, problem, run, x)
 
     def _resume(self, state: State, args: tuple[Any, ...]) -> tuple[Problem, Run]:
         _check_state(state)
@@ -173,6 +174,8 @@ def _check_state(state: Any) -> None:
 
 
 def _solve(job: Job) -> Result:
+    if hidden_in(job):
+        return result_of(job, job.completed())
     detached = lax.stop_gradient(job)
     return result_of(job, Route(detached).alone(jax.tree.leaves(detached)))
 

@@ -35,6 +35,15 @@ def replay(equation: Any, *operands: Any, by: Callable[..., Sequence[Any]] = bin
         return by(equation, list(operands))
 
 
+def scan_sizes(equation: Any) -> tuple[int, int]:
+    """How many of a `scan`'s operands are shared by all its trips, and how many are carried."""
+    params = equation.params
+    if "ft_in" not in params:  # Before JAX 0.12.
+        return params["num_consts"], params["num_carry"]
+    shared, carried, _ = params["ft_in"].update(equation.invars).unpack()
+    return len(list(shared)), len(list(carried))
+
+
 def operations(jaxpr: Any) -> int:
     """About how much arithmetic a traced program does. A `while` counts as one trip."""
     return sum(map(_operations_of, jaxpr.eqns))

@@ -8,9 +8,10 @@ import numpy as np
 from jax import lax
 
 from jmize.problem.objective import Objective
+from jmize.routes.choice import run_traced
 from jmize.tracing.fingerprint import by_equality
 from jmize.tracing.indices import primitives
-from jmize.tracing.staging import Program, call_compiled
+from jmize.tracing.staging import Program
 from jmize.tracing.types import Array
 
 NO_DIGEST = np.zeros(2, np.uint32)
@@ -26,7 +27,7 @@ def digest(objective: Objective) -> Array:
     programs = _programs(objective)
     keys = [(one.structure.key, *map(by_equality, one.structure.callbacks)) for one in programs]
     code = np.array([hash(tuple(keys))]).view(np.uint32)
-    return call_compiled(_digest, [code, objective.data, [one.constants for one in programs]])
+    return run_traced(_digest, jax.tree.leaves([code, objective.data, programs]))
 
 
 def is_opaque(objective: Objective) -> bool:
@@ -38,9 +39,9 @@ def _programs(objective: Objective) -> list[Program]:
     return [one for one in (objective.fn, objective.gr, objective.fg) if isinstance(one, Program)]
 
 
-def _digest(data: Any) -> Array:
+def _digest(leaves: list[Any]) -> Array:
     total = jnp.asarray(_SEEDS)
-    for leaf in jax.tree.leaves(data):
+    for leaf in leaves:
         words = _words(leaf)
         places = _mix(jnp.arange(words.size, dtype=jnp.uint32) + _SEEDS[:, None])
         total = _mix(total) + jnp.sum(_mix(words ^ places), axis=1, dtype=jnp.uint32)

@@ -12,8 +12,8 @@ from jmize.r.control import known
 from jmize.r.mize.problem import mize_objective
 from jmize.r.parameters import Shape
 from jmize.r.results import Record, read_by_name
+from jmize.routes.choice import run_traced
 from jmize.tracing.pytree import pytree, replace, static
-from jmize.tracing.staging import call_compiled
 from jmize.tracing.types import Array, PyTree, Scalar
 
 
@@ -110,7 +110,7 @@ def check_mize_gradient(
     objective, x = mize_objective(shape, fg, args), shape.vector(par, "par")
     if known(~jnp.isfinite(x)):
         raise ValueError(f"par must be finite; got {x}.")
-    report = GradientCheck(shape, x, rule.rule, *call_compiled(_compare, objective, rule, x))
+    report = GradientCheck(shape, x, rule.rule, *run_traced(_compare, objective, rule, x))
     for name in ("fn", "gr", "gr_fd"):
         if known(~jnp.isfinite(report[name])):
             raise ValueError(f"{name} must be finite at par; got {report[name]}.")

@@ -14,7 +14,7 @@ from jmize.r.control import known
 from jmize.r.mize.options import Limits, with_max_iter
 from jmize.r.objective import objective_of
 from jmize.r.parameters import Shape
-from jmize.tracing.staging import call_compiled
+from jmize.routes.choice import run_traced
 from jmize.tracing.types import Array
 
 MEMBERS = ("fn", "gr", "fg", "hs", "hi")
@@ -51,7 +51,7 @@ def prepared(method: Method, objective: Objective, limits: Limits, x: Array) -> 
     if (
         isinstance(base, Newton)
         and base.frozen
-        and known(call_compiled(_cannot_factorise, base, objective, x))
+        and known(run_traced(_cannot_factorise, base, objective, x))
     ):
         raise ValueError("PHESS needs a Hessian that is positive definite at the start point.")
     return method

@@ -12,10 +12,10 @@ from jmize.r.mize.options import UNSET, Limits, build_method
 from jmize.r.mize.problem import mize_objective, prepared, refuse_unknown
 from jmize.r.mize.results import MizeOptimizer, MizeStep, MizeSummary
 from jmize.r.parameters import Shape
-from jmize.routes.kernel import call_fused
+from jmize.routes.choice import run_traced
 from jmize.tracing.linalg import norm
 from jmize.tracing.pytree import pytree, replace, static, strongly_typed, typed_like
-from jmize.tracing.staging import call_compiled, cast_settings
+from jmize.tracing.staging import cast_settings
 from jmize.tracing.types import Array, PyTree, Scalar
 
 
@@ -112,7 +112,7 @@ def mize_init(
     shape = Shape.of(par)
     objective, x = mize_objective(shape, fg, args), shape.vector(par, "par")
     method = prepared(opt._recipe, objective, limits, x)
-    return call_compiled(
+    return run_traced(
         _init,
         MizeOptimizer(shape, opt._recipe, limits, method, None, limits.wanted(), NO_DIGEST),
         objective,
@@ -129,7 +129,7 @@ def mize_step(opt: MizeOptimizer, par: PyTree, fg: Any, *, args: Any = ()) -> Mi
     The result has `opt`, `par`, `nf`, `ng`, and `f` and `g` where they are known.
     """
     objective, x = _problem(opt, par, fg, args)
-    return call_fused(_step, opt, objective, x, digest(objective), is_opaque(objective))
+    return run_traced(_step, opt, objective, x, digest(objective), is_opaque(objective))
 
 
 def mize_step_summary(
@@ -153,7 +153,7 @@ def mize_step_summary(
         default if given is None else bool(given)
         for default, given in zip(opt._wanted, (calc_fn, calc_gr), strict=True)
     )
-    return call_compiled(
+    return run_traced(
         _summarise,
         opt,
         objective,
@@ -170,7 +170,7 @@ def check_mize_convergence(mize_step_info: MizeSummary) -> MizeOptimizer:
         raise TypeError(
             f"mize_step_info must come from mize_step_summary; got {type(mize_step_info).__name__}."
         )
-    return call_compiled(_check, mize_step_info)
+    return run_traced(_check, mize_step_info)
 
 
 @pytree

@@ -14,7 +14,7 @@ from jmize.r.mize.problem import mize_objective, prepared, refuse_unknown
 from jmize.r.mize.results import MizeResult
 from jmize.r.mize.run import Logging, Plan, run_mize
 from jmize.r.parameters import Shape
-from jmize.routes.kernel import call_fused
+from jmize.routes.choice import run_traced
 from jmize.tracing.types import PyTree, Scalar
 
 ROWS_AT_A_TIME = 128
@@ -99,7 +99,7 @@ def mize(
     objective, x = mize_objective(shape, fg, args), shape.vector(par, "par")
     logging = _logging(limits, check_conv_every, log_every, verbose, store_progress)
     ready = prepared(build_method(options), objective, limits, x)
-    return call_fused(run_mize, Plan(ready, objective, limits, limits.wanted(), logging, shape), x)
+    return run_traced(run_mize, Plan(ready, objective, limits, limits.wanted(), logging, shape), x)
 
 
 def _logging(limits: Limits, every: Any, log_every: Any, verbose: bool, store: bool) -> Logging:

@@ -29,12 +29,12 @@ from jmize.r.optim.solvers import SOLVERS, Control, Reason
 from jmize.r.parameters import Shape, is_bounded
 from jmize.r.quirks import OptimDifferences
 from jmize.r.results import Located, Outcome, read_by_name, text_for
-from jmize.routes.kernel import call_fused
+from jmize.routes.choice import run_traced
 from jmize.solve.options import as_args
 from jmize.tracing.control import when
 from jmize.tracing.indices import check_indices
 from jmize.tracing.pytree import pytree, replace, static, strongly_typed
-from jmize.tracing.staging import Program, call_compiled, calls_host, cast_settings
+from jmize.tracing.staging import Program, calls_host, cast_settings
 from jmize.tracing.types import Array, PyTree, Scalar
 
 STAND_INS = {"Nelder-Mead": 1e35, "SANN": 1e35, "Brent": math.inf}
@@ -138,7 +138,7 @@ def optim(
     if method == "SANN":
         settings = replace(settings, sann=_annealer(shape, objective, generator, p, args, key, c))
 
-    outcome = call_fused(solve, _Named(method), objective, x / p, settings)
+    outcome = run_traced(solve, _Named(method), objective, x / p, settings)
     for reason, message in FAULTS.items():
         if known(outcome.reason == reason.value):
             raise ValueError(message)
@@ -282,7 +282,7 @@ def _hessian(
     traced_gr = isinstance(objective.gr, Program) and not calls_host(objective.gr)
     if traced_gr and not can_differentiate(objective, x, "gr"):
         outer = _differences(shape, c)
-    return call_compiled(_scaled_hessian, objective, outer, x / p) * c["fnscale"] / jnp.outer(p, p)
+    return run_traced(_scaled_hessian, objective, outer, x / p) * c["fnscale"] / jnp.outer(p, p)
 
 
 def _scaled_hessian(objective: Objective, rule: Differences | None, x: Array) -> Array:

@@ -18,9 +18,9 @@ from jmize.r.parameters import Shape
 from jmize.r.positions import also_in_r_order, is_flag, is_level
 from jmize.r.quirks import DIFFERENCE_RULES
 from jmize.r.results import Located, read_by_name, text_for
+from jmize.routes.choice import run_traced
 from jmize.solve.options import as_args
 from jmize.tracing.pytree import pytree, replace
-from jmize.tracing.staging import call_compiled
 from jmize.tracing.types import Array, PyTree, Scalar
 
 MASK_OFFSET = 100.0
@@ -142,7 +142,7 @@ def grchk(
     False
     """
     shape = Shape.of(xpar)
-    return call_compiled(
+    return run_traced(
         gradient_agrees,
         objective_of(shape, args, fn=ffn, gr=ggr),
         shape.vector(xpar, "xpar"),
@@ -171,7 +171,7 @@ def hesschk(
     """
     shape = Shape.of(xpar)
     objective = objective_of(shape, args, fn=ffn, gr=ggr, hs=hhess)
-    return call_compiled(hessian_agrees, objective, shape.vector(xpar, "xpar"), testtol)
+    return run_traced(hessian_agrees, objective, shape.vector(xpar, "xpar"), testtol)
 
 
 def gradient_agrees(objective: Objective, x: Array, tolerance: Scalar) -> Array:
@@ -260,4 +260,4 @@ def difference_gradient(
         shape, args, fn=fn, gr=DIFFERENCE_RULES[choose("rule", rule, DIFFERENCE_RULES)]
     )
     objective = replace(objective, box=shape.box(lower, upper))
-    return shape.tree(call_compiled(Objective.gradient, objective, Point(shape.vector(par, "par"))))
+    return shape.tree(run_traced(Objective.gradient, objective, Point(shape.vector(par, "par"))))

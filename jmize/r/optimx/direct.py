@@ -20,9 +20,9 @@ from jmize.r.optimx.optimr import OptimrResult, optimr
 from jmize.r.optimx.problem import optimx_objective
 from jmize.r.parameters import Shape
 from jmize.r.results import Record
+from jmize.routes.choice import run_traced
 from jmize.solve.options import as_args
 from jmize.tracing.pytree import pytree, replace
-from jmize.tracing.staging import call_compiled
 from jmize.tracing.types import Array, PyTree, Scalar
 
 
@@ -135,7 +135,7 @@ def tnbc(
     res = optimr(x, fn, gr, None, "Rtnmin", lower, upper, control=control, args=args)
     objective = optimx_objective(shape, args, Scaling(), fn, gr, None, optimx_control.read(None))
     objective = replace(objective, box=box)
-    g = call_compiled(Objective.gradient, objective, Point(res._x))
+    g = run_traced(Objective.gradient, objective, Point(res._x))
     ran = res.convergence <= 3
     f, ierror = jnp.where(ran, res.value, jnp.nan), jnp.where(ran, res.convergence, -1)
     return TruncatedNewtonResult(shape, res._x, f, g, ierror, res.scounts.gradient)

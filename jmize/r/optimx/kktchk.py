@@ -20,9 +20,9 @@ from jmize.r.optimx.problem import full_hessian, optimx_objective
 from jmize.r.optimx.solvers import SLACK
 from jmize.r.parameters import Shape
 from jmize.r.results import Record
+from jmize.routes.choice import run_traced
 from jmize.tracing.linalg import all_finite
 from jmize.tracing.pytree import pytree, replace, static
-from jmize.tracing.staging import call_compiled
 from jmize.tracing.types import Array, PyTree, Scalar
 
 LEAST_PIVOT = 1e-7
@@ -108,7 +108,7 @@ def kktchk(
     )
     objective = replace(objective, box=bmchk(par, lower, upper, bdmsk)._box)
     tolerances = _Tolerances(c["kkttol"], c["kkt2tol"], bool(c["kkt2chol"]))
-    return KKTResult(shape, *call_compiled(_test, objective, shape.vector(par, "par"), tolerances))
+    return KKTResult(shape, *run_traced(_test, objective, shape.vector(par, "par"), tolerances))
 
 
 def _test(objective: Objective, x: Array, tolerances: _Tolerances) -> tuple[Any, ...]:

@@ -24,10 +24,10 @@ from jmize.r.optimx.start import checked_start, run_start_tests
 from jmize.r.parameters import Shape
 from jmize.r.positions import also_in_r_order, hessian_is_eighth
 from jmize.r.results import Located, Outcome, read_by_name, text_for
-from jmize.routes.kernel import call_fused
+from jmize.routes.choice import run_traced
 from jmize.tracing.control import when
 from jmize.tracing.pytree import pytree, replace, static
-from jmize.tracing.staging import call_compiled, cast_settings
+from jmize.tracing.staging import cast_settings
 from jmize.tracing.types import Array, PyTree, Scalar
 
 FROM_OPTIM = {name: name for name in ("Nelder-Mead", "BFGS", "CG", "L-BFGS-B")} | {
@@ -156,11 +156,11 @@ def optimr(
         )
     else:
         job = _Job(method, optimx_control.for_loops(method, c), bigval)
-    point, (nf, ng), code, _, nh = call_fused(_solve, job, objective, x / p)
+    point, (nf, ng), code, _, nh = run_traced(_solve, job, objective, x / p)
 
     failed, matrix = code == FAILED, None
     if hessian:
-        matrix = call_compiled(full_hessian, objective, point.x) / c["fnscale"] / jnp.outer(p, p)
+        matrix = run_traced(full_hessian, objective, point.x) / c["fnscale"] / jnp.outer(p, p)
         matrix = jnp.where(failed, jnp.nan, matrix)
     x = jnp.where(failed, jnp.nan, point.x * p if box is None else box.clip(point.x * p))
     badval = min(c["badval"], 0.5 * float(jnp.finfo(x.dtype).max))

@@ -12,7 +12,7 @@ from jmize.problem.objective import Objective
 from jmize.r.control import known
 from jmize.r.optimx.checks import bmchk, gradient_agrees, hessian_agrees, scalechk
 from jmize.r.parameters import Shape, is_bounded
-from jmize.tracing.staging import call_compiled
+from jmize.routes.choice import run_traced
 from jmize.tracing.types import Array, PyTree
 
 
@@ -36,14 +36,14 @@ def checked_start(
 def run_start_tests(objective: Objective, x: Array, c: Mapping[str, Any]) -> None:
     """`checkgrad` tests the gradient; `starttests` also the Hessian and the scale of the start."""
     tests_gradient = c["checkgrad"] or (c["starttests"] and objective.has_given_gradient)
-    if tests_gradient and known(~call_compiled(gradient_agrees, objective, x, c["grtesttol"])):
+    if tests_gradient and known(~run_traced(gradient_agrees, objective, x, c["grtesttol"])):
         raise ValueError(
             "gr does not agree with differences of fn at par; see check_mize_gradient."
         )
     if not c["starttests"]:
         return
     if objective.hs is not None and known(
-        ~call_compiled(hessian_agrees, objective, x, c["hesstesttol"])
+        ~run_traced(hessian_agrees, objective, x, c["hesstesttol"])
     ):
         raise ValueError("hess does not agree with differences of the gradient at par.")
     lower, upper = objective.box or (None, None)

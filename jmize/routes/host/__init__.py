@@ -1,0 +1,1 @@
+"""Outside `jit`: the solver's own trace, run by NumPy, around the user's compiled functions."""

@@ -1,0 +1,98 @@
+"""One call on the host: find the solver's trace, run it, and hand its results to JAX."""
+
+import functools
+from collections import deque
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jmize.routes.host.control import Context, Function, as_function
+from jmize.routes.host.model import Model
+from jmize.tracing.jaxprs import entries, equations
+from jmize.tracing.opaque import Query, Signature, answered_by, hide, reveal, runs_python
+from jmize.tracing.staging import MAX_COMPILED, detached, numpy_promotion, settings
+from jmize.tracing.types import PyTree
+
+T = TypeVar("T")
+
+MOST_VARIANTS = 8
+"""Traces kept for one solver. Models differ in the shapes of `aux`, and in what autodiff allows."""
+
+
+class Trace:
+    """A function of jmize's, traced without the user's functions and their data."""
+
+    def __init__(self, function: Any, structure: Any, types: Sequence[Any], model: Model) -> None:
+        self.answers: dict[Query, Signature] = {}
+        """All that it has learnt of the model."""
+
+        @numpy_promotion()
+        def flat(*leaves: Any) -> Any:
+            return function(*structure.unflatten(leaves))
+
+        with answered_by(lambda query: self.answers.setdefault(query, model.signature(query))):
+            self.closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*types)
+        self.outputs = jax.tree.structure(shapes)
+        results = (result for one in equations(self.closed.jaxpr) for result in one.outvars)
+        self.largest = max(map(entries, results), default=0)
+        """The most entries in any array that it makes."""
+
+    def serves(self, model: Model) -> bool:
+        """Whether tracing around this model would give the same program."""
+        return all(model.signature(query) == answer for query, answer in self.answers.items())
+
+    @functools.cached_property
+    def _function(self) -> Function:
+        return as_function(self.closed)
+
+    def run(self, model: Model, leaves: Sequence[Any]) -> Sequence[Any]:
+        """The leaves of the result, in NumPy."""
+        context = Context(model)
+        with np.errstate(all="ignore"):
+            pairs = zip(leaves, self.closed.in_avals, strict=True)
+            return self._function(context, *(_copied(leaf, like.dtype) for leaf, like in pairs))
+
+    def on_device(self, results: Sequence[Any], device: Any) -> list[Any]:
+        """Those leaves with the types that `jit` would give them."""
+        pairs = zip(results, self.closed.out_avals, strict=True)
+        weak = [one.item() if like.weak_type and not np.ndim(one) else one for one, like in pairs]
+        return jax.device_put(weak, device)
+
+
+def _copied(leaf: Any, dtype: Any) -> Any:
+    """A result must not share its memory with an array that the user can change."""
+    return np.array(leaf, dtype)[()] if isinstance(dtype, np.dtype) else leaf
+
+
+@functools.lru_cache(maxsize=MAX_COMPILED)
+def _variants(*_: Hashable) -> deque[Trace]:
+    return deque(maxlen=MOST_VARIANTS)
+
+
+def trace_of(
+    function: Callable[..., Any], outline: PyTree, model: Model, context: Hashable
+) -> Trace:
+    """For the arguments in `outline`, which came from `hide`."""
+    leaves, structure = jax.tree.flatten(outline)
+    types = tuple(map(jax.typeof, leaves))
+    variants = _variants(function, structure, types, context)
+    trace = next((one for one in tuple(variants) if one.serves(model)), None)
+    if trace is None:
+        variants.appendleft(trace := Trace(function, structure, types, model))
+    return trace
+
+
+def on_host(function: Callable[..., T], inputs: PyTree, device: Any, largest: int) -> T | None:
+    """`function(*inputs)`, or `None` if that would make an array of over `largest` entries."""
+    outline, parts = hide(inputs)
+    in_jax = [None if runs_python(part) else part for part in parts]
+    with detached(in_jax, in_turn=True) as bare:
+        context = settings()
+        model = Model([new or old for new, old in zip(bare, parts, strict=True)], context)
+        trace = trace_of(function, outline, model, context)
+        if trace.largest > largest:
+            return None
+        results = trace.run(model, jax.tree.leaves(outline))
+    return reveal(trace.outputs.unflatten(trace.on_device(results, device)), parts)

@@ -1,0 +1,136 @@
+"""A loop that has run long on the host is compiled, and goes on from the state it has reached.
+
+That happens once compiling would have paid for itself, so a run takes at most about twice as long
+as by the better of the two routes. Work is counted, never timed: the same call hands over at the
+same trip, and so gives the same bits.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import lax
+from jax.extend import core
+
+from jmize.routes.effort import options_for
+from jmize.routes.host.rules import from_jax
+from jmize.routes.host.translation import CALLS
+from jmize.tracing.jaxprs import equations, replay, scan_sizes
+from jmize.tracing.opaque import runs_python
+from jmize.tracing.pytree import pytree, static
+from jmize.tracing.staging import compiled, settings
+
+COMPILE_COST = 1000.0
+"""Typical microseconds for each equation, in the units of `Context.work`."""
+
+LEAST_EQUATIONS = 50
+"""Compiling anything costs as much as so many equations."""
+
+TRIPS = 64
+"""In one call of the compiled loop, which Ctrl-C cannot interrupt."""
+
+
+class Loop:
+    """A `while` in the solver's trace."""
+
+    def __init__(self, equation: Any) -> None:
+        self.test, self.body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
+        self._first = equation.params["cond_nconsts"]
+        self._second = self._first + equation.params["body_nconsts"]
+        inside = [*equations(self.test.jaxpr), *equations(self.body.jaxpr)]
+        self.price = COMPILE_COST * (LEAST_EQUATIONS + len(inside))
+        self._needs = {i for one in filter(_is_opaque, inside) for i in one.params["query"].needs}
+        self._calls_python = any("callback" in one.primitive.name for one in inside)
+
+    def split(self, operands: Sequence[Any]) -> tuple[Sequence[Any], ...]:
+        """What only the test reads, what only the body reads, and what is carried."""
+        first, second = self._first, self._second
+        return operands[:first], operands[first:second], operands[second:]
+
+    def suits(self, parts: Sequence[Any]) -> bool:
+        """Python code is called faster from Python than from a compiled program."""
+        return not (self._calls_python or any(runs_python(parts[i]) for i in self._needs))
+
+    def finish(self, parts: Sequence[Any], *operands: Sequence[Any]) -> list[Any]:
+        """The loop's results, from the three groups of `split`."""
+        for_test, for_body, carry = map(list, operands)
+        fixed = jax.device_put(({i: parts[i] for i in self._needs}, for_test, for_body))
+        leaves, treedef = jax.tree.flatten((_Held(self), *fixed, carry))
+        leaves = leaves[: len(leaves) - len(carry)]
+        options = options_for(self.body.jaxpr) and {"xla_backend_optimization_level": 1}
+        program = compiled(_some_trips, treedef, settings(), **options)
+        going = True
+        while going:
+            going, carry = program(*leaves, *carry)
+        return list(map(from_jax, carry))
+
+
+@pytree
+class _Held:
+    loop: Loop = static()
+
+
+def _some_trips(held: _Held, parts: Any, for_test: Any, for_body: Any, carry: Any) -> Any:
+    loop = held.loop
+
+    def going(carry: list[Any]) -> Any:
+        return _with_parts(loop.test, parts, *for_test, *carry)[0]
+
+    _, carry = lax.while_loop(
+        lambda both: (both[0] < TRIPS) & going(both[1]),
+        lambda both: (both[0] + 1, _with_parts(loop.body, parts, *for_body, *both[1])),
+        (0, carry),
+    )
+    return going(carry), carry
+
+
+def _is_opaque(equation: Any) -> bool:
+    return bool(equation.primitive.name == "opaque")
+
+
+def _with_parts(closed: Any, parts: Any, *inputs: Any) -> list[Any]:
+    """Trace a program again, with the user's functions in place of the opaque calls."""
+    jaxpr = closed.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, core.Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        results = _apply(equation, parts, list(map(read, equation.invars)))
+        known.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def _apply(equation: Any, parts: Any, operands: list[Any]) -> Sequence[Any]:
+    name, params = equation.primitive.name, equation.params
+
+    def opened(closed: Any, *first: Any) -> Callable[..., list[Any]]:
+        return functools.partial(_with_parts, closed, parts, *first)
+
+    if _is_opaque(equation):
+        return jax.tree.leaves(params["query"](parts, operands))
+    inside = (one for inner in core.jaxprs_in_params(params) for one in equations(inner))
+    if not any(map(_is_opaque, inside)):
+        return replay(equation, *operands)
+    if name == "cond":
+        return lax.switch(operands[0], list(map(opened, params["branches"])), *operands[1:])
+    if name == "while":
+        for_test, for_body, carry = Loop(equation).split(operands)
+        test, body = (
+            opened(params["cond_jaxpr"], *for_test),
+            opened(params["body_jaxpr"], *for_body),
+        )
+        return lax.while_loop(lambda xs: test(*xs)[0], lambda xs: body(*xs), list(carry))
+    if name == "scan":
+        shared, carried = scan_sizes(equation)
+
+        def trip(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+            results = opened(params["jaxpr"], *operands[:shared])(*carry, *row)
+            return results[:carried], results[carried:]
+
+        first, rows = operands[shared : shared + carried], operands[shared + carried :]
+        last, stacked = lax.scan(trip, first, rows, params["length"], params["reverse"])
+        return [*last, *stacked]
+    return opened(params[CALLS[name]])(*operands)

@@ -1,0 +1,107 @@
+"""The user's functions during one call on the host: traced, compiled and given their data."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from jmize.routes.effort import options_for
+from jmize.routes.host.control import Context, Function, as_function
+from jmize.routes.host.rules import from_jax, to_numpy
+from jmize.tracing.opaque import Query, Signature, runs_python
+from jmize.tracing.staging import MAX_COMPILED, numpy_promotion
+
+
+class _Traced(NamedTuple):
+    """A query as a program of the arrays in its parts, and then of its operands."""
+
+    closed: Any
+    signature: Signature
+    jitted: Any
+
+
+class Model:
+    """Answers each `Query` about the `parts`, which must be `detached` unless they run Python."""
+
+    def __init__(self, parts: list[Any], settings: Hashable) -> None:
+        self.parts, self._settings = parts, settings
+        self._flat = [jax.tree.flatten(part) for part in parts]
+        self._traces: dict[Query, _Traced] = {}
+        self._functions: dict[int, Function] = {}
+        self._on_device: dict[int, list[Any]] = {}
+
+    def signature(self, query: Query) -> Signature:
+        """Nothing is compiled before it is called."""
+        return self._traced(query).signature
+
+    def function_for(self, query: Query) -> Function:
+        """`function(context, *operands)`. The query must outlive this model."""
+        if (function := self._functions.get(id(query))) is None:
+            make = self._in_numpy if self._runs_python(query) else self._compiled
+            function = self._functions[id(query)] = make(query)
+        return function
+
+    def with_arrays(self, change: Callable[[Any], Any]) -> "Model":
+        """The same functions, with each array changed for another of its type."""
+        model = Model(jax.tree.map(change, self.parts), self._settings)
+        model._traces = self._traces
+        return model
+
+    def _runs_python(self, query: Query) -> bool:
+        return any(runs_python(self.parts[index]) for index in query.needs)
+
+    def _traced(self, query: Query) -> _Traced:
+        if (traced := self._traces.get(query)) is None:
+            flat = [self._flat[index] for index in query.needs]
+            types = tuple(jax.typeof(leaf) for leaves, _ in flat for leaf in leaves)
+            structures = tuple(structure for _, structure in flat)
+            # The cache must not keep the user's Python code, and tracing around it is quick.
+            trace = _trace.__wrapped__ if self._runs_python(query) else _trace
+            traced = self._traces[query] = trace(query, structures, types, self._settings)
+        return traced
+
+    def _in_numpy(self, query: Query) -> Function:
+        closed = self._traced(query).closed
+        leaves = [leaf for index in query.needs for leaf in self._flat[index][0]]
+        arrays = [to_numpy(leaf, jax.typeof(leaf).dtype) for leaf in leaves]
+        function = as_function(closed)
+        return lambda context, *operands: function(context, *arrays, *operands)
+
+    def _compiled(self, query: Query) -> Function:
+        for index in query.needs:
+            if index not in self._on_device:
+                self._on_device[index] = list(map(_on_device, self._flat[index][0]))
+        arrays = [leaf for index in query.needs for leaf in self._on_device[index]]
+        jitted = self._traced(query).jitted
+
+        def call(_: Context, *operands: Any) -> Sequence[Any]:
+            return list(map(from_jax, jitted(*arrays, *operands)))
+
+        return call
+
+
+def _on_device(leaf: Any) -> jax.Array:
+    return leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf)
+
+
+@functools.lru_cache(maxsize=4 * MAX_COMPILED)
+def _trace(query: Query, structures: Any, types: tuple[Any, ...], _: Hashable) -> _Traced:
+    @numpy_promotion()
+    def flat(*inputs: Any) -> Any:
+        remaining = iter(inputs)
+        parts = [
+            one.unflatten(next(remaining) for _ in range(one.num_leaves)) for one in structures
+        ]
+        return query(dict(zip(query.needs, parts, strict=True)), list(remaining))
+
+    closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*types, *query.types)
+    signature = Signature(jax.tree.structure(shapes), tuple(closed.out_avals))
+
+    def users_function(*inputs: Any) -> Any:
+        return core.jaxpr_as_fun(closed)(*inputs)
+
+    jitted = jax.jit(users_function, compiler_options=options_for(closed.jaxpr) or None)
+    return _Traced(closed, signature, jitted)

@@ -1,0 +1,172 @@
+"""A jaxpr as a Python function of NumPy's arrays.
+
+A result that is used once is written where it is used. So Python's `if`, `and` and `or` skip the
+arithmetic that a compiled program would do and then discard.
+"""
+
+import functools
+import string
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax.extend import core
+
+from jmize.routes.host import arithmetic, arrangement
+from jmize.routes.host.rules import Expression, expression_for, to_numpy
+from jmize.tracing.jaxprs import entries
+
+__all__ = ["Call", "arithmetic", "translate"]  # Importing a module of rules registers them.
+
+CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+"""Primitives that only call the program in this parameter."""
+
+LARGEST_CONSTANT = 4096
+"""A larger array that depends on no input is made each time, rather than kept."""
+
+DEEPEST = 12
+"""Of nested expressions, which Python's parser limits."""
+
+SCALAR_COST, ARRAY_COST, ENTRY_COST = 0.05, 0.6, 0.0005
+"""Typical microseconds. They weigh running against compiling, and nothing is ever timed."""
+
+
+class Call(NamedTuple):
+    """An equation that no rule serves, as `function(context, *operands)` with a list of results."""
+
+    function: Callable[..., Sequence[Any]]
+    cost: float = 0.0
+
+
+class _Node:
+    """A value: an input, a constant, or the `code` applied to other values."""
+
+    def __init__(self, code: str = "", operands: Sequence["_Node"] = (), cost: float = 0.0) -> None:
+        self.code, self.operands, self.cost = code, operands, cost
+        self.constant: list[Any] = []
+        self.scalar: _Node | None = None
+        """The value of every entry, if it is one scalar broadcast."""
+        self.is_step = False
+        """Whether it must be computed in its turn, even if a branch then discards it."""
+
+
+def translate(closed: Any, call_for: Callable[[Any], Call]) -> Callable[..., Sequence[Any]]:
+    """`function(context, *inputs)`, which adds its cost to `context.work`."""
+    graph = _Graph(call_for)
+    inputs = [_Node() for _ in closed.jaxpr.invars]
+    outputs = graph.add(closed, inputs)
+    uses = Counter([*outputs, *graph.effects])
+    for node in reversed(graph.nodes):
+        if uses[node]:
+            uses.update(node.operands[place] for place in _places(node.code))
+
+    names = {graph.context: "context"} | {node: f"x{i}" for i, node in enumerate(inputs)}
+    live = [node for node in graph.nodes if uses[node]]
+    lines = [f"def run({', '.join(names.values())}):"]
+    lines.append(f"context.work += {sum(node.cost for node in live)}")
+    constants, depths = {}, Counter[_Node]()
+    for number, node in enumerate(live):
+        names[node] = name = f"v{number}"
+        if node.constant:
+            constants[name] = node.constant[0]
+            continue
+        code = node.code.format(*(names.get(operand) for operand in node.operands))
+        depth = 1 + max((depths[operand] for operand in node.operands), default=0)
+        if uses[node] == 1 and depth < DEEPEST and not node.is_step:
+            names[node], depths[node] = f"({code})", depth
+        else:
+            lines.append(f"{name} = {code}")
+    lines.append(f"return [{', '.join(names[node] for node in outputs)}]")
+    exec(compile("\n ".join(lines), "<jmize on the host>", "exec"), constants)
+    return constants.pop("run")
+
+
+class _Graph:
+    """The values of a program in order, each once, with those that need no input worked out."""
+
+    def __init__(self, call_for: Callable[[Any], Call]) -> None:
+        self.call_for, self.context = call_for, _Node()
+        self.nodes: list[_Node] = []
+        self.effects: list[_Node] = []
+        self._known: dict[Any, _Node] = {}
+
+    def add(self, closed: Any, inputs: Sequence[_Node]) -> list[_Node]:
+        jaxpr = closed.jaxpr
+        values = dict(zip(jaxpr.invars, inputs, strict=True))
+        for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
+            values[variable] = self._constant(to_numpy(value, variable.aval.dtype))
+
+        def read(atom: Any) -> _Node:
+            if isinstance(atom, core.Literal):
+                return self._constant(to_numpy(atom.val, atom.aval.dtype))
+            return values[atom]
+
+        for equation in jaxpr.eqns:
+            results = self._equation(equation, list(map(read, equation.invars)))
+            values.update(zip(equation.outvars, results, strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    def _equation(self, equation: Any, operands: list[_Node]) -> list[_Node]:
+        name = equation.primitive.name
+        if name in CALLS:
+            return self.add(equation.params[CALLS[name]], operands)
+        expression = expression_for(equation)
+        if expression is arrangement.SAME:
+            return operands
+        if expression is None:
+            function, cost = self.call_for(equation)
+            step = self._apply(Expression.call(function), [self.context, *operands], cost)
+            step.is_step = True
+            self.effects += [step] * bool(equation.effects)
+            return self._items(step, equation)
+        if name == "select_n" and operands[0].scalar is not None:
+            expression, operands = arrangement.CHOICE, [operands[0].scalar, *operands[1:]]
+        size = max(map(entries, (*equation.invars, *equation.outvars)))
+        is_scalar = not any(atom.aval.shape for atom in (*equation.invars, *equation.outvars))
+        cost = SCALAR_COST if is_scalar else ARRAY_COST + ENTRY_COST * size
+        node = self._apply(expression, operands, cost, folds=size <= LARGEST_CONSTANT)
+        if name == "broadcast_in_dim" and not equation.invars[0].aval.shape:
+            node.scalar = operands[0]
+        return self._items(node, equation) if equation.primitive.multiple_results else [node]
+
+    def _items(self, node: _Node, equation: Any) -> list[_Node]:
+        count = len(equation.outvars)
+        return [self._apply(Expression(f"{{0}}[{i}]"), [node], 0.0) for i in range(count)]
+
+    def _apply(
+        self, expression: Expression, operands: list[_Node], cost: float, folds: bool = True
+    ) -> _Node:
+        code = expression.code(len(operands))
+        operands = [*operands, *map(self._constant, expression.constants)]
+        if folds and all(operand.constant for operand in operands):
+            return self._constant(_function(code)(*(operand.constant[0] for operand in operands)))
+        return self._once((code, *operands), _Node(code, operands, cost))
+
+    def _constant(self, value: Any) -> _Node:
+        node = _Node()
+        node.constant.append(value)
+        is_scalar = isinstance(value, np.generic)
+        return self._once((value.dtype, value.tobytes()) if is_scalar else id(value), node)
+
+    def _once(self, key: Any, node: _Node) -> _Node:
+        if self._known.setdefault(key, node) is node:
+            self.nodes.append(node)
+        return self._known[key]
+
+
+@functools.cache
+def _places(code: str) -> list[int]:
+    """The operands that the code mentions, as often as it does."""
+    return [int(field) for _, field, _, _ in string.Formatter().parse(code) if field]
+
+
+@functools.cache
+def _function(code: str) -> Callable[..., Any]:
+    names = [f"x[{place}]" for place in range(max(_places(code)) + 1)]
+    return eval(f"lambda *x: {code.format(*names)}")

@@ -1,0 +1,182 @@
+"""Calls of the user's functions that a trace records without looking inside.
+
+`hide` takes those functions and their data out of a tree. A solver that is traced on what is left
+holds an `opaque` call wherever it needs them, so one trace serves every model that gives it the
+same answers. On a tree from which nothing was hidden, an `opaque` function is a plain call.
+"""
+
+import contextlib
+import contextvars
+import dataclasses
+import enum
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, ParamSpec, TypeVar
+
+import jax
+from jax.extend import core
+
+from jmize.tracing.pytree import pytree, static
+from jmize.tracing.relay import Host
+from jmize.tracing.staging import Program
+from jmize.tracing.types import PyTree
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+@pytree
+class UserData:
+    """Arrays that only the user's functions read."""
+
+    arrays: list[Any]
+
+
+@pytree
+class HostProgram(Program):
+    """A program that does little but call NumPy code, and so gains nothing from being compiled."""
+
+    @classmethod
+    def of(cls, program: Program) -> "HostProgram":
+        """The same program, so marked."""
+        return cls(program.constants, program.structure)
+
+
+@pytree
+class _Hidden:
+    index: int = static()
+
+
+@pytree
+class _HiddenProgram(Program):
+    index: int = static(default=0)
+
+    def __call__(self, *inputs: PyTree) -> Any:
+        return _evaluate(self, *inputs)
+
+
+def hide(tree: T) -> tuple[T, list[Any]]:
+    """The tree with a number in place of each function and of `UserData`, and those parts."""
+    parts: list[Any] = []
+
+    def numbered(node: Any) -> Any:
+        if not _is_part(node):
+            return node
+        parts.append(node)
+        index = len(parts) - 1
+        return _HiddenProgram((), None, index) if isinstance(node, Program) else _Hidden(index)  # type: ignore[arg-type]
+
+    return jax.tree.map(numbered, tree, is_leaf=_is_part), parts
+
+
+def reveal(tree: T, parts: Any) -> T:
+    """The reverse of `hide`. `parts` need hold only the numbers that the tree has."""
+    return jax.tree.map(
+        lambda node: parts[node.index] if _is_hidden(node) else node, tree, is_leaf=_is_hidden
+    )
+
+
+def hidden_in(tree: PyTree) -> tuple[int, ...]:
+    """The numbers of the parts that the tree lacks."""
+    nodes = jax.tree.leaves(tree, is_leaf=_is_hidden)
+    return tuple(sorted({node.index for node in nodes if _is_hidden(node)}))
+
+
+def runs_python(part: Any) -> bool:
+    """Whether a part is the user's Python code, rather than a function in JAX or its data."""
+    return isinstance(part, Host | HostProgram)
+
+
+def _is_part(node: Any) -> bool:
+    return isinstance(node, Program | UserData | Host)
+
+
+def _is_hidden(node: Any) -> bool:
+    return isinstance(node, _Hidden | _HiddenProgram)
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Query:
+    """What a trace wants of the hidden parts: one function, for operands of certain types."""
+
+    function: Callable[..., Any]
+    inputs: Any
+    """The structure of its arguments, whose leaves are the operands."""
+    types: tuple[Any, ...]
+    needs: tuple[int, ...]
+    """The numbers of the parts in it."""
+
+    def __call__(self, parts: Any, operands: Sequence[Any]) -> Any:
+        """The function's result, given the parts."""
+        inputs = reveal(self.inputs.unflatten(operands), parts)
+        return self.function(*(one.value if isinstance(one, _Fixed) else one for one in inputs))
+
+
+class Signature(NamedTuple):
+    """All that a trace learns from a `Query`: the structure and the types of the result."""
+
+    outputs: Any
+    types: tuple[Any, ...]
+
+
+opaque_p = core.Primitive("opaque")
+opaque_p.multiple_results = True
+opaque_p.def_abstract_eval(lambda *_, query, types: types)
+
+_answer: contextvars.ContextVar[Callable[[Query], Signature] | None] = contextvars.ContextVar(
+    "answer", default=None
+)
+
+
+@contextlib.contextmanager
+def answered_by(answer: Callable[[Query], Signature]) -> Iterator[None]:
+    """The context in which to trace a function of a tree from `hide`."""
+    token = _answer.set(answer)
+    try:
+        yield
+    finally:
+        _answer.reset(token)
+
+
+def opaque(function: Callable[P, T]) -> Callable[P, T]:
+    """Mark a function of trees that needs the user's functions themselves, as autodiff does.
+
+    No transformation can be applied to the call, so mark the function that applies it.
+    """
+
+    @functools.wraps(function)
+    def call(*inputs: Any) -> Any:
+        answer = _answer.get()
+        if answer is None or not (needs := hidden_in(inputs)):
+            return function(*inputs)  # type: ignore[call-arg]
+        inputs = tuple(_Fixed(one) if isinstance(one, enum.Enum) else one for one in inputs)
+        operands, structure = jax.tree.flatten(inputs)
+        query = Query(function, structure, tuple(map(jax.typeof, operands)), needs)
+        outputs, types = answer(query)
+        return outputs.unflatten(
+            opaque_p.bind(*operands, query=query, types=types) if types else []
+        )
+
+    return call  # type: ignore[return-value]
+
+
+def opaque_fact(function: Callable[P, T]) -> Callable[P, T]:
+    """`opaque`, for a function whose result is hashable and known at trace time."""
+
+    @opaque
+    @functools.wraps(function)
+    def fixed(*inputs: Any) -> _Fixed:
+        return _Fixed(function(*inputs))  # type: ignore[call-arg]
+
+    return functools.wraps(function)(lambda *inputs: fixed(*inputs).value)
+
+
+@pytree
+class _Fixed:
+    value: Any = static()
+
+
+@opaque
+def _evaluate(program: Program, *inputs: PyTree) -> Any:
+    return program(*inputs)
