@@ -8,12 +8,13 @@ import numpy as np
 
 from jmize.checks.validation import check_dense, dense_needs
 from jmize.loop.state import Result
-from jmize.problem.box import Bounds
+from jmize.problem.box import Bounds, uncapped
 from jmize.problem.functions import Function, Functions
 from jmize.problem.integers import warn_of_integers
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
 from jmize.solve.options import as_args, with_list_as_array
+from jmize.tracing.eager import through_numpy
 from jmize.tracing.footprint import check_under_vmap
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.types import Array, PyTree
@@ -83,12 +84,14 @@ class Site:
 
 def _is_held(result: Result) -> Any:
     eq, ineq = (jax.tree.leaves(side) for side in result.multipliers)
-    return sum((jnp.count_nonzero(y) for y in ineq), np.int32(sum(y.size for y in eq))) > 0
+    if any(y.size for y in eq) or not ineq:
+        return np.bool_(any(y.size for y in eq))
+    return through_numpy(lambda xp, ys: xp.any(xp.stack([xp.any(y != 0) for y in ys])), ineq)
 
 
 def remembered(result: Result, lower: PyTree, upper: PyTree, fixed: PyTree) -> Bounds | None:
     """The bounds that are given, and the result's own for the others."""
-    given, own = Bounds.of(result._frame.layout, lower, upper, fixed), result._bounds
+    given, own = Bounds.of(result._frame.layout, lower, upper, fixed), uncapped(result._bounds)
     if given is None or own is None:
         return given or own
     sides: Any = zip((lower, upper, fixed), given, own, strict=True)

@@ -21,7 +21,7 @@ from jmize.problem.squares import Loss, Squares, squares
 from jmize.routes.choice import run_traced
 from jmize.solve.optimizer import minimize
 from jmize.solve.options import Keywords, as_args
-from jmize.stopping.status import Status
+from jmize.stopping.status import Status, is_success
 from jmize.tracing.linalg import row_norms
 from jmize.tracing.pytree import pytree, static
 from jmize.tracing.types import Array, PyTree, Scalar
@@ -81,14 +81,14 @@ def curve_fit(
     given: dict[str, Any] = dict(options)
     given |= {name: _without_data(name, given[name]) for name in ("eq", "ineq") if given.get(name)}
     res = minimize(fn, _as_floats(par0), method, args=args, **given)
-    if not is_traced(res, data) and np.all(res.status == Status.FN_INF):
+    if not is_traced(res, data) and np.all(np.asarray(res.status) == Status.FN_INF):
         data.check_x()
 
     # Huber's scatter goes with the plain Jacobian. Without a scatter, outliers must count for less.
     weighing = robust if absolute_sigma else Loss()
     site, r = _site(residuals, weighing, data, res, args, options.get("gr"))
     scaling = _Scaling(robust.name, bool(absolute_sigma), robust.scale)
-    extras = run_traced(_extras, site, r, data.used.sum(), scaling, res.success & ~site.constrained)
+    extras = run_traced(_extras, site, r, data.used.sum(), scaling, res.status)
     return Fit(res._run, res._carried, res._frame, res._bounds, *extras)
 
 
@@ -154,18 +154,17 @@ class _Scaling:
 
 
 def _extras(
-    site: Site, residuals: Array | None, points: Scalar, scaling: _Scaling, success: Scalar
+    site: Site, residuals: Array | None, points: Scalar, scaling: _Scaling, status: Scalar
 ) -> tuple[Array, Spread, Array]:
     """The fields that a `Fit` adds to a `Result`."""
-    objective, x, free = site.opened()
+    objective, x, _ = site.opened()
     r = objective.value(x).aux if residuals is None else residuals
     count = points * (2 if jnp.iscomplexobj(r) else 1)
     spread, scatter = spread_at(site, count), jnp.ones((), x.dtype)
     if not scaling.absolute:
         scatter = scatter_of(r, Loss(scaling.loss, scaling.scale), count, spread.dof)
     known = scatter < jnp.inf
-    root = spread.root * jnp.where(success, jnp.where(known, scatter, 0), jnp.nan).astype(x.dtype)
-    errors = jnp.where(spread.undetermined | ~known, jnp.inf, row_norms(root.T))
-    errors = jnp.where(free & success, errors, jnp.nan)
-    held = spread.box.lower == spread.box.upper
-    return r, spread._replace(root=root), jnp.where(held, 0, errors)
+    root = spread.root * jnp.where(known, scatter, 0).astype(x.dtype)
+    valid = is_success(status) & ~site.constrained
+    spread = spread._replace(root=root, undetermined=spread.undetermined | ~known, valid=valid)
+    return r, spread, row_norms(root.T)

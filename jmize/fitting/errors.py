@@ -8,7 +8,7 @@ from jax import lax
 
 from jmize.analysis.site import Site
 from jmize.directions.orthogonal import RANK_ULPS, gram_schmidt, shortened
-from jmize.problem.box import Box
+from jmize.problem.box import Box, capped
 from jmize.problem.budget import Counts
 from jmize.problem.differences import Differences
 from jmize.problem.least_squares import LeastSquares
@@ -27,8 +27,11 @@ class Spread(NamedTuple):
     root: Array
     undetermined: Array
     box: Box
+    """It is `capped`."""
     dof: Scalar
     """The residuals that count, less the parameters that they determine."""
+    valid: Scalar = True
+    """Whether the fit succeeded, with no constraint active."""
 
 
 def spread_at(site: Site, count: Scalar) -> Spread:
@@ -46,9 +49,10 @@ def _spread(site: Site, count: Scalar) -> Spread:
     assert isinstance(objective, LeastSquares)
     _, transposed, r, error, _ = objective.linearised(x, Counts())
     transposed = jnp.where(free[:, None], transposed, 0)
-    lengths = row_norms(transposed)
+    lengths = lax.stop_gradient(row_norms(transposed))
     lengths = jnp.where(lengths > 0, lengths, 1)
-    columns = jnp.concatenate([transposed / lengths[:, None], r[None]])
+    scaled = transposed / lengths[:, None]
+    columns = lax.stop_gradient(jnp.concatenate([scaled, r[None]]))
     floor = MARGIN * (RANK_ULPS * objective.eps + error)
     _, weights, scales = gram_schmidt(shortened(columns), floor)
     weights, independent = weights[:-1], scales[:, None] > 0
@@ -58,8 +62,21 @@ def _spread(site: Site, count: Scalar) -> Spread:
     # part, even at the greatest curvature that rounding could hide, outweighs its whole error.
     null = jnp.where(independent, 0, weights / row_norms(floor * weights)[:, None])
     undetermined = free & (row_norms(null.T) > row_norms(root.T))
-    box = objective.box or Box.everywhere(x)
-    return Spread(root / lengths, undetermined, box, count - jnp.sum(independent))
+    box = capped(objective.box or Box.everywhere(x))
+    return Spread(_as_root(root, scaled) / lengths, undetermined, box, count - jnp.sum(independent))
+
+
+@jax.custom_jvp
+def _as_root(root: Array, transposed: Array) -> Array:
+    """A root of the inverse of J^T J. QR has no derivative where a column is zero or dependent."""
+    return root
+
+
+@_as_root.defjvp
+def _as_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    root = _as_root(*primals)
+    half = dot(dot(root, tangents[1]), dot(root, primals[1]).T)
+    return root, -dot((half + half.T) / 2, root)
 
 
 @jax.custom_jvp

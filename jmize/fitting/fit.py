@@ -3,14 +3,13 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jmize.analysis.report import Report, estimate_row, places, title_of
 from jmize.checks.validation import is_traced
 from jmize.fitting.errors import Spread
 from jmize.loop.state import Result
+from jmize.tracing.eager import through_numpy
 from jmize.tracing.pytree import pytree
 from jmize.tracing.types import Array, PyTree
 
@@ -26,6 +25,7 @@ class Fit(Result):
     residuals: Any = None
     _spread: Spread = None  # type: ignore[assignment]
     _errors: Any = None
+    """Before `_shown_errors` puts in the NaN and infinities, which would trip JAX's checkers."""
 
     @property
     def stderr(self) -> PyTree:
@@ -36,7 +36,17 @@ class Fit(Result):
         the parts of one.
         """
         layout = self._frame.layout
-        return layout.unflatten(self._errors, [None] * len(layout.carried))
+        return layout.tree_of(self._shown_errors, [None] * len(layout.carried))
+
+    @property
+    def _shown_errors(self) -> Array:
+        def shown(xp: Any, errors: Array, spread: Spread, x: Array) -> Array:
+            lower, upper = spread.box
+            errors = xp.where(spread.undetermined, np.inf, errors) * _one_or_nan(xp, spread)
+            errors = xp.where((lower < x) & (x < upper), errors, np.nan)
+            return xp.where(lower == upper, 0, errors)
+
+        return through_numpy(shown, self._errors, self._spread, self._point.x)
 
     @property
     def covariance(self) -> Array:
@@ -45,9 +55,14 @@ class Fit(Result):
         Rows and columns are zero for parameters that are held or on a bound, and infinite for those
         that the data do not determine.
         """
-        root, unknown = self._spread.root, jnp.isinf(self._errors)
-        matrix = jnp.matmul(root.mT, root, precision=lax.Precision.HIGHEST)
-        return jnp.where(unknown[..., :, None] | unknown[..., None, :], jnp.inf, matrix)
+
+        def squared(xp: Any, spread: Spread, errors: Array) -> Array:
+            root, unknown = spread.root * _one_or_nan(xp, spread)[..., None], xp.isinf(errors)
+            with jax.default_matmul_precision("highest"):
+                matrix = root.mT @ root
+            return xp.where(unknown[..., :, None] | unknown[..., None, :], np.inf, matrix)
+
+        return through_numpy(squared, self._spread, self._shown_errors)
 
     @property
     def dof(self) -> Array:
@@ -59,13 +74,13 @@ class Fit(Result):
         if is_traced(self) or not isinstance(status, jax.Array | np.ndarray) or status.ndim:
             return None
         x, errors, *box = (
-            np.asarray(v, float) for v in (self._point.x, self._errors, *self._spread.box)
+            np.asarray(v, float) for v in (self._point.x, self._shown_errors, *self._spread.box)
         )
         remarks = np.where(np.isinf(errors), "not determined", places(x, *box))
         entries = zip(self._frame.layout.entry_names, x, errors, remarks, strict=True)
         rows = [estimate_row(name, value, error, (), str(r)) for name, value, error, r in entries]
         notes = [] if self.success else [f"These may not be the best estimates. {self.message}"]
-        if np.isinf(errors).any() and self.dof > 0 and self._point.x.dtype != np.float64:
+        if np.isinf(errors).any() and int(self.dof) > 0 and self._point.x.dtype != np.float64:
             notes.append("Where parameters are nearly redundant, float64 may determine them.")
         title = f"{title_of(self)}, with {self.dof} degrees of freedom"
         return Report(title, [["", "estimate", "std. error", ""], *rows], notes)
@@ -77,3 +92,8 @@ class Fit(Result):
     def _repr_html_(self) -> str | None:
         report = self._report()
         return None if report is None else report.html()
+
+
+def _one_or_nan(xp: Any, spread: Spread) -> Array:
+    """A factor for a vector, which unlike `where` makes its derivative NaN too."""
+    return xp.where(spread.valid, 1, np.nan).astype(spread.root.dtype)[..., None]

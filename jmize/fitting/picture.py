@@ -76,16 +76,16 @@ def _curve(result: Fit, model: Any, grid: Any, args: tuple[Any, ...]) -> tuple[A
     """The model and its standard error, which is the spread of its linearisation."""
     on_host = isinstance(model, HostFunction)
     residuals = Residuals(model.fn if on_host else model, on_host)
-    layout, (root, _, box, _) = result._frame.layout, result._spread
+    layout, spread = result._frame.layout, result._spread
     x = np.asarray(result._point.x)
 
     def at(x: Any) -> Any:
-        x = np.clip(x, *map(np.asarray, box))
+        x = np.clip(x, *map(np.asarray, spread.box))
         par = layout.unflatten(x if on_host else jnp.asarray(x), result._carried)
         par = np.array(par) if on_host and layout.is_list else par
         return np.broadcast_to(np.asarray(residuals.predictions(par, grid, *args)), grid.shape)
 
     # Differences along the axes of the covariance serve any model, and need no step to be chosen.
-    steps = SHARE * np.nan_to_num(np.asarray(root))
+    steps = SHARE * np.nan_to_num(np.asarray(spread.root)) * bool(spread.valid)
     changes = [(at(x + step) - at(x - step)) / (2 * SHARE) for step in steps]
     return at(x), np.linalg.norm(changes, axis=0)

@@ -9,6 +9,7 @@ from jax import lax
 
 from jmize.checks.extras import need
 from jmize.checks.validation import check_dense
+from jmize.tracing.eager import through_numpy
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 
@@ -53,13 +54,13 @@ class Table(NamedTuple):
     def shown(self) -> "Progress":
         """As the user sees it, with NaN for the blanks."""
 
-        def filled(column: Any) -> Any:
+        def filled(xp: Any, column: Any) -> Any:
             if not jnp.issubdtype(column.dtype, jnp.floating):
                 return column
-            return jnp.where(column == _blank(column.dtype), jnp.nan, column)
+            return xp.where(column == _blank(column.dtype), np.nan, column)
 
         with jax.debug_nans(False):
-            return Progress(*jax.tree.map(filled, self))
+            return Progress(*jax.tree.map(lambda column: through_numpy(filled, column), self))
 
     def write(
         self, row: Scalar, values: dict[str, Scalar], x: Array, wanted: Scalar = True

@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.validation import is_traced
@@ -18,6 +17,7 @@ from jmize.problem.objective import Point
 from jmize.stopping.status import Status, is_success, message
 from jmize.stopping.trend import Trend
 from jmize.stopping.verdict import SURVEY_DUE, Standing, Verdict
+from jmize.tracing.eager import through_numpy
 from jmize.tracing.pytree import pytree, static
 from jmize.tracing.types import Array, PyTree, Scalar
 
@@ -100,20 +100,18 @@ class _View:
     @property
     def par(self) -> PyTree:
         """The parameters, with the structure and dtypes of the start."""
-        return self._frame.layout.unflatten(self._point.x, self._carried)
+        return self._frame.layout.tree_of(self._point.x, self._carried)
 
     @property
     def f(self) -> Array:
         """The objective at `par`."""
-        return -self._point.f if self._frame.maximize else self._point.f
+        return self._signed(self._point.f)
 
     @property
     def g(self) -> PyTree:
         """The gradient at `par` as `jax.grad` gives it; `None` if the method uses none."""
         g = self._point.g
-        if g is None:
-            return None
-        return self._frame.layout.unflatten(-g if self._frame.maximize else g, gradient=True)
+        return None if g is None else self._frame.layout.tree_of(self._signed(g), gradient=True)
 
     @property
     def aux(self) -> PyTree:
@@ -125,8 +123,9 @@ class _View:
         """The most by which `par` misses a constraint, in that constraint's units."""
         point, layout = self._point, self._frame.constraints
         if not isinstance(point, ConstrainedPoint) or layout is None:
-            return jnp.zeros_like(point.f)
-        return jnp.max(violations(point.c, count_equalities(layout)), axis=-1)
+            return through_numpy(lambda xp, f: xp.zeros_like(f), point.f)
+        equalities = count_equalities(layout)
+        return through_numpy(lambda xp, c: violations(c, equalities, xp).max(axis=-1), point.c)
 
     @property
     def multipliers(self) -> Multipliers:
@@ -136,7 +135,7 @@ class _View:
         if layout is None:
             return Multipliers()
         y = point.multipliers if layout.size else point.x[..., :0]
-        return layout.unflatten(-y if self._frame.maximize else y)
+        return layout.tree_of(self._signed(y))
 
     @property
     def iter(self) -> Array:
@@ -157,6 +156,9 @@ class _View:
     def status(self) -> Array:
         """A code that compares equal to a member of `Status`."""
         return self._run.status
+
+    def _signed(self, value: Array) -> Array:
+        return through_numpy(lambda _, value: -value, value) if self._frame.maximize else value
 
     def __repr__(self) -> str:
         name, status = type(self).__name__, self._run.status
@@ -192,7 +194,7 @@ class State(_View):
     @property
     def done(self) -> Array:
         """Whether a stop has been reached."""
-        return self._run.status != Status.RUNNING.value
+        return through_numpy(lambda _, status: status != Status.RUNNING.value, self._run.status)
 
 
 @pytree
@@ -213,7 +215,7 @@ class Result(_View):
     @property
     def success(self) -> Array:
         """Whether `par` is a solution."""
-        return is_success(self._run.status)
+        return through_numpy(lambda _, status: is_success(status), self._run.status)
 
     @property
     def progress(self) -> Progress | None:
@@ -247,10 +249,14 @@ class Result(_View):
         axes = np.ndim(self._run.status)
         if not axes:
             return self
-        f, success = self._point.f, self.success
-        eligible = ~jnp.isnan(f) & (success | ~jnp.any(success))
-        where = jnp.unravel_index(jnp.argmin(jnp.where(eligible, f, jnp.inf)), f.shape)
-        return jax.tree.map(lambda leaf: leaf[where], self)
+        return through_numpy(_best_of, self)
+
+
+def _best_of(xp: Any, batch: Result) -> Result:
+    f, success = batch._point.f, is_success(batch.status)
+    eligible = ~xp.isnan(f) & (success | ~xp.any(success))
+    where = xp.unravel_index(xp.argmin(xp.where(eligible, f, np.inf)), f.shape)
+    return jax.tree.map(lambda leaf: leaf[where], batch)
 
 
 def _tally(status: Any) -> str:

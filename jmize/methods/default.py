@@ -1,5 +1,7 @@
 """The choice behind `method=None`."""
 
+import functools
+
 from jmize.methods.base import Method
 from jmize.methods.lbfgs import LBFGS
 from jmize.methods.lbfgsb import LBFGSB
@@ -15,6 +17,7 @@ ENTRIES_PER_OPERATION = 2
 to six times as dear. On a network it saves far more iterations than that."""
 
 
+@functools.lru_cache
 def default_method(size: int, bounded: bool, least_squares: bool, costly: bool = False) -> Method:
     """The method for `size` parameters, if the objective is `costly` beside their matrix."""
     if least_squares:

@@ -41,9 +41,9 @@ class ConstrainedPoint(NamedTuple):
     """Whatever else a method has evaluated here. Like its memory, a batch does not keep it."""
 
 
-def violations(c: Array, equalities: int) -> Array:
+def violations(c: Array, equalities: int, xp: Any = jnp) -> Array:
     """By how much each constraint is missed. Leading axes are kept."""
-    return jnp.where(jnp.arange(c.shape[-1]) < equalities, jnp.abs(c), jnp.maximum(-c, 0))
+    return xp.where(xp.arange(c.shape[-1]) < equalities, abs(c), xp.maximum(-c, 0))
 
 
 def count_equalities(layout: Layout) -> int:

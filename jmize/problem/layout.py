@@ -12,6 +12,7 @@ import numpy as np
 from jmize.problem.order import by_name
 from jmize.problem.tables import Labels, aligned, is_series, is_table, labels_of, numbers_of
 from jmize.tracing.devices import placed, placement_of
+from jmize.tracing.eager import through_numpy
 from jmize.tracing.types import Array, PyTree
 
 
@@ -171,6 +172,12 @@ class Layout:
             for i, leaf in (*zip(self.carried, carried, strict=True), *self.constants):
                 leaves[i] = leaf
         return self.treedef.unflatten(leaves)
+
+    def tree_of(self, x: Any, carried: Sequence[Any] = (), *, gradient: bool = False) -> PyTree:
+        """`unflatten` for a result, which compiles nothing outside a transformation."""
+        if self.gathers or any(slot.shape == x.shape[-1:] for slot in self.slots):
+            return self.unflatten(x, carried, gradient=gradient)
+        return through_numpy(lambda _, *both: self.unflatten(*both, gradient=gradient), x, carried)
 
     @property
     def is_list(self) -> bool:

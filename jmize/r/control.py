@@ -1,12 +1,13 @@
 """Control lists, and the warnings and errors that R gives."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jmize.checks.validation import check_size, is_traced, unknown, warn
-from jmize.tracing.types import Scalar
+from jmize.tracing.types import PyTree
 
 
 def read_control(
@@ -39,6 +40,12 @@ def whole(name: str, value: Any) -> int:
     return int(value)
 
 
-def known(condition: Scalar) -> bool:
-    """Whether `condition` is concrete and true anywhere. A traced one cannot raise or warn."""
-    return not is_traced(condition) and bool(np.any(condition))
+def known(test: Callable[..., Any], *values: PyTree) -> bool:
+    """Whether a test in NumPy holds anywhere. Values that are traced cannot raise or warn."""
+    with np.errstate(all="ignore"):
+        return not is_traced(values) and bool(np.any(test(*jax.tree.map(np.asarray, values))))
+
+
+def not_finite(x: Any) -> Any:
+    """A test for `known`."""
+    return ~np.isfinite(x)

@@ -31,6 +31,10 @@ class Scaling(NamedTuple):
     stand_in: Scalar = None
     box: Box | None = None
 
+    def scaled(self, x: Array) -> tuple[Array, Box | None]:
+        """The user's point and box as the solver sees them."""
+        return x / self.parscale, self.box and self.box.divided(self.parscale)
+
     def unscaled(self, x: Array) -> Array:
         """The user's point, which rounding must not take out of the box."""
         x = self.parscale * x

@@ -10,9 +10,10 @@ import numpy as np
 
 from jmize.checks.validation import is_traced
 from jmize.problem.box import Bounds, Box
-from jmize.problem.layout import Layout, is_number_list, widened
+from jmize.problem.layout import Layout, is_array, is_number_list, widened
 from jmize.problem.order import by_name, in_order, leaves_like
 from jmize.problem.tables import is_series
+from jmize.tracing.eager import through_numpy
 from jmize.tracing.types import Array, PyTree
 
 
@@ -49,18 +50,26 @@ class Shape:
 
     def tree(self, x: Any) -> PyTree:
         """`par` for a vector."""
-        return self.layout.unflatten(x)
+        return self.layout.tree_of(x)
 
     def vector(self, value: PyTree, name: str, *, repeat: bool = False) -> Array:
         """A tree like `par`, or a plain vector of its length; with `repeat`, also one number."""
         if isinstance(value, Mapping) and not isinstance(self._outline, Mapping):
             raise ValueError(f"{name} has names, {list(value)}, but par has none.")
-        leaves = leaves_like(_plain(value), self._outline, name)
-        pieces = [jnp.ravel(jnp.asarray(widened(leaf))) for leaf in leaves]
-        flat = pieces[0] if len(pieces) == 1 else jnp.concatenate([jnp.zeros(0), *pieces])
-        if flat.size != self.size and not (repeat and flat.size == 1):
-            raise ValueError(f"{name} must have length {self.size}, as par has; got {flat.size}.")
-        return jnp.broadcast_to(flat.astype(self.layout.dtype), (self.size,))
+        leaves = list(map(widened, leaves_like(_plain(value), self._outline, name)))
+        size = sum(map(np.size, leaves))
+        if size != self.size and not (repeat and size == 1):
+            raise ValueError(f"{name} must have length {self.size}, as par has; got {size}.")
+
+        def joined(xp: Any, leaves: list[Any]) -> Array:
+            pieces = [xp.ravel(xp.asarray(leaf)).astype(self.layout.dtype) for leaf in leaves]
+            flat = pieces[0] if len(pieces) == 1 else xp.concatenate(pieces or [np.zeros(0)])
+            return xp.broadcast_to(flat, (self.size,))
+
+        if not all(is_array(leaf) or isinstance(leaf, float) for leaf in leaves):
+            return joined(jnp, leaves)
+        x = through_numpy(joined, leaves)
+        return x if isinstance(x, jax.Array) else jax.device_put(x)
 
     def box(self, lower: PyTree, upper: PyTree) -> Box:
         """The bounds as vectors; `None`, also as an entry, is no bound."""

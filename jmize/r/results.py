@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.validation import is_traced
@@ -12,6 +11,7 @@ from jmize.problem.budget import Counts
 from jmize.problem.objective import Point
 from jmize.problem.order import in_order
 from jmize.r.parameters import Shape
+from jmize.tracing.eager import through_numpy
 from jmize.tracing.pytree import pytree, static
 from jmize.tracing.types import Array, PyTree, Scalar
 
@@ -27,12 +27,11 @@ def text_for(code: Scalar, texts: Mapping[Any, Any]) -> Any:
 
 def if_known(is_known: Scalar, value: Any) -> Any:
     """`value`, or `None` where R would leave the field out; NaN if that depends on a tracer."""
-    if not is_traced(is_known) and not np.any(is_known):
+    if not is_traced(is_known) and not np.asarray(is_known).any():
         return None
-    return jnp.where(
-        jnp.reshape(is_known, np.shape(is_known) + (1,) * (value.ndim - np.ndim(is_known))),
-        value,
-        jnp.nan,
+    shape = np.shape(is_known) + (1,) * (value.ndim - np.ndim(is_known))
+    return through_numpy(
+        lambda xp, a, b: xp.where(xp.reshape(a, shape), b, np.nan), is_known, value
     )
 
 

@@ -15,7 +15,7 @@ from jmize.problem.budget import Counts, as_limit
 from jmize.problem.functions import Function
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
-from jmize.r.control import known, read_control, whole
+from jmize.r.control import known, not_finite, read_control, whole
 from jmize.r.loops import Turn, first_turn
 from jmize.r.matrix import labelled
 from jmize.r.objective import objective_of
@@ -23,6 +23,7 @@ from jmize.r.parameters import Shape
 from jmize.r.results import Located
 from jmize.routes.choice import run_traced
 from jmize.tracing.control import in_place_when, loop, when
+from jmize.tracing.eager import through_numpy
 from jmize.tracing.linalg import dot, norm_inf
 from jmize.tracing.pytree import pytree, select, static
 from jmize.tracing.staging import cast_settings
@@ -118,7 +119,7 @@ def rnewton(
         **{name: c[name] * 1.0 for name in ("mu0", "sigma1", "sigma2", "c1", "c2", "pmin")},
         min_mu=c["tol_mu"],
         min_raised_mu=c["tol_mu"],
-        max_gamma=jnp.reciprocal(c["tol_gamma"] * 1.0),
+        max_gamma=through_numpy(lambda xp, tol: xp.divide(1, tol), c["tol_gamma"] * 1.0),
         caution=c["tol_c"],
         grad_reject=bool(c["grad_reject"]),
     )
@@ -135,7 +136,7 @@ def rnewton(
         model, limits, whole("report_iter", c["report_iter"]) if verbose else 0, bool(return_hess)
     )
     result = RNewtonResult(shape, *run_traced(_run, plan, objective, shape.vector(x0, "x0")))
-    if known(~jnp.isfinite(result.objective)):
+    if known(not_finite, result.objective):
         raise ValueError("fn is not finite at x0.")
     return result
 

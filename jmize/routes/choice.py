@@ -1,6 +1,5 @@
 """Whether a call is run on the host or compiled. Sizes decide, and never the clock."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -8,7 +7,7 @@ import jax
 import numpy as np
 
 from jmize.routes.host.call import on_host
-from jmize.tracing.opaque import hide
+from jmize.tracing.opaque import hide, runs_python
 from jmize.tracing.staging import call_compiled, is_eager
 from jmize.tracing.types import PyTree
 
@@ -19,33 +18,31 @@ LARGEST_ON_HOST = 500_000
 beyond this a hundred iterations cost what compiling does."""
 
 
-def run_traced(function: Callable[..., T], *inputs: PyTree) -> T:
-    """`jax.jit(function)(*inputs)`, by the route that gives a first answer soonest."""
-    if is_eager(inputs) and len(devices := _devices(inputs)) <= 1 and _fits(inputs):
-        device = next(iter(devices), None)
-        with (
-            jax.debug_nans(False),
-            jax.debug_infs(False),
-            jax.transfer_guard("allow"),
-            jax.default_device(device) if device else contextlib.nullcontext(),
-        ):
-            result = on_host(function, inputs, device, LARGEST_ON_HOST)
-        if result is not None:
-            return result
-    return call_compiled(function, *inputs)
+def run_traced(
+    function: Callable[..., T], *inputs: PyTree, savings: dict[Any, float] | None = None
+) -> T:
+    """`jax.jit(function)(*inputs)`, by the route that gives a first answer soonest.
+
+    Calls that share their `savings` count as one run in deciding when to compile a loop.
+    """
+    result = _try_on_host(function, inputs, {} if savings is None else savings)
+    return call_compiled(function, *inputs) if result is None else result
 
 
-def _devices(inputs: PyTree) -> set[Any]:
-    """Those to which any array is committed."""
-    arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
-    return {device for array in arrays if array.committed for device in array.sharding.device_set}
-
-
-def _fits(inputs: PyTree) -> bool:
+def _try_on_host(function: Callable[..., T], inputs: PyTree, savings: dict[Any, float]) -> T | None:
+    """The result, or `None` if the call is traced, sharded or too large."""
+    if not is_eager(inputs) or not jax.sharding.get_abstract_mesh().empty:
+        return None
     leaves = jax.tree.leaves(inputs)
-    if any(
-        isinstance(leaf, jax.Ref) or not jax.typeof(leaf).sharding.mesh.empty for leaf in leaves
-    ):
-        return False
-    is_small = all(np.size(leaf) <= LARGEST_ON_HOST for leaf in jax.tree.leaves(hide(inputs)[0]))
-    return is_small and jax.sharding.get_abstract_mesh().empty
+    if any(isinstance(leaf, jax.Ref) for leaf in leaves):
+        return None
+    placed = [leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed]
+    devices = {device for sharding in placed for device in sharding.device_set}
+    if len(devices) > 1 or any(isinstance(one, jax.sharding.NamedSharding) for one in placed):
+        return None
+    outline, parts = hide(inputs)
+    # Python code gets its vectors in main memory however large they are.
+    largest = np.inf if any(map(runs_python, parts)) else LARGEST_ON_HOST
+    if any(np.size(leaf) > largest for leaf in jax.tree.leaves(outline)):
+        return None
+    return on_host(function, outline, parts, next(iter(devices), None), largest, savings)

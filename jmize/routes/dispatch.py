@@ -18,6 +18,7 @@ from jmize.routes.lapack import calls_lapack
 from jmize.tracing.control import when
 from jmize.tracing.devices import gathered
 from jmize.tracing.jaxprs import equations
+from jmize.tracing.opaque import hidden_in
 from jmize.tracing.sharing import with_sharing
 from jmize.tracing.staging import numpy_promotion
 from jmize.tracing.types import Array
@@ -41,6 +42,13 @@ class Job(NamedTuple):
         """The run at its end, by plain nested loops."""
         problem, first = self.open()
         return iteration.complete(problem, first())
+
+    def run(self) -> Run:
+        """The same by the best route, and with no derivative."""
+        if hidden_in(self):  # The trace is for the host.
+            return self.completed()
+        job = lax.stop_gradient(self)
+        return Route(job).alone(jax.tree.leaves(job))
 
 
 class Route:

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jaxlib
 
 from jmize.tracing.jaxprs import equations, operations
 
@@ -10,11 +11,19 @@ SLIGHT, HEAVY = 20_000, 10_000_000
 """Operations in a call. Up to the first, unoptimised code adds less than calling it costs. Beyond
 the second, a few percent of the run outweigh the time to compile."""
 
+_LEVEL = "xla_backend_optimization_level"
 
-def options_for(jaxpr: Any) -> dict[str, int]:
-    """For `jax.jit`. Level 1 runs about as fast as level 3, and compiles in half the time."""
+
+def options_for(jaxpr: Any, *, repeated: bool = False) -> dict[str, Any]:
+    """For `jax.jit` of a program, or of a loop in which it is `repeated`.
+
+    Level 1 runs about as fast as level 3 and compiles sooner. So do jaxlib 0.10's older emitters.
+    """
     work = operations(jaxpr)
     if work > HEAVY or jax.default_backend() != "cpu":
         return {}
-    is_slight = work <= SLIGHT and all(e.primitive.name != "while" for e in equations(jaxpr))
-    return {"xla_backend_optimization_level": 0 if is_slight else 1}
+    loops = repeated or any(equation.primitive.name == "while" for equation in equations(jaxpr))
+    options: dict[str, Any] = {_LEVEL: 1 if loops or work > SLIGHT else 0}
+    if jaxlib.__version__ in ("0.10.0", "0.10.1", "0.10.2"):
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options

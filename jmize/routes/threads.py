@@ -13,7 +13,7 @@ from jmize.checks.extras import need
 from jmize.loop.state import Result
 from jmize.routes.kernel import compiler_options
 from jmize.routes.lapack import calls_lapack_on_batches
-from jmize.tracing.staging import call_compiled, compiled, settings
+from jmize.tracing.staging import compiled, settings
 from jmize.tracing.types import Array, PyTree, Scalar
 
 
@@ -32,36 +32,41 @@ class Shares(NamedTuple):
 def in_shares(
     solve: Callable[[Any, Scalar, Scalar], Result], plan: PyTree, shares: Shares, bar: bool
 ) -> Result:
-    """Join the results of `solve(plan, first, done)`, each for a share from `first` on.
+    """Compile `solve(plan, first, done)`, and join its results, each for a share from `first` on.
 
     The first `done` problems of a share belong to another, and their results are not used.
     """
     leaves, treedef = jax.tree.flatten((plan, 0, 0))
-    leaves = [
-        jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.ndim else leaf
-        for leaf in leaves[:-2]
-    ]
+    leaves = list(map(on_device, leaves[:-2]))
     program = compiled(solve, treedef, settings(), **compiler_options())
     if shares.workers > 1 and calls_lapack_on_batches(program.trace(*leaves, 0, 0).jaxpr.jaxpr):
         shares = shares._replace(workers=1)
+
+    def work(start: int) -> tuple[Result, Any]:
+        first = shares.first_of(start)
+        return program(*leaves, first, start - first), slice(start - first, None)
+
+    return joined(work, shares, bar)
+
+
+def joined(work: Callable[[int], tuple[Result, Any]], shares: Shares, bar: bool) -> Result:
+    """`work(start)` gives a result for each share, and the subscript that makes rows of it."""
     # The caller may have set these for their own thread alone.
     x64, device = jax.dtypes.canonicalize_dtype(float) == np.float64, _default_device()
-    placements: list[Any] = []
+    placements: list[Any] = [None]
 
-    def work(start: int) -> Result:
-        first = shares.first_of(start)
+    def rows(start: int) -> Result:
         with jax.enable_x64(x64), jax.default_device(device):
-            part = jax.block_until_ready(program(*leaves, first, start - first))
+            part, wanted = work(start)
             if part.status.committed:
-                placements.append(jax.tree.map(lambda column: column.sharding, part))
-            return jax.tree.map(lambda column: _on_host(column)[start - first :], part)
+                placements[0] = jax.tree.map(lambda column: column.sharding, part)
+            return jax.tree.map(lambda column: on_host(column)[wanted], part)
 
     starts = range(0, shares.size, shares.share)
     with ThreadPoolExecutor(shares.workers) as pool:
-        parts = pool.map(work, starts) if shares.workers > 1 else map(work, starts)
-        whole = jax.tree.map(_joined, *(_counted(parts, shares) if bar else parts))
-    # `device_put` is several times slower than a compiled copy for a tree of small arrays.
-    return jax.device_put(whole, placements[0]) if placements else call_compiled(_unchanged, whole)
+        parts = pool.map(rows, starts) if shares.workers > 1 else map(rows, starts)
+        whole = jax.tree.map(_concatenated, *(_counted(parts, shares) if bar else parts))
+    return jax.device_put(whole, placements[0])
 
 
 def _default_device() -> Any:
@@ -77,17 +82,18 @@ def platform_of(tree: PyTree) -> str:
     return device if isinstance(device, str) else device.platform
 
 
-def _on_host(column: Array) -> Any:
-    """NumPy joins any number of shares without compiling, but it cannot hold a PRNG key."""
+def on_device(leaf: Any) -> Any:
+    """An array that many calls will read is copied once."""
+    return jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.ndim else leaf
+
+
+def on_host(column: Array) -> Any:
+    """NumPy cuts and joins arrays without compiling, but it cannot hold a PRNG key."""
     return column if jnp.issubdtype(column.dtype, jax.dtypes.extended) else np.asarray(column)
 
 
-def _joined(*columns: Any) -> Any:
+def _concatenated(*columns: Any) -> Any:
     return (np if isinstance(columns[0], np.ndarray) else jnp).concatenate(columns)
-
-
-def _unchanged(result: Result) -> Result:
-    return result
 
 
 def _counted(parts: Iterable[Result], shares: Shares) -> Iterator[Result]:

@@ -4,19 +4,23 @@ from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
 from jmize.checks.validation import Dense, check_size, choose, dense_needs
+from jmize.loop.problem import Problem
 from jmize.loop.state import Result, Run
 from jmize.methods.base import Method
 from jmize.problem.functions import Function
 from jmize.routes import threads
-from jmize.routes.dispatch import Route
+from jmize.routes.choice import run_traced
+from jmize.routes.dispatch import Job, Route
 from jmize.solve.axes import Batch
 from jmize.solve.implicit import result_of
 from jmize.solve.options import Keywords, Options, as_args
 from jmize.tracing.footprint import check_under_vmap
+from jmize.tracing.opaque import hide, runs_python
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.staging import call_compiled, calls_host, detached, is_eager
 from jmize.tracing.types import Array, PyTree, Scalar
@@ -29,6 +33,10 @@ FEWEST_LANES = 32
 LARGEST_SHARE = 16_384
 """By default, the most problems that a host thread takes at once."""
 SHARES_PER_CORE = 2
+
+MOST_ON_HOST, MOST_WORK_ON_HOST = 128, 10_000_000
+"""Problems, and operations in one evaluation of them all. Within both, solving them one by one
+takes about a second at most, which is less than compiling."""
 
 
 def minimize_batch(
@@ -46,8 +54,9 @@ def minimize_batch(
 ) -> Result:
     """Solve many problems, each as `minimize` would, and return one `Result` with a leading axis.
 
-    Outside `jit` it uses every core of a CPU. `Result.best()` picks the best of a multi-start.
-    The result's state holds no curvature memory.
+    Outside `jit` it compiles the solver and uses every core of a CPU. But up to 128 cheap problems
+    are solved one by one, without compiling, unless `driver`, `chunk_size` or `workers` is given.
+    `Result.best()` picks the best of a multi-start. The result's state holds no curvature memory.
 
     Args:
         fn: As for `minimize`.
@@ -83,6 +92,7 @@ def minimize_batch(
             check_size(name, value)
     if driver is not None:
         driver = choose("driver", driver, ("sequential", "wide", "auto"))
+        driver = None if driver == "auto" else driver
     chosen = replace(Options.of(fn, method, options), at_once=chunk_size or FEWEST_LANES)
     with dense_needs() as needs:
         batch = Batch.of(chosen, par, as_args(args), in_axes, mesh)
@@ -91,9 +101,14 @@ def minimize_batch(
             "progress_bar needs minimize_batch to be called outside jit, on one device."
         )
     on_cpu, in_turn = threads.platform_of(batch) == "cpu", workers in (None, 1)
+    is_small = on_cpu and driver is chunk_size is workers is None and _is_small(batch)
+    calls_python = driver != "wide" and any(map(runs_python, hide(batch)[1]))
+    if (is_small or calls_python) and is_eager(batch) and not batch.devices:
+        _check_needs(needs, _Plan(batch, "sequential", 1), 1)
+        return _one_by_one(batch, threads.Shares(batch.size, 1, workers or 1), bar)
+
     # A lane works on after its problem has ended, which a watcher must not see.
     watched = batch.problem.watch.callback is not None or batch.problem.watch.verbose
-    driver = None if driver == "auto" else driver
     if watched or (driver is None and calls_host(batch)):
         driver = "sequential"
     lanes = 1 if driver == "sequential" else chunk_size or _default_lanes(needs, on_cpu)
@@ -122,6 +137,34 @@ class _Plan:
     """The problems that a host thread takes at once, if threads do the work."""
     on_cpu: bool = static(default=False)
     """Whether those threads are known to run it on a CPU."""
+
+
+def _is_small(batch: Batch) -> bool:
+    if not is_eager(batch):
+        return False
+    work = batch.size * batch.problem.objective.work
+    return batch.size <= MOST_ON_HOST and work <= MOST_WORK_ON_HOST
+
+
+def _one_by_one(batch: Batch, shares: threads.Shares, bar: bool) -> Result:
+    leaves = batch.leaves
+    place = next((v.sharding for v in leaves if isinstance(v, jax.Array) and v.committed), None)
+    pairs = zip(leaves, batch.mapped, strict=True)
+    batch = batch.with_leaves(
+        [threads.on_host(v) if own else threads.on_device(v) for v, own in pairs]
+    )
+    savings: dict[Any, float] = {}
+
+    def work(row: int) -> tuple[Result, Any]:
+        one = batch.map_own(lambda leaf: jax.device_put(leaf[row], place))
+        return run_traced(_solve_one, one.problem, one.start, savings=savings), np.newaxis
+
+    return threads.joined(work, shares, bar)
+
+
+def _solve_one(problem: Problem, start: list[Any]) -> Result:
+    job = Job(problem, problem.frame.layout.join(start))
+    return result_of(job, job.run().without_memory())
 
 
 def _default_lanes(needs: list[Dense], on_cpu: bool) -> int:

@@ -16,7 +16,7 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jmize.loop.state import Result, Run
-from jmize.problem.box import Box
+from jmize.problem.box import Box, capped
 from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.problem.objective import Objective, Point
 from jmize.routes.dispatch import Job
@@ -36,7 +36,8 @@ def result_of(job: Job, run: Run) -> Result:
     if isinstance(run.answer, ConstrainedPoint):
         answer = answer._replace(derivatives=run.answer.derivatives)
     run = run._replace(point=answer) if run.best is None else run._replace(best=answer)
-    return Result(run, problem.carried, problem.frame, lax.stop_gradient(job.problem.bounds))
+    bounds = capped(lax.stop_gradient(job.problem.bounds))
+    return Result(run, problem.carried, problem.frame, bounds)
 
 
 @jax.custom_jvp

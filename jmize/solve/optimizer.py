@@ -3,7 +3,6 @@
 from typing import Any, Unpack
 
 import chex
-import jax
 from jax import lax
 
 from jmize.loop import iteration
@@ -12,10 +11,9 @@ from jmize.loop.state import Result, Run, State
 from jmize.methods.base import Method
 from jmize.problem.functions import Function
 from jmize.routes.choice import run_traced
-from jmize.routes.dispatch import Job, Route
+from jmize.routes.dispatch import Job
 from jmize.solve.implicit import result_of
 from jmize.solve.options import Keywords, Options, as_args
-from jmize.tracing.opaque import hidden_in
 from jmize.tracing.types import PyTree
 
 _OTHER_CONSTRAINTS = (
@@ -174,10 +172,7 @@ def _check_state(state: Any) -> None:
 
 
 def _solve(job: Job) -> Result:
-    if hidden_in(job):
-        return result_of(job, job.completed())
-    detached = lax.stop_gradient(job)
-    return result_of(job, Route(detached).alone(jax.tree.leaves(detached)))
+    return result_of(job, job.run())
 
 
 def _minimize(problem: Problem, leaves: list[Any]) -> Result:

@@ -24,7 +24,8 @@ HOST_CALLS = frozenset({"pure_callback", "io_callback", "debug_callback"})
 
 # The rules written here are formulas. Elsewhere in JAX a rule may wrap a function of the user's.
 _FORMULAS = tuple(
-    os.path.join(JAX_SOURCE, "_src", folder, "") for folder in ("numpy", "nn", "scipy", "ops")
+    os.path.join(JAX_SOURCE, "_src", *path.split("/"))
+    for path in ("numpy/", "nn/", "scipy/", "ops/", "lax/other.py")
 )
 
 DEEPEST_RULE = 4

@@ -16,7 +16,7 @@ from jax import lax
 from jax.extend import core
 
 from jmize.tracing.fingerprint import JAX_SOURCE, Fingerprint, source_of
-from jmize.tracing.jaxprs import bind, replay
+from jmize.tracing.jaxprs import bind, replay, scan_sizes
 
 _LIBRARIES = (JAX_SOURCE, os.path.dirname(os.path.dirname(__file__)) + os.sep)
 
@@ -106,11 +106,7 @@ def _jit(equation: Any, operands: list[Any]) -> Sequence[Any]:
 
 
 def _scan(equation: Any, operands: list[Any]) -> Sequence[Any]:
-    params = equation.params
-    if "ft_in" in params:  # From JAX 0.12.
-        shared, carried, _ = (len(list(part)) for part in params["ft_in"].update(operands).unpack())
-    else:
-        shared, carried = params["num_consts"], params["num_carry"]
+    params, (shared, carried) = equation.params, scan_sizes(equation)
 
     def body(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
         results = _replay(params["jaxpr"], *operands[:shared], *carry, *row)

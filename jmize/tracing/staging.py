@@ -16,6 +16,7 @@ from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend import core
 
@@ -235,7 +236,8 @@ def numpy_promotion() -> Iterator[None]:
 
 def is_eager(*inputs: PyTree) -> bool:
     """Whether a call with `inputs` runs at once, rather than being traced by a transformation."""
-    return not is_traced(inputs, lax.iota("int32", 1))
+    # Under `jit` every primitive gives a tracer. Outside, this one compiles nothing.
+    return not is_traced(inputs, lax.stop_gradient(np.float32(0)))
 
 
 def cast_settings(tree: T, dtype: Any) -> T:

@@ -1,10 +1,11 @@
 """mize's bookkeeping around the shared iteration: lazy evaluation, its counts and its checks."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jmize.linesearch.first_trial import LastSearch
 from jmize.methods.base import Iterate, Method, take_step
@@ -242,13 +243,13 @@ def check(limits: Limits, cursor: Cursor, step: Scalar) -> Cursor:
 STATUSES = {0: None, 1: "converged", 2: "budget_exhausted", 3: "failed"}
 
 
-def status_code(what: Scalar, failed: Scalar) -> Scalar:
+def status_code(xp: Any, what: Scalar, failed: Scalar) -> Scalar:
     """A key to `STATUSES`. No change after a failed search is no convergence."""
 
     def among(*reasons: What) -> Scalar:
-        return jnp.isin(what, jnp.array([reason.value for reason in reasons], jnp.int32))
+        return xp.isin(what, np.array([reason.value for reason in reasons], jnp.int32))
 
     unchanged = among(What.step_tol, What.abs_tol, What.rel_tol)
-    converged = among(What.grad_tol, What.ginf_tol) | (unchanged & ~failed)
+    converged = among(What.grad_tol, What.ginf_tol) | (unchanged & xp.logical_not(failed))
     spent = among(What.max_fn, What.max_gr, What.max_fg, What.max_iter)
-    return jnp.select([converged, spent, what != What.running.value], [1, 2, 3], 0)
+    return xp.select([converged, spent, what != What.running.value], [1, 2, 3], 0)

@@ -39,9 +39,9 @@ def _programs(objective: Objective) -> list[Program]:
     return [one for one in (objective.fn, objective.gr, objective.fg) if isinstance(one, Program)]
 
 
-def _digest(leaves: list[Any]) -> Array:
+def _digest(data: Any) -> Array:
     total = jnp.asarray(_SEEDS)
-    for leaf in leaves:
+    for leaf in jax.tree.leaves(data):
         words = _words(leaf)
         places = _mix(jnp.arange(words.size, dtype=jnp.uint32) + _SEEDS[:, None])
         total = _mix(total) + jnp.sum(_mix(words ^ places), axis=1, dtype=jnp.uint32)

@@ -8,7 +8,7 @@ from jmize.analysis.derivatives import Errors
 from jmize.checks.validation import check_range, choose
 from jmize.problem.differences import Differences
 from jmize.problem.objective import Objective
-from jmize.r.control import known
+from jmize.r.control import known, not_finite
 from jmize.r.mize.problem import mize_objective
 from jmize.r.parameters import Shape
 from jmize.r.results import Record, read_by_name
@@ -108,11 +108,11 @@ def check_mize_gradient(
     rule = _Rule(choose("method", method, ("central", "forward"), prefix=True), rel_eps, abs_eps)
     shape = Shape.of(par)
     objective, x = mize_objective(shape, fg, args), shape.vector(par, "par")
-    if known(~jnp.isfinite(x)):
+    if known(not_finite, x):
         raise ValueError(f"par must be finite; got {x}.")
     report = GradientCheck(shape, x, rule.rule, *run_traced(_compare, objective, rule, x))
     for name in ("fn", "gr", "gr_fd"):
-        if known(~jnp.isfinite(report[name])):
+        if known(not_finite, report[name]):
             raise ValueError(f"{name} must be finite at par; got {report[name]}.")
     return report
 

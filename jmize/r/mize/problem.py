@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jmize.checks.validation import unknown
 from jmize.methods.base import Method
@@ -51,7 +52,7 @@ def prepared(method: Method, objective: Objective, limits: Limits, x: Array) -> 
     if (
         isinstance(base, Newton)
         and base.frozen
-        and known(run_traced(_cannot_factorise, base, objective, x))
+        and known(np.any, run_traced(_cannot_factorise, base, objective, x))
     ):
         raise ValueError("PHESS needs a Hessian that is positive definite at the start point.")
     return method

@@ -9,9 +9,11 @@ from jmize.checks.validation import is_traced
 from jmize.loop.progress import Progress, Table
 from jmize.methods.base import Method
 from jmize.methods.momentum import Momentum
+from jmize.r.control import known
 from jmize.r.mize.cursor import STATUSES, Cursor, What, status_code
 from jmize.r.mize.options import Limits
 from jmize.r.results import Located, Record, if_known, text_for
+from jmize.tracing.eager import through_numpy
 from jmize.tracing.pytree import pytree, static
 from jmize.tracing.types import Array, PyTree, Scalar
 
@@ -52,17 +54,19 @@ class _Stopped:
     def terminate(self) -> Termination | None:
         """The reason; `None` if there is known to be none yet."""
         what, val, _ = self._ending
-        return Termination(what, val) if is_traced(what) or np.any(what) else None
+        return Termination(what, val) if is_traced(what) or known(np.any, what) else None
 
     @property
     def converged(self) -> Array:
         """Whether a tolerance was met."""
-        return status_code(self._ending.what, self._ending.failed) == 1
+        what, _, failed = self._ending
+        return through_numpy(lambda *facts: status_code(*facts) == 1, what, failed)
 
     @property
     def status(self) -> Any:
         """One of "converged", "budget_exhausted" and "failed"."""
-        return text_for(status_code(self._ending.what, self._ending.failed), STATUSES)
+        what, _, failed = self._ending
+        return text_for(through_numpy(status_code, what, failed), STATUSES)
 
     @property
     def message(self) -> Any:
@@ -103,7 +107,7 @@ class MizeOptimizer(Record, _Stopped):
     @property
     def is_terminated(self) -> Scalar:
         """Whether a reason to stop has been found."""
-        return self._ending.what != What.running.value
+        return through_numpy(lambda _, what: what != What.running.value, self._ending.what)
 
     @property
     def iter(self) -> Scalar:
@@ -178,14 +182,18 @@ class MizeSummary(MizeStep):
     @property
     def g2n(self) -> Any:
         """The gradient's length."""
-        here = self._at.here
-        return if_known(here.has_g, jnp.linalg.norm(here.g, axis=-1)) if self._norms[0] else None
+        return self._norm(2) if self._norms[0] else None
 
     @property
     def ginfn(self) -> Any:
         """The gradient's largest magnitude."""
+        return self._norm(np.inf) if self._norms[1] else None
+
+    def _norm(self, order: float) -> Any:
         here = self._at.here
-        return if_known(here.has_g, jnp.max(jnp.abs(here.g), axis=-1)) if self._norms[1] else None
+        return if_known(
+            here.has_g, through_numpy(lambda xp, g: xp.linalg.norm(g, order, -1), here.g)
+        )
 
 
 @pytree

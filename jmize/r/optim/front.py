@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jmize.analysis.derivatives import differenced_hessian
 from jmize.analysis.hessian import hessian_at
@@ -20,8 +21,8 @@ from jmize.problem.differences import Differences
 from jmize.problem.functions import Function
 from jmize.problem.host import HostFunction, in_role
 from jmize.problem.layout import Layout
-from jmize.problem.objective import Objective
-from jmize.r.control import known
+from jmize.problem.objective import Objective, Point
+from jmize.r.control import known, not_finite
 from jmize.r.matrix import labelled
 from jmize.r.objective import Scaling, can_differentiate, objective_of
 from jmize.r.optim import control as optim_control
@@ -132,25 +133,23 @@ def optim(
         objective = objective_of(shape, args, scaling, fallback=None, fn=fn)
     else:
         objective = _with_gradient(shape, args, scaling, fn, gr, c)
-    if is_bounded(box):
-        objective = replace(objective, box=box.divided(p))
+    x, scaled_box = run_traced(Scaling.scaled, scaling, x)
+    objective = replace(objective, box=scaled_box)
     settings = optim_control.for_loops(method, c)
     if method == "SANN":
         settings = replace(settings, sann=_annealer(shape, objective, generator, p, args, key, c))
 
-    outcome = run_traced(solve, _Named(method), objective, x / p, settings)
+    outcome = run_traced(solve, _Named(method), objective, x, settings)
     for reason, message in FAULTS.items():
-        if known(outcome.reason == reason.value):
+        if known(np.equal, outcome.reason, reason.value):
             raise ValueError(message)
-    if known(outcome.reason == Reason.REPLACED_VALUE.value):
+    if known(np.equal, outcome.reason, Reason.REPLACED_VALUE.value):
         warn("A non-finite value of fn was replaced by the largest float.")
-    x = box.clip(outcome.point.x * p)
+    x, value = run_traced(_unscaled, outcome.point, box, p, c["fnscale"])
     nf, ng = outcome.counts
     counts = CallCounts(None if method == "Brent" else nf, None if method in STAND_INS else ng)
     matrix = _hessian(shape, x, fn, gr, c, args) if hessian else None
-    return OptimResult(
-        shape, x, outcome.point.f * c["fnscale"], counts, outcome.code, nf, outcome.reason, matrix
-    )
+    return OptimResult(shape, x, value, counts, outcome.code, nf, outcome.reason, matrix)
 
 
 def optim_hess(
@@ -199,6 +198,15 @@ def solve(named: _Named, objective: Objective, x: Array, control: Control) -> Ou
     return when(runs, lambda _: SOLVERS[method](objective, start, control), idle)
 
 
+def _unscaled(point: Point, box: Box, p: Scalar, fnscale: Scalar) -> tuple[Array, Scalar]:
+    return box.clip(point.x * p), point.f * fnscale
+
+
+def is_no_interval(lower: Any, upper: Any) -> Any:
+    """A test for `known`."""
+    return not_finite(upper - lower) | (lower >= upper)
+
+
 def _checked_start(method: str, shape: Shape, par: PyTree, box: Box, c: Mapping[str, Any]) -> Array:
     shape.check_box(box)
     x = shape.vector(par, "par")
@@ -207,17 +215,16 @@ def _checked_start(method: str, shape: Shape, par: PyTree, box: Box, c: Mapping[
     if method == "Brent":
         if shape.size != 1:
             raise ValueError(f"Method Brent is for one parameter; got {shape.size}.")
-        with jax.ensure_compile_time_eval():
-            if known(~jnp.isfinite(box.upper - box.lower) | (box.lower == box.upper)):
-                raise ValueError("Method Brent needs finite bounds with lower < upper.")
+        if known(is_no_interval, *box):
+            raise ValueError("Method Brent needs finite bounds with lower < upper.")
         return x
-    if known(~jnp.isfinite(x)):
+    if known(not_finite, x):
         raise ValueError(f"par must be finite; got {x}.")
     if method in ("Nelder-Mead", "BFGS"):
         check_fits(method, shape.size, instead="L-BFGS-B")
     if method == "Nelder-Mead" and shape.size == 1 and c["warn_1d_NelderMead"]:
         warn("One-dimensional optimization by Nelder-Mead is unreliable: use Brent.")
-    if known(box.clip(x) != x):
+    if known(lambda x, box: (x < box.lower) | (x > box.upper), x, box):
         warn("par is outside the bounds; it has been moved to the nearest point within them.")
     return x
 
@@ -276,16 +283,20 @@ def _hessian(
     shape: Shape, x: Array, fn: Function, gr: Function | None, c: Mapping[str, Any], args: Any
 ) -> Array:
     check_fits("The Hessian", shape.size, instead="Hessian-vector products")
-    p = jnp.ones_like(x) if c["parscale"] is None else shape.vector(c["parscale"], "parscale")
+    p = 1.0 if c["parscale"] is None else shape.vector(c["parscale"], "parscale")
     objective = _with_gradient(shape, args, Scaling(p, 1 / c["fnscale"]), fn, gr, c)
     outer = None if c["ndeps"] is None else _differences(shape, c)
     traced_gr = isinstance(objective.gr, Program) and not calls_host(objective.gr)
     if traced_gr and not can_differentiate(objective, x, "gr"):
         outer = _differences(shape, c)
-    return run_traced(_scaled_hessian, objective, outer, x / p) * c["fnscale"] / jnp.outer(p, p)
+    return run_traced(_unscaled_hessian, objective, outer, x, p, c["fnscale"])
 
 
-def _scaled_hessian(objective: Objective, rule: Differences | None, x: Array) -> Array:
+def _unscaled_hessian(
+    objective: Objective, rule: Differences | None, x: Array, p: Scalar, fnscale: Scalar
+) -> Array:
     if not x.size:
         return jnp.zeros((0, 0), x.dtype)
-    return hessian_at(objective, x) if rule is None else differenced_hessian(objective, rule, x)
+    x = x / p
+    matrix = hessian_at(objective, x) if rule is None else differenced_hessian(objective, rule, x)
+    return matrix * fnscale / jnp.outer(p, p)

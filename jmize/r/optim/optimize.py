@@ -2,15 +2,16 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jmize.checks.validation import check_range
+from jmize.checks.validation import check_range, is_traced
 from jmize.problem.functions import Function
 from jmize.r.constants import EPS
 from jmize.r.control import known
-from jmize.r.optim.front import optim
+from jmize.r.optim.front import is_no_interval, optim
 from jmize.r.results import Record
+from jmize.tracing.eager import through_numpy
 from jmize.tracing.pytree import pytree, static
 from jmize.tracing.types import Scalar
 
@@ -61,17 +62,16 @@ def optimize(
     check_range("tol", tol, ends="()")
     if interval is None and (lower is None or upper is None):
         raise TypeError("optimize needs an interval, or both lower and upper.")
-    with jax.ensure_compile_time_eval():
-        low = jnp.min(jnp.asarray(interval)) if lower is None else jnp.asarray(lower)
-        high = jnp.max(jnp.asarray(interval)) if upper is None else jnp.asarray(upper)
-        if low.size != 1 or high.size != 1 or known(~jnp.isfinite(high - low) | (low >= high)):
-            raise ValueError(
-                f"lower and upper must be finite numbers with lower < upper; got {low} and {high}."
-            )
-        start = ((low + high) / 2).reshape(())
+    xp: Any = jnp if is_traced(interval, lower, upper) else np
+    low = xp.min(xp.asarray(interval)) if lower is None else xp.asarray(lower)
+    high = xp.max(xp.asarray(interval)) if upper is None else xp.asarray(upper)
+    if low.size != 1 or high.size != 1 or known(is_no_interval, low, high):
+        raise ValueError(
+            f"lower and upper must be finite numbers with lower < upper; got {low} and {high}."
+        )
+    start = ((low + high) / 2).reshape(())
     control = {"reltol": tol, "fnscale": -1.0 if maximum else 1.0}
     res = optim(start, f, None, "Brent", low, high, control, args=args)
-    replaced = jnp.abs(res.value) == jnp.finfo(res.value.dtype).max
-    return OptimizeResult(
-        res._shape, res.par, jnp.where(replaced, jnp.nan, res.value), bool(maximum)
-    )
+    largest = jnp.finfo(res.value.dtype).max
+    value = through_numpy(lambda xp, f: xp.where(abs(f) == largest, np.nan, f), res.value)
+    return OptimizeResult(res._shape, res.par, value, bool(maximum))

@@ -57,7 +57,7 @@ class BoundsCheck(Located):
     @property
     def bchar(self) -> Any:
         """For each parameter "L" or "U" on a bound, "M" if masked, else a space."""
-        return text_for(statuses(self._x, self._box), STATUS_LETTERS).tolist()
+        return text_for(run_traced(statuses, self._x, self._box), STATUS_LETTERS).tolist()
 
     status = bchar
 
@@ -74,7 +74,12 @@ def bmchk(
     """
     shape = Shape.of(par)
     x, given = shape.vector(par, "par"), shape.box(lower, upper)
-    masked = shape.vector(1 if bdmsk is None else bdmsk, "bdmsk", repeat=True) == 0
+    free = shape.vector(1 if bdmsk is None else bdmsk, "bdmsk", repeat=True)
+    return BoundsCheck(shape, *run_traced(_moved_inside, x, given, free))
+
+
+def _moved_inside(x: Array, given: Box, free: Array) -> tuple[Any, ...]:
+    masked = free == 0
     pinched = (MASK_OFFSET + given.lower == MASK_OFFSET + given.upper) & ~masked
     moved = jnp.select([masked, pinched], [x, (given.lower + given.upper) / 2], given.clip(x))
     box = Box(*(jnp.where(masked | pinched, moved, side) for side in given))
@@ -86,7 +91,7 @@ def bmchk(
         jnp.any(pinched),
         jnp.any((code == 1) | (code == 2)),
     )
-    return BoundsCheck(shape, moved, *flags, box)
+    return moved, *flags, box
 
 
 @read_by_name

@@ -10,6 +10,7 @@ from jmize.analysis.optimality import Spectrum, factorises
 from jmize.checks.validation import is_traced
 from jmize.directions.dense import check_fits
 from jmize.loop.state import Result
+from jmize.problem.box import uncapped
 from jmize.problem.functions import Function
 from jmize.problem.objective import Objective
 from jmize.r.matrix import labelled
@@ -97,7 +98,7 @@ def kktchk(
     if isinstance(par, Result):
         if par._bounds is not None and lower is upper is bdmsk is None:
             layout = par._frame.layout
-            box = par._bounds.box(layout, par._point.x)
+            box = uncapped(par._bounds).box(layout, par._point.x)
             lower, upper = (layout.unflatten(side, par._carried) for side in box)
         par = par.par
     shape = Shape.of(par)

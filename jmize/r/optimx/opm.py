@@ -28,6 +28,7 @@ from jmize.r.parameters import Shape
 from jmize.r.positions import Given, also_in_r_order, hessian_is_eighth
 from jmize.r.results import text_for
 from jmize.r.rnewton import rnewton
+from jmize.routes.choice import run_traced
 from jmize.solve.optimizer import minimize
 from jmize.stopping.status import Status
 from jmize.tracing.pytree import replace
@@ -131,7 +132,7 @@ def opm(
         details[label] = {
             "message": row.message,
             "status": text_for(
-                statuses(found, box or shape.box(None, None)), STATUS_LETTERS
+                run_traced(statuses, found, box or shape.box(None, None)), STATUS_LETTERS
             ).tolist(),
             "ngatend": test and np.asarray(test._g).tolist(),
             "nhatend": test and np.asarray(test._hessian).tolist(),
@@ -202,7 +203,8 @@ class _Problem(NamedTuple):
         p = 1.0 if c["parscale"] is None else shape.vector(c["parscale"], "parscale")
         scaling = Scaling(p, c["fnscale"], box=self.box)
         objective = optimx_objective(shape, self.args, scaling, self.fn, self.gr, self.hess, c)
-        return replace(objective, box=self.box and self.box.divided(p)), self.x / p, p
+        x, box = run_traced(Scaling.scaled, scaling, self.x)
+        return replace(objective, box=box), x, p
 
     def run(self, method: Any) -> _Row:
         """Give the problem to the front end that the method belongs to."""

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 
 from jmize.checks.validation import choose
 from jmize.directions.dense import check_fits
+from jmize.problem.box import Box
 from jmize.problem.budget import Counts
 from jmize.problem.functions import Function
-from jmize.problem.objective import Objective
+from jmize.problem.objective import Objective, Point
 from jmize.r.matrix import labelled
 from jmize.r.objective import Scaling
 from jmize.r.optim import control as optim_control
@@ -141,13 +142,12 @@ def optimr(
         able = ", ".join(name for name in METHODS if name not in UNBOUNDED)
         raise ValueError(f"Method {method} cannot use bounds or masks. These can: {able}.")
 
-    p = jnp.ones_like(x) if c["parscale"] is None else shape.vector(c["parscale"], "parscale")
+    p = 1.0 if c["parscale"] is None else shape.vector(c["parscale"], "parscale")
     bigval = min(c["bigval"], 0.01 * float(jnp.finfo(x.dtype).max))
-    objective = optimx_objective(
-        shape, args, Scaling(p, c["fnscale"], bigval, box), fn, gr, hess, c
-    )
-    objective = replace(objective, box=box and box.divided(p))
-    run_start_tests(objective, x / p, c)
+    scaling = Scaling(p, c["fnscale"], bigval, box)
+    x, scaled_box = run_traced(Scaling.scaled, scaling, x)
+    objective = replace(optimx_objective(shape, args, scaling, fn, gr, hess, c), box=scaled_box)
+    run_start_tests(objective, x, c)
     if method in FROM_OPTIM:
         job = _Job(
             FROM_OPTIM[method],
@@ -156,18 +156,25 @@ def optimr(
         )
     else:
         job = _Job(method, optimx_control.for_loops(method, c), bigval)
-    point, (nf, ng), code, _, nh = run_traced(_solve, job, objective, x / p)
+    point, (nf, ng), code, _, nh = run_traced(_solve, job, objective, x)
 
-    failed, matrix = code == FAILED, None
-    if hessian:
-        matrix = run_traced(full_hessian, objective, point.x) / c["fnscale"] / jnp.outer(p, p)
-        matrix = jnp.where(failed, jnp.nan, matrix)
-    x = jnp.where(failed, jnp.nan, point.x * p if box is None else box.clip(point.x * p))
+    matrix = run_traced(full_hessian, objective, point.x) if hessian else None
     badval = min(c["badval"], 0.5 * float(jnp.finfo(x.dtype).max))
-    value = jnp.where(failed, badval, point.f / c["fnscale"])
-    where = statuses(x, box or shape.box(None, None))
+    x, value, where, matrix = run_traced(_unscaled, scaling, point, matrix, code, badval)
     counts = CallCounts(nf, None if method == "Nelder-Mead" else ng)
     return OptimrResult(shape, x, method, value, counts, Calls(nf, ng, nh), code, where, matrix)
+
+
+def _unscaled(
+    scaling: Scaling, point: Point, hessian: Array | None, code: Scalar, badval: Scalar
+) -> tuple[Any, ...]:
+    """The point, its value, its place in the box and its Hessian, as the user is told them."""
+    (p, factor, _, box), failed = scaling, code == FAILED
+    box = box or Box.everywhere(point.x)
+    x = jnp.where(failed, jnp.nan, box.clip(point.x * p))
+    if hessian is not None:
+        hessian = jnp.where(failed, jnp.nan, hessian / factor / jnp.outer(p, p))
+    return x, jnp.where(failed, badval, point.f / factor), statuses(x, box), hessian
 
 
 @pytree

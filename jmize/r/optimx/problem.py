@@ -13,6 +13,7 @@ from jmize.problem.objective import Objective
 from jmize.r.objective import Scaling, objective_of
 from jmize.r.parameters import Shape
 from jmize.r.quirks import DIFFERENCE_RULES, OptimDifferences
+from jmize.tracing.opaque import HostProgram, runs_python
 from jmize.tracing.pytree import replace
 from jmize.tracing.staging import stage
 from jmize.tracing.types import Array
@@ -46,7 +47,8 @@ def optimx_objective(
     def richardson(x: Array, data: Any) -> Array:
         return differenced_hessian(replace(objective, data=data), DIFFERENCE_RULES["grnd"], x)
 
-    return replace(objective, hs=stage(richardson, x, objective.data))
+    program = stage(richardson, x, objective.data)
+    return replace(objective, hs=HostProgram.of(program) if runs_python(objective.fn) else program)
 
 
 def full_hessian(objective: Objective, x: Array) -> Array:

@@ -25,9 +25,9 @@ def checked_start(
     given = shape.box(lower, upper)
     shape.check_box(given)
     check = bmchk(par, lower, upper, bdmsk)
-    if known(~check.feasible) and c["keepinputpar"]:
+    if known(np.logical_not, check.feasible) and c["keepinputpar"]:
         raise ValueError("par is outside the bounds, and keepinputpar forbids moving it.")
-    if known(check.parchanged) and c["dowarn"]:
+    if known(np.any, check.parchanged) and c["dowarn"]:
         warn("par is outside the bounds; it has been moved to the nearest point within them.")
     masked = bdmsk is not None and (is_traced(bdmsk) or not np.all(jax.tree.leaves(bdmsk)))
     return check._x, check._box if masked or is_bounded(given) else None
@@ -36,16 +36,20 @@ def checked_start(
 def run_start_tests(objective: Objective, x: Array, c: Mapping[str, Any]) -> None:
     """`checkgrad` tests the gradient; `starttests` also the Hessian and the scale of the start."""
     tests_gradient = c["checkgrad"] or (c["starttests"] and objective.has_given_gradient)
-    if tests_gradient and known(~run_traced(gradient_agrees, objective, x, c["grtesttol"])):
+    if tests_gradient and known(
+        np.logical_not, run_traced(gradient_agrees, objective, x, c["grtesttol"])
+    ):
         raise ValueError(
             "gr does not agree with differences of fn at par; see check_mize_gradient."
         )
     if not c["starttests"]:
         return
     if objective.hs is not None and known(
-        ~run_traced(hessian_agrees, objective, x, c["hesstesttol"])
+        np.logical_not, run_traced(hessian_agrees, objective, x, c["hesstesttol"])
     ):
         raise ValueError("hess does not agree with differences of the gradient at par.")
     lower, upper = objective.box or (None, None)
-    if c["dowarn"] and known(scalechk(x, lower, upper, scaletol=c["scaletol"] * 1.0).rescale):
+    if c["dowarn"] and known(
+        np.any, scalechk(x, lower, upper, scaletol=c["scaletol"] * 1.0).rescale
+    ):
         warn("The parameters or their bounds differ widely in scale; control's parscale may help.")

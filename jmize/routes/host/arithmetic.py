@@ -3,6 +3,7 @@
 A value with no axes is one of NumPy's scalars, whose operators are ten times as fast as a ufunc.
 """
 
+import itertools
 import math
 from typing import Any
 
@@ -226,12 +227,23 @@ def _cumsum(equation: Any) -> Expression | None:
 
 @rule("dot_general", kinds=_REAL)
 def _dot_general(equation: Any) -> Expression | None:
-    (left, right), (batch, _) = equation.params["dimension_numbers"]
+    (left, right), batch = equation.params["dimension_numbers"]
     shapes = [atom.aval.shape for atom in equation.invars]
-    is_plain = len(left) == 1 and not batch and max(map(len, shapes)) <= 2
-    if not (is_plain and _one_dtype(equation)):
+    if not _one_dtype(equation):
         return None
+    if len(left) != 1 or batch[0] or max(map(len, shapes)) > 2:
+        stacks = map(_as_stack, shapes, batch, (left, right))
+        product = "{1}.transpose({4}).reshape({5}).mT"
+        text = f"({{0}}.transpose({{2}}).reshape({{3}}) @ {product}).reshape({{6}})[()]"
+        return Expression(text, *itertools.chain(*stacks), _result(equation).shape)
     a = "{0}" if left[0] == len(shapes[0]) - 1 else "{0}.T"
     b = "{1}" if right[0] == 0 else "{1}.T"
     # `dot` is faster, but takes one entry for a scalar, and skips its product if that is zero.
     return Expression(f"{a}.dot({b})" if min(map(math.prod, shapes)) > 1 else f"{a} @ {b}")
+
+
+def _as_stack(shape: tuple[int, ...], batch: Any, summed: Any) -> tuple[list[int], list[int]]:
+    """The order of axes, and then the shape, that make matrices with the sum along each row."""
+    free = [axis for axis in range(len(shape)) if axis not in (*batch, *summed)]
+    groups = (batch, free, summed)
+    return [*itertools.chain(*groups)], [math.prod(shape[i] for i in group) for group in groups]

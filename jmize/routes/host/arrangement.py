@@ -1,6 +1,5 @@
 """JAX's ways to choose, convert and rearrange entries, in NumPy. No rule changes an operand."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -22,11 +21,20 @@ def _same(_: Any) -> Expression:
     return SAME
 
 
+def _chosen(which: Any, *cases: Any) -> Any:
+    last = len(cases) - 1
+    return (
+        np.select([which <= k for k in range(last)], cases[:last], cases[last])
+        if last
+        else cases[0]
+    )
+
+
 @rule("select_n")
 def _select(equation: Any) -> Expression | None:
     which = equation.invars[0].aval
-    if which.dtype != bool or len(equation.invars) != 3:
-        return None
+    if len(equation.invars) != 3 or which.dtype != bool:
+        return Expression.call(_chosen) if which.shape else None
     return Expression("{3}({0}, {2}, {1})", np.where) if which.shape else CHOICE
 
 
@@ -177,35 +185,6 @@ def _dynamic_update_slice(equation: Any) -> Expression:
         return x
 
     return Expression.call(updated) if equation.invars[0].aval.shape else Expression("{1}")
-
-
-@rule("gather")
-def _gather(equation: Any) -> Expression | None:
-    """Subscripts by arrays on the first axes, with the other axes taken whole."""
-    params, operand, result = equation.params, equation.invars[0].aval, equation.outvars[0].aval
-    numbers, count = params["dimension_numbers"], equation.invars[1].aval.shape[-1]
-    first, rest = tuple(range(count)), operand.shape[count:]
-    if (
-        numbers.start_index_map != first
-        or numbers.operand_batching_dims
-        or numbers.collapsed_slice_dims != first
-        or tuple(params["slice_sizes"][count:]) != rest
-        or numbers.offset_dims != tuple(range(result.ndim - len(rest), result.ndim))
-        or not math.prod(operand.shape) * count
-    ):
-        return None
-    last = np.array(operand.shape[:count]) - 1
-    fills, fill = params["mode"].name == "FILL_OR_DROP", params["fill_value"]
-
-    def gathered(x: Any, indices: Any) -> Any:
-        inside = np.minimum(np.maximum(indices, 0), last).astype(np.intp)
-        found = x[tuple(np.moveaxis(inside, -1, 0))]
-        if not fills:
-            return found
-        missed = np.any(inside != indices, axis=-1).reshape(indices.shape[:-1] + (1,) * len(rest))
-        return np.where(missed, np.asarray(fill).astype(x.dtype), found)[()]
-
-    return Expression.call(gathered)
 
 
 @rule("sort", kinds="biuf")

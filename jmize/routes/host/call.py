@@ -1,5 +1,6 @@
 """One call on the host: find the solver's trace, run it, and hand its results to JAX."""
 
+import contextlib
 import functools
 from collections import deque
 from collections.abc import Callable, Hashable, Sequence
@@ -8,10 +9,11 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jmize.routes.host.checks import Checks
 from jmize.routes.host.control import Context, Function, as_function
 from jmize.routes.host.model import Model
 from jmize.tracing.jaxprs import entries, equations
-from jmize.tracing.opaque import Query, Signature, answered_by, hide, reveal, runs_python
+from jmize.tracing.opaque import Query, Signature, answered_by, reveal, runs_python
 from jmize.tracing.staging import MAX_COMPILED, detached, numpy_promotion, settings
 from jmize.tracing.types import PyTree
 
@@ -47,9 +49,8 @@ class Trace:
     def _function(self) -> Function:
         return as_function(self.closed)
 
-    def run(self, model: Model, leaves: Sequence[Any]) -> Sequence[Any]:
+    def run(self, context: Context, leaves: Sequence[Any]) -> Sequence[Any]:
         """The leaves of the result, in NumPy."""
-        context = Context(model)
         with np.errstate(all="ignore"):
             pairs = zip(leaves, self.closed.in_avals, strict=True)
             return self._function(context, *(_copied(leaf, like.dtype) for leaf, like in pairs))
@@ -84,15 +85,30 @@ def trace_of(
     return trace
 
 
-def on_host(function: Callable[..., T], inputs: PyTree, device: Any, largest: int) -> T | None:
-    """`function(*inputs)`, or `None` if that would make an array of over `largest` entries."""
-    outline, parts = hide(inputs)
-    in_jax = [None if runs_python(part) else part for part in parts]
-    with detached(in_jax, in_turn=True) as bare:
-        context = settings()
-        model = Model([new or old for new, old in zip(bare, parts, strict=True)], context)
-        trace = trace_of(function, outline, model, context)
-        if trace.largest > largest:
-            return None
-        results = trace.run(model, jax.tree.leaves(outline))
-    return reveal(trace.outputs.unflatten(trace.on_device(results, device)), parts)
+def on_host(
+    function: Callable[..., T],
+    outline: PyTree,
+    parts: list[Any],
+    device: Any,
+    largest: float,
+    savings: dict[Any, float],
+) -> T | None:
+    """`function(*inputs)`, or `None` if that would make an array of over `largest` entries.
+
+    `outline` and `parts` are what `hide` made of the inputs.
+    """
+    checks, in_jax = Checks(), [None if runs_python(part) else part for part in parts]
+    with detached(in_jax, in_turn=True) as bare, contextlib.ExitStack() as stack:
+        stack.enter_context(jax.transfer_guard("allow"))
+        if device is not None:
+            stack.enter_context(jax.default_device(device))
+        with jax.debug_nans(False), jax.debug_infs(False):
+            context = settings()
+            joined = [new or old for new, old in zip(bare, parts, strict=True)]
+            model = Model(joined, context, checks)
+            trace = trace_of(function, outline, model, context)
+            if trace.largest > largest:
+                return None
+            results = trace.run(Context(model, savings), jax.tree.leaves(outline))
+        checks.review(results)
+        return reveal(trace.outputs.unflatten(trace.on_device(results, device)), parts)

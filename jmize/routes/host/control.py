@@ -31,10 +31,10 @@ class Model(Protocol):
 class Context:
     """What one run keeps beside its values."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, savings: dict[Any, float]) -> None:
         self.model, self.work = model, 0.0
         self.users_errstate = np.geterr()
-        self.savings: dict[Any, float] = {}
+        self.savings = savings
         """For each loop, the work so far that compiling it would have saved."""
 
 

@@ -58,7 +58,7 @@ class Loop:
         fixed = jax.device_put(({i: parts[i] for i in self._needs}, for_test, for_body))
         leaves, treedef = jax.tree.flatten((_Held(self), *fixed, carry))
         leaves = leaves[: len(leaves) - len(carry)]
-        options = options_for(self.body.jaxpr) and {"xla_backend_optimization_level": 1}
+        options = options_for(self.body.jaxpr, repeated=True)
         program = compiled(_some_trips, treedef, settings(), **options)
         going = True
         while going:

@@ -1,15 +1,15 @@
 """The user's functions during one call on the host: traced, compiled and given their data."""
 
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax.extend import core
 
 from jmize.routes.effort import options_for
-from jmize.routes.host.control import Context, Function, as_function
+from jmize.routes.host.checks import Checks
+from jmize.routes.host.control import Function, as_function
 from jmize.routes.host.rules import from_jax, to_numpy
 from jmize.tracing.opaque import Query, Signature, runs_python
 from jmize.tracing.staging import MAX_COMPILED, numpy_promotion
@@ -26,8 +26,8 @@ class _Traced(NamedTuple):
 class Model:
     """Answers each `Query` about the `parts`, which must be `detached` unless they run Python."""
 
-    def __init__(self, parts: list[Any], settings: Hashable) -> None:
-        self.parts, self._settings = parts, settings
+    def __init__(self, parts: list[Any], settings: Hashable, checks: Checks) -> None:
+        self.parts, self._settings, self._checks = parts, settings, checks
         self._flat = [jax.tree.flatten(part) for part in parts]
         self._traces: dict[Query, _Traced] = {}
         self._functions: dict[int, Function] = {}
@@ -43,12 +43,6 @@ class Model:
             make = self._in_numpy if self._runs_python(query) else self._compiled
             function = self._functions[id(query)] = make(query)
         return function
-
-    def with_arrays(self, change: Callable[[Any], Any]) -> "Model":
-        """The same functions, with each array changed for another of its type."""
-        model = Model(jax.tree.map(change, self.parts), self._settings)
-        model._traces = self._traces
-        return model
 
     def _runs_python(self, query: Query) -> bool:
         return any(runs_python(self.parts[index]) for index in query.needs)
@@ -75,16 +69,12 @@ class Model:
             if index not in self._on_device:
                 self._on_device[index] = list(map(_on_device, self._flat[index][0]))
         arrays = [leaf for index in query.needs for leaf in self._on_device[index]]
-        jitted = self._traced(query).jitted
-
-        def call(_: Context, *operands: Any) -> Sequence[Any]:
-            return list(map(from_jax, jitted(*arrays, *operands)))
-
-        return call
+        jitted = self._checks.watched(self._traced(query).jitted)
+        return lambda _, *operands: list(map(from_jax, jitted(*arrays, *operands)))
 
 
 def _on_device(leaf: Any) -> jax.Array:
-    return leaf if isinstance(leaf, jax.Array) else jnp.asarray(leaf)
+    return leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf)
 
 
 @functools.lru_cache(maxsize=4 * MAX_COMPILED)

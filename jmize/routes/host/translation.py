@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.extend import core
 
-from jmize.routes.host import arithmetic, arrangement
+from jmize.routes.host import arithmetic, arrangement, factorisations, subscripts
 from jmize.routes.host.rules import Expression, expression_for, to_numpy
 from jmize.tracing.jaxprs import entries
 
-__all__ = ["Call", "arithmetic", "translate"]  # Importing a module of rules registers them.
+# Importing a module of rules registers them.
+__all__ = ["Call", "arithmetic", "factorisations", "subscripts", "translate"]
 
 CALLS = {
     "jit": "jaxpr",

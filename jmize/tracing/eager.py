@@ -1,0 +1,46 @@
+"""Light work on arrays outside a transformation, where JAX would compile each operation."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmize.tracing.staging import numpy_promotion
+from jmize.tracing.types import PyTree
+
+T = TypeVar("T")
+
+
+def through_numpy(function: Callable[..., T], *inputs: PyTree) -> T:
+    """`function(xp, *inputs)`, where `xp` is `numpy` if it can see the arrays, or else `jax.numpy`.
+
+    JAX's arrays give JAX's arrays, on their device. Inputs that are all NumPy's stay so.
+    """
+    arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
+    if not all(map(_is_in_main_memory, arrays)):
+        with numpy_promotion():
+            return function(jnp, *inputs)
+    with np.errstate(all="ignore"):
+        result = function(np, *jax.tree.map(_viewed, inputs))
+    if not arrays:
+        return result
+    place = next((array.sharding for array in arrays if array.committed), None)
+
+    def returned(leaf: Any) -> Any:
+        return jax.device_put(leaf, place) if isinstance(leaf, np.ndarray | np.generic) else leaf
+
+    with jax.transfer_guard("allow"):
+        return jax.tree.map(returned, result)
+
+
+def _is_in_main_memory(array: jax.Array) -> bool:
+    if isinstance(array, jax.core.Tracer) or not isinstance(array.dtype, np.dtype):
+        return False
+    is_whole = isinstance(array.sharding, jax.sharding.SingleDeviceSharding)
+    return is_whole and array.device.platform == "cpu"
+
+
+def _viewed(leaf: Any) -> Any:
+    return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
