@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jmize.loop.problem import Problem
 from jmize.loop.progress import Table
-from jmize.loop.state import Run, State
+from jmize.loop.state import Run, as_state
 from jmize.methods.base import Move, attempt_step
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Point
@@ -137,8 +137,9 @@ def finish(problem: Problem, run: Run, attempt: Any, origin: Array) -> Run:
     if watch.rows or watch.verbose:
         row = _row(problem, after, move, norm(after.point.x - before.x))
         after = watch.record(after, row, run.running)
-    state = State(typed_like(after, run), problem.carried, problem.frame)
-    return watch.after_iteration(state, run.running, problem.max_iter)
+    after = typed_like(after, run)
+    state = as_state(after, problem.carried, problem.frame)
+    return watch.after_iteration(after, state, run.running, problem.max_iter)
 
 
 def _surveyed(problem: Problem, run: Run, origin: Array) -> Run:

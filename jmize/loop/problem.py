@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jmize.loop.state import Frame
+from jmize.loop.frame import Frame
 from jmize.loop.watch import Watch
 from jmize.methods.base import Method
 from jmize.problem.box import Bounds

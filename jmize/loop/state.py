@@ -1,18 +1,17 @@
 """The state of a run as the loop sees it, and as the user does."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jmize.checks.validation import is_traced
+from jmize.loop.frame import CAUSES, Frame, with_empty_arrays, without_empty_arrays
 from jmize.loop.progress import Progress, Table
 from jmize.methods.base import Iterate
 from jmize.problem.box import Bounds
 from jmize.problem.budget import Counts
 from jmize.problem.constraints import ConstrainedPoint, Multipliers, count_equalities, violations
-from jmize.problem.layout import Layout
 from jmize.problem.objective import Point
 from jmize.stopping.status import Status, is_success, message
 from jmize.stopping.trend import Trend
@@ -72,17 +71,6 @@ class Run(NamedTuple):
     def answer(self) -> Any:
         """The point that a result reports."""
         return self.point if self.best is None else self.best
-
-
-@dataclasses.dataclass(frozen=True)
-class Frame:
-    """How to read a `Run` in the user's terms."""
-
-    layout: Layout
-    maximize: bool
-    method: str
-    constraints: Layout | None = None
-    """Of the trees that `eq` and `ineq` return."""
 
 
 @pytree
@@ -226,7 +214,7 @@ class Result(_View):
     @property
     def state(self) -> State:
         """The state at the last iterate, from which an `Optimizer` can go on."""
-        return State(self._run, self._carried, self._frame)
+        return as_state(self._run, self._carried, self._frame)
 
     @property
     def message(self) -> str:
@@ -250,6 +238,20 @@ class Result(_View):
         if not axes:
             return self
         return through_numpy(_best_of, self)
+
+
+def as_state(run: Run, carried: list[Any], frame: Frame) -> State:
+    """The run in a form that any store of arrays can keep."""
+    cause = through_numpy(lambda _, cause: frame.stamped(cause), run.cause)
+    memory = without_empty_arrays(run.memory, np.ndim(run.status))
+    return State(run._replace(cause=cause, memory=memory), carried, frame)
+
+
+def resumed(stored: Run) -> Run:
+    """The reverse, from a state's `_run`."""
+    return stored._replace(
+        cause=stored.cause & (CAUSES - 1), memory=with_empty_arrays(stored.memory)
+    )
 
 
 def _best_of(xp: Any, batch: Result) -> Result:

@@ -45,9 +45,8 @@ class Watch:
             return run
         return run._replace(table=run.table.write(run.iter, row, run.point.x))
 
-    def after_iteration(self, state: State, active: Scalar, total: Scalar) -> Run:
+    def after_iteration(self, run: Run, state: State, active: Scalar, total: Scalar) -> Run:
         """Call the callback, which may stop the run, and advance the bar."""
-        run = state._run
         if self.callback is not None:
             stop = _asks_to_stop(self.callback, state, active)
             # Adding keeps the answer in use, and so the call alive, whatever the status is.

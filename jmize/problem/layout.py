@@ -158,8 +158,17 @@ class Layout:
 
         A `gradient` has `None` in place of the leaves that are not optimised.
         """
-        leaves: list[Any] = [None] * self.treedef.num_leaves
-        start = 0
+        return self._tree(self._cut(x, gradient), None if gradient else carried)
+
+    def tree_of(self, x: Any, carried: Sequence[Any] = (), *, gradient: bool = False) -> PyTree:
+        """`unflatten` for a result, which compiles nothing outside a transformation."""
+        if [(slot.shape, slot.dtype) for slot in self.slots] == [(x.shape[-1:], x.dtype)]:
+            return self.unflatten(x, carried, gradient=gradient)
+        pieces = through_numpy(lambda _, x: self._cut(x, gradient), x)
+        return self._tree(pieces, None if gradient else carried)
+
+    def _cut(self, x: Any, gradient: bool) -> list[Any]:
+        pieces, start = [], 0
         for slot in self.slots:
             piece = x if slot.size == x.shape[-1] else x[..., start : start + slot.size]
             start += slot.size
@@ -167,17 +176,14 @@ class Layout:
                 real, imaginary = piece[..., : slot.size // 2], piece[..., slot.size // 2 :]
                 piece = _complex(real, -imaginary if gradient else imaginary)
             leaf = piece.reshape(x.shape[:-1] + slot.shape).astype(slot.dtype)
-            leaves[slot.position] = placed(leaf, slot.placement) if x.ndim == 1 else leaf
-        if not gradient:
-            for i, leaf in (*zip(self.carried, carried, strict=True), *self.constants):
-                leaves[i] = leaf
-        return self.treedef.unflatten(leaves)
+            pieces.append(placed(leaf, slot.placement) if x.ndim == 1 else leaf)
+        return pieces
 
-    def tree_of(self, x: Any, carried: Sequence[Any] = (), *, gradient: bool = False) -> PyTree:
-        """`unflatten` for a result, which compiles nothing outside a transformation."""
-        if self.gathers or any(slot.shape == x.shape[-1:] for slot in self.slots):
-            return self.unflatten(x, carried, gradient=gradient)
-        return through_numpy(lambda _, *both: self.unflatten(*both, gradient=gradient), x, carried)
+    def _tree(self, pieces: Sequence[Any], carried: Sequence[Any] | None) -> PyTree:
+        leaves = {slot.position: piece for slot, piece in zip(self.slots, pieces, strict=True)}
+        if carried is not None:
+            leaves.update([*zip(self.carried, carried, strict=True), *self.constants])
+        return self.treedef.unflatten(map(leaves.get, range(self.treedef.num_leaves)))
 
     @property
     def is_list(self) -> bool:

@@ -11,6 +11,7 @@ from jmize.problem.budget import UNLIMITED, Budget, Counts
 from jmize.problem.differences import Differences
 from jmize.problem.noise import NOISE_EVALUATIONS, noise_near
 from jmize.problem.steps import MeasuredDifferences
+from jmize.tracing.closures import LAZY_RULES
 from jmize.tracing.jaxprs import equations, operations
 from jmize.tracing.linalg import norm, norm_inf
 from jmize.tracing.modes import CANNOT, Mode, can_map, first_mode, runnable
@@ -30,14 +31,10 @@ class Point(NamedTuple):
     aux: PyTree = None
 
 
-@pytree
-class _Names:
-    names: tuple[str, ...] = static()
-
-
 @opaque_fact
-def _uses(program: Program, primitives: _Names) -> bool:
-    return any(e.primitive.name in primitives.names for e in equations(program.structure.jaxpr))
+def _may_bend_derivatives(program: Program) -> bool:
+    names = {equation.primitive.name for equation in equations(program.structure.jaxpr)}
+    return program.structure.is_blind or not names.isdisjoint({"stop_gradient", *LAZY_RULES})
 
 
 @pytree
@@ -162,11 +159,7 @@ class Objective:
         """Whether the gradient is autodiff's, with no rule in `fn` that could make it differ."""
         if self.fn is None or self.has_given_gradient or isinstance(self.gr, Differences):
             return False
-        return not self._uses("stop_gradient", "custom_jvp_call", "custom_vjp_call")
-
-    def _uses(self, *primitives: str) -> bool:
-        assert self.fn is not None
-        return _uses(self.fn, _Names(primitives))
+        return not _may_bend_derivatives(self.fn)
 
     @property
     def _functions(self) -> Self:
@@ -215,7 +208,7 @@ class Objective:
         if order < 2 or self.hvp is not None or isinstance(self.gr, Differences):
             return first
         mode, product = first_mode(
-            lambda mode: first.staged(lambda *xs: Objective.product_by(*xs, mode), vector, vector),
+            lambda mode: first.staged(lambda o, x, v: o.product_by(x, v, mode), vector, vector),
             lambda program: program.structure.jaxpr,
         )
         return replace(self, derived=Derived(derived.autodiff, product, mode))
@@ -313,7 +306,7 @@ class Objective:
     def to_second_order(self, x: Array, counts: Counts) -> tuple[Point, Array, Counts]:
         """The point, its Hessian as `hessian` gives it, and the counts. Plain autodiff finds them
         all in one pass."""
-        if not self._takes_one_pass:
+        if not self._takes_one_pass(x):
             point, counts = self.evaluate(x, counts)
             return point, self.hessian(point), counts.plus(self.hessian_price(x))
         matrix, point = self._functions._in_one_pass(x)
@@ -326,14 +319,15 @@ class Objective:
     def second_order_price(self, x: Array) -> Counts:
         """What `to_second_order` spends."""
         price = self.price(f=True, g=True)
-        return price if self._takes_one_pass else price.plus(self.hessian_price(x))
+        return price if self._takes_one_pass(x) else price.plus(self.hessian_price(x))
 
-    @property
-    def _takes_one_pass(self) -> bool:
+    def _takes_one_pass(self, x: Array) -> bool:
         given = (self.gr, self.fg, self.hs, self.hvp, self.derived)
-        return all(one is None for one in given) and not self._uses(
-            "custom_vjp_call", "pure_callback"
-        )
+        return all(one is None for one in given) and self._functions._allows_one_pass(x)
+
+    @opaque_fact
+    def _allows_one_pass(self, x: Array) -> bool:
+        return runnable(self._in_one_pass, x) is not None
 
     def inverse_hessian(self, x: Array) -> Array | None:
         """The user's `hi` at `x`, if there is one."""
@@ -350,7 +344,7 @@ class Objective:
     @opaque_fact
     def _first_mode(self, x: Array) -> Mode:
         return first_mode(
-            lambda mode: jax.make_jaxpr(lambda *xs: self.product_by(*xs, mode))(x, x)
+            lambda mode: jax.make_jaxpr(lambda x, v: self.product_by(x, v, mode))(x, x)
         )[0]
 
     @opaque_fact

@@ -19,10 +19,11 @@ from jmize.routes.dispatch import Job, Route
 from jmize.solve.axes import Batch
 from jmize.solve.implicit import result_of
 from jmize.solve.options import Keywords, Options, as_args
+from jmize.tracing.eager import placement_of
 from jmize.tracing.footprint import check_under_vmap
 from jmize.tracing.opaque import hide, runs_python
 from jmize.tracing.pytree import pytree, replace, static
-from jmize.tracing.staging import call_compiled, calls_host, detached, is_eager
+from jmize.tracing.staging import call_compiled, calls_host, detached, is_eager, with_key
 from jmize.tracing.types import Array, PyTree, Scalar
 
 CPU_LANES, ACCELERATOR_LANES = 128, 16_384
@@ -122,10 +123,9 @@ def minimize_batch(
     share = min(share, chunk_size or LARGEST_SHARE) if plan.driver != "wide" else share
     _check_needs(needs, plan, share)
     workers = min([workers, *(need.most // min(lanes, share) for need in needs if not need.kept)])
-    with detached(replace(plan, share=share, on_cpu=on_cpu), in_turn=in_turn) as bare:
-        return threads.in_shares(
-            _solve_share, bare, threads.Shares(batch.size, share, workers), bar
-        )
+    solve, tree = with_key(_solve_share, replace(plan, share=share, on_cpu=on_cpu), 0, 0)
+    with detached(tree, in_turn=in_turn) as bare:
+        return threads.in_shares(solve, bare, threads.Shares(batch.size, share, workers), bar)
 
 
 @pytree
@@ -147,12 +147,8 @@ def _is_small(batch: Batch) -> bool:
 
 
 def _one_by_one(batch: Batch, shares: threads.Shares, bar: bool) -> Result:
-    leaves = batch.leaves
-    place = next((v.sharding for v in leaves if isinstance(v, jax.Array) and v.committed), None)
-    pairs = zip(leaves, batch.mapped, strict=True)
-    batch = batch.with_leaves(
-        [threads.on_host(v) if own else threads.on_device(v) for v, own in pairs]
-    )
+    place = placement_of(batch)
+    batch = jax.tree.map(threads.on_device, batch).map_own(threads.on_host)
     savings: dict[Any, float] = {}
 
     def work(row: int) -> tuple[Result, Any]:

@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.checks.extras import need
 from jmize.loop.state import State
-from jmize.problem.layout import Layout
-from jmize.solve import archive, migration
+from jmize.solve import archive, migration, orbax
 
-FORMAT, VERSION = "jmize-state", 2
+FORMAT, VERSION = "jmize-state", 3
 HEADER = "header.json"
+
+SINCE = {"names": 2, "constraints": 3}
+"""The versions that added these fields to the header."""
 
 HEADER_SLACK = 2**20
 """A header is parsed only if it is within this many bytes of twice the length that is expected."""
@@ -51,12 +52,12 @@ def load_state(path: str | os.PathLike[str], like: State) -> State:
     `like`, from `init`, supplies the structure. States of earlier releases are brought up to date.
 
     Raises:
-        ValueError: If the file is damaged, or belongs to another method, or to parameters with
-            other names, shapes or dtypes.
+        ValueError: If the file is damaged, or belongs to another method, to other constraints, or
+            to parameters with other names, shapes or dtypes.
     """
     _named_leaves(like, "like")
     if os.path.isdir(path):
-        return _from_orbax(Path(path).absolute(), like)
+        return orbax.restore(Path(path).absolute(), like)
     try:
         with archive.reading(path) as read:
             header = _decoded(read(HEADER, 2 * len(_encoded(_describe(like))) + HEADER_SLACK))
@@ -64,28 +65,13 @@ def load_state(path: str | os.PathLike[str], like: State) -> State:
             is_former = former and (header.get("version"), header.get("method")) == (1, former)
             stored = migration.former_shapes(like) if is_former else like
             _check_header(path, header, _describe(stored))
-            templates, treedef = jax.tree.flatten(stored)
-            leaves = [_restored(read, index, leaf) for index, leaf in enumerate(templates)]
+            places = {name: index for index, name in enumerate(header["arrays"])}
+            named = _named_leaves(stored, "like").items()
+            leaves = [_restored(read, places[name], leaf) for name, leaf in named]
     except archive.Damaged as error:
         raise ValueError(f"{path} is truncated, damaged or not a jmize state ({error}).") from error
-    state = jax.tree.unflatten(treedef, leaves)
+    state = jax.tree.unflatten(jax.tree.structure(stored), leaves)
     return migration.brought_forward(state, like) if is_former else state
-
-
-def _from_orbax(folder: Path, like: State) -> State:
-    with need("orbax.checkpoint").StandardCheckpointer() as checkpointer:
-        try:
-            return checkpointer.restore(folder, like)
-        except ValueError:
-            if migration.former_method(like) is None:
-                raise
-        shapes = migration.former_shapes(like)
-        former = jax.tree.map(lambda a: a if isinstance(a, jax.Array) else _zeros(a), shapes)
-        return migration.brought_forward(checkpointer.restore(folder, former), like)
-
-
-def _zeros(shape: jax.ShapeDtypeStruct) -> jax.Array:
-    return jnp.zeros(shape.shape, shape.dtype)
 
 
 def _named_leaves(state: Any, argument: str) -> dict[str, Any]:
@@ -105,31 +91,14 @@ def _plain(leaf: Any) -> Any:
 
 
 def _describe(state: State) -> dict[str, Any]:
-    frame = state._frame
     return {
         "format": FORMAT,
         "version": VERSION,
-        "method": frame.method,
-        "maximize": frame.maximize,
-        "par": [[list(slot.shape), slot.dtype.name] for slot in frame.layout.slots],
-        "names": _names(frame.layout),
+        **state._frame.description,
         "arrays": {
             name: [list(leaf.shape), str(leaf.dtype)]
             for name, leaf in _named_leaves(state, "state").items()
         },
-    }
-
-
-def _names(layout: Layout) -> dict[str, list[list[str]]]:
-    """The keys that lead to each array in `par`, whatever kind of container holds it."""
-    places = layout.treedef.unflatten(range(layout.treedef.num_leaves))
-    paths = [
-        [jax.tree_util.keystr((key,), simple=True) for key in path]
-        for path, _ in jax.tree.leaves_with_path(places)
-    ]
-    return {
-        "optimised": [paths[slot.position] for slot in layout.slots],
-        "carried": [paths[position] for position in layout.carried],
     }
 
 
@@ -156,8 +125,7 @@ def _check_header(path: Any, header: dict[str, Any], wanted: dict[str, Any]) -> 
             f"{path} has format version {version}, and this jmize reads up to version "
             f"{VERSION}. Upgrade jmize."
         )
-    if version == 1:  # It recorded no names.
-        header = {"names": wanted["names"]} | header
+    header = {field: wanted[field] for field, since in SINCE.items() if version < since} | header
     if wanted.keys() - header.keys() or not isinstance(header["arrays"], dict):
         raise archive.Damaged("its header is incomplete")
     labels = {
@@ -165,6 +133,7 @@ def _check_header(path: Any, header: dict[str, Any], wanted: dict[str, Any]) -> 
         "maximize": "maximize",
         "par": "the shapes and dtypes of par",
         "names": "the names in par",
+        "constraints": "the names and shapes of the constraints",
     }
     for field, label in labels.items():
         if header[field] != wanted[field]:
@@ -172,15 +141,25 @@ def _check_header(path: Any, header: dict[str, Any], wanted: dict[str, Any]) -> 
                 f"{path} does not match like in {label}: it has {header[field]}, and like "
                 f"has {wanted[field]}."
             )
-    for name in header["arrays"] | wanted["arrays"]:
-        stored, expected = header["arrays"].get(name), wanted["arrays"].get(name)
+    # Version 2 kept a method's arrays even if they had no entries.
+    arrays = {
+        name: kind
+        for name, kind in header["arrays"].items()
+        if name in wanted["arrays"] or not (version == 2 and _is_empty(kind))
+    }
+    for name in arrays | wanted["arrays"]:
+        stored, expected = arrays.get(name), wanted["arrays"].get(name)
         if stored != expected:
             raise ValueError(
                 f"{path} was saved with other settings than like: the shape and dtype of {name} "
                 f"are {stored} in the file and {expected} in like."
             )
-    if list(header["arrays"]) != list(wanted["arrays"]):
+    if list(arrays) != list(wanted["arrays"]):
         raise ValueError(f"{path} lists its arrays in another order than like has them.")
+
+
+def _is_empty(kind: Any) -> bool:
+    return isinstance(kind, list) and bool(kind) and isinstance(kind[0], list) and 0 in kind[0]
 
 
 def _restored(read: archive.Reader, index: int, like: Any) -> Any:

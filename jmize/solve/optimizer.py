@@ -7,7 +7,7 @@ from jax import lax
 
 from jmize.loop import iteration
 from jmize.loop.problem import Problem
-from jmize.loop.state import Result, Run, State
+from jmize.loop.state import Result, Run, State, as_state, resumed
 from jmize.methods.base import Method
 from jmize.problem.functions import Function
 from jmize.routes.choice import run_traced
@@ -184,32 +184,39 @@ def _init(problem: Problem, leaves: list[Any]) -> State:
     return _as_state(problem, iteration.start(problem.opened(x), x))
 
 
-def _step(problem: Problem, run: Run) -> State:
-    opened = problem.opened(run.point.x)
-    return _as_state(problem, iteration.step(opened, iteration.with_memory(opened, run)))
+def _step(problem: Problem, stored: Run) -> State:
+    return _stepped(problem, _opened(problem, stored))
 
 
-def _fresh_step(problem: Problem, run: Run) -> State:
-    return _step(problem, _refreshed(problem, run))
+def _fresh_step(problem: Problem, stored: Run) -> State:
+    return _stepped(problem, _refreshed(problem, stored))
 
 
-def _run(problem: Problem, run: Run) -> Result:
-    return _solve(Job(problem, iteration.with_memory(problem.opened(run.point.x), run)))
+def _run(problem: Problem, stored: Run) -> Result:
+    return _solve(Job(problem, _opened(problem, stored)))
 
 
-def _fresh_run(problem: Problem, run: Run) -> Result:
-    return _run(problem, _refreshed(*lax.stop_gradient((problem, run))))
+def _fresh_run(problem: Problem, stored: Run) -> Result:
+    return _solve(Job(problem, _refreshed(*lax.stop_gradient((problem, stored)))))
 
 
-def _reset(problem: Problem, run: Run, x: Any) -> State:
+def _reset(problem: Problem, stored: Run, x: Any) -> State:
     opened = problem.opened(x)
-    return _as_state(problem, iteration.relocate(opened, iteration.with_memory(opened, run), x))
+    run = iteration.with_memory(opened, resumed(stored))
+    return _as_state(problem, iteration.relocate(opened, run, x))
 
 
-def _refreshed(problem: Problem, run: Run) -> Run:
-    opened = problem.opened(run.point.x)
-    return iteration.refresh(opened, iteration.with_memory(opened, run))
+def _opened(problem: Problem, stored: Run) -> Run:
+    return iteration.with_memory(problem.opened(stored.point.x), resumed(stored))
+
+
+def _refreshed(problem: Problem, stored: Run) -> Run:
+    return iteration.refresh(problem.opened(stored.point.x), _opened(problem, stored))
+
+
+def _stepped(problem: Problem, run: Run) -> State:
+    return _as_state(problem, iteration.step(problem.opened(run.point.x), run))
 
 
 def _as_state(problem: Problem, run: Run) -> State:
-    return State(run, problem.carried, problem.frame)
+    return as_state(run, problem.carried, problem.frame)

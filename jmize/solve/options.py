@@ -11,9 +11,10 @@ import numpy as np
 from jmize.checks.extras import need
 from jmize.checks.validation import MAX_DENSE_ENTRIES, dense_needs, is_traced, unknown
 from jmize.constrained.default import constrained_default
+from jmize.loop.frame import Frame
 from jmize.loop.problem import Problem
 from jmize.loop.progress import check_table
-from jmize.loop.state import Frame, State
+from jmize.loop.state import State
 from jmize.loop.watch import Watch
 from jmize.methods.base import METHODS, Method, as_method
 from jmize.methods.default import cost_decides, default_method, outweighs_matrix

@@ -26,7 +26,7 @@ def through_numpy(function: Callable[..., T], *inputs: PyTree) -> T:
         result = function(np, *jax.tree.map(_viewed, inputs))
     if not arrays:
         return result
-    place = next((array.sharding for array in arrays if array.committed), None)
+    place = placement_of(arrays)
 
     def returned(leaf: Any) -> Any:
         return jax.device_put(leaf, place) if isinstance(leaf, np.ndarray | np.generic) else leaf
@@ -35,11 +35,17 @@ def through_numpy(function: Callable[..., T], *inputs: PyTree) -> T:
         return jax.tree.map(returned, result)
 
 
+def placement_of(tree: PyTree) -> Any:
+    """Where the first array that is committed to a device lies, or `None`."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    return next((array.sharding for array in arrays if array.committed), None)
+
+
 def _is_in_main_memory(array: jax.Array) -> bool:
     if isinstance(array, jax.core.Tracer) or not isinstance(array.dtype, np.dtype):
         return False
-    is_whole = isinstance(array.sharding, jax.sharding.SingleDeviceSharding)
-    return is_whole and array.device.platform == "cpu"
+    is_on_mesh = isinstance(array.sharding, jax.sharding.NamedSharding)
+    return not is_on_mesh and [device.platform for device in array.devices()] == ["cpu"]
 
 
 def _viewed(leaf: Any) -> Any:

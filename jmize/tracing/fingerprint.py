@@ -1,5 +1,6 @@
 """Decide whether two traced functions are the same. When in doubt, they are not."""
 
+import dataclasses
 import hashlib
 import os
 import weakref
@@ -11,16 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jmize.tracing.closures import FOR_TRANSFORMATIONS, HOST_CALLS, LAZY_RULES, is_closed
+
 JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
-
-LAZY_RULES = {
-    "custom_jvp_call": ("jvp_jaxpr_fun",),
-    "custom_vjp_call": ("fwd_jaxpr_thunk", "bwd", "out_trees"),
-}
-"""The parameters that hold derivative rules, which JAX traces only when it needs them."""
-
-HOST_CALLS = frozenset({"pure_callback", "io_callback", "debug_callback"})
-"""The primitives whose parameter `callback` is a Python function."""
 
 # The rules written here are formulas. Elsewhere in JAX a rule may wrap a function of the user's.
 _FORMULAS = tuple(
@@ -36,16 +30,19 @@ class Fingerprint:
     """A key that is equal only for jaxprs that compute the same values.
 
     It leaves out two things that no jaxpr shows, and lists them in the order in which they occur.
+    A `final` program will be run as it is, with no further transformation.
     """
 
     rules: list[Any]
     """The equations with a derivative rule that is not JAX's own."""
     callbacks: list[Any]
     """The Python functions that the program calls on the host."""
+    is_blind: bool
+    """Whether equal keys prove nothing, as the program holds functions besides those listed."""
 
-    def __init__(self, jaxpr: Any, *, sorts_rules: bool = True) -> None:
-        self.rules, self.callbacks, self.sorts_rules = [], [], sorts_rules
-        self.holds_functions = self.holds_arrays = False
+    def __init__(self, jaxpr: Any, *, sorts_rules: bool = True, final: bool = False) -> None:
+        self.rules, self.callbacks, self.sorts_rules, self.final = [], [], sorts_rules, final
+        self.holds_functions = self.holds_arrays = self.is_blind = False
         numbers = {variable: i for i, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
         def name(atom: Any) -> Hashable:
@@ -63,6 +60,11 @@ class Fingerprint:
 
     def _of_parameters(self, equation: Any) -> Hashable:
         parameters, primitive = dict(equation.params), equation.primitive.name
+        if self.final and primitive in FOR_TRANSFORMATIONS:
+            del parameters[FOR_TRANSFORMATIONS[primitive]]
+            self.holds_functions = True
+        elif is_closed(equation):
+            self.is_blind = self.holds_functions = True
         if primitive in HOST_CALLS:
             self.callbacks.append(parameters.pop("callback"))
             self.holds_functions = True
@@ -73,7 +75,7 @@ class Fingerprint:
             if parameters["rule"] is None:
                 self.rules.append(equation)
                 self.holds_functions = True
-        return self._of_value(parameters)
+        return tuple((name, self._of_value(value)) for name, value in parameters.items())
 
     def _of_own_rule(self, equation: Any) -> Hashable:
         if equation.primitive.name != "custom_jvp_call":
@@ -92,23 +94,34 @@ class Fingerprint:
             return self._of_inner(value.jaxpr), tuple(map(self._of_array, value.consts))
         if isinstance(value, core.Jaxpr):
             return self._of_inner(value)
-        if isinstance(value, dict):
-            return tuple((name, self._of_value(item)) for name, item in value.items())
-        if isinstance(value, tuple | list):
+        if isinstance(value, tuple):
             return tuple(map(self._of_value, value))
+        if isinstance(value, list | dict) or _is_record(value):
+            return self._of_container(value)
         if isinstance(value, float | np.ndarray | jax.Array):
             return self._of_array(value)
         self.holds_functions |= callable(value)
         return type(value).__name__, by_equality(value)
 
+    def _of_container(self, value: Any) -> Hashable:
+        """`rewired` does not reach into it, so no function in it may be left out of the key."""
+        listed, items = len(self.rules) + len(self.callbacks), value
+        if _is_record(value):
+            items = [getattr(value, one.name) for one in dataclasses.fields(value) if one.compare]
+        key = self._of_value(tuple(items.items() if isinstance(items, dict) else items))
+        self.is_blind |= len(self.rules) + len(self.callbacks) > listed
+        return type(value), key
+
     def _of_inner(self, jaxpr: Any) -> Hashable:
-        inner = _seen.get(jaxpr) or Fingerprint(jaxpr, sorts_rules=self.sorts_rules)
+        inner = _seen.get(jaxpr)
+        inner = inner or Fingerprint(jaxpr, sorts_rules=self.sorts_rules, final=self.final)
         if not inner.holds_functions:  # They might keep `jaxpr` alive for ever.
             _seen[jaxpr] = inner
         self.rules += inner.rules
         self.callbacks += inner.callbacks
         self.holds_functions |= inner.holds_functions
         self.holds_arrays |= inner.holds_arrays
+        self.is_blind |= inner.is_blind
         return inner.key
 
     def _of_array(self, value: Any) -> Hashable:
@@ -118,6 +131,12 @@ class Fingerprint:
         except (TypeError, RuntimeError):  # A tracer, a PRNG key or an array on another host.
             return object()
         return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
+
+
+def _is_record(value: Any) -> bool:
+    """A dataclass that is compared by its fields, such as the grid of a Pallas kernel."""
+    settings = getattr(type(value), "__dataclass_params__", None)
+    return settings is not None and settings.eq
 
 
 _seen: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
@@ -148,7 +167,7 @@ def of_rule(equation: Any, above: tuple[Hashable, ...] = ()) -> Hashable:
     except Exception:  # JAX will report that, if the rule is ever needed.
         return None
     traced = Fingerprint(jaxpr, sorts_rules=False)
-    if constants or traced.holds_arrays or traced.callbacks:
+    if constants or traced.holds_arrays or traced.callbacks or traced.is_blind:
         return None
     if traced.key in above:
         return above.index(traced.key), "again"

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jmize.tracing.jaxprs import equations
+from jmize.tracing.closures import can_run
 
 T = TypeVar("T")
 
@@ -32,7 +32,7 @@ def first_mode(
             traced = trace(mode)
         except CANNOT:
             continue
-        if _can_run(jaxpr_of(traced)):
+        if can_run(jaxpr_of(traced)):
             return mode, traced
     return Mode.DIFFERENCES, None
 
@@ -43,14 +43,9 @@ def runnable(function: Callable[..., Any], *inputs: Any) -> Any:
         jaxpr = jax.make_jaxpr(lambda *inputs: function(*inputs))(*inputs).jaxpr
     except CANNOT:
         return None
-    return jaxpr if _can_run(jaxpr) else None
+    return jaxpr if can_run(jaxpr) else None
 
 
 def can_map(function: Callable[..., Any], rows: Any) -> bool:
     """Whether `vmap` applies. A callback, for one, may have no batching rule."""
     return runnable(jax.vmap(function), rows) is not None
-
-
-def _can_run(jaxpr: Any) -> bool:
-    """Forward mode on a `custom_vjp` traces well, but leaves this, which can only be transposed."""
-    return all(equation.primitive.name != "custom_lin" for equation in equations(jaxpr))

@@ -107,6 +107,13 @@ class Query:
     needs: tuple[int, ...]
     """The numbers of the parts in it."""
 
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash((self.function, self.inputs, self.types))
+
+    def __hash__(self) -> int:
+        return self._hash
+
     def __call__(self, parts: Any, operands: Sequence[Any]) -> Any:
         """The function's result, given the parts."""
         inputs = reveal(self.inputs.unflatten(operands), parts)
@@ -169,7 +176,7 @@ def opaque_fact(function: Callable[P, T]) -> Callable[P, T]:
     def fixed(*inputs: Any) -> _Fixed:
         return _Fixed(function(*inputs))  # type: ignore[call-arg]
 
-    return functools.wraps(function)(lambda *inputs: fixed(*inputs).value)
+    return functools.wraps(function)(lambda *inputs: fixed(*inputs).value)  # type: ignore[return-value]
 
 
 @pytree

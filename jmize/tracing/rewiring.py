@@ -1,11 +1,17 @@
-"""Exchange the Python functions in a traced program: its callbacks and its derivative rules."""
+"""Exchange the Python functions in a traced program, or open the equations that hold them."""
 
 from collections.abc import Callable, Collection
 from typing import Any
 
 from jax.extend import core, linear_util
 
-from jmize.tracing.fingerprint import HOST_CALLS, LAZY_RULES
+from jmize.tracing.closures import (
+    FOR_TRANSFORMATIONS,
+    HOST_CALLS,
+    LAZY_RULES,
+    implementation_of,
+    is_closed,
+)
 
 
 def rewired(jaxpr: Any, stand_ins: dict[int, Callable[..., Any]], cut: Collection[int]) -> Any:
@@ -13,16 +19,55 @@ def rewired(jaxpr: Any, stand_ins: dict[int, Callable[..., Any]], cut: Collectio
 
     Both are given by `id`.
     """
+
+    def change(equation: Any, params: dict[str, Any]) -> Any:
+        primitive = equation.primitive.name
+        if primitive in HOST_CALLS:
+            params["callback"] = stand_ins[id(params["callback"])]
+        if id(equation) in cut:
+            for name in LAZY_RULES[primitive]:
+                info = getattr(params[name], "debug_info", None)
+                params[name] = linear_util.wrap_init(_gone, debug_info=info) if info else _gone
+        return _with_parameters(equation, params)
+
+    return _rebuilt(jaxpr, change)
+
+
+def opened(jaxpr: Any) -> Any:
+    """With the implementations of its closed equations, for a program that will only be run."""
+
+    def change(equation: Any, params: dict[str, Any]) -> Any:
+        is_in_the_way = is_closed(equation) and equation.primitive.name not in FOR_TRANSFORMATIONS
+        if not is_in_the_way or (closed := implementation_of(equation)) is None:
+            return _with_parameters(equation, params)
+        call = core.primitives.closed_call_p
+        return equation.replace(primitive=call, params={"call_jaxpr": opened(closed)})
+
+    return _rebuilt(jaxpr, change)
+
+
+def _with_parameters(equation: Any, params: dict[str, Any]) -> Any:
+    same = all(params[name] is old for name, old in equation.params.items())
+    return equation if same else equation.replace(params=params)
+
+
+def _rebuilt(jaxpr: Any, change: Callable[[Any, dict[str, Any]], Any]) -> Any:
+    """With `change(equation, its rebuilt parameters)` for each equation, at any depth."""
     done: dict[int, Any] = {}
 
     def of_value(value: Any) -> Any:
-        if isinstance(value, tuple) and type(value) is tuple:
+        if isinstance(value, tuple):
             items = tuple(map(of_value, value))
-            return value if all(a is b for a, b in zip(items, value, strict=True)) else items
+            if all(a is b for a, b in zip(items, value, strict=True)):
+                return value
+            return items if type(value) is tuple else type(value)(*items)
         if not isinstance(value, core.ClosedJaxpr | core.Jaxpr):
             return value
         if id(value) not in done:
-            equations = list(map(of_equation, value.eqns))
+            equations = [
+                change(one, {name: of_value(item) for name, item in one.params.items()})
+                for one in value.eqns
+            ]
             if all(new is old for new, old in zip(equations, value.eqns, strict=True)):
                 done[id(value)] = value
             elif isinstance(value, core.Jaxpr):
@@ -30,18 +75,6 @@ def rewired(jaxpr: Any, stand_ins: dict[int, Callable[..., Any]], cut: Collectio
             else:
                 done[id(value)] = value.replace(jaxpr=value.jaxpr.replace(eqns=equations))
         return done[id(value)]
-
-    def of_equation(equation: Any) -> Any:
-        old, primitive = equation.params, equation.primitive.name
-        new = {name: of_value(value) for name, value in old.items()}
-        if primitive in HOST_CALLS:
-            new["callback"] = stand_ins.get(id(old["callback"]), old["callback"])
-        if id(equation) in cut:
-            for name in LAZY_RULES[primitive]:
-                info = getattr(old[name], "debug_info", None)
-                new[name] = _gone if info is None else linear_util.wrap_init(_gone, debug_info=info)
-        same = all(new[name] is old[name] for name in old)
-        return equation if same else equation.replace(params=new)
 
     return of_value(jaxpr)
 

@@ -25,7 +25,7 @@ from jmize.tracing.fingerprint import Fingerprint, Key, by_equality, of_rule
 from jmize.tracing.hoisting import hoisted
 from jmize.tracing.pytree import pytree, static
 from jmize.tracing.relay import Host, InTurn, Line
-from jmize.tracing.rewiring import rewired
+from jmize.tracing.rewiring import opened, rewired
 from jmize.tracing.types import PyTree
 
 T = TypeVar("T")
@@ -44,18 +44,22 @@ class _Structure(Key):
         refs: tuple[int, ...],
         key: Hashable,
         closures: Fingerprint | None = None,
+        is_blind: bool = False,
     ) -> None:
         self.jaxpr, self.out_tree, self.refs, self.key = jaxpr, out_tree, refs, key
         self.rules = closures.rules if closures else []
         self.callbacks = closures.callbacks if closures else []
-        super().__init__(key, out_tree, refs, object() if self.rules or self.callbacks else None)
+        self.is_blind = closures.is_blind if closures else is_blind
+        self.has_closures = bool(self.rules or self.callbacks or self.is_blind)
+        super().__init__(key, out_tree, refs, object() if self.has_closures else None)
 
     def rewired(self, stand_ins: list[Any], rule_keys: Hashable) -> "_Structure":
         """With other callbacks, and with keys for its rules or else without the rules."""
         by_id = dict(zip(map(id, self.callbacks), stand_ins, strict=True))
         cut = set(map(id, self.rules)) if rule_keys is None else ()
         key = (self.key, tuple(by_equality(by_id[id(one)]) for one in self.callbacks), rule_keys)
-        return _Structure(rewired(self.jaxpr, by_id, cut), self.out_tree, self.refs, key)
+        jaxpr = rewired(self.jaxpr, by_id, cut)
+        return _Structure(jaxpr, self.out_tree, self.refs, key, is_blind=self.is_blind)
 
 
 @pytree
@@ -95,6 +99,30 @@ def stage(function: Callable[..., Any], *inputs: PyTree) -> Program:
     return Program(tuple(constants), structure)
 
 
+def sealed(closed: Any, out_tree: Any) -> Program:
+    """A traced program that will only be run, so that its closed equations can be opened."""
+    jaxpr = opened(closed.jaxpr)
+    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    found = Fingerprint(jaxpr, final=True)
+    return Program(tuple(closed.consts), _Structure(jaxpr, out_tree, (), found.key, found))
+
+
+def with_key(function: Callable[..., T], tree: PyTree, *rest: Any) -> tuple[Callable[..., T], Any]:
+    """A function and a tree that stand for these in `function(tree, *rest)` outside `jit`.
+
+    If a program in the tree has no key, the whole call is traced again, and that trace is the key.
+    """
+    if not is_blind(tree):
+        return function, tree
+    leaves, treedef = jax.tree.flatten((tree, *rest))
+    closed, shapes = jax.make_jaxpr(_flat(function, treedef), return_shape=True)(*leaves)
+    return _applied, (sealed(closed, jax.tree.structure(shapes)), jax.tree.leaves(tree))
+
+
+def _applied(both: tuple[Program, list[Any]], *rest: Any) -> Any:
+    return both[0](both[1], *rest)
+
+
 def _is_ref(value: Any) -> bool:
     return isinstance(value, jax.Ref)
 
@@ -111,6 +139,9 @@ def call_compiled(function: Callable[..., T], *inputs: PyTree, in_turn: bool = T
     if not any(map(_has_closures, _parts(inputs))):
         return _call_cached(function, inputs)
     if is_eager(inputs):
+        if is_blind(inputs):
+            function, whole = with_key(functools.partial(_spread, function), inputs)
+            inputs = (whole,)
         with detached(inputs, in_turn=in_turn) as bare:
             result = _call_cached(function, bare)
             return jax.block_until_ready(result) if calls_host(inputs) else result
@@ -120,6 +151,10 @@ def call_compiled(function: Callable[..., T], *inputs: PyTree, in_turn: bool = T
         return _call_cached(function, attached)
     leaves, treedef = jax.tree.flatten(attached)
     return _jitted(function, treedef)(*leaves)
+
+
+def _spread(function: Callable[..., T], inputs: tuple[Any, ...]) -> T:
+    return function(*inputs)
 
 
 def _call_cached(function: Callable[..., T], inputs: PyTree) -> T:
@@ -134,12 +169,13 @@ def compiled(function: Callable[..., T], treedef: Any, _: Hashable, **compiler_o
 
 
 def _jitted(function: Callable[..., T], treedef: Any, **compiler_options: int) -> Any:
-    @numpy_promotion()
-    def flat(*leaves: Any) -> T:
-        return function(*treedef.unflatten(leaves))
-
+    flat = _flat(function, treedef)
     flat.__name__ = function.__name__
     return jax.jit(flat, compiler_options=compiler_options or None)
+
+
+def _flat(function: Callable[..., T], treedef: Any) -> Callable[..., T]:
+    return numpy_promotion()(lambda *leaves: function(*treedef.unflatten(leaves)))
 
 
 @jax.tree_util.register_static
@@ -166,7 +202,12 @@ def _parts(tree: PyTree) -> list[Program | Host]:
 
 
 def _has_closures(part: Program | Host) -> bool:
-    return isinstance(part, Host) or bool(part.structure.rules or part.structure.callbacks)
+    return isinstance(part, Host) or part.structure.has_closures
+
+
+def is_blind(tree: PyTree) -> bool:
+    """Whether any function in the tree holds something that no key can describe."""
+    return any(isinstance(part, Program) and part.structure.is_blind for part in _parts(tree))
 
 
 def calls_host(tree: PyTree) -> bool:
@@ -195,7 +236,11 @@ class detached(Generic[T]):
 
     def __init__(self, tree: T, *, in_turn: bool) -> None:
         self.line = Line(in_turn=in_turn)
-        self.bare = _rewire(tree, self.line.connect, lambda _: None)
+        self.bare = self.also(tree)
+
+    def also(self, tree: PyTree) -> Any:
+        """Another tree, for the same block."""
+        return _rewire(tree, self.line.connect, lambda _: None)
 
     def __enter__(self) -> T:
         return self.bare
@@ -213,7 +258,7 @@ class detached(Generic[T]):
 def _attached(tree: T, in_turn: bool) -> tuple[T, bool]:
     """The tree with keys for its closures, and whether it is worth caching under them."""
     # Under `jit` nothing is compiled here, and the caller's own cache holds the trace.
-    comparable, lock = is_eager(), threading.RLock()
+    comparable, lock = is_eager() and not is_blind(tree), threading.RLock()
 
     def rule_keys(rules: list[Any]) -> Hashable:
         nonlocal comparable

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.tracing.jaxprs import equations
 from jmize.tracing.linalg import dot
 from jmize.tracing.modes import runnable
 from jmize.tracing.types import Array, PyTree, Scalar
@@ -23,8 +22,6 @@ def pushforward(function: Callable[[PyTree], PyTree], at: PyTree) -> Linear:
     """
 
     forward = runnable(partial(_push, function), at, at)
-    if forward is not None and not any(e.primitive.name in _ONE_WAY for e in equations(forward)):
-        return partial(_push, function, at)
     results = jax.eval_shape(function, at)
     if forward is not None and runnable(partial(_pull, function), at, results) is not None:
         return partial(_push, function, at)
@@ -45,10 +42,6 @@ def pushforward(function: Callable[[PyTree], PyTree], at: PyTree) -> Linear:
     return lambda tangent: _as_tree(
         _paired(push, pull, as_vector(tangent, dtype), sizes[1]), results
     )
-
-
-_ONE_WAY = ("while", "pure_callback")
-"""What may keep a map of tangents from being transposed."""
 
 
 def _push(function: Callable[[PyTree], PyTree], at: PyTree, tangent: PyTree) -> PyTree:

@@ -2,7 +2,6 @@
 
 import threading
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -13,16 +12,16 @@ from jmize.routes import threads
 
 @pytest.mark.parametrize(("driver", "workers"), [(None, 2), ("wide", 1)])
 def test_batches_of_factorisations_never_run_side_by_side(driver, workers, monkeypatch):
-    seen, wait = set(), jax.block_until_ready
+    seen, fetch = set(), threads.on_host
 
     def watched(part):
         seen.add(threading.current_thread() is threading.main_thread())
-        return wait(part)
+        return fetch(part)
 
     def fn(x, matrix):
         return jnp.sum((jnp.linalg.solve(matrix, x) - 1) ** 2)
 
-    monkeypatch.setattr(threads.jax, "block_until_ready", watched)
+    monkeypatch.setattr(threads, "on_host", watched)
     matrices = np.eye(2) + np.arange(16)[:, None, None]
     res = jmize.minimize_batch(
         fn, np.zeros((16, 2)), "NelderMead", args=(matrices,), driver=driver, workers=2

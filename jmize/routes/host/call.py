@@ -36,7 +36,7 @@ class Trace:
 
         with answered_by(lambda query: self.answers.setdefault(query, model.signature(query))):
             self.closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*types)
-        self.outputs = jax.tree.structure(shapes)
+        self.outputs: Any = jax.tree.structure(shapes)
         results = (result for one in equations(self.closed.jaxpr) for result in one.outvars)
         self.largest = max(map(entries, results), default=0)
         """The most entries in any array that it makes."""
@@ -98,14 +98,14 @@ def on_host(
     `outline` and `parts` are what `hide` made of the inputs.
     """
     checks, in_jax = Checks(), [None if runs_python(part) else part for part in parts]
-    with detached(in_jax, in_turn=True) as bare, contextlib.ExitStack() as stack:
+    with (call := detached(in_jax, in_turn=True)) as bare, contextlib.ExitStack() as stack:
         stack.enter_context(jax.transfer_guard("allow"))
         if device is not None:
             stack.enter_context(jax.default_device(device))
         with jax.debug_nans(False), jax.debug_infs(False):
             context = settings()
             joined = [new or old for new, old in zip(bare, parts, strict=True)]
-            model = Model(joined, context, checks)
+            model = Model(joined, context, checks, call)
             trace = trace_of(function, outline, model, context)
             if trace.largest > largest:
                 return None

@@ -19,7 +19,7 @@ from jmize.routes.host.translation import CALLS
 from jmize.tracing.jaxprs import equations, replay, scan_sizes
 from jmize.tracing.opaque import runs_python
 from jmize.tracing.pytree import pytree, static
-from jmize.tracing.staging import compiled, settings
+from jmize.tracing.staging import compiled, is_blind, settings
 
 COMPILE_COST = 1000.0
 """Typical microseconds for each equation, in the units of `Context.work`."""
@@ -49,8 +49,9 @@ class Loop:
         return operands[:first], operands[first:second], operands[second:]
 
     def suits(self, parts: Sequence[Any]) -> bool:
-        """Python code is called faster from Python than from a compiled program."""
-        return not (self._calls_python or any(runs_python(parts[i]) for i in self._needs))
+        """Python code is called faster from Python, and a loop with no key could not be kept."""
+        needed = [parts[i] for i in self._needs]
+        return not (self._calls_python or any(map(runs_python, needed)) or is_blind(needed))
 
     def finish(self, parts: Sequence[Any], *operands: Sequence[Any]) -> list[Any]:
         """The loop's results, from the three groups of `split`."""

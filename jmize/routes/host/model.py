@@ -12,7 +12,15 @@ from jmize.routes.host.checks import Checks
 from jmize.routes.host.control import Function, as_function
 from jmize.routes.host.rules import from_jax, to_numpy
 from jmize.tracing.opaque import Query, Signature, runs_python
-from jmize.tracing.staging import MAX_COMPILED, numpy_promotion
+from jmize.tracing.staging import (
+    MAX_COMPILED,
+    Program,
+    compiled,
+    detached,
+    is_blind,
+    numpy_promotion,
+    sealed,
+)
 
 
 class _Traced(NamedTuple):
@@ -26,11 +34,13 @@ class _Traced(NamedTuple):
 class Model:
     """Answers each `Query` about the `parts`, which must be `detached` unless they run Python."""
 
-    def __init__(self, parts: list[Any], settings: Hashable, checks: Checks) -> None:
-        self.parts, self._settings, self._checks = parts, settings, checks
+    def __init__(
+        self, parts: list[Any], settings: Hashable, checks: Checks, call: detached[Any]
+    ) -> None:
+        self.parts, self._settings, self._checks, self._call = parts, settings, checks, call
         self._flat = [jax.tree.flatten(part) for part in parts]
         self._traces: dict[Query, _Traced] = {}
-        self._functions: dict[int, Function] = {}
+        self._functions: dict[Query, Function] = {}
         self._on_device: dict[int, list[Any]] = {}
 
     def signature(self, query: Query) -> Signature:
@@ -38,22 +48,27 @@ class Model:
         return self._traced(query).signature
 
     def function_for(self, query: Query) -> Function:
-        """`function(context, *operands)`. The query must outlive this model."""
-        if (function := self._functions.get(id(query))) is None:
+        """`function(context, *operands)`."""
+        if (function := self._functions.get(query)) is None:
             make = self._in_numpy if self._runs_python(query) else self._compiled
-            function = self._functions[id(query)] = make(query)
+            function = self._functions[query] = make(query)
         return function
 
     def _runs_python(self, query: Query) -> bool:
         return any(runs_python(self.parts[index]) for index in query.needs)
+
+    def _is_blind(self, query: Query) -> bool:
+        return is_blind([self.parts[index] for index in query.needs])
 
     def _traced(self, query: Query) -> _Traced:
         if (traced := self._traces.get(query)) is None:
             flat = [self._flat[index] for index in query.needs]
             types = tuple(jax.typeof(leaf) for leaves, _ in flat for leaf in leaves)
             structures = tuple(structure for _, structure in flat)
-            # The cache must not keep the user's Python code, and tracing around it is quick.
-            trace = _trace.__wrapped__ if self._runs_python(query) else _trace
+            # The cache must not keep the user's Python code.
+            trace = (
+                _trace.__wrapped__ if self._runs_python(query) or self._is_blind(query) else _trace
+            )
             traced = self._traces[query] = trace(query, structures, types, self._settings)
         return traced
 
@@ -69,7 +84,15 @@ class Model:
             if index not in self._on_device:
                 self._on_device[index] = list(map(_on_device, self._flat[index][0]))
         arrays = [leaf for index in query.needs for leaf in self._on_device[index]]
-        jitted = self._checks.watched(self._traced(query).jitted)
+        closed, _, jitted = self._traced(query)
+        if self._is_blind(query):  # Its parts have no key, but the whole of it may.
+            program = self._call.also(sealed(closed, jax.tree.structure(list(closed.out_avals))))
+            treedef = jax.tree.structure((program, *closed.in_avals))
+            jitted = compiled(
+                Program.__call__, treedef, self._settings, **options_for(closed.jaxpr)
+            )
+            arrays = [*map(_on_device, program.constants), *arrays]
+        jitted = self._checks.watched(jitted)
         return lambda _, *operands: list(map(from_jax, jitted(*arrays, *operands)))
 
 

@@ -104,8 +104,9 @@ class _Graph:
             values[variable] = self._constant(to_numpy(value, variable.aval.dtype))
 
         def read(atom: Any) -> _Node:
+            dtype = atom.aval.dtype
             if isinstance(atom, core.Literal):
-                return self._constant(to_numpy(atom.val, atom.aval.dtype))
+                return self._constant(to_numpy(atom.val, dtype))
             return values[atom]
 
         for equation in jaxpr.eqns:
