@@ -4,20 +4,20 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-all test-tables lint package docs notebooks bench robustness
+.PHONY: demo test test-all test-compiled lint package docs notebooks bench robustness
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/digits.py
 
 test: $(VENV)/.test
-	$(PYTEST) -m "not exhaustive"
-
-test-tables: $(VENV)/.test
-	$(PYTEST) -m exhaustive --ignore tests/methods/test_contract.py \
-		tests/methods tests/r tests/directions tests/constrained tests/fitting tests/test_docs.py
+	$(PYTEST) -m "not exhaustive" --unoptimised
 
 test-all: $(VENV)/.test
 	$(PYTEST)
+
+# The tests of the verdict again, with every solve compiled.
+test-compiled: $(VENV)/.test
+	$(PYTEST) --compiled tests/stopping tests/constrained/test_verdicts.py
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -6,23 +6,33 @@ import os
 import jax
 import pytest
 
+from jmize.routes import choice
+from jmize.routes.host import call, model
 from jmize.tracing import staging
 
 SLOW_PASSES = "while-loop-invariant-code-motion,while-loop-constant-sinking,simplify-while-loops"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--compiled", action="store_true", help="never take the host route")
+    parser.addoption(
+        "--unoptimised",
+        action="store_true",
+        help="compile in a third of the time, without XLA's optimisation and fusion",
+    )
+
+
 def pytest_configure(config):
-    # The suite is nearly all compilation, which takes a third of the time without optimisation.
-    # Tests that depend on the compiler's real settings use `run_python`, which clears these flags.
-    flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-    if jax.__version__.startswith("0.10."):
-        flags += f" --xla_cpu_use_fusion_emitters=false --xla_disable_hlo_passes={SLOW_PASSES}"
-    else:
-        flags += f" --xla_disable_hlo_passes={SLOW_PASSES},small-while-loop-hoisting,fusion"
-    os.environ.setdefault("XLA_FLAGS", flags)
+    if config.getoption("--unoptimised"):
+        flags = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+        if jax.__version__.startswith("0.10."):
+            flags += f" --xla_cpu_use_fusion_emitters=false --xla_disable_hlo_passes={SLOW_PASSES}"
+        else:
+            flags += f" --xla_disable_hlo_passes={SLOW_PASSES},small-while-loop-hoisting,fusion"
+        os.environ["XLA_FLAGS"] = flags
     gc.set_threshold(100_000)  # Tracing makes many objects, and few of them are garbage.
     config.addinivalue_line("markers", "float32: run with 64-bit mode off")
-    config.addinivalue_line("markers", "exhaustive: part of a long table, left out of `make test`")
+    config.addinivalue_line("markers", "exhaustive: slow, and left out of `make test`")
 
 
 @pytest.fixture(autouse=True)
@@ -34,9 +44,16 @@ def precision(request):
     jax.config.update("jax_enable_x64", not single)
 
 
+@pytest.fixture(autouse=True)
+def route(request, monkeypatch):
+    if request.config.getoption("--compiled"):
+        monkeypatch.setattr(choice, "_try_on_host", lambda *_: None)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
     """Hundreds of live executables would exhaust the process's memory maps."""
     yield
-    staging.compiled.cache_clear()
+    for cache in (staging.compiled, call._variants, model._trace):
+        cache.cache_clear()
     jax.clear_caches()

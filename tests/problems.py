@@ -91,7 +91,8 @@ START = np.array([-1.2, 1.0])
 
 def approx(expected, **tolerances):
     """`pytest.approx`, which does not know JAX's arrays."""
-    return pytest.approx(np.asarray(expected).tolist(), **tolerances)
+    expected = np.asarray(expected)
+    return pytest.approx(expected if expected.ndim > 1 else expected.tolist(), **tolerances)
 
 
 def distance(got, want):
@@ -127,12 +128,17 @@ class Compilations:
     """Counts XLA compilations inside a `with` block."""
 
     def __enter__(self):
-        self.count = 0
+        self.names = []
         jax.monitoring.register_event_duration_secs_listener(self._listen)
         return self
 
-    def _listen(self, event, duration, **_):
-        self.count += event.endswith("backend_compile_duration")
+    def _listen(self, event, duration, fun_name=None, **_):
+        if event.endswith("backend_compile_duration"):
+            self.names.append(fun_name)
+
+    @property
+    def count(self):
+        return len(self.names)
 
     def __exit__(self, *_):
         jax.monitoring.unregister_event_duration_listener(self._listen)

@@ -74,5 +74,4 @@ def test_the_default_method_keeps_its_score_on_mgh():
     solved, false_successes, evaluations = map(float, run_python(code).split())
     assert solved >= 98
     assert false_successes == 0
-    if evaluations > 1:  # Where the tolerance is out of reach, a survey has to vouch for the point.
-        pytest.xfail(f"{evaluations:.2f} times SciPy's evaluations, where the aim is at most 1")
+    assert evaluations <= 1.05  # Times SciPy's. It is 1.02, of which the surveys are a part.

@@ -25,6 +25,7 @@ class ConstrainedMethod(Method):
 
     supports_bounds: ClassVar[bool] = True
     supports_constraints: ClassVar[bool] = True
+    keeps_infinities: ClassVar[bool] = True
 
     _layout: Layout = dataclasses.field(
         default=None,

@@ -8,11 +8,12 @@ from jax import lax
 
 from jmize.analysis.site import Site
 from jmize.directions.orthogonal import RANK_ULPS, gram_schmidt, shortened
-from jmize.problem.box import Box, capped
+from jmize.problem.box import Box
 from jmize.problem.budget import Counts
 from jmize.problem.differences import Differences
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.squares import Loss
+from jmize.tracing.infinities import capped
 from jmize.tracing.linalg import dot, row_norms
 from jmize.tracing.types import Array, Scalar
 

@@ -17,6 +17,7 @@ from jmize.stopping.tolerances import first_that_holds
 from jmize.stopping.verdict import Outcome
 from jmize.tracing.control import in_place_when, loop, when
 from jmize.tracing.devices import typed_together
+from jmize.tracing.infinities import capped, uncapped
 from jmize.tracing.linalg import all_finite, norm, norm_inf
 from jmize.tracing.pytree import select, strongly_typed, typed_like
 from jmize.tracing.types import Array, Scalar
@@ -38,10 +39,15 @@ def start(problem: Problem, x: Array) -> Run:
     return strongly_typed(problem.watch.record(run, row, True))
 
 
+def put_away(problem: Problem, run: Run) -> Run:
+    """The run as it is returned to the user."""
+    return run._replace(memory=capped(run.memory)) if problem.method.keeps_infinities else run
+
+
 def with_memory(problem: Problem, run: Run) -> Run:
-    """Give a run from `minimize_batch`, which keeps no method's memory, an empty one."""
+    """The reverse. A run from `minimize_batch` has kept no memory, and gets an empty one."""
     if run.memory is not None:
-        return run
+        return run._replace(memory=uncapped(run.memory)) if problem.method.keeps_infinities else run
     objective, method = problem.objective, problem.method
     if objective.constraints is not None:
         point, counts = _evaluate(problem, run.point.x, run.counts)

@@ -66,6 +66,8 @@ class Method:
     """If not, the method looks for a finite value when the first is NaN or +inf."""
     keeps_shards: ClassVar[bool] = False
     """Whether the method can work on a vector that is split over an explicit mesh."""
+    keeps_infinities: ClassVar[bool] = False
+    """Whether its memory holds any, which a state must hide from `jax.debug_infs`."""
     survey_period: ClassVar[int | None] = None
     """Iterations after which a method that should have finished is surveyed in any case."""
 

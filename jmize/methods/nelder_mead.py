@@ -83,6 +83,7 @@ class NelderMead(Method, named=True):
 
     uses_gradient: ClassVar[bool] = False
     supports_bounds: ClassVar[bool] = True
+    keeps_infinities: ClassVar[bool] = True
 
     simplex: PyTree = None
     _: dataclasses.KW_ONLY

@@ -1,7 +1,7 @@
 """Bounds on the parameters."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,7 @@ from jmize.checks.validation import is_traced, unknown
 from jmize.problem.layout import Layout, Slot, is_number_list, widened
 from jmize.problem.order import by_name
 from jmize.problem.tables import aligned, is_series, is_table
-from jmize.tracing.eager import through_numpy
 from jmize.tracing.types import Array, PyTree, Scalar
-
-T = TypeVar("T")
 
 
 class Box(NamedTuple):
@@ -111,29 +108,6 @@ class Bounds(NamedTuple):
         fixed = (_join(layout, self.fixed) != 0) & (box.lower <= box.upper)
         held = jnp.where(x < box.lower, box.lower, jnp.where(x > box.upper, box.upper, x))
         return Box(jnp.where(fixed, held, box.lower), jnp.where(fixed, held, box.upper))
-
-
-def capped(bounds: T) -> T:
-    """With the largest floats for infinities, which in a result would trip `jax.debug_infs`."""
-    return _map_floats(lambda _, bound, largest: jnp.clip(bound, -largest, largest), bounds, jnp)
-
-
-def uncapped(bounds: T) -> T:
-    """The reverse of `capped`."""
-
-    def restored(xp: Any, bound: Any, largest: Any) -> Any:
-        return xp.where(bound == largest, np.inf, xp.where(bound == -largest, -np.inf, bound))
-
-    return through_numpy(lambda xp, tree: _map_floats(restored, tree, xp), bounds)
-
-
-def _map_floats(change: Callable[[Any, Any, Any], Any], tree: T, xp: Any) -> T:
-    def of_leaf(leaf: Any) -> Any:
-        dtype = jnp.result_type(leaf)
-        is_float = jnp.issubdtype(dtype, jnp.floating)
-        return change(xp, leaf, jnp.finfo(dtype).max) if is_float else leaf
-
-    return jax.tree.map(of_leaf, tree)
 
 
 def _spread(layout: Layout, name: str, tree: PyTree, default: Any) -> list[Any]:

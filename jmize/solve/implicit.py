@@ -15,14 +15,16 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
+from jmize.loop.iteration import put_away
 from jmize.loop.state import Result, Run
-from jmize.problem.box import Box, capped
+from jmize.problem.box import Box
 from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.problem.objective import Objective, Point
 from jmize.routes.dispatch import Job
 from jmize.solve.constrained_response import respond_with_constraints
 from jmize.solve.response import Family, respond
 from jmize.stopping.status import is_success
+from jmize.tracing.infinities import capped
 from jmize.tracing.pytree import replace
 from jmize.tracing.staging import numpy_promotion
 from jmize.tracing.tangents import as_vector, pushforward
@@ -37,7 +39,7 @@ def result_of(job: Job, run: Run) -> Result:
         answer = answer._replace(derivatives=run.answer.derivatives)
     run = run._replace(point=answer) if run.best is None else run._replace(best=answer)
     bounds = capped(lax.stop_gradient(job.problem.bounds))
-    return Result(run, problem.carried, problem.frame, bounds)
+    return Result(put_away(problem, run), problem.carried, problem.frame, bounds)
 
 
 @jax.custom_jvp

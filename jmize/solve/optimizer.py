@@ -219,4 +219,4 @@ def _stepped(problem: Problem, run: Run) -> State:
 
 
 def _as_state(problem: Problem, run: Run) -> State:
-    return as_state(run, problem.carried, problem.frame)
+    return as_state(iteration.put_away(problem, run), problem.carried, problem.frame)

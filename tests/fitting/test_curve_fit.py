@@ -158,6 +158,30 @@ def test_estimates_and_errors_have_derivatives_in_the_data():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.parametrize(("points", "size"), [(30, 3), (4097, 3), (60, 26)])
+def test_errors_on_exact_data_have_derivatives_beside_a_held_parameter(points, size):
+    grid = np.linspace(0, 1, points)
+    others = np.cos(np.pi * np.outer(grid, range(size)))
+
+    def error(power):
+        x, truth = grid * jnp.exp(power * grid), jnp.ones(size + 2)
+        model = lambda p, x: p[0] * x + others @ p[2:] + p[1] * x**2  # noqa: E731
+        held = np.arange(size + 2) == 1
+        return jmize.curve_fit(model, x, model(truth, x), truth, 1.0, True, fixed=held).stderr[0]
+
+    def by_projection(power):
+        x, basis = grid * jnp.exp(power * grid), np.linalg.qr(others)[0]
+        return 1 / jnp.linalg.norm(x - basis @ (basis.T @ x))
+
+    def both(function):
+        return (
+            jax.jvp(jax.grad(function), (2.0,), (1.0,)) if points == 30 else jax.grad(function)(2.0)
+        )
+
+    np.testing.assert_allclose(jax.jit(lambda: both(error))(), both(by_projection), rtol=1e-6)
+
+
+@pytest.mark.exhaustive
 def test_a_model_that_has_reverse_mode_only():
     import diffrax
 

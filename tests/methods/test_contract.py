@@ -82,6 +82,21 @@ def for_everything(*quick):
     return pytest.mark.parametrize("setup", table(EVERYTHING, *quick), indirect=True)
 
 
+def on_both_routes(*quick):
+    """`make test` runs the `quick` ones."""
+    cases = [
+        pytest.param(
+            name, jit, id=f"{name}-{route}", marks=() if is_quick else pytest.mark.exhaustive
+        )
+        for name in EVERYTHING
+        for route, jit, is_quick in (
+            ("host", lambda function: function, name in quick),
+            ("compiled", jax.jit, name in quick),
+        )
+    ]
+    return pytest.mark.parametrize(("setup", "jit"), cases, indirect=["setup"])
+
+
 @for_everything("SSBroyden")
 def test_vmap_and_both_drivers_equal_a_loop(setup):
     centres = np.stack(
@@ -104,25 +119,32 @@ def test_vmap_and_both_drivers_equal_a_loop(setup):
         chunk_size=2,
         **setup.box,
     )
+    on_host = jmize.minimize_batch(
+        setup.fn, setup.start, setup.method, args=(centres,), in_axes=(None, 0), **setup.box
+    )
+    assert jax.tree.map(jax.typeof, on_host) == jax.tree.map(jax.typeof, wide)
+    assert on_host.status[3] == Status.FN_INF
     assert alone[3].status == mapped.status[3] == wide.status[3] == Status.FN_INF
     for i in (0, 1, 2, 4):
         setup.check_solved(alone[i], alone[i].par, centres[i], 1e-6)
         assert (mapped.status[i], mapped.nf[i]) == (alone[i].status, alone[i].nf)
         np.testing.assert_allclose(mapped.par[i], alone[i].par, atol=1e-12)
-        assert wide.success[i] == alone[i].success
-        np.testing.assert_allclose(wide.par[i], alone[i].par, atol=1e-6)
+        for batch in (wide, on_host):
+            assert batch.success[i] == alone[i].success
+            np.testing.assert_allclose(batch.par[i], alone[i].par, atol=1e-6)
 
 
 @pytest.mark.float32
-@for_everything("SSBroyden", "LevenbergMarquardt", "InteriorPoint", "LBFGS-HagerZhang")
-def test_float32_pytree_with_aux(setup):
+@on_both_routes("SSBroyden", "LevenbergMarquardt", "InteriorPoint", "LBFGS-HagerZhang")
+def test_float32_pytree_with_aux(setup, jit):
     def around(bowl):
         return lambda p: (bowl(jnp.append(p["a"], p["b"][0]), setup.centre), {"a": p["a"]})
 
     loss = around(bowl)
 
     par = {"a": jnp.float32(setup.start[0]), "b": [jnp.asarray(setup.start[1:])], "n": jnp.array(1)}
-    res = jmize.minimize(setup.objective(around), par, setup.method, has_aux=True, **setup.box)
+    fn = setup.objective(around)
+    res = jit(lambda par: jmize.minimize(fn, par, setup.method, has_aux=True, **setup.box))(par)
     chex.assert_trees_all_equal_shapes_and_dtypes(res.par, par)
     setup.check_solved(res, np.append(res.par["a"], res.par["b"][0]), setup.centre, 5e-3)
     assert res.aux["a"] == res.par["a"]
@@ -130,12 +152,12 @@ def test_float32_pytree_with_aux(setup):
     np.testing.assert_allclose(res.f, loss(res.par)[0], rtol=1e-6)
 
 
-@for_everything("LBFGS", "RNewton", "SANN")
-def test_step_is_traced_once_and_follows_minimize(setup, tmp_path):
+@on_both_routes("LBFGS", "RNewton", "SANN")
+def test_step_is_traced_once_and_follows_minimize(setup, jit, tmp_path):
     fn = setup.objective(lambda bowl: lambda x: bowl(x, setup.centre))
     opt = jmize.Optimizer(fn, setup.method, max_iter=6, **setup.box)
     chex.clear_trace_counter()
-    step = jax.jit(chex.assert_max_traces(opt.step, n=1))
+    step = jit(chex.assert_max_traces(opt.step, n=1) if jit is jax.jit else opt.step)
     first = state = opt.init(setup.start)
     for _ in range(3):
         state = step(state)
@@ -145,18 +167,18 @@ def test_step_is_traced_once_and_follows_minimize(setup, tmp_path):
         state, resumed = step(state), step(resumed)
     assert jax.tree.map(jax.typeof, state) == jax.tree.map(jax.typeof, first)
     chex.assert_trees_all_equal(jax.tree.leaves(state), jax.tree.leaves(resumed))
-    whole = opt.run(first)
+    whole = jit(opt.run)(first)
     assert state.done
     assert (state.iter, state.nf, state.ng) == (whole.iter, whole.nf, whole.ng)
     np.testing.assert_allclose(state.par, whole.state.par, atol=1e-9)
 
 
-@for_everything("SSBroyden", "TN", "Brent")
-def test_counts_are_real_and_budgets_hold(setup):
+@on_both_routes("SSBroyden", "TN", "Brent")
+def test_counts_are_real_and_budgets_hold(setup, jit):
     values, gradients = Calls(), Calls()
     fn, gr = setup.objective(values.of), None if setup.is_squares else gradients.of(bowl_gradient)
 
-    @jax.jit
+    @jit
     def solve(limits):
         return jmize.minimize(
             fn, setup.start, setup.method, args=(setup.centre,), gr=gr, **limits, **setup.box

@@ -400,6 +400,12 @@ def test_scaling_f_down_does_not_turn_a_stall_into_success(method):
             value = mgh.objective("meyer")(np.asarray(res.par, float))
         # The least is 87.95, and 0.55 more is 0.05 in log-likelihood.
         assert not res.success or value < 88.5, (scale, res)
+        assert res.success or (res.status == Status.STALLED and "float64" in res.message), res
+    with jax.enable_x64(True):  # The advice is good, at every scale.
+        fn, start = mgh.objective("meyer"), np.asarray(start, float)
+        for scale in np.logspace(-14, 0, 8):
+            res = jmize.minimize(lambda x, scale=scale: scale * fn(x), start, method)
+            assert res.success and fn(res.par) == approx(87.9458, abs=1e-3), (scale, res)
 
 
 @pytest.mark.float32

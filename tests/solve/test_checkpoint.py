@@ -11,7 +11,8 @@ import orbax.checkpoint as ocp
 import pytest
 
 import jmize
-from tests.problems import START, rosenbrock, run_python
+from tests.problems import ROOT, START, approx, rosenbrock, run_python
+from tests.release import stored_runs_v2
 
 OPT = jmize.Optimizer(rosenbrock, "LBFGS")
 
@@ -96,6 +97,70 @@ def test_orbax_round_trip(tmp_path):
     chex.assert_trees_all_equal(
         jax.tree.leaves(OPT.step(restored)), jax.tree.leaves(OPT.step(state))
     )
+
+
+def through_orbax(state, like, folder):
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(folder / "orbax", state)
+    return jmize.load_state(folder / "orbax", like)
+
+
+def through_a_file(state, like, folder):
+    jmize.save_state(folder / "state", state)
+    return jmize.load_state(folder / "state", like)
+
+
+def bowl(par):
+    return sum(jnp.sum((leaf - 1) ** 2) for leaf in jax.tree.leaves(par))
+
+
+def started(par=START, method=None, **options):
+    return jmize.Optimizer(bowl, method, **options).init(par)
+
+
+def naming(*names):
+    return lambda x: {name: x[k] - 3 for k, name in enumerate(names)}
+
+
+MISMATCHES = {
+    "names": ({"par": {"mean": 5.0, "sd": 2.0}}, {"par": {"mean": 5.0, "deviation": 2.0}}),
+    "shapes": ({"par": np.ones((2, 3))}, {"par": np.ones((3, 2))}),
+    "dtype": ({}, {"par": START.astype("f4")}),
+    "method": ({"method": "BFGS"}, {"method": "DFP"}),
+    "settings": ({"method": jmize.LBFGS(3)}, {"method": jmize.LBFGS(4)}),
+    "maximize": ({}, {"maximize": True}),
+    "constraints' names": ({"eq": naming("a", "b")}, {"eq": naming("a", "c")}),
+    "constraints' kinds": (
+        {"eq": naming("a"), "method": "AugmentedLagrangian"},
+        {"ineq": naming("a"), "method": "AugmentedLagrangian"},
+    ),
+}
+
+
+@pytest.mark.parametrize("store", [through_orbax, through_a_file])
+@pytest.mark.parametrize("name", MISMATCHES)
+def test_the_state_of_another_problem_is_refused(name, store, tmp_path):
+    with pytest.raises(ValueError, match="like"):
+        store(*(started(**options) for options in MISMATCHES[name]), tmp_path)
+
+
+def test_an_earlier_orbax_folder_is_checked_for_its_dtypes():
+    run = stored_runs_v2.RUNS["small"]
+    like = run.optimizer().init(np.asarray(run.start, "f4"))
+    with pytest.raises(ValueError, match="float64, and like has float32"):
+        jmize.load_state(ROOT / "tests/data/states-v2/small.orbax", like)
+
+
+@pytest.mark.parametrize("store", [through_orbax, through_a_file])
+@pytest.mark.parametrize("side", ["eq", "ineq"])
+@pytest.mark.parametrize("method", ["InteriorPoint", "AugmentedLagrangian"])
+def test_constraints_of_one_kind_alone_survive(method, side, store, tmp_path):
+    seen = []
+    opt = jmize.Optimizer(bowl, method, callback=seen.append, **{side: naming("a")})
+    res = opt.run(like := opt.init(START))
+    for k, state in enumerate((opt.step(like), seen[0], res.state)):
+        (tmp_path / str(k)).mkdir()
+        assert opt.run(store(state, like, tmp_path / str(k))).par == approx([3, 1])
 
 
 Pair = collections.namedtuple("Pair", "mean scale")
