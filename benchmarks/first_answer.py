@@ -5,6 +5,7 @@ python -m benchmarks.first_answer
 Each entry runs in a new process, after its imports and the start of JAX's backend, in float32.
 """
 
+import functools
 import json
 import os
 import statistics
@@ -59,9 +60,15 @@ def seconds(call: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def _again(call: Callable[[], Any]) -> float:
-    call()
-    return statistics.median(seconds(call) for _ in range(REPEATS))
+def _again(solve: Callable[[Any, Any], Any]) -> dict[str, float]:
+    times = {}
+    for row, dtype in (("again", "f4"), ("again in float64", "f8")):
+        with jax.enable_x64(dtype == "f8"):
+            data = jax.device_put((X.astype(dtype), CHOICES.astype(dtype)))
+            call = functools.partial(solve, ZEROS.astype(dtype), data)
+            call()
+            times[row] = statistics.median(seconds(call) for _ in range(REPEATS))
+    return times
 
 
 def _solved(res: Any) -> Any:
@@ -83,7 +90,7 @@ def our_models() -> dict[str, float]:
     return {
         "first": seconds(lambda: _ours(logistic, CHOICES).par),
         "another": seconds(lambda: _ours(poisson, COUNTS).par),
-        "again": _again(lambda: _ours(logistic, CHOICES).par),
+        **_again(lambda x0, data: _solved(jmize.minimize(logistic, x0, args=data)).par),
     }
 
 
@@ -91,13 +98,12 @@ def their_models() -> dict[str, float]:
     """The same by optimistix, and the repeated call by SciPy."""
     both = jax.jit(jax.value_and_grad(logistic))
 
-    def by_scipy() -> Any:
-        return scipy.optimize.minimize(both, ZEROS, (*data,), "BFGS", jac=True).x
+    def by_scipy(x0: Any, data: Any) -> Any:
+        return scipy.optimize.minimize(both, x0, data, "BFGS", jac=True).x
 
     first = seconds(lambda: _bfgs(logistic, CHOICES))
     another = seconds(lambda: _bfgs(poisson, COUNTS))
-    data = jax.device_put((X, CHOICES))
-    return {"first": first, "another": another, "again": _again(by_scipy), "constrained": first}
+    return {"first": first, "another": another, "constrained": first, **_again(by_scipy)}
 
 
 def our_curve() -> dict[str, float]:
@@ -146,6 +152,7 @@ ROWS = {
     "first": ("The first `minimize`, 6 parameters", "optimistix BFGS"),
     "another": ("Another model in the same process", "optimistix BFGS"),
     "again": ("The same call again", "SciPy's BFGS on a jitted gradient"),
+    "again in float64": ("The same in float64", "the same"),
     "curve": ("The first `curve_fit`, printed", "optimistix Levenberg-Marquardt"),
     "summary": ("A bounded fit and its `summary`", "optimistix BFGS, then an inverse Hessian"),
     "constrained": ("The first constrained solve", "the first row's"),

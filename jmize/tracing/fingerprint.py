@@ -110,7 +110,7 @@ class Fingerprint:
             items = [getattr(value, one.name) for one in dataclasses.fields(value) if one.compare]
         key = self._of_value(tuple(items.items() if isinstance(items, dict) else items))
         self.is_blind |= len(self.rules) + len(self.callbacks) > listed
-        return type(value), key
+        return type(value).__name__, key
 
     def _of_inner(self, jaxpr: Any) -> Hashable:
         inner = _seen.get(jaxpr)
