@@ -3,6 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+CONTRACT = tests/methods/test_contract.py
 
 .PHONY: demo test test-all test-compiled lint package docs notebooks bench robustness
 
@@ -12,8 +13,10 @@ demo: $(VENV)/.demo
 test: $(VENV)/.test
 	$(PYTEST) -m "not exhaustive" --unoptimised
 
+# The contract compiles every method six times over, which would take too long if optimised.
 test-all: $(VENV)/.test
-	$(PYTEST)
+	$(PYTEST) --ignore $(CONTRACT)
+	$(PYTEST) $(CONTRACT) --unoptimised
 
 # The tests of the verdict again, with every solve compiled.
 test-compiled: $(VENV)/.test
@@ -40,6 +43,7 @@ bench: $(VENV)/.bench
 
 robustness: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.fits
+	$(BIN)/python -m benchmarks.scoreboard
 	$(BIN)/python -m benchmarks.robustness default
 	$(BIN)/python -m benchmarks.large_problems
 	$(BIN)/python -m benchmarks.nist

@@ -11,8 +11,27 @@ from benchmarks import mgh, program_size
 from tests.problems import ROOT, run_python
 
 LAYERS = [
-    *("checks", "tracing", "problem", "stopping", "linesearch", "directions", "methods"),
-    *("loop", "constrained", "routes", "solve", "analysis", "fitting", "r", "interop"),
+    *(
+        "checks",
+        "tracing",
+        "problem",
+        "curvature",
+        "stopping",
+        "linesearch",
+        "directions",
+        "methods",
+    ),
+    *(
+        "loop",
+        "constrained",
+        "routes",
+        "derivatives",
+        "solve",
+        "analysis",
+        "fitting",
+        "r",
+        "interop",
+    ),
 ]
 
 
@@ -49,7 +68,7 @@ def test_mgh_problem_matches_its_recorded_values(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "equations"), [("default", 1950), ("default, bounded", 2700), ("`LBFGS`", 1820)]
+    ("name", "equations"), [("default", 2200), ("default, bounded", 3160), ("`LBFGS`", 2070)]
 )
 def test_a_solve_does_not_grow(name, equations):
     assert program_size.equations_of(name) <= equations

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jmize.analysis.hessian import hessian_at, is_exact, measured_hessian
 from jmize.analysis.site import Site
 from jmize.checks.validation import is_traced
+from jmize.curvature.hessian import hessian_at, measured_hessian
+from jmize.curvature.products import hessian_matrix, is_exact
 from jmize.loop.state import Result
-from jmize.problem.functions import Function
 from jmize.problem.objective import Point
 from jmize.routes.choice import run_traced
 from jmize.tracing.linalg import dot
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.types import Array, Function, PyTree, Scalar
 
 LARGEST_ERROR = 0.04
 """In the Hessian, relative, in its worst direction. A standard error has half as much."""
@@ -156,7 +156,7 @@ def _differentiable(site: Site) -> Array:
     (objective, x, _), matrix = site.opened(), invert(site).matrix
     if not is_exact(objective, x):
         return matrix
-    return _as_inverse(matrix, objective.hessian(Point(x)))
+    return _as_inverse(matrix, hessian_matrix(objective, Point(x)))
 
 
 @jax.custom_jvp

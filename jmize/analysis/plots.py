@@ -16,12 +16,12 @@ from jmize.linesearch.more_thuente import MoreThuente
 from jmize.loop.progress import Progress
 from jmize.loop.state import Result
 from jmize.problem.budget import Counts
-from jmize.problem.functions import Function, Functions
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
+from jmize.solve.functions import Functions
 from jmize.solve.options import as_args, with_list_as_array
 from jmize.tracing.linalg import dot
-from jmize.tracing.types import PyTree
+from jmize.tracing.types import Function, PyTree
 
 Results = Result | Sequence[Result] | Mapping[str, Result]
 

@@ -9,16 +9,16 @@ import numpy as np
 from jmize.checks.validation import check_dense, dense_needs
 from jmize.loop.state import Result
 from jmize.problem.box import Bounds
-from jmize.problem.functions import Function, Functions
-from jmize.problem.integers import warn_of_integers
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
+from jmize.solve.functions import Functions
+from jmize.solve.integers import warn_of_integers
 from jmize.solve.options import as_args, with_list_as_array
 from jmize.tracing.eager import through_numpy
 from jmize.tracing.footprint import check_under_vmap
 from jmize.tracing.infinities import uncapped
 from jmize.tracing.pytree import pytree, replace, static
-from jmize.tracing.types import Array, PyTree
+from jmize.tracing.types import Array, Function, PyTree
 
 
 @pytree

@@ -13,8 +13,8 @@ from jmize.checks.extras import need
 from jmize.checks.validation import check_range, is_traced
 from jmize.loop.state import Result
 from jmize.problem.box import Box
-from jmize.problem.functions import Function
 from jmize.routes.choice import run_traced
+from jmize.tracing.types import Function
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

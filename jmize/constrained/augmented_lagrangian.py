@@ -8,6 +8,7 @@ from jax import lax
 
 from jmize.constrained.base import ULPS, ConstrainedMethod, positive_or
 from jmize.constrained.merit import Merit
+from jmize.curvature.noise import scatter
 from jmize.loop import iteration
 from jmize.loop.problem import Problem
 from jmize.loop.state import Frame, Run
@@ -17,7 +18,6 @@ from jmize.methods.levenberg_marquardt import LevenbergMarquardt
 from jmize.problem.budget import Counts
 from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.problem.layout import Layout
-from jmize.problem.noise import scatter
 from jmize.problem.objective import Objective
 from jmize.stopping.status import Status, is_budget, is_success
 from jmize.stopping.tolerances import Tolerances, first_that_holds

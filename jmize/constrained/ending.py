@@ -7,9 +7,9 @@ from jmize.constrained.barrier import Duals
 from jmize.constrained.base import ULPS
 from jmize.constrained.filter_search import Line
 from jmize.constrained.model import Model, Scales
+from jmize.curvature.noise import scatter
 from jmize.problem.budget import Counts
 from jmize.problem.constraints import ConstrainedPoint
-from jmize.problem.noise import scatter
 from jmize.problem.objective import Objective
 from jmize.stopping.status import Status
 from jmize.tracing.linalg import dot

@@ -13,6 +13,7 @@ from jmize.constrained.ending import audited, has_run_off, with_multipliers
 from jmize.constrained.filter_search import Filter, Line, Search, Trial, merit
 from jmize.constrained.model import Derivatives, Model, Scales, pushed_inside, residuals
 from jmize.constrained.phases import Phase, Standing
+from jmize.curvature.products import constraints_hessian, second_order_price, to_second_order
 from jmize.directions.newton import as_matrix
 from jmize.methods.base import Iterate, Method, Move
 from jmize.problem.box import Box
@@ -101,7 +102,7 @@ class InteriorPoint(ConstrainedMethod, named=True):
         self, objective: Objective, x: Array, counts: Counts
     ) -> tuple[ConstrainedPoint, Counts]:
         constraints = Constraints.of(objective)
-        point, hessian, counts = objective.to_second_order(x, counts)
+        point, hessian, counts = to_second_order(objective, x, counts)
         derivatives = Derivatives(as_matrix(hessian, x.size), constraints.jacobian(x))
         if objective.box is not None:  # A fixed parameter may have any slope.
             free = objective.box.lower < objective.box.upper
@@ -222,7 +223,7 @@ class InteriorPoint(ConstrainedMethod, named=True):
 
     def closing_price(self, objective: Objective) -> Counts:
         audit = objective.price(f=objective.has_given_gradient)
-        return objective.second_order_price(self._layout.zeros(objective.size)).plus(audit)
+        return second_order_price(objective, self._layout.zeros(objective.size)).plus(audit)
 
     @property
     def uses_hessian(self) -> bool:
@@ -275,7 +276,7 @@ def _barrier(objective: Objective, point: ConstrainedPoint, memory: Memory) -> B
     scales = memory.scales.grown(point, _box(objective, point.x))
     model = Model.of(objective, point, memory.slacks, scales, restoring)
     y = select(restoring, -weights * (weights * residuals(point.c, memory.slacks)), duals.y)
-    bending = Constraints.of(objective).hessian(point.x, y)
+    bending = constraints_hessian(Constraints.of(objective), point.x, y)
     return Barrier.of(model, duals._replace(y=y), bending, memory.damping, _accuracy(objective))
 
 

@@ -5,10 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 
 from jmize.problem.constraints import Constraints
-from jmize.problem.objective import Objective, Point
-from jmize.tracing.modes import Mode
+from jmize.problem.objective import Derived, Objective, Point
 from jmize.tracing.pytree import pytree
-from jmize.tracing.types import Array
+from jmize.tracing.types import Array, Scalar
 
 
 @pytree
@@ -27,6 +26,8 @@ class Merit(Objective):
         """With no constraints of its own, and none of the user's second derivatives."""
         fields = {f.name: getattr(objective, f.name) for f in dataclasses.fields(Objective)}
         fields |= dict.fromkeys(("constraints", "hs", "hi", "hvp", "derived"))
+        if objective.derived or objective.constraints.weighted.derived:
+            fields["derived"] = Derived()  # No product through custom rules has been staged.
         if objective.constraints.by_differences:
             fields |= {"gr": objective.constraints.weighted.gr, "fg": None}
         return cls(**fields, base=objective, y=y, penalties=penalties)
@@ -61,12 +62,8 @@ class Merit(Objective):
         return self.base.gradient(Point(point.x)) - constraints.gradient(point.x, y)
 
     @property
-    def has_exact_gradient(self) -> bool:
-        return self.base.has_exact_gradient and self.base.constraints.weighted.has_exact_gradient
-
-    def second_mode(self, x: Array) -> Mode:
-        has_rules = self.base.derived or self.base.constraints.weighted.derived
-        return Mode.DIFFERENCES if has_rules else super().second_mode(x)
+    def has_exact_gradient(self) -> Scalar:
+        return self.base.has_exact_gradient & self.base.constraints.weighted.has_exact_gradient
 
     def _augmented(self, point: Point) -> tuple[Point, Array]:
         c = Constraints.of(self.base).values(point.x)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.directions import linear_cg
+from jmize.curvature import linear_cg
+from jmize.curvature.noise import scatter
 from jmize.directions.gauss_newton import Proposal
 from jmize.problem.budget import Counts
 from jmize.problem.least_squares import LeastSquares
-from jmize.problem.noise import scatter
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.linalg import dot, norm
 from jmize.tracing.pytree import select

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
 
+from jmize.curvature.dense import equilibration
 from jmize.tracing.linalg import dot, epsilon
 from jmize.tracing.types import Array
 
@@ -34,20 +35,9 @@ def made_positive(hessian: Array) -> Array:
     return positive * scale[:, None] * scale
 
 
-def equilibration(matrix: Array) -> Array:
-    """The roots of the diagonal's magnitudes; for a zero, that of the largest entry, or 1."""
-    diagonal, largest = jnp.abs(jnp.diag(matrix)), jnp.max(jnp.abs(matrix), initial=0)
-    return jnp.sqrt(jnp.where(diagonal > 0, diagonal, jnp.where(largest > 0, largest, 1)))
-
-
 def as_matrix(hessian: Array, size: int) -> Array:
     """The full matrix that a diagonal or a block stands for."""
     if hessian.ndim == 1:
         return jnp.diag(hessian)
     blocks = size // len(hessian)
     return hessian if blocks == 1 else jnp.kron(jnp.eye(blocks, dtype=hessian.dtype), hessian)
-
-
-def restricted(matrix: Array, free: Array) -> Array:
-    """The matrix with the identity's rows and columns in place of those that are not `free`."""
-    return jnp.where(free[:, None] & free, matrix, jnp.eye(len(matrix), dtype=matrix.dtype))

@@ -69,10 +69,19 @@ def adopt(problem: Problem, run: Run, point: Point) -> Run:
 
 
 def refresh(problem: Problem, run: Run) -> Run:
-    """`relocate` to the same place, for new data. A spent budget or a callback's stop stands."""
-    spent = first_that_holds(problem.rules(run.point.x).spent(run.standing)) != 0
-    stands = is_final(run.status) | (is_budget(run.status) & spent)
-    return in_place_when(~stands, lambda run: relocate(problem, run, run.point.x), run)
+    """`relocate` to the same place, for new data. A spent budget or a callback's stop stands, and
+    so does a survey's success if nothing turns out to have changed."""
+    rules = problem.rules(run.point.x)
+
+    def again(old: Run) -> Run:
+        new = relocate(problem, old, old.point.x)
+        if not problem.is_surveyed:
+            return new
+        stands = new.running & rules.still_solved(old.standing, old.verdict, new.standing)
+        return new.judged(select(stands, old.verdict, new.verdict))
+
+    spent = first_that_holds(rules.spent(run.standing)) != 0
+    return in_place_when(~(is_final(run.status) | (is_budget(run.status) & spent)), again, run)
 
 
 def step(problem: Problem, run: Run) -> Run:

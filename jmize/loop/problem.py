@@ -26,6 +26,7 @@ class Problem:
     bounds: Bounds | None
     frame: Frame = static()
     watch: Watch = Watch()
+    survey: bool = static(default=True)
 
     @property
     def carried(self) -> list[Any]:
@@ -35,7 +36,7 @@ class Problem:
     @property
     def is_surveyed(self) -> bool:
         """Whether the verdict is a survey's, rather than the method's own."""
-        return self.method.uses_gradient and self.objective.constraints is None
+        return self.survey and self.method.uses_gradient and self.objective.constraints is None
 
     def opened(self, x: Array) -> "Problem":
         """Ready to run from `x`: settings in the working dtype, and the bounds as a box."""
@@ -58,6 +59,7 @@ class Problem:
             method.patience,
             method.survey_period,
             method.needs_finite_start,
+            self.survey,
         )
 
     @property

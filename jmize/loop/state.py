@@ -48,6 +48,11 @@ class Run(NamedTuple):
         """What the rules for stopping are shown."""
         return Standing(self.point, self.iter, self.since, self.counts, self.trend)
 
+    @property
+    def verdict(self) -> Verdict:
+        """What those rules last said."""
+        return Verdict(self.status, self.cause, self.trend)
+
     def without_memory(self) -> "Run":
         """Without what only the method needs."""
         bare = isinstance(self.point, ConstrainedPoint) and self.point._replace(derivatives=None)
@@ -145,6 +150,11 @@ class _View:
         """A code that compares equal to a member of `Status`."""
         return self._run.status
 
+    @property
+    def method(self) -> str:
+        """The name of the method that ran."""
+        return self._frame.method
+
     def _signed(self, value: Array) -> Array:
         return through_numpy(lambda _, value: -value, value) if self._frame.maximize else value
 
@@ -171,8 +181,8 @@ class _View:
 class State(_View):
     """A run between two iterations: an immutable pytree of arrays.
 
-    Its fields are `par`, `f`, `g`, `aux`, `iter`, `nf`, `ng`, `status` and `done`, and for
-    constraints `violation` and `multipliers`.
+    Its fields are `par`, `f`, `g`, `aux`, `iter`, `nf`, `ng`, `status`, `method` and `done`, and
+    for constraints `violation` and `multipliers`.
     """
 
     @property
@@ -191,7 +201,7 @@ class Result(_View):
 
     >>> import jmize
     >>> jmize.minimize(lambda x: (x - 1) ** 2, 0.0)
-    Result(SSBroyden, status=GINF_TOL, f=0, par=1.0, iter=1, nf=6, ng=6)
+    Result(SSBroyden, status=GINF_TOL, f=0, par=1.0, iter=1, nf=7, ng=8)
     """
 
     _bounds: Bounds | None = None

@@ -3,10 +3,10 @@
 from typing import Any, ClassVar, NamedTuple
 
 from jmize.checks.validation import choose
+from jmize.curvature.conjugate import Root
 from jmize.problem.budget import Counts
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
-from jmize.stopping.survey.chart import Root
 from jmize.stopping.tolerances import Change
 from jmize.tracing.control import loop
 from jmize.tracing.pytree import pytree
@@ -131,6 +131,10 @@ class Method:
     def undone(self, memory: PyTree, now: Scalar) -> PyTree:
         """Note, if `now`, that a restart of momentum took the last step back."""
         return memory
+
+    def without_survey(self) -> "Method":
+        """This method with no survey of its own."""
+        return self
 
     def under_momentum(self) -> "Method":
         """This method as the gradient step of a momentum scheme."""

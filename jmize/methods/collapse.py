@@ -2,20 +2,20 @@
 
 It also collapses in a narrow valley, against a bound, and along a parameter whose scale it has
 mistaken. A survey by differences sees through all of those. It cannot vouch for a kink, where the
-evidence is that a new simplex came back to the same value.
+evidence is that a new simplex, which began elsewhere, came to the same value.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jmize.curvature.noise import rounding_noise
+from jmize.curvature.steps import MeasuredDifferences
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
-from jmize.problem.steps import MeasuredDifferences
 from jmize.stopping.status import Status
 from jmize.stopping.survey.judge import survey
 from jmize.stopping.tolerances import first_that_holds
-from jmize.stopping.trend import rounding_noise
 from jmize.tracing.control import when
 from jmize.tracing.linalg import all_finite
 from jmize.tracing.pytree import replace, select
@@ -35,25 +35,33 @@ class Opinion(NamedTuple):
 
 
 def second_opinion(
-    objective: Objective, point: Point, settled: Point, counts: Counts, wanted: Scalar
+    objective: Objective,
+    point: Point,
+    vertex: Point,
+    settled: Point,
+    counts: Counts,
+    wanted: Scalar,
 ) -> Opinion:
-    """Judge a collapse at `point`. The one before was at `settled`, or that is the start."""
+    """Judge the lowest `point` after a collapse at `vertex`. It was `settled` after the one before,
+    or that is the start."""
     eps, x = objective.eps, point.x
     if objective.fn is not None:  # A gradient that was given is not to be trusted here, or needed.
         budget = objective.budget._replace(max_gr=None)
         objective = replace(objective, gr=MeasuredDifferences(), fg=None, budget=budget)
     price = objective.price(f=True, g=True)
     wanted &= objective.room(counts, price) > 0
-    level = point._replace(g=jnp.zeros_like(x))
-    sloped, spent = when(wanted, lambda both: objective.complete(point, both[1]), (level, counts))
+    blank = point._replace(g=jnp.zeros_like(x))
+    sloped, spent = when(wanted, lambda both: objective.complete(point, both[1]), (blank, counts))
     smooth = all_finite(objective.projected_gradient(sloped))
     found = survey(objective, sloped, spent, eps, settled.x, wanted & smooth)
     complete = wanted & (objective.room(found.counts, price) > 0)
 
     there = select(found.point.f < point.f, found.point._replace(g=None), point)
     restarted = jnp.isfinite(settled.f)
-    near = jnp.all(jnp.abs(there.x - settled.x) <= eps**0.75 * jnp.abs(there.x))
-    returned = restarted & (near | (settled.f - there.f <= rounding_noise(there.f, eps)))
+    near = jnp.abs(jnp.stack([vertex.x, settled.x]) - there.x) <= eps**0.75 * jnp.abs(there.x)
+    level = settled.f - there.f <= rounding_noise(there.f, eps)
+    level &= vertex.f - there.f <= eps**0.5 * jnp.abs(there.f)  # Half the digits are no accident.
+    returned = restarted & (jnp.all(near) | level)
     status = first_that_holds(
         [
             (~complete, Status.RUNNING),
@@ -64,6 +72,6 @@ def second_opinion(
     )
     root = jnp.zeros((x.size, x.size), x.dtype) if found.inverse is None else found.inverse.root
     sizes = jnp.max(jnp.abs(root), axis=0) * jnp.sqrt(jnp.abs(there.f))
-    edges = root * jnp.sqrt(jnp.where(found.crept, 0, found.fall))
+    edges = root * jnp.sqrt(jnp.where(found.fall_is_slight, 0, found.fall))
     counts = found.counts if objective.fn is None else counts._replace(nf=found.counts.nf)
     return Opinion(there, counts, status, sizes, edges)

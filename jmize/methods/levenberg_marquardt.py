@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from jmize.curvature.noise import rounding_noise
 from jmize.directions.gauss_newton import Factored
 from jmize.directions.gauss_newton_cg import Unfactored
 from jmize.methods.base import Iterate, Method, Move
@@ -12,7 +13,6 @@ from jmize.problem.budget import Counts
 from jmize.problem.layout import Layout
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective, Point
-from jmize.stopping.trend import rounding_noise
 from jmize.tracing.linalg import all_finite, dot, norm
 from jmize.tracing.pytree import pytree, select
 from jmize.tracing.types import Array, Scalar
@@ -111,6 +111,9 @@ class LevenbergMarquardt(Method, named=True):
         x = select(memory.known & all_finite(x), x, point.x)
         there, model, counts = _kind(objective).at(objective, x, counts)
         sound = lax.is_finite(there.f) & all_finite(model.lengths)
+        # A parameter that has run off to where it has no effect could not come back.
+        ran_off = lax.abs(x - point.x) > lax.abs(point.x)
+        sound &= ~jnp.any(ran_off & (model.lengths < objective.eps * memory.model.lengths))
         reached = _Place(there._replace(f=jnp.where(sound, there.f, jnp.inf)), model)
 
         measured = attempt._replace(

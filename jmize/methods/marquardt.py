@@ -5,7 +5,8 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jmize.directions import dense, newton
+from jmize.curvature.dense import restricted
+from jmize.directions import dense
 from jmize.methods.base import Iterate
 from jmize.methods.rnewton import RNewton
 from jmize.problem.objective import Objective
@@ -49,9 +50,7 @@ class Marquardt(RNewton, named=True):
             d = jnp.linalg.solve(system, -g)
             return d, x + d
         free = ~box.blocked(x, -g, self.slack)
-        d = jnp.where(
-            free, jnp.linalg.solve(newton.restricted(system, free), jnp.where(free, -g, 0)), 0
-        )
+        d = jnp.where(free, jnp.linalg.solve(restricted(system, free), jnp.where(free, -g, 0)), 0)
         share = jnp.minimum(1, box.longest_step(x, d))
         return share * d, box.move(x, d, share)
 

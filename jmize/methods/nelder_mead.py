@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jmize.checks.validation import check_range
+from jmize.curvature.noise import rounding_noise, scatter
 from jmize.directions.dense import check_fits
 from jmize.methods.base import Iterate, Method, Move
 from jmize.methods.collapse import second_opinion
@@ -15,9 +16,8 @@ from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
 from jmize.stopping.status import Status
 from jmize.stopping.tolerances import Change, first_that_holds
-from jmize.stopping.trend import rounding_noise
 from jmize.tracing.control import in_place_when
-from jmize.tracing.linalg import norm_inf
+from jmize.tracing.linalg import dot, norm_inf
 from jmize.tracing.pytree import pytree, replace, select, static
 from jmize.tracing.types import Array, PyTree, Scalar
 
@@ -61,9 +61,10 @@ class NelderMead(Method, named=True):
     """Moves the worst vertex of a simplex through the others. It needs no derivatives.
 
     Nelder and Mead (1965), "A simplex method for function minimization". A simplex that has
-    collapsed or gone flat is surveyed by differences and built anew, and the run ends with
-    `PRECISION` only when neither finds anything lower. A trial point beyond a bound is put on it.
-    The tolerances measure the spread over the simplex.
+    collapsed or gone flat is surveyed by differences and built anew a little way off. The run ends
+    with `PRECISION` when the survey finds a solution or, at a kink, when the new simplex comes to
+    the same value. A trial point beyond a bound is put on it. The tolerances measure the spread
+    over the simplex.
 
     Attributes:
         simplex: The n + 1 starting vertices, in place of `par`: a list of trees like it, or one
@@ -107,6 +108,9 @@ class NelderMead(Method, named=True):
             beta=0.75 - 1 / (2 * n) if self.beta is None else self.beta,
             gamma=1 + 2 / n if self.gamma is None else self.gamma,
         )
+
+    def without_survey(self) -> Method:
+        return replace(self, restart=False)
 
     def scalars(self) -> PyTree:
         return replace(self, simplex=None)
@@ -152,7 +156,7 @@ class NelderMead(Method, named=True):
 
         f = jnp.where(jnp.isnan(point.f), jnp.inf, point.f)
         better = (phase == FILL) | (f < jnp.max(jnp.where(here, simplex.values, -jnp.inf)))
-        record = f < attempt.lowest.f
+        record = f < _best(simplex).f
         simplex = simplex._replace(
             vertices=jnp.where((here & better)[:, None], x, simplex.vertices),
             values=jnp.where(here & better, f, simplex.values),
@@ -165,20 +169,20 @@ class NelderMead(Method, named=True):
         )
         following = jnp.where(more & (phase == REFLECT), jnp.where(record, EXPAND, CONTRACT), phase)
         done = ~more | (objective.room(counts, objective.price(f=True)) < 1)
-        lowest = select(record, point, attempt.lowest)
+        lowest = select(f < attempt.lowest.f, point, attempt.lowest)
         return Attempt(
             simplex, lowest, following, attempt.worst, attempt.replaced | better, counts, done
         )
 
     def finish(self, objective: Objective, now: Iterate, attempt: Attempt) -> Move:
-        simplex, point = attempt.simplex, attempt.lowest
+        simplex, point, best = attempt.simplex, attempt.lowest, _best(attempt.simplex)
         shrunk = simplex._replace(
-            vertices=point.x + self.beta * (simplex.vertices - point.x),
+            vertices=best.x + self.beta * (simplex.vertices - best.x),
             pending=jnp.arange(len(simplex.values)) != simplex.best,
         )
         simplex = select(attempt.replaced, simplex, shrunk)
         complete = ~jnp.any(simplex.pending)
-        extent = jnp.max(jnp.abs(simplex.vertices - point.x), axis=0)
+        extent = jnp.max(jnp.abs(simplex.vertices - best.x), axis=0)
         change = Change(point.f, jnp.max(simplex.values), norm_inf(extent))
         move = Move(
             point, simplex, attempt.counts, change=change, moved=complete & (attempt.phase != FILL)
@@ -196,19 +200,26 @@ class NelderMead(Method, named=True):
 def _judged(objective: Objective, move: Move, extent: Array, complete: Scalar) -> Move:
     """Rebuild a collapsed simplex, or stop if the last rebuilding led nowhere."""
     point, settled, eps = move.point, move.memory.settled, objective.eps
-    sizes = jnp.maximum(jnp.abs(point.x), _sizes(settled.x))
-    spread = jnp.max(move.memory.values) - point.f
+    best, sizes = _best(move.memory), jnp.maximum(jnp.abs(point.x), _sizes(settled.x))
+    spread = jnp.max(move.memory.values) - best.f
     # A simplex that has not shrunk may yet find a slope in the last few digits of f.
     flat = spread <= jnp.where(jnp.all(extent <= EDGE**2 * sizes), rounding_noise(point.f, eps), 0)
     collapsed = complete & (flat | jnp.all(extent <= eps**0.75 * sizes))
 
     def rebuilt(state: tuple[Point, Simplex, Counts, Scalar]) -> Any:
-        verdict = second_opinion(objective, point, settled, move.counts, collapsed)
-        there = verdict.point
-        edges = _axes(objective, there.x, jnp.maximum(sizes, verdict.sizes), -1)
-        edges = jnp.where(jnp.any(verdict.edges != 0, axis=1, keepdims=True), verdict.edges, edges)
-        simplex = _around(there, edges, Point(there.x, there.f))
-        simplex = simplex._replace(vertices=_inside(objective, simplex.vertices))
+        verdict = second_opinion(objective, point, best, settled, move.counts, collapsed)
+        there, is_known = verdict.point, jnp.any(verdict.edges != 0, axis=1, keepdims=True)
+
+        def edges(x: Array) -> Array:
+            axes = _axes(objective, x, jnp.maximum(sizes, verdict.sizes), -1)
+            return jnp.where(is_known, verdict.edges, axes)
+
+        # With the point as a vertex it would come back there if it failed again, minimum or not.
+        aside = dot(scatter(there.x, verdict.counts.nf) / 3, edges(there.x))
+        corner = _inside(objective, there.x + aside)
+        simplex = _around(Point(corner, jnp.inf), edges(corner), Point(there.x, there.f))
+        vertices, pending = _inside(objective, simplex.vertices), jnp.ones_like(simplex.pending)
+        simplex = simplex._replace(vertices=vertices, pending=pending)
         return there, simplex, verdict.counts, verdict.status
 
     running = jnp.int32(Status.RUNNING)
@@ -220,6 +231,12 @@ def _judged(objective: Objective, move: Move, extent: Array, complete: Scalar) -
     )
     status = first_that_holds([(unbounded, Status.FN_INF)], status)
     return move._replace(point=point, memory=simplex, counts=counts, status=status)
+
+
+def _best(simplex: Simplex) -> Point:
+    """The lowest vertex. After a rebuilding, an earlier point may be lower."""
+    rows = simplex.vertices, simplex.values
+    return Point(*(jax.lax.dynamic_index_in_dim(one, simplex.best, keepdims=False) for one in rows))
 
 
 def _sizes(x: Array) -> Array:
@@ -244,7 +261,13 @@ def _around(point: Point, edges: Array, settled: Point) -> Simplex:
     """`point`, and a vertex at the end of each edge."""
     others = jnp.arange(point.x.size + 1) > 0
     vertices = point.x + jnp.concatenate([jnp.zeros_like(edges[:1]), edges])
-    return Simplex(vertices, jnp.where(others, jnp.inf, point.f), others, jnp.int32(0), settled)
+    return Simplex(
+        vertices,
+        jnp.where(others, jnp.inf, point.f).astype(edges.dtype),
+        others,
+        jnp.int32(0),
+        settled,
+    )
 
 
 def _stacked(layout: Layout, simplex: Any) -> Array:

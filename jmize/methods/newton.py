@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jmize.checks.validation import choose
+from jmize.curvature.products import hessian_matrix, hessian_price
 from jmize.directions import dense, newton
 from jmize.methods.base import Iterate, Method
 from jmize.methods.descent import Descent, Heading
@@ -55,7 +56,7 @@ class Newton(Descent, named=True):
         return self
 
     def new_model(self, objective: Objective, point: Point) -> Array | None:
-        return self._factor(objective.hessian(point)) if self.frozen else None
+        return self._factor(hessian_matrix(objective, point)) if self.frozen else None
 
     def heading(self, objective: Objective, now: Iterate, model: Any, g: Array) -> Heading:
         point = now.point
@@ -63,19 +64,19 @@ class Newton(Descent, named=True):
             return Heading(-newton.solve(model, g), scaled=True)
         if objective.hs is None and (inverse := objective.inverse_hessian(point.x)) is not None:
             return Heading(-apply_matrix(inverse, g), scaled=True)
-        hessian, price = objective.hessian(point), objective.hessian_price(point.x)
+        hessian, price = hessian_matrix(objective, point), hessian_price(objective, point.x)
         if self.indefinite == "reverse":
             p = jnp.linalg.solve(newton.as_matrix(hessian, g.size), -g)
             return Heading(jnp.where(dot(g, p) > 0, -p, p), True, price)
         return Heading(-newton.solve(self._factor(hessian), g), True, price)
 
     def init_price(self, objective: Objective, x: Array) -> Counts:
-        return objective.hessian_price(x) if self.frozen else Counts()
+        return hessian_price(objective, x) if self.frozen else Counts()
 
     def least_price(self, objective: Objective, x: Array) -> Counts:
         trial = super().least_price(objective, x)
         needs_hessian = not self.frozen and objective.hi is None
-        return trial.plus(objective.hessian_price(x)) if needs_hessian else trial
+        return trial.plus(hessian_price(objective, x)) if needs_hessian else trial
 
     def _factor(self, hessian: Array) -> Array:
         """Where this is NaN, so is the direction, and steepest descent takes over."""

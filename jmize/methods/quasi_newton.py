@@ -5,6 +5,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from jmize.checks.validation import choose
+from jmize.curvature.conjugate import Root
+from jmize.curvature.products import hessian_matrix
 from jmize.directions import dense
 from jmize.directions.newton import as_matrix
 from jmize.directions.pairs import Pair
@@ -12,7 +14,6 @@ from jmize.methods.base import QUASI_NEWTON_PERIOD, Iterate, Method, Move
 from jmize.methods.descent import Descent, Heading, Memory
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
-from jmize.stopping.survey.chart import Root
 from jmize.tracing.linalg import all_finite, dot, epsilon
 from jmize.tracing.pytree import pytree, select, static
 from jmize.tracing.types import Array, Scalar
@@ -65,7 +66,7 @@ class QuasiNewton(Descent):
             return Inverse(as_matrix(given, size), informed=True, untouched=True)
         if objective.hs is None:
             return Inverse(dense.identity(point.x), informed=False, untouched=True)
-        diagonal = jnp.diag(as_matrix(objective.hessian(point), size))
+        diagonal = jnp.diag(as_matrix(hessian_matrix(objective, point), size))
         positive = jnp.all((diagonal > 0) & jnp.isfinite(diagonal))
         return Inverse(jnp.diag(jnp.where(positive, 1 / diagonal, 1)), positive, untouched=True)
 

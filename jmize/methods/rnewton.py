@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jmize.checks.validation import check_range, choose
+from jmize.curvature.noise import rounding_noise
+from jmize.curvature.products import hessian_matrix, hessian_price
 from jmize.directions import dense, newton
 from jmize.directions.compact import Compact
 from jmize.directions.damped import DenseModel, LimitedModel
@@ -17,7 +19,6 @@ from jmize.methods.steepest import SD
 from jmize.problem.budget import Counts
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
-from jmize.stopping.trend import rounding_noise
 from jmize.tracing.control import when
 from jmize.tracing.linalg import all_finite, dot, norm
 from jmize.tracing.pytree import pytree, select, static, strongly_typed
@@ -172,8 +173,8 @@ class RNewton(Method, named=True):
             return now.memory, now.counts
 
         def evaluate(_: Any) -> tuple[Array, Counts]:
-            hessian = newton.as_matrix(objective.hessian(now.point), objective.size)
-            return hessian, now.counts.plus(objective.hessian_price(now.point.x))
+            hessian = newton.as_matrix(hessian_matrix(objective, now.point), objective.size)
+            return hessian, now.counts.plus(hessian_price(objective, now.point.x))
 
         hessian, counts = when(now.memory.moved & wanted, evaluate, (now.memory.model, now.counts))
         return now.memory._replace(model=hessian), counts
@@ -261,7 +262,7 @@ class RNewton(Method, named=True):
 
     def least_price(self, objective: Objective, x: Array) -> Counts:
         trial = objective.price(f=True, g=True)
-        return trial.plus(objective.hessian_price(x)) if self.model == "exact" else trial
+        return trial.plus(hessian_price(objective, x)) if self.model == "exact" else trial
 
     @property
     def patience(self) -> int:

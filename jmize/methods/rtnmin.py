@@ -5,7 +5,8 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from jmize.checks.validation import check_range
-from jmize.directions import linear_cg
+from jmize.curvature import linear_cg
+from jmize.curvature.products import hessian_product, product_price
 from jmize.directions.limited_memory import LimitedMemory
 from jmize.directions.pairs import Pair
 from jmize.methods.base import Iterate
@@ -77,7 +78,7 @@ class Rtnmin(Descent, named=True):
     def heading(self, objective: Objective, now: Iterate, model: Scaling, g: Array) -> Heading:
         point, box = now.point, objective.box
         free = True if box is None else ~box.blocked(point.x, -point.g, self.slack)
-        product, price = objective.hessian_product(point), objective.product_price(g)
+        product, price = hessian_product(objective, point), product_price(objective, g)
         latest = Pair.of(*model.latest)
         earlier = Pair.of(*(jnp.where(latest.sy > 0, v, 0) for v in model.earlier))
         inverse = LimitedMemory.of_pairs(earlier, latest)

@@ -5,7 +5,8 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from jmize.checks.validation import check_range, choose
-from jmize.directions import linear_cg
+from jmize.curvature import linear_cg
+from jmize.curvature.products import hessian_product, product_price
 from jmize.directions.pairs import Pair
 from jmize.directions.preconditioner import Preconditioner, check_preconditioner
 from jmize.methods.base import Iterate
@@ -81,7 +82,7 @@ class TN(Descent, named=True):
         return True
 
     def heading(self, objective: Objective, now: Iterate, model: Inner, g: Array) -> Heading:
-        exact, price = objective.hessian_product(now.point), objective.product_price(g)
+        exact, price = hessian_product(objective, now.point), product_price(objective, g)
 
         def product(v: Array) -> Array:
             bv = exact(v)

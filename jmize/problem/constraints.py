@@ -7,15 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.problem.budget import Counts
 from jmize.problem.differences import Differences
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
-from jmize.problem.steps import MeasuredDifferences
-from jmize.tracing.modes import can_map, runnable
-from jmize.tracing.opaque import HostProgram, opaque, runs_python
+from jmize.tracing.modes import map_rows
+from jmize.tracing.opaque import opaque
 from jmize.tracing.pytree import pytree, replace, static
-from jmize.tracing.staging import Program, stage
 from jmize.tracing.types import Array, PyTree
 
 
@@ -64,35 +61,6 @@ class Constraints:
     layout: Layout = static()
 
     @classmethod
-    def staged(
-        cls, eq: Program | None, ineq: Program | None, objective: Objective, vector: Any, order: int
-    ) -> "Constraints":
-        """Join the two programs, and find the best rule for derivatives that they allow."""
-
-        def trees(x: Array, data: PyTree) -> Multipliers:
-            return Multipliers(eq and eq(x, data), ineq and ineq(x, data))
-
-        layout = Layout.of(jax.eval_shape(trees, vector, objective.data))
-
-        def weighted(x: Array, both: tuple[PyTree, Array]) -> tuple[Array, Array]:
-            c = layout.join(jax.tree.leaves(trees(x, both[0]))).astype(x.dtype)
-            return jnp.sum(both[1] * c), c
-
-        def gradient(candidate: Objective, x: Array, data: PyTree) -> Array:
-            return replace(candidate, data=data).gradient(Point(x))
-
-        data = objective.data, jax.ShapeDtypeStruct((layout.size,), vector.dtype)
-        program = stage(weighted, vector, data)
-        if runs_python(eq) or runs_python(ineq):
-            program = HostProgram.of(program)
-        for rule in (None, "jvp", MeasuredDifferences("central", sloped=True)):
-            plain = Objective(program, rule, data=data, size=objective.size, eps=objective.eps)
-            chosen = replace(plain.with_derivatives(order, vector), data=None)
-            if isinstance(rule, Differences) or runnable(gradient, chosen, vector, data):
-                break
-        return cls(chosen, layout)
-
-    @classmethod
     def of(cls, objective: Objective) -> "Constraints":
         """The objective's constraints, ready to be evaluated with its data and in its box."""
         own: Constraints = objective.constraints
@@ -115,7 +83,7 @@ class Constraints:
 
     def values(self, x: Array) -> Array:
         """c(x)."""
-        return self._with(jnp.zeros(self.size, x.dtype)).value(x).aux
+        return self.with_weights(jnp.zeros(self.size, x.dtype)).value(x).aux
 
     def violations(self, c: Array) -> Array:
         """By how much each value misses."""
@@ -123,7 +91,7 @@ class Constraints:
 
     def gradient(self, x: Array, weights: Array) -> Array:
         """Of weights.c."""
-        return self._with(weights).gradient(Point(x))
+        return self.with_weights(weights).gradient(Point(x))
 
     def jacobian(self, x: Array) -> Array:
         """A row for each constraint."""
@@ -133,14 +101,7 @@ class Constraints:
 
     @opaque
     def _exact_jacobian(self, x: Array) -> Array:
-        row, axes = partial(self.gradient, x), jnp.eye(self.size, dtype=x.dtype)
-        return jax.vmap(row)(axes) if can_map(row, axes) else lax.map(row, axes)
-
-    def hessian(self, x: Array, weights: Array) -> Array:
-        """Of weights.c."""
-        weighted = self._with(weights)
-        known = weighted.evaluate(x, Counts())[0] if self.by_differences else Point(x)
-        return weighted.hessian(known)
+        return map_rows(partial(self.gradient, x), jnp.eye(self.size, dtype=x.dtype))
 
     def point(self, point: Point, c: Array, multipliers: Array | None = None) -> ConstrainedPoint:
         """`point` with the values `c`, and with no multipliers yet unless they are given."""
@@ -149,5 +110,6 @@ class Constraints:
         residual = None if point.g is None else point.g - self.gradient(point.x, multipliers)
         return ConstrainedPoint(*point, c, multipliers, residual)
 
-    def _with(self, weights: Array) -> Objective:
+    def with_weights(self, weights: Array) -> Objective:
+        """The objective weights.c."""
         return replace(self.weighted, data=(self.weighted.data, weights))

@@ -1,7 +1,7 @@
 """Gradients from differences of values. No difference point leaves the box."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -83,6 +83,9 @@ class Parabola(NamedTuple):
 class Differences:
     """A rule with steps that are set beforehand, as R's are. Override `steps` for others."""
 
+    is_measured: ClassVar[bool] = False
+    """Whether it finds its own steps at each point, and so has no fixed cost."""
+
     rule: str = static(default="central")
 
     def steps(self, x: Array, eps: float) -> Array:
@@ -104,6 +107,18 @@ class Differences:
             return jnp.where(within.lower[i] == within.upper[i], 0, slope)
 
         return lax.map(entry, jnp.arange(x.size))
+
+    def counted(
+        self,
+        value: Callable[[Array], Array],
+        x: Array,
+        f: Array,
+        box: Box | None,
+        eps: float,
+        spare: Scalar,
+    ) -> tuple[Array, Scalar]:
+        """The gradient, and the evaluations made: at most `spare` more than the least."""
+        return self.gradient(value, x, f, box, eps), self.evaluations(x.size)
 
     def slope(self, axis: Axis, step: Scalar) -> Scalar:
         """The derivative along one axis."""

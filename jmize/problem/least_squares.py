@@ -73,12 +73,12 @@ class LeastSquares(Objective):
             point = self.value(x)._replace(g=dot(found.transposed, found.residuals))
             counts = counts.plus(each.times(found.rounds - 1))
             return Linearised(point, *found[:2], found.error, counts)
-        (f, aux, r), transposed = self._functions._jacobian(x)
+        (f, aux, r), transposed = self.for_autodiff._jacobian(x)
         return Linearised(Point(x, f, dot(transposed, r), aux), transposed, r, 0.0, counts)
 
     def normal_product(self, x: Array, v: Array, u: Array) -> Array:
         """J^T (J v + u), uncounted."""
-        return self._functions._product(x, v, u)
+        return self.for_autodiff._product(x, v, u)
 
     def with_derivatives(self, order: int, vector: Any) -> Objective:
         objective = super().with_derivatives(order, vector)
@@ -93,13 +93,13 @@ class LeastSquares(Objective):
     @opaque
     def _jacobian(self, x: Array) -> tuple[Squared, Array]:
         if self.staged_jacobian is not None:
-            return self._through(self.staged_jacobian, x)
+            return self.staged_jacobian(*self.inputs, x)
         return jacobian.by_autodiff(self.squared, x, self.rows)
 
     @opaque
     def _product(self, x: Array, v: Array, u: Array) -> Array:
         if self.staged_product is not None:
-            return self._through(self.staged_product, x, v, u)
+            return self.staged_product(*self.inputs, x, v, u)
         return jacobian.normal_product(self.squared, x, v, u)
 
     def _spans(self, points: Array) -> Array:

@@ -12,7 +12,6 @@ from jmize.loop.progress import print_row
 from jmize.methods.rnewton import DENSE, LIMITED, RNewton
 from jmize.methods.steepest import SD
 from jmize.problem.budget import Counts, as_limit
-from jmize.problem.functions import Function
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
 from jmize.r.control import known, not_finite, read_control, whole
@@ -27,7 +26,7 @@ from jmize.tracing.eager import through_numpy
 from jmize.tracing.linalg import dot, norm_inf
 from jmize.tracing.pytree import pytree, select, static
 from jmize.tracing.staging import cast_settings
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.types import Array, Function, PyTree, Scalar
 
 DEFAULTS: dict[str, Any] = {
     "maxit": 1000,

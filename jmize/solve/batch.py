@@ -9,22 +9,21 @@ from jax import lax
 from jax.sharding import Mesh
 
 from jmize.checks.validation import Dense, check_size, choose, dense_needs
+from jmize.derivatives.implicit import result_of
 from jmize.loop.problem import Problem
 from jmize.loop.state import Result, Run
 from jmize.methods.base import Method
-from jmize.problem.functions import Function
 from jmize.routes import threads
 from jmize.routes.choice import run_traced
 from jmize.routes.dispatch import Job, Route
 from jmize.solve.axes import Batch
-from jmize.solve.implicit import result_of
 from jmize.solve.options import Keywords, Options, as_args
 from jmize.tracing.eager import placement_of
 from jmize.tracing.footprint import check_under_vmap
 from jmize.tracing.opaque import hide, runs_python
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.staging import call_compiled, calls_host, detached, is_eager, with_key
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.types import Array, Function, PyTree, Scalar
 
 CPU_LANES, ACCELERATOR_LANES = 128, 16_384
 """The default number of problems that the wide driver has in flight."""

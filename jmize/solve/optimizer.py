@@ -5,16 +5,15 @@ from typing import Any, Unpack
 import chex
 from jax import lax
 
+from jmize.derivatives.implicit import result_of
 from jmize.loop import iteration
 from jmize.loop.problem import Problem
 from jmize.loop.state import Result, Run, State, as_state, resumed
 from jmize.methods.base import Method
-from jmize.problem.functions import Function
 from jmize.routes.choice import run_traced
 from jmize.routes.dispatch import Job
-from jmize.solve.implicit import result_of
 from jmize.solve.options import Keywords, Options, as_args
-from jmize.tracing.types import PyTree
+from jmize.tracing.types import Function, PyTree
 
 _OTHER_CONSTRAINTS = (
     "This state belongs to other constraints than the optimizer's eq and ineq. Call "
@@ -67,6 +66,8 @@ def minimize(
         ginf_tol (float): Stop when no entry of the gradient exceeds this.
         step_tol (float): Stop when a step is shorter than this. With no tolerance, the run
             goes on until the fall in f that is left is lost in the noise of f.
+        survey (bool): Test whether a point where the method stops is a solution; true by default.
+            Without it only a tolerance gives success, and the program is a third of the size.
         store_progress (bool): Keep a row for each iteration in `Result.progress`.
         verbose (bool): Print those rows.
         progress_bar (bool): Show a tqdm bar.

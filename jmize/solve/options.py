@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jmize.checks.extras import need
-from jmize.checks.validation import MAX_DENSE_ENTRIES, dense_needs, is_traced, unknown
+from jmize.checks.validation import MAX_DENSE_ENTRIES, as_flag, dense_needs, is_traced, unknown
 from jmize.constrained.default import constrained_default
 from jmize.loop.frame import Frame
 from jmize.loop.problem import Problem
@@ -21,20 +21,20 @@ from jmize.methods.default import cost_decides, default_method, outweighs_matrix
 from jmize.methods.ss_broyden import SSBroyden
 from jmize.problem.box import Bounds
 from jmize.problem.budget import UNLIMITED, Budget, as_limit
-from jmize.problem.functions import Function, Functions
 from jmize.problem.host import HostFunction
-from jmize.problem.integers import warn_of_integers
 from jmize.problem.layout import Layout, is_number_list, list_as_array, widened
 from jmize.problem.objective import Objective
 from jmize.problem.order import by_name
 from jmize.problem.sampling import known_start, sample
 from jmize.problem.tables import is_table, numbers_of
+from jmize.solve.functions import Functions
+from jmize.solve.integers import warn_of_integers
 from jmize.stopping.tolerances import Tolerances
 from jmize.tracing.devices import is_split
 from jmize.tracing.footprint import check_under_vmap, copies_under_vmap
 from jmize.tracing.pytree import replace
 from jmize.tracing.relay import Host
-from jmize.tracing.types import PyTree, Scalar
+from jmize.tracing.types import Function, PyTree, Scalar
 
 
 class Keywords(TypedDict, total=False):
@@ -61,6 +61,7 @@ class Keywords(TypedDict, total=False):
     grad_tol: Scalar
     ginf_tol: Scalar
     step_tol: Scalar
+    survey: bool
     store_progress: bool
     verbose: bool
     progress_bar: bool
@@ -90,6 +91,7 @@ class Options:
     tolerances: Tolerances
     store_progress: bool
     watch: Watch
+    survey: bool = True
     at_once: int = 1
     """The problems that `minimize_batch` must be able to work on together."""
 
@@ -122,6 +124,7 @@ class Options:
             Tolerances(**pick(*Tolerances._fields)).checked(),
             bool(given.get("store_progress")),
             watch,
+            as_flag("survey", given.get("survey", True)),
         )
         options._check_method()
         return options
@@ -220,7 +223,8 @@ class Options:
 
         functions = self.functions.with_shapes(sampled, layout.dtype)
         method = self._method_for(layout, int(functions.is_constrained))
-        order = 2 if method.uses_hessian else int(method.uses_gradient)
+        is_surveyed = self.survey and method.uses_gradient and not functions.is_constrained
+        order = 2 if method.uses_hessian or is_surveyed else int(method.uses_gradient)
         objective = functions.objective(layout, carried, args, leaves, order)
         shapes = objective.constraints and objective.constraints.layout
         count = shapes.size if shapes else 0
@@ -235,8 +239,11 @@ class Options:
             if self.store_progress:
                 watch = dataclasses.replace(watch, rows=self._most_iterations(method, layout) + 1)
                 check_table(watch.rows)
-            method = method.prepare(layout, replace(objective, box=bounds))
-        problem = Problem(objective, method, self.tolerances, self.max_iter, bounds, frame, watch)
+            method = (method if self.survey else method.without_survey()).prepare(
+                layout, replace(objective, box=bounds)
+            )
+        limits = self.tolerances, self.max_iter
+        problem = Problem(objective, method, *limits, bounds, frame, watch, self.survey)
         if costly and isinstance(method, SSBroyden):  # Nobody asked for it, so it refuses nobody.
             needs = [need for need in needs if need.kept]
         check_under_vmap(needs, (problem, leaves))

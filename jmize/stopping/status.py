@@ -45,6 +45,7 @@ class Cause(enum.IntEnum):
     WRONG_GRADIENT = 2
     UNRESOLVED = 3
     SURVEYED = 4
+    UNSURVEYED = 5
 
 
 def is_success(status: Scalar) -> Scalar:
@@ -80,8 +81,9 @@ _MESSAGES = {
     ),
     Status.GR_INF: "Failed: the gradient is NaN or infinite at the start or at an iterate.",
     Status.STALLED: (
-        "Failed: no step lowers the objective, yet the point is not a minimiser. The objective "
-        "may be non-smooth, noisy or too badly scaled for this dtype, or its gradient may be wrong."
+        "Failed: no step lowers the objective, yet its slopes do not show a minimum. It may have a "
+        "kink here, which could still be the lowest point. Or it is noisy or too badly scaled for "
+        "this dtype, or its gradient is wrong."
     ),
     Status.BAD_BOUNDS: "Failed: a lower bound exceeds its upper bound, or a bound is NaN.",
     Status.CALLBACK: "Stopped by the callback.",
@@ -102,6 +104,10 @@ _CAUSES = {
         "or choose parameters that are less correlated."
     ),
     Cause.SURVEYED: "Converged: the fall in the objective that is left is lost in its noise.",
+    Cause.UNSURVEYED: (
+        "Stalled: no step lowers the objective, and no tolerance is met. With survey=False nothing "
+        "tests whether this is a minimum."
+    ),
 }
 
 _WIDER = (

@@ -17,11 +17,6 @@ RIVALRY = 0.01
 """After a survey, progress must also match this share of its gain, or another is the better buy."""
 
 
-def rounding_noise(f: Scalar, eps: float) -> Scalar:
-    """A change in `f` that may be rounding. Objectives cancel terms, so it is well above eps."""
-    return eps**0.75 * lax.abs(f)
-
-
 class Trend(NamedTuple):
     """A few scalars that summarise the run since the objective's data last changed."""
 

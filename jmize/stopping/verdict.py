@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from jmize.curvature.noise import rounding_noise
+from jmize.curvature.probes import Probe
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
 from jmize.stopping.status import Cause, Status
 from jmize.stopping.survey.judge import Finding
-from jmize.stopping.survey.probes import Probe
 from jmize.stopping.tolerances import Change, Test, Tolerances, first_that_holds, on_budget
-from jmize.stopping.trend import GRADIENT_PROGRESS, Trend, rounding_noise
+from jmize.stopping.trend import GRADIENT_PROGRESS, Trend
 from jmize.tracing.linalg import all_finite, dot, norm, norm_inf
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Scalar
@@ -22,7 +23,7 @@ MOST_CREEPING = 20
 """At a kink a survey can always find a slightly lower point. So many of them are a stall."""
 
 MOST_SHARPENING = 8
-"""Further Newton steps at a solution that is hazy."""
+"""Further Newton steps at a solution where the slope is sharper than f."""
 
 ITERATIONS_BETWEEN_CHECKS = 50
 """A wrong `gr` can leave a run creeping downhill without ever failing a search."""
@@ -67,6 +68,7 @@ class Rules(NamedTuple):
     patience: int
     survey_period: int | None
     needs_finite_start: bool
+    surveys: bool
 
     def at_start(self, run: Standing) -> Verdict:
         """Judge a point that no step led to."""
@@ -97,16 +99,23 @@ class Rules(NamedTuple):
         g = objective.projected_gradient(point)
         trend = run.trend.after(point.f, g, eps)
         met = [(holds & at_best, code) for holds, code in self.tolerances.on_gradient(g) + met]
-        due = move.failed | (trend.idle >= self.patience) | (trend.record_gradient == 0)
-        due |= trend.has_run_off(point.f, change.step, eps)
+        due = (trend.idle >= self.patience) | (trend.record_gradient == 0)
+        if not self.surveys:
+            due |= move.failed & jnp.logical_not(move.moved)
+            tests = [*self._broken(move.reached), *met, (due, Status.STALLED), *self.spent(run)]
+            status = first_that_holds(tests)
+            unjudged = (status == Status.STALLED.value) * Cause.UNSURVEYED.value
+            return Verdict(status, unbounded * Cause.UNBOUNDED.value + unjudged, trend)
+        due |= move.failed | trend.has_run_off(point.f, change.step, eps)
         due |= self.is_routine(run)
         if not self.tolerances.any_given:
             gain = jnp.abs(dot(objective.projected_gradient(before), point.x - before.x))
             due |= move.moved & trend.is_negligible(gain, point.f, eps)
             due |= trend.has_vanished(point.f, eps)
         if objective.has_given_gradient:
-            belied = Probe.between(objective, before, point).excess > rounding_noise(point.f, eps)
-            due |= belied & ((run.iter - run.since) % ITERATIONS_BETWEEN_CHECKS == 0)
+            unexplained = Probe.between(objective, before, point).unexplained
+            disagrees = unexplained > rounding_noise(point.f, eps)
+            due |= disagrees & ((run.iter - run.since) % ITERATIONS_BETWEEN_CHECKS == 0)
         tests = [*self._broken(move.reached), *met, (due, SURVEY_DUE), *self.spent(run)]
         return Verdict(first_that_holds(tests), unbounded * Cause.UNBOUNDED.value, trend)
 
@@ -115,14 +124,18 @@ class Rules(NamedTuple):
         objective, point = self.objective, run.point
         g = objective.projected_gradient(point)
         assert run.trend is not None
-        trend = run.trend.after_survey(point.x, point.f, g, found.fall, found.crept, objective.eps)
+        trend = run.trend.after_survey(
+            point.x, point.f, g, found.fall, found.fall_is_slight, objective.eps
+        )
         # Units can make f and x any size, so only the end of the dtype's range shows no bound.
         limits, fell = jnp.finfo(point.x.dtype), found.fall > 0
         huge = limits.max * limits.eps
         unbounded = (fell & (point.f < -huge)) | (norm_inf(point.x) > huge)
-        misled = found.belied & objective.has_given_gradient
-        sharpens = found.solved & found.hazy & (trend.creeping < MOST_SHARPENING)
-        solved, going, success = found.solved & ~sharpens, fell | sharpens, Status.GINF_TOL
+        misled = found.gradient_disagrees & objective.has_given_gradient
+        sharpens = found.solved & found.slope_is_sharper & (trend.creeping < MOST_SHARPENING)
+        # A method that is still making progress knows better than a survey that it did not ask for.
+        waits = sharpens | (found.solved & self.is_routine(run) & (run.trend.idle == 0))
+        solved, going, success = found.solved & ~waits, fell | waits, Status.GINF_TOL
         if self.tolerances.any_given:
             # While the gradient still shrinks, the user's tolerance may be within reach.
             nearer = norm_inf(g) < GRADIENT_PROGRESS * run.trend.record_gradient
@@ -145,6 +158,18 @@ class Rules(NamedTuple):
             (solved & (not self.tolerances.any_given), Cause.SURVEYED),
         ]
         return Verdict(status, first_that_holds(causes), trend)
+
+    def still_solved(self, old: Standing, verdict: Verdict, new: Standing) -> Scalar:
+        """Whether a survey found a solution at `old`, and `new` is no different."""
+        assert old.trend is not None and new.trend is not None
+        solved = verdict.cause == Cause.SURVEYED.value
+        if self.tolerances.any_given:
+            solved = verdict.status == Status.PRECISION.value
+        # The trend's gradient leaves out what the bounds hold, so it tells if those have changed.
+        same = (new.point.f == old.point.f) & (
+            new.trend.record_gradient == old.trend.record_gradient
+        )
+        return solved & same & jnp.all((new.point.x == old.point.x) & (new.point.g == old.point.g))
 
     def is_routine(self, run: Standing) -> Scalar:
         """Whether a survey is due by the count of iterations alone, however well the run goes."""

@@ -46,6 +46,11 @@ def runnable(function: Callable[..., Any], *inputs: Any) -> Any:
     return jaxpr if can_run(jaxpr) else None
 
 
+def map_rows(function: Callable[..., Any], rows: Any) -> Any:
+    """The function of each row: all at once if `vmap` applies, and otherwise one by one."""
+    return jax.vmap(function)(rows) if can_map(function, rows) else jax.lax.map(function, rows)
+
+
 def can_map(function: Callable[..., Any], rows: Any) -> bool:
     """Whether `vmap` applies. A callback, for one, may have no batching rule."""
     return runnable(jax.vmap(function), rows) is not None

@@ -24,6 +24,8 @@ from jmize.tracing.types import PyTree
 P = ParamSpec("P")
 T = TypeVar("T")
 
+_SELDOM: set[Callable[..., Any]] = set()
+
 
 @pytree
 class UserData:
@@ -107,6 +109,11 @@ class Query:
     needs: tuple[int, ...]
     """The numbers of the parts in it."""
 
+    @property
+    def is_seldom(self) -> bool:
+        """Whether the function is marked `seldom`."""
+        return self.function in _SELDOM
+
     @functools.cached_property
     def _hash(self) -> int:
         return hash((self.function, self.inputs, self.types))
@@ -166,6 +173,12 @@ def opaque(function: Callable[P, T]) -> Callable[P, T]:
         )
 
     return call  # type: ignore[return-value]
+
+
+def seldom(function: Callable[P, T]) -> Callable[P, T]:
+    """`opaque`, for a function that most solves call too few times to repay compiling it."""
+    _SELDOM.add(function)
+    return opaque(function)
 
 
 def opaque_fact(function: Callable[P, T]) -> Callable[P, T]:

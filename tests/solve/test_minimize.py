@@ -39,6 +39,7 @@ def test_an_unreachable_tolerance_ends_at_precision():
     assert res.nf < 60
 
 
+@pytest.mark.exhaustive
 def test_a_kink_is_a_stall_not_a_success():
     res = jmize.minimize(
         lambda x: 100 * jnp.abs(x[0] - x[1] ** 2) + jnp.abs(x[1] - 3), START, "CG", abs_tol=1e-12

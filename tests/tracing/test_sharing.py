@@ -152,8 +152,9 @@ def unshared(monkeypatch):
     [{}, {"lower": 0, "max_fn": 500}, {"method": "LBFGS"}],
     ids=["default", "bounded", "LBFGS"],
 )
-def test_a_long_objective_is_in_a_solve_once(options):
-    assert copies(lambda y: fit(y, **options).par, Y) == 1
+def test_a_long_objective_is_in_a_solve_once_and_once_in_its_products(options):
+    assert copies(lambda y: fit(y, **options).par, Y) == 2
+    assert copies(lambda y: fit(y, survey=False, **options).par, Y) == 1
 
 
 @pytest.mark.float32
@@ -172,4 +173,4 @@ def test_a_batch_shares_its_objective_too():
     assert res.success.all()
     np.testing.assert_allclose(res.par[:, 0], scales * res.par[0, 0], rtol=1e-6)
     np.testing.assert_allclose(res.par[:, 1], res.par[0, 1], rtol=1e-6)
-    assert copies(jax.vmap(lambda y: fit(y).par), scales[:, None] * Y) in (1, 2)
+    assert copies(jax.vmap(lambda y: fit(y).par), scales[:, None] * Y) in (2, 3)

@@ -10,15 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.analysis.derivatives import differenced_hessian
-from jmize.analysis.hessian import hessian_at
 from jmize.checks.validation import choose, warn
+from jmize.curvature.hessian import hessian_at
 from jmize.directions.dense import check_fits
 from jmize.methods.brent import Brent
 from jmize.methods.sann import SANN
 from jmize.problem.box import Box
 from jmize.problem.budget import Counts
 from jmize.problem.differences import Differences
-from jmize.problem.functions import Function
 from jmize.problem.host import HostFunction, in_role
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
@@ -36,7 +35,7 @@ from jmize.tracing.control import when
 from jmize.tracing.indices import check_indices
 from jmize.tracing.pytree import pytree, replace, static, strongly_typed
 from jmize.tracing.staging import Program, calls_host, cast_settings
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.types import Array, Function, PyTree, Scalar
 
 STAND_INS = {"Nelder-Mead": 1e35, "SANN": 1e35, "Brent": math.inf}
 """What the methods without gradients take a non-finite value for; infinity means the largest."""

@@ -8,9 +8,9 @@ import numpy as np
 
 from jmize.analysis.derivatives import differenced_hessian
 from jmize.checks.validation import choose
+from jmize.curvature.products import hessian_matrix
 from jmize.directions.newton import as_matrix
 from jmize.problem.box import Box
-from jmize.problem.functions import Function
 from jmize.problem.objective import Objective, Point
 from jmize.r.objective import objective_of
 from jmize.r.optimx.solvers import SLACK
@@ -21,7 +21,7 @@ from jmize.r.results import Located, read_by_name, text_for
 from jmize.routes.choice import run_traced
 from jmize.solve.options import as_args
 from jmize.tracing.pytree import pytree, replace
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.types import Array, Function, PyTree, Scalar
 
 MASK_OFFSET = 100.0
 """Bounds that are equal once this is added to both fix their parameter."""
@@ -195,7 +195,7 @@ def hessian_agrees(objective: Objective, x: Array, tolerance: Scalar) -> Array:
         objective.value(x),
         differenced_hessian(objective, DIFFERENCE_RULES["grnd"], x),
     )
-    errors = as_matrix(objective.hessian(point), x.size) - estimate
+    errors = as_matrix(hessian_matrix(objective, point), x.size) - estimate
     if objective.box is not None:
         free = objective.box.lower < objective.box.upper
         errors = jnp.where(free[:, None] & free, errors, 0)

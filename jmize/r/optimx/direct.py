@@ -10,7 +10,6 @@ import numpy as np
 
 from jmize.checks.validation import is_traced
 from jmize.problem.box import Box
-from jmize.problem.functions import Function
 from jmize.problem.host import HostFunction, in_role
 from jmize.problem.objective import Objective, Point
 from jmize.problem.order import in_order
@@ -23,7 +22,7 @@ from jmize.r.results import Record
 from jmize.routes.choice import run_traced
 from jmize.solve.options import as_args
 from jmize.tracing.pytree import pytree, replace
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.types import Array, Function, PyTree, Scalar
 
 
 def Rvmmin(

@@ -10,7 +10,6 @@ from jmize.analysis.optimality import Spectrum, factorises
 from jmize.checks.validation import is_traced
 from jmize.directions.dense import check_fits
 from jmize.loop.state import Result
-from jmize.problem.functions import Function
 from jmize.problem.objective import Objective
 from jmize.r.matrix import labelled
 from jmize.r.objective import Scaling
@@ -24,7 +23,7 @@ from jmize.routes.choice import run_traced
 from jmize.tracing.infinities import uncapped
 from jmize.tracing.linalg import all_finite
 from jmize.tracing.pytree import pytree, replace, static
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.types import Array, Function, PyTree, Scalar
 
 LEAST_PIVOT = 1e-7
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from jmize.checks.extras import need
 from jmize.checks.validation import choose, warn
+from jmize.curvature.products import hessian_matrix
 from jmize.methods.base import Method
 from jmize.methods.rnewton import DENSE, LIMITED
 from jmize.problem.box import Box
-from jmize.problem.functions import Function
 from jmize.problem.objective import Objective, Point
 from jmize.r.mize import options as mize_options
 from jmize.r.mize.whole import mize
@@ -33,7 +33,7 @@ from jmize.solve.optimizer import minimize
 from jmize.stopping.status import Status
 from jmize.tracing.pytree import replace
 from jmize.tracing.staging import Program
-from jmize.tracing.types import Array, PyTree
+from jmize.tracing.types import Array, Function, PyTree
 
 if TYPE_CHECKING:
     import pandas
@@ -229,7 +229,7 @@ def _run_elsewhere(method: Any, objective: Objective, x: Array, maxit: int) -> _
     gr: Any = objective.gr
     if isinstance(gr, Program):
         gr = lambda x: objective.gradient(Point(x))  # noqa: E731
-    hess = None if objective.hs is None else lambda x: objective.hessian(Point(x))
+    hess = None if objective.hs is None else lambda x: hessian_matrix(objective, Point(x))
     bounds: dict[str, Any] = {} if objective.box is None else objective.box._asdict()
     if isinstance(method, Method):
         res = minimize(fn, x, method, gr=gr, hs=hess, max_iter=maxit, **bounds)

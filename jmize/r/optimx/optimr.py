@@ -10,7 +10,6 @@ from jmize.checks.validation import choose
 from jmize.directions.dense import check_fits
 from jmize.problem.box import Box
 from jmize.problem.budget import Counts
-from jmize.problem.functions import Function
 from jmize.problem.objective import Objective, Point
 from jmize.r.matrix import labelled
 from jmize.r.objective import Scaling
@@ -29,7 +28,7 @@ from jmize.routes.choice import run_traced
 from jmize.tracing.control import when
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.staging import cast_settings
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.types import Array, Function, PyTree, Scalar
 
 FROM_OPTIM = {name: name for name in ("Nelder-Mead", "BFGS", "CG", "L-BFGS-B")} | {
     "lbfgsb3c": "L-BFGS-B",

@@ -4,10 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from jmize.analysis.derivatives import differenced_hessian
-from jmize.analysis.hessian import hessian_at
 from jmize.checks.validation import choose
+from jmize.curvature.hessian import hessian_at
 from jmize.directions.newton import as_matrix
-from jmize.problem.functions import Function
 from jmize.problem.host import HostFunction
 from jmize.problem.objective import Objective
 from jmize.r.objective import Scaling, objective_of
@@ -16,7 +15,7 @@ from jmize.r.quirks import DIFFERENCE_RULES, OptimDifferences
 from jmize.tracing.opaque import HostProgram, runs_python
 from jmize.tracing.pytree import replace
 from jmize.tracing.staging import stage
-from jmize.tracing.types import Array
+from jmize.tracing.types import Array, Function
 
 
 def optimx_objective(

@@ -35,6 +35,12 @@ _UFUNCS = {
     "exp2": np.exp2,
     "log": np.log,
     "log1p": np.log1p,
+    "expm1": np.expm1,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "sin": np.sin,
+    "cos": np.cos,
     "cbrt": np.cbrt,
     "floor": np.floor,
     "ceil": np.ceil,
@@ -89,6 +95,11 @@ def _is_finite(equation: Any) -> Expression:
 @rule("rsqrt", kinds=_REAL)
 def _rsqrt(_: Any) -> Expression:
     return Expression("1 / {1}({0})", np.sqrt)
+
+
+@rule("logistic", kinds=_REAL)
+def _logistic(_: Any) -> Expression:
+    return Expression("1 / (1 + {1}(-{0}))", np.exp)
 
 
 @rule("sign", kinds="if")

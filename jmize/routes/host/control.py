@@ -94,6 +94,7 @@ def _while(equation: Any) -> Call:
         while going(context, *for_test, *carry)[0]:
             if saved + context.work - origin > loop.price and loop.suits(context.model.parts):
                 context.savings[loop] = math.inf
+                context.work += overhead  # Which compiling a loop around this one would save.
                 return loop.finish(context.model.parts, for_test, for_body, carry)
             carry = body()(context, *for_body, *carry)
         context.savings[loop] = saved + max(context.work - origin, 0.0)

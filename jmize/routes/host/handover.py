@@ -56,15 +56,18 @@ class Loop:
     def finish(self, parts: Sequence[Any], *operands: Sequence[Any]) -> list[Any]:
         """The loop's results, from the three groups of `split`."""
         for_test, for_body, carry = map(list, operands)
-        fixed = jax.device_put(({i: parts[i] for i in self._needs}, for_test, for_body))
-        leaves, treedef = jax.tree.flatten((_Held(self), *fixed, carry))
+        needed = jax.device_put({i: parts[i] for i in self._needs})
+        leaves, treedef = jax.tree.flatten((_Held(self), needed, for_test, for_body, carry))
         leaves = leaves[: len(leaves) - len(carry)]
-        options = options_for(self.body.jaxpr, repeated=True)
-        program = compiled(_some_trips, treedef, settings(), **options)
+        program = compiled(_some_trips, treedef, settings(), **self._options)
         going = True
         while going:
             going, carry = program(*leaves, *carry)
         return list(map(from_jax, carry))
+
+    @functools.cached_property
+    def _options(self) -> dict[str, Any]:
+        return options_for(self.body.jaxpr, repeated=True)
 
 
 @pytree

@@ -1,7 +1,7 @@
 """The user's functions during one call on the host: traced, compiled and given their data."""
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,8 @@ from jmize.routes.effort import options_for
 from jmize.routes.host.checks import Checks
 from jmize.routes.host.control import Function, as_function
 from jmize.routes.host.rules import from_jax, to_numpy
+from jmize.routes.host.translation import has_rules
+from jmize.tracing.jaxprs import operations
 from jmize.tracing.opaque import Query, Signature, runs_python
 from jmize.tracing.staging import (
     MAX_COMPILED,
@@ -22,6 +24,9 @@ from jmize.tracing.staging import (
     sealed,
 )
 
+MOST_IN_NUMPY = 300_000
+"""Operations in a `seldom` query. Some hundreds of such calls take as long as compiling one."""
+
 
 class _Traced(NamedTuple):
     """A query as a program of the arrays in its parts, and then of its operands."""
@@ -29,6 +34,9 @@ class _Traced(NamedTuple):
     closed: Any
     signature: Signature
     jitted: Any
+    in_numpy: Callable[[], Function]
+    is_slight: bool
+    """Whether NumPy would do it many times over before XLA had compiled it."""
 
 
 class Model:
@@ -50,9 +58,13 @@ class Model:
     def function_for(self, query: Query) -> Function:
         """`function(context, *operands)`."""
         if (function := self._functions.get(query)) is None:
-            make = self._in_numpy if self._runs_python(query) else self._compiled
+            make = self._in_numpy if self._suits_numpy(query) else self._compiled
             function = self._functions[query] = make(query)
         return function
+
+    def _suits_numpy(self, query: Query) -> bool:
+        is_slight = self._traced(query).is_slight and jax.default_backend() == "cpu"
+        return is_slight or self._runs_python(query)
 
     def _runs_python(self, query: Query) -> bool:
         return any(runs_python(self.parts[index]) for index in query.needs)
@@ -73,10 +85,9 @@ class Model:
         return traced
 
     def _in_numpy(self, query: Query) -> Function:
-        closed = self._traced(query).closed
         leaves = [leaf for index in query.needs for leaf in self._flat[index][0]]
         arrays = [to_numpy(leaf, jax.typeof(leaf).dtype) for leaf in leaves]
-        function = as_function(closed)
+        function = self._traced(query).in_numpy()
         return lambda context, *operands: function(context, *arrays, *operands)
 
     def _compiled(self, query: Query) -> Function:
@@ -84,7 +95,7 @@ class Model:
             if index not in self._on_device:
                 self._on_device[index] = list(map(_on_device, self._flat[index][0]))
         arrays = [leaf for index in query.needs for leaf in self._on_device[index]]
-        closed, _, jitted = self._traced(query)
+        closed, _, jitted, *_ = self._traced(query)
         if self._is_blind(query):  # Its parts have no key, but the whole of it may.
             program = self._call.also(sealed(closed, jax.tree.structure(list(closed.out_avals))))
             treedef = jax.tree.structure((program, *closed.in_avals))
@@ -117,4 +128,6 @@ def _trace(query: Query, structures: Any, types: tuple[Any, ...], _: Hashable) -
         return core.jaxpr_as_fun(closed)(*inputs)
 
     jitted = jax.jit(users_function, compiler_options=options_for(closed.jaxpr) or None)
-    return _Traced(closed, signature, jitted)
+    is_slight = query.is_seldom and operations(closed.jaxpr) <= MOST_IN_NUMPY
+    in_numpy = functools.cache(lambda: as_function(closed))
+    return _Traced(closed, signature, jitted, in_numpy, is_slight and has_rules(closed.jaxpr))

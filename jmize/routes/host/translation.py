@@ -15,10 +15,10 @@ from jax.extend import core
 
 from jmize.routes.host import arithmetic, arrangement, factorisations, subscripts
 from jmize.routes.host.rules import Expression, expression_for, to_numpy
-from jmize.tracing.jaxprs import entries
+from jmize.tracing.jaxprs import entries, equations
 
 # Importing a module of rules registers them.
-__all__ = ["Call", "arithmetic", "factorisations", "subscripts", "translate"]
+__all__ = ["Call", "arithmetic", "factorisations", "has_rules", "subscripts", "translate"]
 
 CALLS = {
     "jit": "jaxpr",
@@ -86,6 +86,11 @@ def translate(closed: Any, call_for: Callable[[Any], Call]) -> Callable[..., Seq
     lines.append(f"return [{', '.join(names[node] for node in outputs)}]")
     exec(compile("\n ".join(lines), "<jmize on the host>", "exec"), constants)
     return constants.pop("run")
+
+
+def has_rules(jaxpr: Any) -> bool:
+    """Whether NumPy can do all of a program by itself."""
+    return all(one.primitive.name in CALLS or expression_for(one) for one in equations(jaxpr))
 
 
 class _Graph:

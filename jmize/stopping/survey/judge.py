@@ -5,29 +5,28 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from jmize.curvature.conjugate import Axes, Krylov, Root
+from jmize.curvature.noise import noise_in
+from jmize.curvature.probes import MARGIN, Centre, Noise
 from jmize.problem.budget import Counts
 from jmize.problem.differences import Differences
+from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective, Point
-from jmize.stopping.survey.chart import Chart, Curvature, Root
-from jmize.stopping.survey.full import chart_fully
-from jmize.stopping.survey.noise import MARGIN, Noise, measure_noise
-from jmize.stopping.survey.partial import chart_partly
-from jmize.stopping.survey.probes import Site, Tally
-from jmize.stopping.survey.sounding import SIGNAL, WINDOW
-from jmize.stopping.survey.step import Stride, take_step
-from jmize.tracing.control import computed_once, loop
+from jmize.stopping.survey.lines import SIGNAL
+from jmize.stopping.survey.model import Model
+from jmize.stopping.survey.stages import DIRECTIONS, DONE, NOISE, Progress, Stages
+from jmize.tracing.control import computed_once, loop, when
 from jmize.tracing.devices import is_split
 from jmize.tracing.linalg import dot
-from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 
 LARGEST_FULL = 250
-"""Up to this size every direction is sounded, and the default method keeps a matrix to match."""
+"""Up to this size every direction is measured, and the default method keeps a matrix to match."""
 
 MOST_PASSES = 4
 
-ROUGHEST = 1e-3
-"""Noise of any kind is believed if it leaves f or x three digits."""
+DIGITS = 1e-3
+"""Noise of any kind is believed if it leaves f three digits."""
 
 
 class Finding(NamedTuple):
@@ -36,24 +35,23 @@ class Finding(NamedTuple):
     point: Point
     counts: Counts
     solved: Scalar
-    hazy: Scalar
-    """Whether f is so noisy that the gradient, which is sharper, could still lead much lower."""
+    slope_is_sharper: Scalar
+    """Whether f is so noisy that the gradient could still lead much lower."""
     fall: Scalar
     """How much lower `point` is than the surveyed one, or 0 if that is within the noise."""
-    crept: Scalar
+    fall_is_slight: Scalar
     """Whether that is no more than a probe alone could give, or next to none of the promise."""
-    belied: Scalar
-    """Whether the values of f disagree with the gradient by more than noise can excuse."""
+    gradient_disagrees: Scalar
+    """With the values of f, by more than noise can excuse."""
     unresolved: Scalar
     """Whether the dtype is too coarse to locate the minimum."""
     inverse: Root | None
 
 
 class _Pass(NamedTuple):
-    noise: Noise
-    number: Scalar
-    again: Scalar
-    finding: Finding
+    progress: Progress
+    level: Scalar
+    """Of the noise in the next pass, or 0 if there is to be none."""
 
 
 def survey(
@@ -68,116 +66,124 @@ def survey(
 
     Moves of a few units in the last place miss some noise: an adaptive integrator's, or that of a
     tiny x added to a large state. It shows in longer probes, as values that their slopes cannot
-    explain. The survey is then made again at that level, and must hold together there.
+    explain. The survey is then made again at that level, and must see a smooth bowl there.
 
     Under `vmap`, a lane in which the survey is not `wanted` keeps no loop going.
     """
-    x = point.x
-    site = Site(objective, point, spacing * lax.abs(x), origin, wanted)
-    full = x.size <= LARGEST_FULL and not is_split(x)
-    measured, counts = measure_noise(site, counts)
-    # Three samples can miss the noise of an f that rounding x leaves under three digits.
-    floor = measured.grain * _is_coarse(measured, lax.abs(point.f), ROUGHEST)
-    measured = measured._replace(level=lax.max(measured.level, floor))
-    # An exact slope is sharper than the values, and may overrule them. One made of them may not.
-    rise = 0 * measured.margin if isinstance(objective.gr, Differences) else measured.margin
+    x, noise = point.x, Noise.least(point.f, objective.eps)
+    centre = Centre(objective, point, spacing * lax.abs(x))
+    stages = Stages(centre, origin)
+    basis = (Axes if x.size <= LARGEST_FULL and not is_split(x) else Krylov).first(centre)
+    if isinstance(objective.gr, Differences):  # They are made of values, so cannot check them.
+        level, counts = when(
+            wanted & centre.affords(counts),
+            lambda known: noise_in(objective, point, known[1]),
+            (noise.level, counts),
+        )
+        noise = noise._replace(level=level)
 
     def make_pass(last: _Pass) -> _Pass:
-        tally = Tally(last.finding.counts, point)
-        curvature, tally = (chart_fully if full else chart_partly)(site, last.noise, tally)
-        complete = site.affords(tally.counts)
-        stride = take_step(site, last.noise, curvature.chart, tally, rise)
-        return _weighed(site, last, curvature, stride, complete)
+        now, passes = last.progress, last.progress.passes + 1
+        now = now._replace(
+            stage=jnp.where(passes > 0, DIRECTIONS, NOISE),
+            lines=jnp.int32(0),
+            passes=passes,
+            noise=now.noise._replace(level=last.level),
+            model=Model.first(centre, now.model.basis.afresh(centre)),
+        )
+        now = stages.run(now)
+        level = _Evidence.of(centre, now).higher_noise
+        goes_on = (now.stage == DONE) & (passes + 1 < MOST_PASSES)
+        return _Pass(now, jnp.where(goes_on, level, 0))
 
-    blank = Root(jnp.zeros((x.size, x.size), x.dtype), x != x) if full else None
-    nothing = Finding(
-        point, counts, False, False, jnp.zeros_like(point.f), False, False, False, blank
-    )
-    first = _Pass(measured, jnp.int32(0), True, nothing)
-    found = loop(lambda last: last.again, make_pass, first).finding
-    if not isinstance(objective.gr, Differences):
-        return found
-    # Slopes from values with under three digits cannot follow a valley, unless f is all noise.
-    f, slope = lax.abs(point.f), dot(lax.abs(site.g), site.grain)
-    vanished = f <= measured.margin + measured.grain + MARGIN * slope
-    coarse = (measured.level > ROUGHEST * f) & ~vanished
-    return found._replace(solved=found.solved & ~coarse, unresolved=found.unresolved | coarse)
+    zero, model = jnp.int32(0), Model.first(centre, basis)
+    first = Progress(zero, zero, zero - 1, noise, model, 0 * point.f, point, counts)
+    last = loop(lambda last: wanted & (last.level > 0), make_pass, _Pass(first, noise.level))
+    return _finding(centre, last.progress, last.progress.passes > 0)
 
 
-def _weighed(
-    site: Site, last: _Pass, curvature: Curvature, stride: Stride, complete: Scalar
-) -> _Pass:
-    """What a pass has found, and whether to make another at a higher level of noise."""
-    objective, f, (chart, extent, inverse) = site.objective, site.point.f, curvature
-    noise, margin, raised = last.noise, last.noise.margin, last.number > 0
-    fall = f - stride.tally.lowest.f
-    # With no whole Hessian, there is no telling a real gain from one in the last places of x.
-    fell = ~stride.polishing & (fall > (margin + noise.grain if inverse is None else margin))
+class _Evidence(NamedTuple):
+    fall: Scalar
+    extent: Scalar
+    """x.H x: what the whole of x is worth in the units of f."""
+    fell: Scalar
+    settled: Scalar
+    """Whether the model promises no more than the noise."""
+    disagrees: Scalar
+    """Whether values and slopes disagree by enough to matter."""
+    rough: Scalar
+    """Whether f is too noisy to be believed without a smooth bowl, and shows none."""
+    higher_noise: Scalar
+    """The level at which to try again, or 0."""
 
-    # Rounding, or the error in a user's gradient, must leave half the digits of f or of x.
-    tolerable = objective.eps**0.5 * lax.abs(f) + objective.eps * extent
-    unresolved = _is_unresolved(noise, chart, lax.abs(f), tolerable)
-    if not objective.has_given_gradient:
-        tolerable = ROUGHEST * lax.abs(f) + ROUGHEST**2 * extent
-    if isinstance(objective.gr, Differences):
-        # Values too coarse to show a slope prove nothing, unless they have come down to 0.
-        unresolved |= (noise.level > tolerable) & (f != 0)
-        # In a narrow valley the error of the differences would itself pass for more noise.
-        tolerable = ROUGHEST * lax.abs(f) + ROUGHEST**4 * extent + MARGIN * noise.grain
+    @classmethod
+    def of(cls, centre: Centre, now: Progress) -> "_Evidence":
+        objective, (x, f, _, _), noise, model = centre.objective, centre.point, now.noise, now.model
+        fall, extent, size = f - now.lowest.f, model.basis.energy(x), lax.abs(f)
+        # With no whole Hessian, there is no telling a real gain from one in the last places of x.
+        fell = fall > noise.margin + noise.grain * isinstance(model.basis, Krylov)
+        # A step that promises up to twice the margin may gain less than the margin.
+        settled = model.gain <= 2 * noise.margin + noise.grain
+        # A norm or an absolute value has no curvature to go by, but 0 is as low as it gets.
+        from_moving_x = MARGIN * dot(lax.abs(centre.g), centre.spacing)
+        vanished = (f > 0) & (f <= lax.max(from_moving_x, noise.level / MARGIN * (now.passes == 0)))
+        underflow = Noise.least(0 * f, 0).margin
+        if isinstance(objective, LeastSquares) or isinstance(objective.gr, Differences):
+            vanished |= (f >= 0) & (f <= noise.grain / MARGIN + underflow)
+        settled |= vanished
 
-    doubted = (chart.excess > margin) & (not objective.has_exact_gradient)
-    # A curved valley belies the slopes of a long step too. Only noise hides a smooth bowl.
-    slight = ROUGHEST * lax.abs(f) if objective.has_exact_gradient else tolerable
-    walled = raised & chart.marks.crooked
-    # A step that promises up to twice the margin may gain less than the margin.
-    settled = (chart.gain <= 2 * margin + noise.grain) & ~doubted & ~walled
-    # A norm or an absolute value has no curvature to go by, but 0 is as low as it gets.
-    vanished = (f > 0) & (f <= MARGIN * dot(lax.abs(site.g), site.grain))
-    settled |= vanished
+        from_rounding_x = lax.sqrt(noise.grain) * lax.sqrt(size + noise.grain)
+        is_sharp = model.gain <= DIGITS * size + noise.grain / MARGIN
+        usual = DIGITS * size + from_rounding_x * is_sharp + underflow
+        rough = ((noise.level > usual) | (now.passes > 0)) & model.crooked & ~vanished
 
-    excess = lax.max(chart.excess, stride.excess)
-    gained = fell & (fall > chart.gain / SIGNAL) & (stride.explained | (fall > tolerable))
-    rough = ~gained & (doubted | ((fell | ~settled) & (excess > noise.level)))
-    rough |= (doubted & objective.has_given_gradient) | (
-        (raised | (margin > slight)) & ~fell & ~settled
-    )
-    level = lax.max(excess, WINDOW * noise.level)
-    credible = MARGIN * level <= tolerable
-    if objective.has_exact_gradient:
-        # Such a gradient is never wrong, so all of f may be noise, if it hides a smooth bowl.
-        level = lax.min(level, MARGIN * (lax.abs(f) + chart.gain))
-        credible = level > noise.level
-    again = computed_once(rough & credible & (last.number + 1 < MOST_PASSES))
-
-    finding = Finding(
-        stride.tally.lowest,
-        stride.tally.counts,
-        solved=computed_once(settled & complete & ~fell & ~unresolved),
-        hazy=~vanished & (chart.gain > noise.grain + objective.eps**0.5 * lax.abs(f)),
-        fall=fall * fell,
-        crept=fall <= lax.max(WINDOW * SIGNAL * noise.level, chart.gain / SIGNAL),
-        belied=rough & ~again & (doubted | ~fell),
-        unresolved=unresolved,
-        inverse=inverse,
-    )
-    # If the discord was no noise after all, an earlier pass's fall is real.
-    earlier = last.finding._replace(counts=finding.counts, belied=finding.belied)
-    finding = select(~finding.solved & ~fell & (earlier.fall > 0), earlier, finding)
-    return _Pass(noise._replace(level=level), last.number + 1, again & complete, finding)
+        doubted = (model.unexplained > 0) & ~vanished & ~objective.has_exact_gradient
+        unexplained = lax.max(now.unexplained, model.unexplained)
+        believable = DIGITS * size + DIGITS**2 * extent
+        if objective.has_given_gradient:
+            believable = objective.eps**0.5 * size + objective.eps * extent
+        is_real = centre.probe(now.lowest).unexplained <= 0
+        is_real |= fall > lax.max(believable, model.gain / MARGIN**2)
+        gained = fell & is_real & (fall > model.gain / SIGNAL)
+        disagrees = ~gained & (doubted | ((fell | ~settled) & (unexplained > noise.level)))
+        disagrees |= doubted & objective.has_given_gradient
+        level = lax.max(unexplained, noise.margin)
+        # All of f may be noise, if the bowl that shows through it is the one that autodiff gave.
+        believed = (objective.has_exact_gradient & centre.has_products) | (
+            MARGIN * level <= believable
+        )
+        level = jnp.where((disagrees | (rough & ~fell)) & believed, level, 0)
+        return cls(fall, extent, fell, settled, disagrees, rough, level)
 
 
-def _is_coarse(noise: Noise, size: Scalar, share: float = ROUGHEST / WINDOW**2) -> Scalar:
-    """Whether rounding x costs over this `share` of an f of this `size` that has not vanished."""
-    return (WINDOW * noise.grain < size) & (share * size < noise.grain)
-
-
-def _is_unresolved(noise: Noise, chart: Chart, size: Scalar, tolerable: Scalar) -> Scalar:
-    """Whether rounding x costs more than is `tolerable`, or may hide a direction."""
+def _finding(centre: Centre, now: Progress, was_raised: Scalar) -> Finding:
+    objective, size, noise, model = centre.objective, lax.abs(centre.point.f), now.noise, now.model
+    evidence, eps = _Evidence.of(centre, now), centre.objective.eps
     # Rounding moves x by about a tenth as much as the probes of the noise did.
-    cost = noise.grain / WINDOW**2 - jnp.finfo(tolerable.dtype).tiny
-    # A coarse f needs probes so long that they measure a curved valley's walls, not its floor.
-    # They then understate the gain, so that has to be slight beside f as well as beside the noise.
-    slight = lax.max(noise.grain, chart.gain) <= ROUGHEST / WINDOW * size
-    curved = _is_coarse(noise, size) & chart.marks.bent & ~slight
+    cost = noise.grain / MARGIN**2 - jnp.finfo(size.dtype).tiny
+    unresolved = cost > eps**0.5 * size + eps * evidence.extent
     # One lost direction is a redundancy. After a faint one, it is just the next in the series.
-    return (cost > tolerable) | curved | (chart.marks.faint & chart.marks.lost)
+    unresolved |= model.lost & model.faint
+    if isinstance(objective.gr, Differences):
+        slope = dot(lax.abs(centre.g), centre.spacing)
+        vanished = size <= noise.margin + noise.grain + MARGIN * slope
+        unresolved |= (noise.level > DIGITS * size) & ~vanished
+    solved = (now.stage == DONE) & evidence.settled & ~evidence.fell & ~evidence.disagrees
+    solved = computed_once(solved & ~unresolved & ~evidence.rough)
+    # Even a fall within the noise is a step along a curved valley, if more is promised.
+    fall = jnp.where(evidence.fell | ~evidence.settled | (was_raised & ~solved), evidence.fall, 0)
+    is_sharper = (model.gain > noise.grain + eps**0.5 * size) & (model.gain <= 2 * noise.margin)
+    # A gain that twice the digits would not show is not worth following.
+    drifts = model.drifts & (model.gain > eps * noise.level)
+    is_sharper |= drifts & jnp.any(now.lowest.x != centre.point.x)
+    return Finding(
+        now.lowest,
+        now.counts,
+        solved,
+        slope_is_sharper=is_sharper & ~was_raised,
+        fall=fall,
+        fall_is_slight=fall <= lax.max(MARGIN * SIGNAL * noise.level, model.gain / SIGNAL),
+        gradient_disagrees=evidence.disagrees,
+        unresolved=unresolved,
+        inverse=model.basis.inverse,
+    )

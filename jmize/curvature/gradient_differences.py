@@ -10,10 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from jmize.curvature.dense import ACCURACY, Measure
 from jmize.problem.box import Box
 from jmize.problem.differences import Axis, Differences
-from jmize.solve.curvature import ACCURACY
-from jmize.solve.curvature.dense import Measure
 from jmize.tracing.control import loop
 from jmize.tracing.devices import typed_together
 from jmize.tracing.linalg import dot, epsilon, norm_inf

@@ -6,14 +6,14 @@ noise, and no further. The pair of values that shows this also gives the slope.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
+from jmize.curvature.noise import NOISE_EVALUATIONS, noise_near
 from jmize.problem.box import Box
 from jmize.problem.differences import EVALUATIONS, Axis, Differences, Parabola, richardson
-from jmize.problem.noise import NOISE_EVALUATIONS, noise_near
 from jmize.tracing.control import loop
 from jmize.tracing.devices import typed_together
 from jmize.tracing.linalg import norm_inf
@@ -122,6 +122,8 @@ def _terms(x: Array, f: Scalar, g: Array) -> Scalar:
 class MeasuredDifferences(Differences):
     """A rule that finds its own steps at each point, and so spends more than the least at some."""
 
+    is_measured: ClassVar[bool] = True
+
     sloped: bool = static(default=False)
     """Whether the slopes matter where they are far from 0 and f is not, as a constraint's do. A
     first pass then finds the size of the terms in f, which takes the place of f's own."""
@@ -136,7 +138,6 @@ class MeasuredDifferences(Differences):
     def counted(
         self, value: Value, x: Array, f: Array, box: Box | None, eps: float, spare: Scalar
     ) -> tuple[Array, Scalar]:
-        """The gradient, and the evaluations made: at most `spare` more than the least."""
         box = box or Box.everywhere(x)
         noise, spent = noise_near(value, x, f, box, eps, spare)
         spare -= spent - NOISE_EVALUATIONS

@@ -15,14 +15,14 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
+from jmize.derivatives.constrained_response import respond_with_constraints
+from jmize.derivatives.response import Family, respond
 from jmize.loop.iteration import put_away
 from jmize.loop.state import Result, Run
 from jmize.problem.box import Box
 from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.problem.objective import Objective, Point
 from jmize.routes.dispatch import Job
-from jmize.solve.constrained_response import respond_with_constraints
-from jmize.solve.response import Family, respond
 from jmize.stopping.status import is_success
 from jmize.tracing.infinities import capped
 from jmize.tracing.pytree import replace

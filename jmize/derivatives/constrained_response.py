@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jmize.curvature.noise import scatter
+from jmize.curvature.saddle import DenseSaddle, IterativeSaddle, is_near
+from jmize.derivatives.response import Family
 from jmize.problem.box import Box
 from jmize.problem.constraints import ConstrainedPoint, Constraints
-from jmize.problem.noise import scatter
 from jmize.problem.objective import Point
-from jmize.solve.curvature.saddle import DenseSaddle, IterativeSaddle, is_near
-from jmize.solve.response import Family
 from jmize.tracing.linalg import norm
 from jmize.tracing.modes import runnable
 from jmize.tracing.tangents import pushforward

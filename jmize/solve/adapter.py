@@ -1,35 +1,21 @@
-"""A user's functions of a pytree, checked and turned into an `Objective` of one flat vector."""
+"""A user's function of a pytree as a program of one flat vector, with its result checked."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.checks.validation import choose
 from jmize.problem.arguments import Arguments
-from jmize.problem.constraints import Constraints
-from jmize.problem.differences import EVALUATIONS, Differences
-from jmize.problem.host import HostFunction, in_role, returning, runs_on_host
+from jmize.problem.host import runs_on_host
 from jmize.problem.layout import Layout, is_array
-from jmize.problem.least_squares import LeastSquares
-from jmize.problem.objective import Objective
-from jmize.problem.squares import Squared, Squares, is_squares
-from jmize.problem.steps import MeasuredDifferences
+from jmize.problem.squares import Squared, Squares
 from jmize.problem.tables import numbers_of
-from jmize.tracing.devices import vector_type
 from jmize.tracing.indices import check_indices
 from jmize.tracing.opaque import HostProgram, UserData
-from jmize.tracing.pytree import replace, strongly_typed
+from jmize.tracing.pytree import strongly_typed
 from jmize.tracing.staging import Program, stage
-from jmize.tracing.types import Array, PyTree
-
-Function = Callable[..., Any]
-
-FORWARD_GRADIENT = 32
-"""Up to so many parameters, a gradient in forward mode is affordable."""
+from jmize.tracing.types import Array, Function, PyTree
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
@@ -39,114 +25,7 @@ _UNTRACEABLE = (
 )
 
 
-@dataclasses.dataclass(frozen=True)
-class Functions:
-    """The objective and its derivatives as the user wrote them: each takes `(par, *args)`."""
-
-    fn: Function | None
-    gr: Function | Differences | str | None = None
-    fg: Function | None = None
-    hs: Function | None = None
-    hi: Function | None = None
-    hvp: Function | None = None
-    has_aux: bool = False
-    maximize: bool = False
-    eq: Function | None = None
-    ineq: Function | None = None
-
-    def __post_init__(self) -> None:
-        if self.fn is None and self.fg is None:
-            raise TypeError("fn must be a function, unless fg is given; got None.")
-        for name in ("fn", "gr", "fg", "hs", "hi", "hvp", "eq", "ineq"):
-            value = getattr(self, name)
-            is_rule = name == "gr" and isinstance(value, str | Differences)
-            if not (value is None or callable(value) or is_rule):
-                raise TypeError(f"{name} must be a function; got {value!r}.")
-            object.__setattr__(self, name, in_role(name, value))
-        if isinstance(self.fn, Squares):
-            object.__setattr__(self, "fn", dataclasses.replace(self.fn, has_aux=self.has_aux))
-        gr = self.gr
-        if gr is None and self.fg is None and isinstance(self.fn, HostFunction):
-            gr = "central" if self.fn.gr is None else self.fn.gradient
-        if isinstance(gr, str):
-            rule = choose("gr rule", gr, ["jvp", *EVALUATIONS])
-            gr = rule if rule == "jvp" else MeasuredDifferences(rule, sloped=self.is_constrained)
-        if isinstance(gr, str | Differences) and self.fg is not None:
-            raise ValueError(f"gr={self.gr!r} names a rule, but fg already gives the gradient.")
-        object.__setattr__(self, "gr", gr)
-
-    @property
-    def is_least_squares(self) -> bool:
-        """Whether the objective is a sum of squares that is to be made small."""
-        return is_squares(self.fn) and not self.maximize
-
-    @property
-    def is_constrained(self) -> bool:
-        """Whether `eq` or `ineq` is given."""
-        return self.eq is not None or self.ineq is not None
-
-    def with_shapes(
-        self, sampled: Callable[[str, HostFunction], PyTree], dtype: Any
-    ) -> "Functions":
-        """With the shapes of the constraints that run on the host, which JAX cannot find out."""
-        shaped: dict[str, Any] = {
-            name: returning(function, _constraint_values(name, sampled(name, function), dtype, np))
-            for name in ("eq", "ineq")
-            if isinstance(function := getattr(self, name), HostFunction)
-        }
-        return replace(self, **shaped)
-
-    @property
-    def on_host(self) -> bool:
-        """Whether every function runs on the host."""
-        functions = (self.fn, self.gr, self.fg, self.hs, self.hi, self.hvp, self.eq, self.ineq)
-        return all(map(runs_on_host, filter(callable, functions)))
-
-    def objective(
-        self,
-        layout: Layout,
-        carried: list[Any],
-        args: tuple[Any, ...],
-        leaves: Any = (),
-        order: int = 2,
-    ) -> Objective:
-        """Trace each function once. Its `data` is `(carried, the arrays in args)`.
-
-        `leaves` is the vector or its pieces, in case their types say how they lie across devices.
-        `order` is that of the highest derivative that will be asked for.
-        """
-        arguments = Arguments(args, on_host=self.on_host)
-        door = _Door(layout, carried, arguments, self.has_aux, self.maximize)
-        door.vector = vector_type(layout.vector, () if layout.gathers else leaves, door.data)
-        staged = {
-            name: door.stage(name, function)
-            for name in ("fn", "gr", "fg", "hs", "hi", "hvp")
-            if callable(function := getattr(self, name))
-        }
-        parts: dict[str, Any] = {"fn": None, "gr": self.gr, **staged}
-        sides = [
-            door.stage(name, f) if (f := getattr(self, name)) else None for name in ("eq", "ineq")
-        ]
-        kind = Objective
-        if self.is_least_squares:
-            kind, parts = LeastSquares, parts | self._for_squares(door, staged["fn"])
-        objective = kind(**parts, data=door.data, size=layout.size, eps=door.eps)
-        objective = objective.with_derivatives(order, door.vector)
-        if not self.is_constrained:
-            return objective
-        constraints = Constraints.staged(sides[0], sides[1], objective, door.vector, order)
-        return replace(objective, constraints=constraints)
-
-    def _for_squares(self, door: "_Door", program: Program) -> dict[str, Any]:
-        if isinstance(self.fn, HostFunction):
-            return {"spans": door.stage("spans", self.fn.fn.spans)}  # type: ignore[attr-defined]
-        assert isinstance(self.fn, Squares)
-        is_cheap = door.layout.size <= FORWARD_GRADIENT and not program.has_rules
-        forward = self.fn.masks and is_cheap and self.gr is None and self.fg is None
-        return {"rows": door.rows, "gr": "jvp"} if forward else {"rows": door.rows}
-
-
-class _Door:
+class Adapter:
     """Translates each call from vectors to the user's trees, and its result back."""
 
     def __init__(
@@ -158,6 +37,7 @@ class _Door:
         self.args, self.data = args, (carried, UserData(args.arrays))
 
     def stage(self, name: str, function: Function) -> Program:
+        """Trace the function that has this keyword."""
         translate, on_host = getattr(self, f"_from_{name}"), runs_on_host(function)
         if name == "fn" and isinstance(function, Squares):
             function, translate = function.squared, self._from_squares
@@ -229,7 +109,7 @@ class _Door:
         for leaf in jax.tree.leaves(result):
             if is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating):
                 self.eps = max(self.eps, float(jnp.finfo(leaf.dtype).eps))
-        return _constraint_values(name, result, self.layout.dtype, jnp)
+        return constraint_values(name, result, self.layout.dtype, jnp)
 
     def _from_ineq(self, result: Any) -> PyTree:
         return self._from_eq(result, "ineq")
@@ -277,7 +157,9 @@ class _Door:
         )
 
 
-def _constraint_values(name: str, result: Any, dtype: Any, xp: Any) -> PyTree:
+def constraint_values(name: str, result: Any, dtype: Any, xp: Any) -> PyTree:
+    """What `eq` or `ineq` returned, as arrays of the module `xp`."""
+
     def convert(leaf: Any) -> Any:
         leaf = numbers_of(leaf)
         kind = xp.asarray(leaf).dtype if is_array(leaf) or isinstance(leaf, int | float) else None

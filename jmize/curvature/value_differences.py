@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from jmize.curvature.dense import STRETCHES, Measure
+from jmize.curvature.noise import noise_near
+from jmize.curvature.steps import MOST_TRIES, Aim, Value, find_step, size_along
 from jmize.problem.box import Box
 from jmize.problem.differences import Axis
-from jmize.problem.noise import noise_near
-from jmize.problem.steps import MOST_TRIES, Aim, Value, find_step, size_along
-from jmize.solve.curvature.dense import STRETCHES, Measure
 from jmize.tracing.control import loop
 from jmize.tracing.linalg import norm_inf
 from jmize.tracing.pytree import select

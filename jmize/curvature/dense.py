@@ -11,8 +11,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.directions.newton import equilibration, restricted
-from jmize.solve.curvature import ACCURACY, flat_below
 from jmize.tracing.devices import typed_together
 from jmize.tracing.linalg import dot, epsilon, norm
 from jmize.tracing.pytree import select
@@ -20,6 +18,9 @@ from jmize.tracing.types import Array, Scalar
 
 Measure = Callable[[Array, Scalar], Array]
 """H v for each row v, by arithmetic that a `stretch` near 1 changes. More columns may follow."""
+
+ACCURACY = 1e-2
+"""A solve whose relative error may exceed this, with the parameters equilibrated, gives NaN."""
 
 STRETCHES = (1.0, 1.0, 0.7312, 1.1734, 0.8931)
 """One for each pass. No ratio between the last four is a power of 2."""
@@ -29,6 +30,26 @@ SAFETY = 3
 
 GAP = 1e4
 """A direction is called flat only if every other is this far above the level of flatness."""
+
+
+def flat_below(eps: float) -> float:
+    """The curvature, relative to the greatest, that rounding alone leaves in a flat direction.
+
+    A direction that is eps away from a flat one has a curvature of eps². That rounding may leave
+    as much as eps is allowed for in float64 only: in float32, real problems are that soft.
+    """
+    return max((8 * eps) ** 2, 16 * 2.0**-52)
+
+
+def equilibration(matrix: Array) -> Array:
+    """The roots of the diagonal's magnitudes; for a zero, that of the largest entry, or 1."""
+    diagonal, largest = jnp.abs(jnp.diag(matrix)), jnp.max(jnp.abs(matrix), initial=0)
+    return jnp.sqrt(jnp.where(diagonal > 0, diagonal, jnp.where(largest > 0, largest, 1)))
+
+
+def restricted(matrix: Array, free: Array) -> Array:
+    """The matrix with the identity's rows and columns in place of those that are not `free`."""
+    return jnp.where(free[:, None] & free, matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
 class _Axes(NamedTuple):

@@ -8,6 +8,8 @@ import numpy as np
 from jax import lax
 
 from jmize.problem.box import Box
+from jmize.problem.budget import Counts
+from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import loop
 from jmize.tracing.types import Array, Scalar
 
@@ -56,6 +58,19 @@ def noise_near(
     return jnp.where(
         lax.is_finite(left), jnp.maximum(left, least), least
     ), NOISE_EVALUATIONS + extra
+
+
+def noise_in(objective: Objective, point: Point, counts: Counts) -> tuple[Scalar, Counts]:
+    """`noise_near` a point of an objective, within its box and its budget."""
+    spare = objective.spare(counts.plus(Counts(NOISE_EVALUATIONS)))
+    box = objective.box or Box.everywhere(point.x)
+    level, spent = noise_near(objective.f, point.x, point.f, box, objective.eps, spare)
+    return level, counts.plus(objective.price(f=True).times(spent))
+
+
+def rounding_noise(f: Scalar, eps: float) -> Scalar:
+    """A change in `f` that may be rounding. Objectives cancel terms, so it is well above eps."""
+    return eps**0.75 * lax.abs(f)
 
 
 def scatter(like: Array, seed: Scalar) -> Array:

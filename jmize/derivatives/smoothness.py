@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from jmize.curvature.dense import DenseHessian
+from jmize.curvature.iterative import IterativeHessian
 from jmize.problem.box import Box
-from jmize.solve.curvature.dense import DenseHessian
-from jmize.solve.curvature.iterative import IterativeHessian
 from jmize.tracing.control import loop
 from jmize.tracing.devices import typed_together
 from jmize.tracing.linalg import dot, epsilon, norm_inf

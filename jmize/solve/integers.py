@@ -12,8 +12,8 @@ from jax.extend import core
 
 from jmize.checks.validation import warn
 from jmize.problem.arguments import Arguments
-from jmize.problem.functions import Functions
 from jmize.problem.layout import Layout
+from jmize.solve.functions import Functions
 from jmize.tracing.types import PyTree
 
 

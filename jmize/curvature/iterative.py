@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.directions import linear_cg
-from jmize.solve.curvature import ACCURACY, flat_below
+from jmize.curvature import linear_cg
+from jmize.curvature.dense import ACCURACY, flat_below
 from jmize.tracing.devices import typed_together
 from jmize.tracing.linalg import dot, epsilon, norm, norm_inf
 from jmize.tracing.types import Array, Scalar

@@ -9,12 +9,13 @@ from jax import lax
 from jax.experimental.ode import odeint
 
 import jmize
-from jmize.problem.functions import Functions
+from jmize.curvature.products import hessian_matrix, second_mode
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Point
+from jmize.solve.functions import Functions
 from jmize.tracing.modes import Mode
+from tests.derivatives.test_right_or_nan import accepted
 from tests.problems import Compilations, approx
-from tests.solve.test_right_or_nan import accepted
 
 
 @jax.custom_vjp
@@ -57,8 +58,8 @@ def test_the_first_mode_that_works_is_chosen(mode):
         Functions(fn).objective(Layout.of(x), [], ()),
         np.e * np.array([[4, 2], [2, 0.25]]),
     )
-    assert objective.second_mode(x) is mode
-    np.testing.assert_allclose(jax.jit(objective.hessian)(Point(x)), want, rtol=1e-6)
+    assert second_mode(objective, x) is mode
+    np.testing.assert_allclose(jax.jit(hessian_matrix)(objective, Point(x)), want, rtol=1e-6)
     np.testing.assert_allclose(jmize.hessian(fn, x), want, rtol=1e-8)
 
 

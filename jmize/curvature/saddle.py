@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.solve.curvature import ACCURACY
-from jmize.solve.curvature.iterative import ROUNDS, IterativeHessian
+from jmize.curvature.dense import ACCURACY
+from jmize.curvature.iterative import ROUNDS, IterativeHessian
 from jmize.tracing.linalg import dot, epsilon, norm, norm_inf, row_norms
-from jmize.tracing.modes import can_map
+from jmize.tracing.modes import map_rows
 from jmize.tracing.types import Array, Scalar
 
 Map = Callable[[Array], Array]
@@ -30,8 +29,7 @@ class DenseSaddle(NamedTuple):
     @classmethod
     def of(cls, product: Map, like: Array) -> "DenseSaddle":
         """From its product with each axis."""
-        axes = jnp.eye(like.size, dtype=like.dtype)
-        matrix = jax.vmap(product)(axes) if can_map(product, axes) else lax.map(product, axes)
+        matrix = map_rows(product, jnp.eye(like.size, dtype=like.dtype))
 
         def balance(_: Scalar, scale: Array) -> Array:
             lengths = row_norms(matrix / scale[:, None] / scale)

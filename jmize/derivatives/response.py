@@ -8,15 +8,16 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.checks.validation import check_dense
+from jmize.curvature.dense import DenseHessian
+from jmize.curvature.gradient_differences import by_differences
+from jmize.curvature.iterative import IterativeHessian
+from jmize.curvature.products import product_by
+from jmize.derivatives.smoothness import Vicinity
 from jmize.problem.box import Box
 from jmize.problem.objective import Objective, Point
-from jmize.solve.curvature.dense import DenseHessian
-from jmize.solve.curvature.differenced import by_differences
-from jmize.solve.curvature.iterative import IterativeHessian
-from jmize.solve.curvature.smoothness import Vicinity
 from jmize.tracing.devices import is_split
 from jmize.tracing.linalg import dot
-from jmize.tracing.modes import Mode, can_map, first_mode
+from jmize.tracing.modes import Mode, first_mode, map_rows
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.tangents import as_vector, pushforward, vetted
 from jmize.tracing.types import Array, Scalar
@@ -71,9 +72,8 @@ class Family:
         """With the Hessian over the free entries, by autodiff."""
 
         def product(v: Array) -> Array:
-            return jnp.where(
-                free, self.objective.product_by(x, jnp.where(free, v, 0), self.mode), 0
-            )
+            whole = product_by(self.objective, x, jnp.where(free, v, 0), self.mode)
+            return jnp.where(free, whole, 0)
 
         return product
 
@@ -130,7 +130,7 @@ def respond(family: Family, point: Point, d_data: list[Any], d_box: Box | None) 
 
     product = still.product(point.x, free)
     if _is_small(x):
-        dense = DenseHessian.of(_by_products(product), point.x, free)
+        dense = DenseHessian.of(lambda rows, by: map_rows(product, by * rows) / by, point.x, free)
         moved = -solve(dense.solve, vetted(imbalance(held), dense.in_range))
         # In the imbalance that is left, the two changes cancel before they are rounded.
         moved -= solve(dense.solve, imbalance(held + moved))
@@ -149,16 +149,6 @@ def respond(family: Family, point: Point, d_data: list[Any], d_box: Box | None) 
 
 def _is_small(x: Array) -> bool:
     return x.size <= LARGEST_DENSE and not is_split(x)
-
-
-def _by_products(product: Map) -> Callable[[Array, Scalar], Array]:
-    def measure(rows: Array, stretch: Scalar) -> Array:
-        rows *= stretch
-        return (
-            jax.vmap(product)(rows) if can_map(product, rows) else lax.map(product, rows)
-        ) / stretch
-
-    return measure
 
 
 def _by_differences(

@@ -1,0 +1,210 @@
+"""Directions that are conjugate in the Hessian H, found one after another.
+
+Each is measured after the earlier ones have been taken out of it, so a soft one is not the small
+difference of large numbers. That is why float32 copes with condition numbers far beyond 1 / eps.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.curvature.probes import MARGIN, Centre, Probe
+from jmize.tracing.linalg import dot, norm, norm_inf
+from jmize.tracing.types import Array, Scalar
+
+MOST_DIRECTIONS = 100
+"""Of conjugate gradients."""
+
+SOFTEST = 1e-6
+"""They end once the rest of the gradient could gain nothing even at this equilibrated curvature."""
+
+SCALING_PROBES, LARGEST_RESCALING = 10, 300.0
+
+
+class Direction(NamedTuple):
+    """A step, H times that step, and their product."""
+
+    s: Array
+    y: Array
+    curvature: Scalar
+    removed: Scalar
+    """The curvature of what was taken out to make it conjugate."""
+
+
+class Root(NamedTuple):
+    """The inverse Hessian over the `known` entries, as `root.T @ root`."""
+
+    root: Array
+    known: Array
+
+
+class Axes(NamedTuple):
+    """Gram and Schmidt's process on every axis. Entries on a bound go last, so that their slopes
+    allow for the moves of the others."""
+
+    s: Array
+    y: Array
+    """Row k has unit curvature and began as axis k, or is zero."""
+    signs: Array
+    """Of the curvatures."""
+    stiffness: Array
+    """About the square root of the Hessian's diagonal, as far as it is known."""
+    waiting: Array
+    """For each axis, 0 once it is done; of the others, the highest goes next."""
+    crooked: Array
+    """The axes along whose directions f was no parabola."""
+
+    @classmethod
+    def first(cls, centre: Centre) -> "Axes":
+        """Before any is measured."""
+        (x, _, g, _), box = centre.point, centre.objective.box
+        waiting = jnp.full(x.size, 2, jnp.int32)
+        if box is not None:
+            movable = (box.lower < box.upper) & lax.is_finite(g)
+            waiting = jnp.where(movable, waiting - ((x == box.lower) | (x == box.upper)), 0)
+        square, zeros = jnp.zeros((x.size, x.size), x.dtype), jnp.zeros_like(x)
+        return cls(square, square, zeros, zeros, waiting, jnp.zeros(x.size, bool))
+
+    def afresh(self, centre: Centre) -> "Axes":
+        """To measure them all again."""
+        return self.first(centre)
+
+    @property
+    def own(self) -> Array:
+        """The entries that the next direction is the first to move."""
+        return lax.iota(jnp.int32, self.waiting.size) == lax.argmax(self.waiting, 0, jnp.int32)
+
+    def is_complete(self, residual: Array, noise: Scalar) -> Scalar:
+        """Whether no direction is left."""
+        return ~jnp.any(self.waiting > 0)
+
+    def next(self, centre: Centre, residual: Array, signal: Scalar) -> Array:
+        """A step to measure."""
+        s = jnp.where(self.own, centre.first_steps, 0)
+        return s - dot(self.signs * dot(self.y, s), self.s)
+
+    def conjugated(self, s: Array, y: Array) -> Direction:
+        """Without what the measurement shows to be left of the earlier directions."""
+        shares = self.signs * dot(self.s, y)
+        rest = s - dot(shares, self.s)
+        # Over a long probe the slopes in other entries need not be linear, so the first y is used.
+        return Direction(rest, y - dot(shares, self.y), dot(rest, y), dot(shares, shares))
+
+    def partners(self, centre: Centre, y: Array) -> Array:
+        """What to add to a step with no curvature whose product is `y`, to show a saddle."""
+        steps = -lax.sign(y) * centre.first_steps
+        return jnp.where((self.waiting > 0) & ~self.own & (centre.g * steps <= 0), steps, 0)
+
+    def including(self, s: Array, y: Array, sign: Scalar, crooked: Scalar) -> "Axes":
+        """With the next direction, at unit curvature. One with a `sign` of 0 is left out."""
+        index, own, kept = lax.argmax(self.waiting, 0, jnp.int32), self.own, sign != 0
+        s, y = jnp.where(kept, s, 0), jnp.where(kept, y, 0)
+        return Axes(
+            lax.dynamic_update_index_in_dim(self.s, s, index, 0),
+            lax.dynamic_update_index_in_dim(self.y, y, index, 0),
+            jnp.where(own, sign, self.signs),
+            lax.max(self.stiffness, lax.abs(y)),
+            jnp.where(own, 0, self.waiting),
+            self.crooked | (own & crooked),
+        )
+
+    def energy(self, v: Array) -> Scalar:
+        """v.H v, with every curvature taken as positive."""
+        along = dot(self.y, v)
+        return dot(along, along)
+
+    @property
+    def is_idle(self) -> Array:
+        """The entries whose effect, if they have any, does not begin like a parabola's."""
+        return (self.stiffness == 0) | self.crooked
+
+    @property
+    def inverse(self) -> Root | None:
+        """For a method to go on with."""
+        return Root(self.s, self.signs != 0)
+
+
+class Krylov(NamedTuple):
+    """Equilibrated conjugate gradients, in O(n) storage. Entries that the gradient presses against
+    a bound stay there."""
+
+    s: Array
+    y: Array
+    """The last direction, at unit curvature."""
+    scales: Array
+    """Steps that have about unit curvature each, or 0 for an entry that stays."""
+    left: Scalar
+    """Directions that may still be measured."""
+
+    @classmethod
+    def first(cls, centre: Centre) -> "Krylov":
+        """Until `rescaled` ends, the scales are the steps of its probes."""
+        g, spacing, zeros = centre.g, centre.spacing, jnp.zeros_like(centre.point.x)
+        free = (centre.room(-g) > spacing) | ((g == 0) & (centre.room(1) > spacing))
+        return cls(zeros, zeros, jnp.where(free, centre.first_steps, 0), jnp.int32(MOST_DIRECTIONS))
+
+    def afresh(self, centre: Centre) -> "Krylov":
+        """To measure them all again, in the same scales."""
+        return self.first(centre)._replace(scales=self.scales)
+
+    def rescaled(
+        self, centre: Centre, probe: Probe, signal: Scalar, done: Scalar
+    ) -> tuple["Krylov", Scalar]:
+        """A round of Ruiz's equilibration, with a random product in place of each row's norm
+        (Bradley and Murray 2011); and whether it was the last."""
+        steps, aim = self.scales, lax.sqrt(MARGIN * signal / self.s.size**0.5)
+        factor = aim / lax.sqrt(steps * lax.abs(probe.y) / 2)
+        factor = jnp.where(probe.finite, jnp.minimum(factor, LARGEST_RESCALING), 0)
+        factor = jnp.maximum(factor, 1 / LARGEST_RESCALING)
+        # The last few rounds average out the luck of the signs.
+        factor = jnp.where(done < SCALING_PROBES - 3, factor, lax.sqrt(factor))
+        longest = lax.min(centre.last_steps, lax.max(centre.room(1), centre.room(-1)))
+        better = jnp.where(steps > 0, jnp.clip(factor * steps, centre.spacing, longest), 0)
+        ends = jnp.all((better <= 2 * steps) & (steps <= 2 * better)) | (done + 1 >= SCALING_PROBES)
+        return self._replace(scales=better / jnp.where(ends, aim, 1)), ends
+
+    @property
+    def stiffness(self) -> Array:
+        """About the square root of the Hessian's diagonal."""
+        return jnp.where(self.scales > 0, 1 / self.scales, 0)
+
+    @property
+    def own(self) -> Array:
+        """The entries that the next direction moves."""
+        return self.scales > 0
+
+    def is_complete(self, residual: Array, noise: Scalar) -> Scalar:
+        """Whether no direction is left, or none is needed."""
+        spent = norm(self.scales * residual) <= lax.sqrt(SOFTEST * noise)
+        return (self.left == 0) | (spent & (self.left < MOST_DIRECTIONS))
+
+    def next(self, centre: Centre, residual: Array, signal: Scalar) -> Array:
+        """A step to measure. With no gradient, any will do to look for negative curvature."""
+        unit = self.scales * residual
+        unit = jnp.where(norm_inf(unit) > 0, unit / norm_inf(unit), centre.scattered(self.own, 0))
+        s = -self.scales * unit * (lax.sqrt(signal) / norm(unit))
+        return s - dot(self.y, s) * self.s
+
+    def conjugated(self, s: Array, y: Array) -> Direction:
+        """As it is, since no other directions are kept."""
+        curvature = dot(s, y)
+        return Direction(s, y, curvature, 0 * curvature)
+
+    def including(self, s: Array, y: Array, sign: Scalar, crooked: Scalar) -> "Krylov":
+        """With the next direction. Only a positive curvature lets the recurrence go on."""
+        return Krylov(s, y, self.scales, jnp.where(sign > 0, self.left - 1, 0))
+
+    def energy(self, v: Array) -> Scalar:
+        """v.H v, for the diagonal of H."""
+        return dot(self.stiffness * v, self.stiffness * v)
+
+    @property
+    def is_idle(self) -> Array:
+        """None is known to be."""
+        return jnp.zeros_like(self.own)
+
+    @property
+    def inverse(self) -> Root | None:
+        """It is not known."""
+        return None

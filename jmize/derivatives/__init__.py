@@ -1,0 +1,1 @@
+"""The derivative of a solve, by the implicit function theorem."""

@@ -1,0 +1,161 @@
+"""Searches along a line from the point under test. All the survey's evaluations are made here."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.curvature.probes import MARGIN, Centre, Noise, Probe
+from jmize.problem.budget import Counts
+from jmize.problem.objective import Point
+from jmize.tracing.control import computed_once, loop
+from jmize.tracing.pytree import select
+from jmize.tracing.types import Array, Scalar
+
+SIGNAL = MARGIN**3
+"""A probe aims to change f by this many times the noise, and may miss by the factor `MARGIN`."""
+
+CROOKED = 0.1
+"""f is no parabola if the trapezoid rule errs by this share of s.y. For x^3 it errs by a sixth."""
+
+MOST_TRIES = 24
+"""On one side. Bisection needs about 20 to find a narrow edge among all the floats."""
+
+ONCE, LEAP, FIRST_CHANGE, LOWEST = range(4)
+"""What a search is for: one evaluation, the first visible change in f, or the least f."""
+
+
+class Line(NamedTuple):
+    """A search along multiples of `d`."""
+
+    goal: Scalar
+    d: Array
+    first: Scalar
+    shortest: Scalar
+    ahead: Scalar
+    behind: Scalar
+    """The largest multiples of `d` and of `-d`."""
+    back: Scalar
+    """The signed multiple that leads back to where the run came from."""
+    aim: Scalar
+    """The change in f to look for."""
+    assumed: Scalar
+    """A curvature that ends the search even if nothing shows, as rounding would spoil the rest."""
+    blur: Scalar
+    """How the noise grows with the multiple."""
+
+    @classmethod
+    def along(cls, d: Array, goal: Scalar) -> "Line":
+        """From the whole of `d`, on its side alone."""
+        zero = jnp.zeros((), d.dtype)
+        return cls(goal, d, zero + 1, zero, zero + jnp.inf, zero, zero, zero + 1, zero, zero)
+
+
+class Search(NamedTuple):
+    """The next multiple is `sense * t`. Those outside `short` to `long` are known not to suit."""
+
+    t: Scalar
+    sense: Scalar
+    """1, then -1, and 0 when the search is over."""
+    short: Scalar
+    long: Scalar
+    tries: Scalar
+    kept: Point
+    """The first probe that suited, or else the first on the last side."""
+    suited: Scalar
+    crooked: Scalar
+    """Whether f was far from a parabola where it first changed."""
+    unexplained: Scalar
+    """The most by which a value disagreed with its slopes."""
+    lowest: Point
+    counts: Counts
+
+
+def search(centre: Centre, line: Line, noise: Noise, lowest: Point, counts: Counts) -> Search:
+    """Probe until a length suits the goal."""
+    zero = jnp.zeros_like(line.first)
+
+    def from_the_start(sense: Scalar, now: Search) -> Search:
+        sense = jnp.where((sense > 0) & ~(line.ahead > 0), -1, sense)
+        sense = jnp.where((sense < 0) & ~(line.behind > 0), 0, sense)
+        t = lax.min(line.first, select(sense > 0, line.ahead, line.behind))
+        return now._replace(t=t, sense=sense, short=zero, long=zero + jnp.inf, tries=jnp.int32(0))
+
+    def attempt(now: Search) -> Search:
+        there, counts = centre.evaluate(now.sense * now.t * line.d, now.counts)
+        probe, descends = centre.probe(there), line.goal == LOWEST
+        margin = noise.margin + line.blur * now.t
+        is_lowest = probe.finite & (there.f <= now.lowest.f) & (probe.rise < 0)
+        by_change, parabola = _by_first_change(line, now.t, probe, noise)
+        fit = select(descends, _by_fall(probe, is_lowest, noise), by_change)
+        after = _resized(line, now, fit)
+
+        fell = (line.goal == FIRST_CHANGE) & (-probe.rise > margin)
+        suits = computed_once(~(fit.short | fit.long))
+        narrow = after.long < after.short * jnp.where(descends, 2, 1 + 1 / SIGNAL)
+        blocked = ~suits & (narrow | (after.tries >= MOST_TRIES))
+        over = computed_once(suits | blocked | (after.t == now.t) | (line.goal <= LEAP))
+        # No more noise is needed to explain a step than the fall that it was to give.
+        shortfall = lax.min(probe.unexplained, lax.max(lax.abs(probe.near), -probe.rise))
+        at_change = select(fit.short, now.unexplained, probe.unexplained - line.aim / 2 - margin)
+        unexplained = select(descends, lax.max(now.unexplained, shortfall), at_change)
+        after = after._replace(
+            kept=select(~now.suited & (suits | (now.tries == 0)), there, now.kept),
+            suited=now.suited | suits,
+            crooked=now.crooked | blocked | (over & ~parabola),
+            unexplained=select(probe.finite, unexplained, now.unexplained),
+            lowest=select(is_lowest & (fell | descends), there, now.lowest),
+            counts=counts,
+        )
+        # Only a parabola vouches for the other side.
+        turns = (now.sense > 0) & ~(suits & (parabola | fell))
+        return select(over, from_the_start(jnp.where(turns, -1, 0 * now.sense), after), after)
+
+    blank = Search(zero, zero, zero, zero, 0, centre.point, False, False, zero, lowest, counts)
+    return loop(
+        lambda now: (now.sense != 0) & centre.affords(now.counts),
+        attempt,
+        from_the_start(zero + 1, blank),
+    )
+
+
+class _Fit(NamedTuple):
+    short: Scalar
+    long: Scalar
+    factor: Scalar
+    """By which a parabola says to change the length."""
+
+
+def _by_first_change(line: Line, t: Scalar, probe: Probe, noise: Noise) -> tuple[_Fit, Scalar]:
+    """Also whether f is a parabola. If it is not, its slopes say nothing of how far it has gone."""
+    error = probe.error - 2 * noise.level - line.blur * t
+    parabola = error <= CROOKED * probe.bend
+    change = select(parabola, lax.max(probe.bend, probe.rise), lax.abs(probe.rise))
+    change = lax.max(change, line.assumed * t * t)
+    short = probe.finite & (change < line.aim / MARGIN)
+    # However long a probe is, it has passed over nothing if f is a close parabola.
+    overshot = (change > MARGIN * line.aim) & (error > change / SIGNAL) & (t > line.shortest)
+    factor = jnp.where(probe.finite, lax.sqrt(line.aim) / lax.sqrt(change), 0)
+    return _Fit(short, ~probe.finite | overshot, factor), parabola
+
+
+def _by_fall(probe: Probe, is_lowest: Scalar, noise: Noise) -> _Fit:
+    invisible = (lax.abs(probe.near) <= noise.level) & (lax.abs(probe.rise) <= noise.margin)
+    short = (is_lowest & (probe.far < probe.rise / 2)) | (invisible & probe.finite)
+    vertex = probe.near / (2 * (probe.near - probe.rise))
+    shorter = jnp.where(vertex > 0, jnp.minimum(vertex, 0.5), 0)
+    return _Fit(short, ~short & ~is_lowest, jnp.where(short, jnp.inf, shorter))
+
+
+def _resized(line: Line, now: Search, fit: _Fit) -> Search:
+    """The next length: as a parabola suggests, unless a bracket says to bisect."""
+    short, long = select(fit.short, now.t, now.short), select(fit.long, now.t, now.long)
+    # Each stride is longer than the last, so that any scale is soon reached.
+    power = jnp.minimum((2 + now.tries) * jnp.where(line.goal == LOWEST, 1, 4), 60)
+    stride, back = jnp.exp2(power.astype(now.t.dtype)), now.sense * line.back
+    t = now.t * jnp.clip(fit.factor, 1 / stride, stride)
+    t = select((now.t < back) & (back < t), back, t)
+    trusted = (short < t) & (t < long) & (now.tries < 2)
+    t = select((short > 0) & (long < jnp.inf) & ~trusted, lax.sqrt(short) * lax.sqrt(long), t)
+    t = lax.min(lax.max(t, line.shortest), select(now.sense > 0, line.ahead, line.behind))
+    return now._replace(t=t, short=short, long=long, tries=now.tries + 1)

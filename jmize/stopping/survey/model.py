@@ -1,0 +1,217 @@
+"""The quadratic model of f at the point under test, built one conjugate direction at a time.
+
+The curvature along a direction is autodiff's. Where there is none, or it is not finite, the change
+in the gradient over the direction's own search stands in.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.curvature.conjugate import Axes, Krylov
+from jmize.curvature.probes import MARGIN, Centre, Noise, Probe
+from jmize.stopping.survey.lines import FIRST_CHANGE, SIGNAL, Line, Search
+from jmize.tracing.control import computed_once, loop
+from jmize.tracing.linalg import dot, epsilon, norm_inf, row_norms
+from jmize.tracing.pytree import select
+from jmize.tracing.types import Array, Scalar
+
+ULPS = 4
+"""The error of a sum, in units in the last place of its terms."""
+
+MOST_REPEATS = 3
+"""Of a direction that turns out to hold more of the earlier ones than of its own."""
+
+
+class Model(NamedTuple):
+    """The directions so far, the Newton step in them, and what casts doubt on it."""
+
+    basis: Axes | Krylov
+    step: Array
+    residual: Array
+    """The model's gradient at the end of `step`."""
+    gain: Scalar
+    """The fall in f that `step` promises: the Newton decrement g.H^-1 g / 2."""
+    again: Array | None
+    repeats: Scalar
+    """If not 0, the next direction is `again`. Only `Axes` are repeated."""
+    unexplained: Scalar
+    crooked: Scalar
+    """Both as in `Search`, for any direction."""
+    lost: Scalar
+    """Whether some curvature has cancelled altogether."""
+    faint: Scalar
+    """Whether another is so slight that it might have."""
+    drifts: Scalar
+    """Whether the step goes far along a direction in which f is all but level."""
+
+    @classmethod
+    def first(cls, centre: Centre, basis: Axes | Krylov) -> "Model":
+        """With no direction."""
+        zeros, zero = jnp.zeros_like(centre.point.x), jnp.zeros_like(centre.point.f)
+        again = zeros if isinstance(basis, Axes) else None
+        return cls(basis, zeros, centre.g, zero, again, jnp.int32(0), zero, *[False] * 4)
+
+    def is_complete(self, noise: Noise) -> Scalar:
+        """Whether every direction has been measured."""
+        return self.basis.is_complete(self.residual, noise.level)
+
+    def direction(self, centre: Centre, noise: Noise) -> Array:
+        """The next to measure, downhill."""
+        signal = SIGNAL * noise.level + MARGIN * noise.grain
+        d = self.basis.next(centre, self.residual, signal)
+        d = d if self.again is None else select(self.repeats > 0, self.again, d)
+        return jnp.where(dot(self.residual, d) > 0, -d, d)
+
+    def line(
+        self, centre: Centre, noise: Noise, origin: Array, d: Array, product: Array | None
+    ) -> Line:
+        """The search along `d`, for which `product` is H d if that is known."""
+        x, own, stiffness = centre.point.x, self.basis.own, self.basis.stiffness
+
+        def multiple(lengths: Array) -> Scalar:
+            """At which the first of the direction's own entries has gone so far."""
+            return 1 / norm_inf(jnp.where(own & (d != 0), d / lengths, 0))
+
+        diagonal = dot(stiffness * d, stiffness * d)
+        assumed, first = _least_curvature(centre, noise) * diagonal, jnp.ones_like(diagonal)
+        if product is not None:
+            exact = lax.abs(dot(d, product))
+            is_real = (exact > _rounding(d) * diagonal) & _is_normal(exact)
+            curvature = select(is_real, exact, assumed)
+            assumed = lax.min(assumed, curvature)
+            first = jnp.where(
+                curvature > 0, lax.sqrt(SIGNAL * noise.level) / lax.sqrt(curvature), 1
+            )
+        # Rounding moves a probe off its line, and the rise from that must not hide the rest.
+        astray = stiffness * lax.min(first * lax.abs(d), centre.spacing)
+        aim = SIGNAL * noise.level + MARGIN**2 * dot(astray, astray)
+        if product is not None:  # Far out on a plateau the curvature says nothing of its width.
+            far = multiple(jnp.where(x == 0, 1, lax.abs(x)))
+            first = lax.min(first * lax.sqrt(aim / (SIGNAL * noise.level)), far)
+
+        is_dense = isinstance(self.basis, Axes)
+        rooms = (centre.room(v) if is_dense else jnp.inf for v in (d, -d))
+        ahead, behind = (multiple(jnp.minimum(room, centre.last_steps)) for room in rooms)
+        back = jnp.sum(jnp.where(own, (origin - x) / d, 0)) if is_dense else 0 * first
+        shortest = multiple(MARGIN * centre.spacing) * is_dense
+        blur = ULPS * epsilon(d) * lax.sqrt(lax.abs(centre.point.f)) * lax.sqrt(diagonal)
+        first = lax.max(first, shortest)
+        return Line(FIRST_CHANGE, d, first, shortest, ahead, behind, back, aim, assumed, blur)
+
+    def including(
+        self,
+        centre: Centre,
+        noise: Noise,
+        d: Array,
+        product: Array | None,
+        found: Search,
+        probe: Probe,
+    ) -> "Model":
+        """With what the search along `d` has shown, or else ready to repeat it."""
+        basis, s, y, is_exact = self.basis, probe.s, probe.y, jnp.asarray(False)
+        if product is not None:
+            is_exact = _is_normal(dot(d, product))
+            s, y = select(is_exact, (d, product), (s, y))
+        s, y, curvature, removed = basis.conjugated(s, y)
+        diagonal = dot(basis.stiffness * s, basis.stiffness * s)
+        assumed = _least_curvature(centre, noise) * diagonal
+        size = lax.abs(curvature)
+        lost = ~(size > select(is_exact, _rounding(d) * diagonal, assumed / MARGIN))
+        size = select(lost, assumed, size)
+        measured = (is_exact | found.suited) & (size > 0) & (size < jnp.inf)
+
+        repeats, unfinished = False, self
+        if isinstance(basis, Axes):
+            # A zero on the Hessian's diagonal, beside an entry that is not zero, marks a saddle.
+            partners = jnp.where((curvature == 0) & probe.finite, basis.partners(centre, y), 0)
+            is_mixed = (measured & (removed > size)) | (norm_inf(partners) > 0)
+            repeats = computed_once(is_mixed & (self.repeats < MOST_REPEATS))
+            unfinished = self._replace(again=s + partners, repeats=self.repeats + 1)
+
+        root = lax.rsqrt(size)
+        s, y = (jnp.where(measured, root * v, 0) for v in (s, y))
+        slope, kept = dot(self.residual, s), measured & ~lost
+        length = -slope
+        if centre.objective.box is not None and isinstance(basis, Axes):
+            # An entry that would cross its bound stops there, and no later direction may move it.
+            room = jnp.sum(jnp.where(basis.own, centre.room(length * s) / lax.abs(s), 0))
+            crosses = lax.abs(length) > room
+            length = jnp.where(crosses, lax.sign(length) * room * (1 + ULPS * epsilon(s)), length)
+            kept &= ~crosses
+        gain = -length * (slope + length / 2)
+        if product is not None:  # With no curvature at the point, a slope ends in a kink.
+            kinked = (norm_inf(product) == 0) & found.suited
+            gain = lax.max(gain, jnp.where(kinked, -probe.near, 0))
+
+        foretold = dot(y, probe.s) ** 2
+        as_foretold = lax.abs(probe.bend - foretold) <= probe.bend / 2
+        crooked = found.crooked | (kept & ~as_foretold)
+        # Where f has risen, the least along the line is nearer, whatever the curvature says.
+        longest = jnp.where(kept & (probe.rise > noise.margin), lax.sqrt(foretold) / 2, jnp.inf)
+        length = jnp.clip(length, -longest, longest)
+        is_far = jnp.any(basis.own & (lax.abs(length * s) > centre.first_steps))
+        finished = Model(
+            basis.including(s, y, jnp.where(kept, lax.sign(curvature), 0), found.crooked),
+            self.step + length * s,
+            self.residual + jnp.where(lost, 0, length * y),
+            self.gain + gain,
+            self.again,
+            jnp.int32(0),
+            lax.max(self.unexplained, found.unexplained * (as_foretold | ~found.suited)),
+            self.crooked | crooked,
+            self.lost | (lost & measured),
+            self.faint | (kept & ~crooked & (size < ULPS**2 * epsilon(s) * diagonal)),
+            self.drifts | (kept & crooked & is_far & (size > epsilon(s) ** 0.5 * diagonal)),
+        )
+        return select(repeats, unfinished, finished)
+
+    def within_box(self, centre: Centre, wanted: Scalar) -> "Model":
+        """Hold each entry that later directions have taken across its bound, the worst first."""
+        x, box = centre.point.x, centre.objective.box
+        if box is None or not isinstance(self.basis, Axes):
+            return self
+
+        def overshoots(step: Array, root: Array, free: Array) -> tuple[Array, Array]:
+            """How far each entry is beyond its bound, and twice the gain that holding it costs."""
+            beyond = step - jnp.clip(step, box.lower - x, box.upper - x)
+            return beyond, jnp.where(free & (beyond != 0), (beyond / row_norms(root.T)) ** 2, 0)
+
+        def hold(state: tuple[Array, Array, Array, Scalar]) -> tuple[Array, Array, Array, Scalar]:
+            step, root, free, gain = state
+            beyond, costs = overshoots(step, root, free)
+            worst = lax.iota(jnp.int32, x.size) == lax.argmax(costs, 0, jnp.int32)
+            column = jnp.sum(jnp.where(worst, root, 0), axis=1)
+            column /= norm_inf(column)
+            moves = dot(column, root)
+            step -= moves * jnp.sum(jnp.where(worst, beyond / moves, 0))
+            root -= column[:, None] * (moves / dot(column, column))
+            return step, root, free & ~worst, gain - jnp.max(costs) / 2
+
+        is_convex = wanted & jnp.all(self.basis.signs >= 0)
+        first = self.step, self.basis.s, (self.basis.signs > 0) & is_convex, self.gain
+        step, _, _, gain = loop(lambda state: jnp.max(overshoots(*state[:3])[1]) > 0, hold, first)
+        return self._replace(step=step, gain=gain)
+
+
+def _is_normal(curvature: Scalar) -> Scalar:
+    """Whether it is finite, and has lost no digits to underflow."""
+    limits = jnp.finfo(curvature.dtype)
+    return (lax.abs(curvature) > limits.tiny / limits.eps) & lax.is_finite(curvature)
+
+
+def _rounding(like: Array) -> float:
+    """The share of the diagonal's curvature that a direction has if rounding alone moved it."""
+    return (ULPS * epsilon(like)) ** 2
+
+
+def _least_curvature(centre: Centre, noise: Noise) -> Scalar:
+    """The share of the diagonal's curvature to assume where the true one cancels, as it does
+    between redundant parameters.
+
+    An entry of the gradient is in error by about eps sqrt(|f| H_ii). With this much curvature that
+    error promises no more gain than the noise.
+    """
+    f = centre.point.f
+    return epsilon(f) ** 2 * jnp.maximum(lax.abs(f) / noise.level, ULPS**2)

@@ -1,0 +1,37 @@
+"""The verdict on the scoreboard's families, by its judge in float64."""
+
+import collections
+
+import pytest
+
+from benchmarks import scoreboard
+
+SEEDS = range(100, 106)
+QUICK = ("spectrum of 2", "non-negative, uncentred", "mixture of 3", "negative binomial")
+MAY_FAIL = ("negative binomial", "negative binomial, no overdispersion", "powers of years")
+"""Their terms cancel in float32, so that a failure is a fair verdict there."""
+
+UNEVEN = ("mixture of 8", "negative binomial, no overdispersion")
+"""The manual gives their rates, which are too near 1 for a few seeds to test."""
+
+
+def cases():
+    for name in scoreboard.FAMILIES:
+        if not name.startswith("ordinary") and name not in UNEVEN:
+            slow = [] if name in QUICK else [pytest.mark.exhaustive]
+            yield pytest.param(name, 32, marks=[pytest.mark.float32, *slow], id=f"{name}-32")
+            yield pytest.param(name, 64, marks=pytest.mark.exhaustive, id=f"{name}-64")
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("name", "bits"), list(cases()))
+def test_the_verdict_errs_in_neither_direction(name, bits):
+    trials = [scoreboard.trial(scoreboard.FAMILIES[name], seed, bits, "host") for seed in SEEDS]
+    counts = collections.Counter(outcome for outcome, _, _ in trials)
+    assert counts["false success"] == 0, trials
+    if not (bits == 32 and name in MAY_FAIL):
+        assert counts["false failure"] == 0, trials
+    if name == "separated logit":
+        assert max(res.nf for _, _, res in trials) < 5000
+    elif not (bits == 32 and name in MAY_FAIL):
+        assert counts["solved"] == len(SEEDS), trials
