@@ -21,6 +21,9 @@ from jmize.tracing import staging
 
 LARGEST = 1000
 
+SLOW = ("DMN15102LS", "DMN15103LS")
+"""Left out unless they are named. Each evaluates 33 peaks at 4,643 points, for many minutes."""
+
 
 def outcome(problem: Any) -> tuple[str, jmize.Result]:
     """Solve one problem and check the claim."""
@@ -45,7 +48,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     kinds = []
-    for name in sys.argv[1:] or cutest.unconstrained():
+    for name in sys.argv[1:] or [name for name in cutest.unconstrained() if name not in SLOW]:
         problem = cutest.load(name)
         if np.size(problem.y0) <= LARGEST:
             kind, res = outcome(problem)
