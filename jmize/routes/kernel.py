@@ -46,7 +46,7 @@ _PLAIN_GROUPS = (
     "stop_gradient pvary",
     "abs add add_any sub mul div rem neg sign max min clamp floor ceil round nextafter",
     "pow integer_pow square one_minus_square polynomial sqrt rsqrt cbrt",
-    "exp exp2 expm1 log log2 log1p logistic erf erfc erf_inv lgamma digamma",
+    "exp exp2 expm1 log log2 log1p logistic erf erfc erf_inv lgamma digamma polygamma",
     "sin cos tan sinpi cospi asin acos atan atan2 sinh cosh tanh asinh acosh atanh",
     "eq ne lt le gt ge and or not xor shift_right_arithmetic is_finite select_n",
     "convert_element_type bitcast_convert_type copy",

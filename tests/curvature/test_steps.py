@@ -14,7 +14,7 @@ WOBBLE = np.sin(37 * GRID) / 100
 OPEN = np.full(2, np.inf)
 
 
-def solve(fn, start, method=None, lower=-OPEN, upper=OPEN, max_fn=10**5, **options):
+def solve(fn, start, method=None, lower=-OPEN, upper=OPEN, max_fn=10**5, boxed=True, **options):
     seen = []
 
     def logged(x):
@@ -23,8 +23,9 @@ def solve(fn, start, method=None, lower=-OPEN, upper=OPEN, max_fn=10**5, **optio
             return fn(x.astype(float))
 
     box = {"lower": np.array(lower, float), "upper": np.array(upper, float)}
+    options |= box if boxed else {}
     res = jmize.minimize(
-        jmize.from_numpy(logged), np.array(start, float), method, max_fn=max_fn, **box, **options
+        jmize.from_numpy(logged), np.array(start, float), method, max_fn=max_fn, **options
     )
     assert len(seen) == res.nf <= max_fn
     lower, upper = (side.astype(res.par.dtype) for side in box.values())
@@ -167,7 +168,8 @@ def test_the_simplex_does_not_take_its_own_collapse_for_a_minimum():
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize(
-    "options", [{"gr": "forward"}, {"gr": "backward"}, {"gr": "richardson"}, {"method": "TN"}]
+    "options",
+    [{"gr": "forward"}, {"gr": "backward"}, {"gr": "richardson"}, {"method": "TN", "boxed": False}],
 )
 def test_every_rule_and_every_product_measures_its_steps(options):
     for fn, start, want, scale in FITS.values():
