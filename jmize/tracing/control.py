@@ -1,12 +1,12 @@
 """Loops and branches whose results need not be typed by hand."""
 
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 from jax import lax
 
 from jmize.tracing.devices import typed_together, varying_axes
-from jmize.tracing.pytree import strongly_typed, typed_like
+from jmize.tracing.pytree import select, strongly_typed, typed_like
 from jmize.tracing.types import Scalar
 
 T = TypeVar("T")
@@ -31,6 +31,21 @@ def when(condition: Scalar, change: Callable[[T], T], value: T) -> T:
 def in_place_when(condition: Scalar, change: Callable[[T], T], value: T) -> T:
     """`when` as a loop of at most one trip, which XLA lets update large buffers in place."""
     return loop(lambda both: both[0], lambda both: (False, change(both[1])), (condition, value))[1]
+
+
+def switch(index: Scalar, branches: Sequence[Callable[..., T]], *operands: Any) -> T:
+    """`lax.switch`, for branches whose results may hold Python's numbers."""
+
+    def typed(branch: Callable[..., T]) -> Callable[[], T]:
+        return lambda: typed_together(strongly_typed(branch(*operands)), operands)
+
+    first, *others = map(typed, branches)
+    if not varying_axes(index):
+        return lax.switch(index, [first, *others])
+    result = first()  # As in `when`.
+    for place, other in enumerate(others, 1):
+        result = select(index == place, other(), result)
+    return result
 
 
 def computed_once(flag: Scalar) -> Scalar:

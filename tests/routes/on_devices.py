@@ -95,6 +95,32 @@ def four_devices(axis_type, whole=True):
     print("ok")
 
 
+def every_survey_under_shard_map():
+    """Each kind of survey traces where the data differ between devices, alone and under `vmap`."""
+    mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.Auto,))
+
+    def bowl(x, a):
+        return jnp.sum(jnp.cosh(x - a))
+
+    cases = [
+        (bowl, 3, {}),
+        (bowl, 3, {"lower": 0}),
+        (bowl, 3, {"gr": "central"}),
+        (bowl, 3, {"method": "NelderMead"}),
+        (bowl, 300, {"lower": 0}),
+        (jmize.squares(lambda x, a: jnp.sinh(x - a)), 3, {}),
+    ]
+    for fn, size, options in cases:
+
+        def one(a, fn=fn, size=size, options=options):
+            return jmize.minimize(fn, jnp.zeros(size), args=(a,), **options).par
+
+        for solve in (jax.vmap(one), lambda a, one=one: one(a[0])[None]):
+            mapped = jax.shard_map(solve, mesh=mesh, in_specs=P("d"), out_specs=P("d"))
+            assert jax.eval_shape(mapped, jnp.ones(4)).shape == (4, size)
+    print("ok")
+
+
 def split_parameters():
     """Every method takes a `par` that is split over an explicit mesh, and gives it back so."""
     mesh = jax.make_mesh((4,), ("d",), axis_types=(AxisType.Explicit,))

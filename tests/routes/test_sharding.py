@@ -24,6 +24,11 @@ def test_four_devices(axis_type):
 
 
 @pytest.mark.exhaustive
+def test_every_survey_runs_under_shard_map():
+    assert run_python(f"{IMPORT}; every_survey_under_shard_map()", **FOUR_DEVICES) == "ok\n"
+
+
+@pytest.mark.exhaustive
 def test_every_method_takes_split_parameters():
     assert run_python(f"{IMPORT}; split_parameters()", **FOUR_DEVICES) == "ok\n"
 

@@ -1,7 +1,6 @@
 """The survey's stages, each of which names a line to search and is told what was found."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -14,9 +13,9 @@ from jmize.problem.differences import Differences
 from jmize.problem.objective import Point
 from jmize.stopping.survey.lines import LEAP, LOWEST, ONCE, SIGNAL, Line, Search, search
 from jmize.stopping.survey.model import Model
-from jmize.tracing.control import loop
+from jmize.tracing.control import loop, switch
 from jmize.tracing.linalg import norm_inf
-from jmize.tracing.pytree import select, strongly_typed
+from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 
 NOISE, DIRECTIONS, STEP, DONE = range(4)
@@ -63,11 +62,11 @@ class Stages(NamedTuple):
 
         def advance(now: Progress) -> Progress:
             asks = (self._ask_noise, self._ask_direction, self._ask_step)
-            asked = _switch(now.stage, asks, now)
+            asked = switch(now.stage, asks, now)
             found = search(self.centre, asked.line, now.noise, now.lowest, asked.counts)
             now = now._replace(lines=now.lines + 1, lowest=found.lowest, counts=found.counts)
             tells = (self._tell_noise, self._tell_direction, self._tell_step)
-            after = _switch(now.stage, tells, now, asked, found, self.centre.probe(found.kept))
+            after = switch(now.stage, tells, now, asked, found, self.centre.probe(found.kept))
             # A search that the budget cut short proves nothing.
             return after._replace(stage=select(found.sense == 0, after.stage, now.stage))
 
@@ -152,8 +151,3 @@ class Stages(NamedTuple):
             unexplained=jnp.where(line.goal == LOWEST, found.unexplained, 0),
             lowest=select(taken, found.kept, now.lowest),
         )
-
-
-def _switch(stage: Scalar, branches: Sequence[Callable[..., Any]], *operands: Any) -> Any:
-    """`lax.switch`, for branches whose results may hold Python's numbers."""
-    return lax.switch(stage, [lambda one=one: strongly_typed(one(*operands)) for one in branches])
