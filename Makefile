@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 CONTRACT = tests/methods/test_contract.py
 
-.PHONY: demo test test-all test-compiled lint package docs notebooks bench robustness
+.PHONY: demo test test-slow test-all test-compiled lint package docs notebooks bench robustness
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/digits.py
@@ -14,13 +14,15 @@ test: $(VENV)/.test
 	$(PYTEST) -m "not exhaustive" --unoptimised
 
 # The contract compiles every method six times over, which would take too long if optimised.
-test-all: $(VENV)/.test
-	$(PYTEST) --ignore $(CONTRACT)
-	$(PYTEST) $(CONTRACT) --unoptimised
+test-slow: $(VENV)/.test
+	$(PYTEST) -m exhaustive --ignore $(CONTRACT)
+	$(PYTEST) -m exhaustive $(CONTRACT) --unoptimised
 
-# The tests of the verdict again, with every solve compiled.
+# The quick tests of the verdict again, with every solve compiled by XLA's defaults.
 test-compiled: $(VENV)/.test
-	$(PYTEST) --compiled tests/stopping tests/constrained/test_verdicts.py
+	$(PYTEST) -m "not exhaustive" --compiled tests/stopping tests/constrained/test_verdicts.py
+
+test-all: test test-slow test-compiled
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

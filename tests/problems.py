@@ -30,7 +30,7 @@ def by_id(cases, quick_every=1):
 
 
 def table(names, *quick):
-    """Parameters of which `make test` runs the `quick` ones, and `make test-all` the rest too."""
+    """Parameters of which `make test` runs the `quick` ones, and `make test-slow` the rest."""
     return [pytest.param(n, marks=() if n in quick else pytest.mark.exhaustive) for n in names]
 
 
