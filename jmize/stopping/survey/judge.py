@@ -133,9 +133,11 @@ class _Evidence(NamedTuple):
         settled |= vanished
 
         from_rounding_x = lax.sqrt(noise.grain) * lax.sqrt(size + noise.grain)
-        is_sharp = model.gain <= DIGITS * size + noise.grain / MARGIN
-        usual = DIGITS * size + from_rounding_x * is_sharp + underflow
-        rough = ((noise.level > usual) | (now.passes > 0)) & model.crooked & ~vanished
+        usual = DIGITS * size + underflow
+        # Neither the noise nor a promise that it excuses may reach the digits that are believed.
+        noisy = noise.level > usual + from_rounding_x
+        noisy |= settled & (model.gain > usual + noise.grain / MARGIN)
+        rough = (noisy | (now.passes > 0)) & model.crooked & ~vanished
 
         doubted = (model.unexplained > 0) & ~vanished & ~objective.has_exact_gradient
         unexplained = lax.max(now.unexplained, model.unexplained)
