@@ -2,6 +2,7 @@
 
 import collections
 
+import numpy as np
 import pytest
 
 from benchmarks import scoreboard
@@ -35,3 +36,21 @@ def test_the_verdict_errs_in_neither_direction(name, bits):
         assert max(res.nf for _, _, res in trials) < 5000
     elif not (bits == 32 and name in MAY_FAIL):
         assert counts["solved"] == len(SEEDS), trials
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("name", "seed"), [("Lennard-Jones cluster", 107), ("map from distances", 118)]
+)
+def test_no_step_runs_off_along_a_symmetry(name, seed):
+    family = scoreboard.FAMILIES[name]
+    outcome, _, res = scoreboard.trial(family, seed, 64, "host")
+    assert outcome == "solved"
+    assert abs(res.par).max() < 10 * abs(family(np.random.default_rng(seed)).start).max()
+
+
+@pytest.mark.exhaustive
+def test_a_slight_fall_off_a_saddle_is_kept():
+    family = scoreboard.FAMILIES["low rank, from zeros"]
+    outcome, _, res = scoreboard.trial(family, 110, 64, "host")
+    assert outcome == "solved" and res.iter > 0

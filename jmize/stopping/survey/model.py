@@ -118,7 +118,11 @@ class Model(NamedTuple):
         diagonal = dot(basis.stiffness * s, basis.stiffness * s)
         assumed = _least_curvature(centre, noise) * diagonal
         size = lax.abs(curvature)
-        lost = ~(size > select(is_exact, _rounding(d) * diagonal, assumed / MARGIN))
+        cancelled = ~(size > select(is_exact, _rounding(d) * diagonal, assumed / MARGIN))
+        foretold = (dot(y, probe.s) * lax.rsqrt(select(cancelled, assumed, size))) ** 2
+        as_foretold = lax.abs(probe.bend - foretold) <= probe.bend / 2
+        # Less than is assumed would turn rounding into a long step, so the probe must confirm it.
+        lost = cancelled | (is_exact & (size < assumed) & ~as_foretold)
         size = select(lost, assumed, size)
         measured = (is_exact | found.suited) & (size > 0) & (size < jnp.inf)
 
@@ -145,8 +149,6 @@ class Model(NamedTuple):
             kinked = (norm_inf(product) == 0) & found.suited
             gain = lax.max(gain, jnp.where(kinked, -probe.near, 0))
 
-        foretold = dot(y, probe.s) ** 2
-        as_foretold = lax.abs(probe.bend - foretold) <= probe.bend / 2
         crooked = found.crooked | (kept & ~as_foretold)
         # Where f has risen, the least along the line is nearer, whatever the curvature says.
         longest = jnp.where(kept & (probe.rise > noise.margin), lax.sqrt(foretold) / 2, jnp.inf)
@@ -161,7 +163,7 @@ class Model(NamedTuple):
             jnp.int32(0),
             lax.max(self.unexplained, found.unexplained * (as_foretold | ~found.suited)),
             self.crooked | crooked,
-            self.lost | (lost & measured),
+            self.lost | (cancelled & measured),
             self.faint | (kept & ~crooked & (size < ULPS**2 * epsilon(s) * diagonal)),
             self.drifts | (kept & crooked & is_far & (size > epsilon(s) ** 0.5 * diagonal)),
         )

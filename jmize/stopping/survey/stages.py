@@ -141,7 +141,7 @@ class Stages(NamedTuple):
         objective, f, line = self.centre.objective, self.centre.point.f, asked.line
         # An exact slope may overrule the values. One that is made from them may not.
         is_sharp = (now.passes == 0) & (not isinstance(objective.gr, Differences))
-        flatter = (lax.abs(probe.far) <= lax.abs(probe.near) / 2) | now.model.drifts
+        flatter = (lax.abs(probe.far) < lax.abs(probe.near) / 2) | now.model.drifts
         polished = (line.goal == ONCE) & flatter & (probe.rise <= now.noise.margin * is_sharp)
         enough = lax.max(now.noise.margin, (1 - objective.eps) * f * ~self._polishes(now))
         leapt = (line.goal == LEAP) & (-probe.rise >= enough)
