@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
-CONTRACT = tests/methods/test_contract.py
+MANY_COMPILES = tests/methods/test_contract.py tests/tracing
 
 .PHONY: demo test test-slow test-all test-compiled lint package docs notebooks bench robustness
 
@@ -13,10 +13,10 @@ demo: $(VENV)/.demo
 test: $(VENV)/.test
 	$(PYTEST) -m "not exhaustive" --unoptimised
 
-# The contract compiles every method six times over, which would take too long if optimised.
+# The contract and the tests of tracing compile so often that optimising would take too long.
 test-slow: $(VENV)/.test
-	$(PYTEST) -m exhaustive --ignore $(CONTRACT)
-	$(PYTEST) -m exhaustive $(CONTRACT) --unoptimised
+	$(PYTEST) -m exhaustive $(addprefix --ignore ,$(MANY_COMPILES))
+	$(PYTEST) -m exhaustive $(MANY_COMPILES) --unoptimised
 
 # The quick tests of the verdict again, with every solve compiled by XLA's defaults.
 test-compiled: $(VENV)/.test

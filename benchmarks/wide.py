@@ -34,10 +34,11 @@ def outcome(problem: Any) -> tuple[str, jmize.Result]:
 
     res, both = jmize.minimize(fn, x0), jax.jit(jax.value_and_grad(fn))
     options = {"jac": True, "tol": 0, "options": {"maxiter": 200}}
-    lowest = min(
+    values = [
         scipy.optimize.minimize(lambda x: jax.device_get(both(x)), res.par, method=m, **options).fun
         for m in ("L-BFGS-B", "BFGS")
-    )
+    ]
+    lowest = np.nanmin([res.f, *values])  # SciPy may end where f is not a number.
     arrived = res.f - lowest <= allowed_excess(float(both(x0)[0]), lowest)
     kinds = [["not solved", "false success"], ["false failure", "solved"]]
     return kinds[bool(arrived)][bool(res.success)], res
