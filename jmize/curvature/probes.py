@@ -50,6 +50,10 @@ class Probe(NamedTuple):
         """The size of s.y, which for a parabola is s.H s."""
         return lax.abs(self.far - self.near)
 
+    def bends_by(self, foretold: Scalar) -> Scalar:
+        """Whether a model's s.H s is about what the probe found."""
+        return lax.abs(self.bend - foretold) <= self.bend / 2
+
     @property
     def error(self) -> Scalar:
         """How far the rise is from the trapezoid rule's, which is exact for a parabola."""

@@ -119,10 +119,9 @@ class Model(NamedTuple):
         assumed = _least_curvature(centre, noise) * diagonal
         size = lax.abs(curvature)
         cancelled = ~(size > select(is_exact, _rounding(d) * diagonal, assumed / MARGIN))
-        foretold = (dot(y, probe.s) * lax.rsqrt(select(cancelled, assumed, size))) ** 2
-        as_foretold = lax.abs(probe.bend - foretold) <= probe.bend / 2
         # Less than is assumed would turn rounding into a long step, so the probe must confirm it.
-        lost = cancelled | (is_exact & (size < assumed) & ~as_foretold)
+        confirmed = probe.bends_by((dot(y, probe.s) * lax.rsqrt(size)) ** 2)
+        lost = cancelled | (is_exact & (size < assumed) & ~confirmed)
         size = select(lost, assumed, size)
         measured = (is_exact | found.suited) & (size > 0) & (size < jnp.inf)
 
@@ -149,6 +148,8 @@ class Model(NamedTuple):
             kinked = (norm_inf(product) == 0) & found.suited
             gain = lax.max(gain, jnp.where(kinked, -probe.near, 0))
 
+        foretold = dot(y, probe.s) ** 2
+        as_foretold = probe.bends_by(foretold)
         crooked = found.crooked | (kept & ~as_foretold)
         # Where f has risen, the least along the line is nearer, whatever the curvature says.
         longest = jnp.where(kept & (probe.rise > noise.margin), lax.sqrt(foretold) / 2, jnp.inf)
