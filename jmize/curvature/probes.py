@@ -52,7 +52,8 @@ class Probe(NamedTuple):
 
     def bends_by(self, foretold: Scalar) -> Scalar:
         """Whether a model's s.H s is about what the probe found."""
-        return lax.abs(self.bend - foretold) <= self.bend / 2
+        bend = self.bend
+        return lax.abs(bend - foretold) <= bend / 2
 
     @property
     def error(self) -> Scalar:
@@ -93,9 +94,10 @@ class Noise(NamedTuple):
 
     def including(self, probe: Probe, f: Scalar) -> "Noise":
         """With a move so small that the trapezoid rule would be exact but for the noise."""
+        error, bend = probe.error, probe.bend
         # A jump that dwarfs f itself is the edge of a penalty.
-        is_noise = probe.finite & (probe.error <= MARGIN * (lax.abs(f) + probe.bend))
-        found = Noise(lax.max(self.level, probe.error), lax.max(self.grain, probe.bend))
+        is_noise = probe.finite & (error <= MARGIN * (lax.abs(f) + bend))
+        found = Noise(lax.max(self.level, error), lax.max(self.grain, bend))
         return select(is_noise, found, self)
 
 
