@@ -47,30 +47,29 @@ def _is_integer(leaf: Any) -> bool:
 def _computed_with(
     functions: Functions, layout: Layout, leaves: list[Any], places: list[int], args: Any
 ) -> list[int]:
-    """Trace with floats in their places. If one of them is a size, that fails: then watch them."""
+    """Trace with an `_Integer` in each of the `places`, and see whose float reaches the value."""
     function: Any = functions.fn or functions.fg
-    arguments, seen = Arguments(args, on_host=False), set[int]()
+    arguments = Arguments(args, on_host=False)
 
-    def value(stand_ins: list[Any], x: Any, arrays: list[Any]) -> Any:
-        tree = layout.unflatten(x, [leaves[i] for i in layout.carried])
-        changed = dict(enumerate(layout.treedef.flatten_up_to(tree)))
-        changed.update(zip(places, stand_ins, strict=True))
+    def value(floats: list[Any], x: Any, arrays: list[Any]) -> Any:
+        par = layout.unflatten(x, [leaves[i] for i in layout.carried])
+        tree = layout.treedef.flatten_up_to(par)
+        for i, number in zip(places, floats, strict=True):
+            tree[i] = _Integer(leaves[i], number)
         for form in arguments.forms(arrays):
             with contextlib.suppress(TypeError, ValueError, IndexError):
-                result = function(layout.treedef.unflatten(changed.values()), *form)
-                return jax.tree.leaves(result)[0]
+                return jax.tree.leaves(function(layout.treedef.unflatten(tree), *form))[0]
         raise TypeError
 
-    # The objective has been traced already, so a failure here is the stand-ins' own.
-    with contextlib.suppress(Exception):
-        floats = [jax.ShapeDtypeStruct((), layout.dtype, weak_type=True)] * len(places)
+    floats = [jax.ShapeDtypeStruct((), layout.dtype, weak_type=True)] * len(places)
+    try:
         jaxpr = jax.make_jaxpr(value)(floats, layout.vector, arguments.arrays).jaxpr
-        reached = _reaching_output(jaxpr)
-        return [i for i, input in zip(places, jaxpr.invars, strict=False) if input in reached]
-    with contextlib.suppress(Exception):
-        watched = [_Watched(leaves[i], lambda i=i: seen.add(i)) for i in places]  # type: ignore[misc]
-        jax.make_jaxpr(lambda *inputs: value(watched, *inputs))(layout.vector, arguments.arrays)
-    return sorted(seen)
+    except Exception as error:  # The objective has been traced already, so a stand-in is at fault.
+        if len(places) == 1:
+            return places if isinstance(error, _ReadAsFloat) else []
+        return [i for i in places if _computed_with(functions, layout, leaves, [i], args)]
+    reached = _reaching_output(jaxpr)
+    return [i for i, input in zip(places, jaxpr.invars, strict=False) if input in reached]
 
 
 def _reaching_output(jaxpr: Any) -> set[Any]:
@@ -93,67 +92,54 @@ def _reaching_output(jaxpr: Any) -> set[Any]:
     return reached
 
 
+class _ReadAsFloat(Exception):
+    """Python itself computes with the integer, as in `math.exp`, where no trace can follow."""
+
+
 @jax.tree_util.register_pytree_node_class
-class _Watched:
-    """An integer that serves as a size in silence, and reports being used as any other number."""
+class _Integer:
+    """The integer itself as a size, an index or in a comparison; otherwise a traced float."""
 
     __array_ufunc__ = None
 
-    def __init__(self, value: Any, report: Callable[[], None]) -> None:
-        self.value, self.report = value, report
+    def __init__(self, value: Any, number: Any) -> None:
+        self.value, self.number = value, number
 
     def __index__(self) -> int:
         return operator.index(self.value)
 
-    def __hash__(self) -> int:
-        return hash(self.value)
-
-    def __bool__(self) -> bool:
-        return bool(self.value)
-
-    def __neg__(self) -> "_Watched":
-        return _Watched(-self.value, self.report)
-
     def __float__(self) -> float:
-        self.report()
-        return float(self.value)
+        raise _ReadAsFloat
 
-    def __jax_array__(self) -> jax.Array:
-        self.report()
-        return jnp.asarray(self.value)
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "aval":  # It must not pass for a tracer.
+            raise AttributeError(name)
+        return getattr(self.number, name)
+
+    def __jax_array__(self) -> Any:
+        return self.number
 
     def tree_flatten(self) -> tuple[list[Any], None]:
         """Most of `jax.numpy` is jitted, and so takes its operands apart."""
-        return [self.__jax_array__()], None
+        return [self.number], None
 
     @classmethod
     def tree_unflatten(cls, _: None, parts: Any) -> Any:
         return parts[0]
 
-    def combined(self, apply: Callable[[Any, Any], Any], other: Any) -> Any:
-        """What is worked out from integers may still be a size, so it is watched in its turn."""
-        others = [other] if isinstance(other, _Watched) else []
-        result = apply(self.value, others[0].value if others else other)
 
-        def report() -> None:
-            for watched in (self, *others):
-                watched.report()
-
-        if isinstance(result, int | np.integer):
-            return _Watched(result, report)
-        if not isinstance(result, list | tuple | str):
-            report()
-        return result
+def _operate(apply: Callable[..., Any], *operands: Any) -> Any:
+    """What is worked out from integers may still be a size, so it keeps both of its forms."""
+    value = apply(*(one.value if isinstance(one, _Integer) else one for one in operands))
+    if apply in _TESTS.values() or isinstance(value, list | tuple | str):
+        return value
+    number = apply(*(one.number if isinstance(one, _Integer) else one for one in operands))
+    return _Integer(value, number) if isinstance(value, int | np.integer) else number
 
 
-def _give_operators() -> None:
-    for name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow"):
-        apply = getattr(operator, name)
-        setattr(_Watched, f"__{name}__", lambda a, b, f=apply: a.combined(f, b))
-        setattr(_Watched, f"__r{name}__", lambda a, b, f=apply: a.combined(lambda u, v: f(v, u), b))
-    for name in ("eq", "ne", "lt", "le", "gt", "ge"):
-        apply = getattr(operator, name)
-        setattr(_Watched, f"__{name}__", lambda a, b, f=apply: f(a.value, b))
-
-
-_give_operators()
+_TESTS = {name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")}
+_TESTS |= {"bool": bool, "hash": hash}
+for _name in (*_TESTS, "neg", "abs", "add", "sub", "mul", "truediv", "floordiv", "mod", "pow"):
+    _apply = _TESTS.get(_name) or getattr(operator, _name)
+    setattr(_Integer, f"__{_name}__", lambda *both, f=_apply: _operate(f, *both))
+    setattr(_Integer, f"__r{_name}__", lambda a, b, f=_apply: _operate(lambda u, v: f(v, u), a, b))

@@ -1,5 +1,6 @@
 """Data, starts and bounds in the forms that people have them in. One evaluation shows most."""
 
+import math
 import warnings
 from typing import NamedTuple
 
@@ -127,6 +128,10 @@ def test_numpy_s_whole_numbers_give_shapes_and_masks():
         (lambda p: jnp.ones(p["n"] + 1).sum() * (p["x"] - p["a"]), "'a'"),
         (lambda p: jnp.ones(p["n"]).sum() * p["x"] / (2 * p["n"]), "'n'"),
         (lambda p: sum(p["x"] for _ in range(p["n"])) * jnp.cos(p["b"][0]), r"'b\[0\]'"),
+        (lambda p: jnp.take(jnp.ones(3), p["n"]) * p["a"] * p["x"], "'a'"),
+        (lambda p: jax.lax.fori_loop(0, p["n"], lambda _, x: x * p["a"], p["x"]), "'a'"),
+        (lambda p: math.exp(p["a"]) * p["b"][0] * p["x"], r"'a', 'b\[0\]'"),
+        (lambda p: jnp.full(p["n"], p["a"]).sum() * p["x"], "'a'"),
         (lambda p: jnp.ones((p["n"], 2))[p["a"], 0] * p["x"], None),
         (lambda p: jnp.ones(3)[p["a"]] * p["x"], None),
         (lambda p: jnp.where(p["a"] == 0, p["x"], 1), None),
