@@ -14,8 +14,8 @@ from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
 from jmize.r.parameters import Shape
 from jmize.solve.functions import Functions
+from jmize.solve.indices import check_indices
 from jmize.solve.options import as_args
-from jmize.tracing.indices import check_indices
 from jmize.tracing.pytree import replace
 from jmize.tracing.staging import Program, call_compiled
 from jmize.tracing.types import Array, Function, Scalar

@@ -11,7 +11,7 @@ from jmize.problem.host import runs_on_host
 from jmize.problem.layout import Layout, is_array
 from jmize.problem.squares import Squared, Squares
 from jmize.problem.tables import numbers_of
-from jmize.tracing.indices import check_indices
+from jmize.solve.indices import check_indices
 from jmize.tracing.opaque import HostProgram, UserData
 from jmize.tracing.pytree import strongly_typed
 from jmize.tracing.staging import Program, stage

@@ -10,7 +10,7 @@ from jax import lax
 from jmize.problem.objective import Objective
 from jmize.routes.choice import run_traced
 from jmize.tracing.fingerprint import by_equality
-from jmize.tracing.indices import primitives
+from jmize.tracing.jaxprs import equations
 from jmize.tracing.staging import Program
 from jmize.tracing.types import Array
 
@@ -32,7 +32,8 @@ def digest(objective: Objective) -> Array:
 
 def is_opaque(objective: Objective) -> bool:
     """Whether the objective calls the host, where data can change unseen."""
-    return any(primitives(one.structure.jaxpr) & _HOST_CALLS for one in _programs(objective))
+    jaxprs = [one.structure.jaxpr for one in _programs(objective)]
+    return any(one.primitive.name in _HOST_CALLS for jaxpr in jaxprs for one in equations(jaxpr))
 
 
 def _programs(objective: Objective) -> list[Program]:

@@ -30,9 +30,9 @@ from jmize.r.parameters import Shape, is_bounded
 from jmize.r.quirks import OptimDifferences
 from jmize.r.results import Located, Outcome, read_by_name, text_for
 from jmize.routes.choice import run_traced
+from jmize.solve.indices import check_indices
 from jmize.solve.options import as_args
 from jmize.tracing.control import when
-from jmize.tracing.indices import check_indices
 from jmize.tracing.pytree import pytree, replace, static, strongly_typed
 from jmize.tracing.staging import Program, calls_host, cast_settings
 from jmize.tracing.types import Array, Function, PyTree, Scalar

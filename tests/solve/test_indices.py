@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import jmize
-from jmize.tracing.indices import check_indices
+from jmize.solve.indices import check_indices
 from jmize.tracing.staging import stage
 
 TABLE, GROUPS, PADDED = jnp.arange(3.0), np.array([1, 1, 2, 2]), np.array([0, 1, 2, 2])
