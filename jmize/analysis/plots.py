@@ -129,7 +129,15 @@ def line_search(
     point = objective.value_and_gradient(x)
     p = -point.g if direction is None else layout.flatten(direction, "direction")
     walk = ray.start(search, objective, Line(point, p, dot(point.g, p), False), alpha, Counts())
-    trial, alphas = jax.jit(lambda walk: ray.trial(search, objective, point, walk)), []
+
+    @jax.jit
+    def trial(walk: ray.Walk) -> ray.Walk:
+        there, _ = objective.evaluate(
+            ray.position(objective, x, walk), Counts(), g=search.uses_slope
+        )
+        return ray.tell(search, objective, point, walk, there)
+
+    alphas = []
     while not walk.done:
         alphas.append(float(walk.search.alpha))
         walk = trial(walk)

@@ -9,7 +9,8 @@ from jax import lax
 from jmize.constrained.base import ULPS, ConstrainedMethod, positive_or
 from jmize.constrained.merit import Merit
 from jmize.curvature.noise import scatter
-from jmize.loop import iteration
+from jmize.loop.driver import Driver
+from jmize.loop.lane import Job
 from jmize.loop.problem import Problem
 from jmize.loop.state import Frame, Run
 from jmize.methods.base import Iterate, Method, Move, as_method
@@ -195,7 +196,7 @@ class AugmentedLagrangian(ConstrainedMethod, named=True):
     def _minimised(self, merit: Merit, x: Array) -> Run:
         frame = Frame(self._layout, False, type(self.method).__name__)
         problem = Problem(merit, self.method, Tolerances(), None, None, frame)
-        return iteration.complete(problem, iteration.start(problem, x))
+        return Driver(Job(problem, x)).complete()
 
 
 def _judged(

@@ -1,7 +1,7 @@
 """A primal-dual interior-point method with a filter, after Wächter and Biegler (2006)."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -145,24 +145,31 @@ class InteriorPoint(ConstrainedMethod, named=True):
         here = Trial(model.v, barrier.duals.cushions, model.f, model.h)
         return _Attempt(memory, line, standing, search, pushes, here, now.counts, done)
 
-    def trial(self, objective: Objective, now: Iterate, attempt: _Attempt) -> _Attempt:
-        line, n = attempt.line, now.point.x.size
+    def ask(self, objective: Objective, now: Iterate, attempt: _Attempt) -> tuple[Array, _Attempt]:
+        x, (v, _) = now.point.x, attempt.search.place(attempt.line)
+        return select(
+            attempt.pushes, _with_room(objective, x, attempt.memory), v[: x.size]
+        ), attempt
+
+    def evaluate_trial(self, objective: Objective, x: Array, counts: Counts) -> tuple[Any, Counts]:
+        point, counts = objective.evaluate(x, counts, g=False)
+        return (x, point.f, Constraints.of(objective).values(x)), counts
+
+    def tell(self, objective: Objective, now: Iterate, attempt: _Attempt, there: Any) -> _Attempt:
+        line, n, (x, value, c) = attempt.line, now.point.x.size, there
         v, cushions = attempt.search.place(line)
-        x = select(attempt.pushes, _with_room(objective, now.point.x, attempt.memory), v[:n])
-        there, counts = objective.evaluate(x, attempt.counts, g=False)
-        c = Constraints.of(objective).values(x)
         # A slack that its constraint has outgrown follows it, which can only help.
         model = line.barrier.model
         slacks = select(model.restoring, v[n:], lax.max(v[n:], c[c.size - v.size + n :]))
-        f, h = model.values(there.f, c, slacks)
-        sound = lax.is_finite(there.f) & all_finite(c)
+        f, h = model.values(value, c, slacks)
+        sound = lax.is_finite(value) & all_finite(c)
         trial = Trial(jnp.concatenate([x, slacks]), cushions, jnp.where(sound, f, jnp.nan), h)
 
         pushed = attempt.search._replace(accepted=sound, failed=~sound)
         search = select(attempt.pushes, pushed, attempt.search.advance(line, trial))
-        spent = objective.room(counts, objective.price(f=True)) < 1
+        spent = objective.room(attempt.counts, objective.price(f=True)) < 1
         done = search.accepted | search.failed | spent
-        return attempt._replace(search=search, trial=trial, counts=counts, done=done)
+        return attempt._replace(search=search, trial=trial, done=done)
 
     def finish(self, objective: Objective, now: Iterate, attempt: _Attempt) -> Move:
         before: ConstrainedPoint = now.point  # type: ignore[assignment]

@@ -66,10 +66,6 @@ class Axes(NamedTuple):
         square, zeros = jnp.zeros((x.size, x.size), x.dtype), jnp.zeros_like(x)
         return cls(square, square, zeros, zeros, waiting, jnp.zeros(x.size, bool))
 
-    def afresh(self, centre: Centre) -> "Axes":
-        """To measure them all again."""
-        return self.first(centre)
-
     @property
     def own(self) -> Array:
         """The entries that the next direction is the first to move."""
@@ -143,10 +139,6 @@ class Krylov(NamedTuple):
         g, spacing, zeros = centre.g, centre.spacing, jnp.zeros_like(centre.point.x)
         free = (centre.room(-g) > spacing) | ((g == 0) & (centre.room(1) > spacing))
         return cls(zeros, zeros, jnp.where(free, centre.first_steps, 0), jnp.int32(MOST_DIRECTIONS))
-
-    def afresh(self, centre: Centre) -> "Krylov":
-        """To measure them all again, in the same scales."""
-        return self.first(centre)._replace(scales=self.scales)
 
     def rescaled(
         self, centre: Centre, probe: Probe, signal: Scalar, done: Scalar

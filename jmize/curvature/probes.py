@@ -153,10 +153,10 @@ class Centre(NamedTuple):
         """Whether the budget can pay for another probe."""
         return self.objective.room(counts, self.objective.price(f=True, g=True)) > 0
 
-    def evaluate(self, step: Array, counts: Counts) -> tuple[Point, Counts]:
-        """At `step` away, or as near to there as the box allows."""
+    def away(self, step: Array) -> Array:
+        """The place at `step` from here, or as near to it as the box allows."""
         x, box = self.point.x + step, self.objective.box
-        return self.objective.evaluate(x if box is None else box.clip(x), counts)
+        return x if box is None else box.clip(x)
 
     def probe(self, there: Point) -> Probe:
         """From here to there."""

@@ -18,11 +18,11 @@ from jax.custom_derivatives import SymbolicZero
 from jmize.derivatives.constrained_response import respond_with_constraints
 from jmize.derivatives.response import Family, respond
 from jmize.loop.iteration import put_away
+from jmize.loop.lane import Job
 from jmize.loop.state import Result, Run
 from jmize.problem.box import Box
 from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.problem.objective import Objective, Point
-from jmize.routes.dispatch import Job
 from jmize.stopping.status import is_success
 from jmize.tracing.infinities import capped
 from jmize.tracing.pytree import replace
@@ -33,7 +33,7 @@ from jmize.tracing.types import Array, PyTree, Scalar
 
 def result_of(job: Job, run: Run) -> Result:
     """The finished run, with derivatives that follow the solution, not the iterations."""
-    problem, _ = job.open()
+    problem = job.opened_problem
     answer = _solution(problem.objective, run.without_memory().answer, is_success(run.status))
     if isinstance(run.answer, ConstrainedPoint):
         answer = answer._replace(derivatives=run.answer.derivatives)

@@ -10,6 +10,7 @@ from jax import lax
 from jmize.checks.validation import check_dense
 from jmize.directions.pairs import Pair
 from jmize.tracing.linalg import dot, norm
+from jmize.tracing.platforms import by_platform
 from jmize.tracing.types import Array, Scalar
 
 SR1_MIN_COSINE = 1e-8
@@ -27,8 +28,12 @@ def identity(x: Array) -> Array:
 
 
 def gram(rows: Array) -> Array:
-    """`rows.T @ rows`, row by row, since a small kernel cannot multiply two matrices."""
-    return lax.scan(lambda h, row: (h + row[:, None] * row, None), 0 * rows, rows)[0]
+    """`rows.T @ rows`. A small kernel cannot multiply two matrices, so a CPU goes row by row."""
+
+    def by_rows(rows: Array) -> Array:
+        return lax.scan(lambda h, row: (h + row[:, None] * row, None), 0 * rows, rows)[0]
+
+    return by_platform(rows, cpu=by_rows, default=lambda rows: dot(rows.T, rows))
 
 
 def broyden(h: Array, pair: Pair, hy: Array, phi: Scalar, factor: Scalar = 1.0) -> Array:

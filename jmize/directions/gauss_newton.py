@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.directions.orthogonal import RANK_ULPS, damped_solution, in_blocks, reduced
+from jmize.directions.orthogonal import RANK_ULPS, damped_solution, reduced
 from jmize.problem.box import Box
 from jmize.problem.budget import Counts
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import loop
-from jmize.tracing.linalg import dot, norm, row_norms
+from jmize.tracing.linalg import dot, norm
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 
@@ -63,11 +63,7 @@ class Factored(NamedTuple):
     ) -> tuple[Point, "Factored", Counts]:
         """Evaluate the residuals and their Jacobian."""
         point, transposed, r, error, counts = objective.linearised(x, counts)
-        transposed, r = in_blocks(transposed, r)
-        lengths = row_norms(transposed)
-        unit = transposed / jnp.where(lengths > 0, lengths, 1)[:, None]
-        factor = reduced(jnp.concatenate([unit, r[None]]), RANK_ULPS * objective.eps + error)
-        return point, cls(lengths, factor), counts
+        return point, cls(*reduced(transposed, r, RANK_ULPS * objective.eps + error)), counts
 
     def propose(
         self, objective: Objective, point: Point, scales: Array, radius: Scalar, counts: Counts

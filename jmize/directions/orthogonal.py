@@ -2,17 +2,18 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
 from jmize.directions.history import line_at
-from jmize.tracing.linalg import dot
+from jmize.tracing.linalg import dot, epsilon, row_norms
+from jmize.tracing.platforms import by_platform
 from jmize.tracing.types import Array, Scalar
 
 FEW, SHORT = 24, 4096
-"""Up to so many columns of such a length, a plain loop serves. Unlike LAPACK, it batches well."""
+"""Up to so many columns of such a length, a plain loop beats LAPACK on a CPU. An accelerator
+would launch kernels for each column."""
 
 TALL, BLOCK = 50_000, 800
 """Columns of the first length no longer fit in a cache, and blocks of the second do."""
@@ -60,15 +61,65 @@ def gram_schmidt(columns: Array, floor: Scalar) -> Factors:
 def shortened(columns: Array) -> Array:
     """Columns with the same inner products, which are short if the given ones are many or long."""
     count, length = columns.shape
-    if count <= FEW + 1 and length <= SHORT:
-        return columns
-    padded = jnp.pad(columns, ((0, 0), (0, max(count - length, 0))))
-    return jnp.linalg.qr(padded.T, mode="r").T
+    return columns if count <= FEW + 1 and length <= SHORT else _qr(columns).T
 
 
-def in_blocks(columns: Array, b: Array) -> tuple[Array, Array]:
+def reduced(columns: Array, b: Array, floor: Scalar) -> tuple[Array, Array]:
+    """The lengths of A's columns, and [R c] of n rows for those columns at unit length: the square
+    of |R x + c| differs from that of |A x + b| by a constant. `floor` is as in `gram_schmidt`."""
+
+    def on_cpu(columns: Array, b: Array, floor: Scalar) -> tuple[Array, Array]:
+        if len(columns) > FEW:
+            return elsewhere(columns, b, floor)
+        lengths, unit = _at_unit_length(*_in_blocks(columns, b))
+        return lengths, gram_schmidt(shortened(unit), floor).r
+
+    def elsewhere(columns: Array, b: Array, floor: Scalar) -> tuple[Array, Array]:
+        lengths, unit = _at_unit_length(columns, b)
+        return lengths, _truncated(_qr(unit)[:-1], jnp.max(floor))
+
+    return by_platform(columns, b, jnp.asarray(floor, b.dtype), cpu=on_cpu, default=elsewhere)
+
+
+def damped_solution(r: Array, c: Array, damping: Array, metric: Array) -> tuple[Array, Scalar]:
+    """The x that minimises |r x + c|^2 + |damping x|^2, and w.M^-1 w for w = `metric` x, where M
+    is that problem's matrix of normal equations. `damping` and `metric` are diagonals."""
+    n, eps = c.size, epsilon(c)
+
+    def stacked(r: Array, c: Array, damping: Array) -> Array:
+        lower = jnp.eye(n + 1, n, dtype=c.dtype) * damping
+        return jnp.concatenate([jnp.concatenate([r.T, c[None]]), lower], axis=1)
+
+    def by_columns(r: Array, c: Array, damping: Array, metric: Array) -> tuple[Array, Array]:
+        _, weights, scales = gram_schmidt(stacked(r, c, damping), eps)
+        return weights[n], scales * dot(weights[:n], metric * weights[n])
+
+    def at_once(r: Array, c: Array, damping: Array, metric: Array) -> tuple[Array, Array]:
+        triangle = _qr(stacked(r, c, jnp.maximum(damping, RANK_ULPS * eps)))
+        x = -solve_triangular(triangle[:n, :n], triangle[:n, n])
+        return x, solve_triangular(triangle[:n, :n], metric * x, trans="T")
+
+    on_cpu = by_columns if n <= FEW else at_once
+    x, root = by_platform(r, c, damping, metric, cpu=on_cpu, default=at_once)
+    return x, dot(root, root)
+
+
+def _at_unit_length(columns: Array, b: Array) -> tuple[Array, Array]:
+    lengths = row_norms(columns)
+    return lengths, jnp.concatenate(
+        [columns / jnp.where(lengths > 0, lengths, 1)[:, None], b[None]]
+    )
+
+
+def _qr(columns: Array) -> Array:
+    """The square triangle R of the matrix that has these columns."""
+    count, length = columns.shape
+    return jnp.linalg.qr(jnp.pad(columns, ((0, 0), (0, max(count - length, 0)))).T, mode="r")
+
+
+def _in_blocks(columns: Array, b: Array) -> tuple[Array, Array]:
     """A and b, shortened a block at a time if a CPU's cache calls for it (Demmel et al. 2012)."""
-    if b.size < TALL or len(columns) > FEW or jax.default_backend() != "cpu":
+    if b.size < TALL:
         return columns, b
 
     def rows(first: Scalar, count: int) -> Array:
@@ -81,29 +132,14 @@ def in_blocks(columns: Array, b: Array) -> tuple[Array, Array]:
     return short[:-1], short[-1]
 
 
-def reduced(columns: Array, floor: Scalar) -> Array:
-    """[R c], of n rows, such that |R x + c| differs from |A x + b| by a constant in its square."""
-    columns, n = shortened(columns), len(columns) - 1
-    if n <= FEW:
-        return gram_schmidt(columns, floor).r
-    u, values, vt = jnp.linalg.svd(columns[:n, :n].T)
-    whole = jnp.column_stack([values[:, None] * vt, dot(columns[n, :n], u)])
-    return jnp.where(values[:, None] > jnp.max(floor), whole, 0)
+def _truncated(whole: Array, floor: Scalar) -> Array:
+    """[R c] without the directions in which R's singular value s is below `floor`, and no SVD.
 
-
-def damped_solution(r: Array, c: Array, damping: Array, metric: Array) -> tuple[Array, Scalar]:
-    """The x that minimises |r x + c|^2 + |damping x|^2, and w.M^-1 w for w = `metric` x, where M
-    is that problem's matrix of normal equations. `damping` and `metric` are diagonals."""
-    n, floor = c.size, RANK_ULPS * jnp.finfo(c.dtype).eps
-    damping = jnp.maximum(damping, floor) if n > FEW else damping
-    lower = jnp.eye(n + 1, n, dtype=c.dtype) * damping
-    columns = jnp.concatenate([jnp.concatenate([r.T, c[None]]), lower], axis=1)
-    if n <= FEW:
-        _, weights, scales = gram_schmidt(columns, floor / RANK_ULPS)
-        x = weights[n]
-        root = scales * dot(weights[:n], metric * x)
-    else:
-        triangle = shortened(columns).T
-        x = -solve_triangular(triangle[:n, :n], triangle[:n, n])
-        root = solve_triangular(triangle[:n, :n], metric * x, trans="T")
-    return x, dot(root, root)
+    With [R; floor I] = [U; V] T, the matrix U U^T weights each by s^2 / (s^2 + floor^2). Its fourth
+    power leaves nothing of those that are rounding, and does not move the minimiser in the others.
+    """
+    n = len(whole)
+    u = jnp.linalg.qr(jnp.concatenate([whole[:, :n], floor * jnp.eye(n, dtype=whole.dtype)]))[0][:n]
+    weights = dot(u, u.T)
+    squared = dot(weights, weights)
+    return dot(squared, dot(squared, whole))

@@ -140,7 +140,7 @@ def _step(problem: Problem, run: Run, point: Point) -> Run:
             point,
         )
     run = iteration.adopt(problem, run, point)
-    run = in_place_when(run.running, lambda run: iteration.iterate(problem, run, point.x), run)
+    run = in_place_when(run.running, lambda run: iteration.iterate(problem, run), run)
     # The caller decides when to stop, so a stall gets a fresh start in place of a survey.
     stalled = run.awaits_survey
     memory = problem.method.recover(run.memory, stalled, None)

@@ -1,4 +1,4 @@
-"""Runs any search along a ray: the only place where a search meets the objective."""
+"""Runs any search along a ray: it turns step lengths into points, and points into trials."""
 
 from typing import NamedTuple
 
@@ -63,16 +63,22 @@ def start(
     return strongly_typed(_pause(line_search, objective, line.point, walk))
 
 
-def trial(line_search: LineSearch, objective: Objective, point: Point, walk: Walk) -> Walk:
-    """Evaluate the pending trial and tell the search."""
+def position(objective: Objective, x: Array, walk: Walk) -> Array:
+    """The point that the search wants tried next."""
+    alpha = walk.search.alpha
+    return x + alpha * walk.p if objective.box is None else objective.box.move(x, walk.p, alpha)
+
+
+def tell(
+    line_search: LineSearch, objective: Objective, point: Point, walk: Walk, there: Point
+) -> Walk:
+    """Give the search the outcome of that trial."""
     search = _resume(line_search, point, walk)
-    x = _position(objective, point.x, walk)
-    there, counts = objective.evaluate(x, walk.counts, g=line_search.uses_slope)
     slope = dot(there.g, walk.p) if line_search.uses_slope else jnp.zeros_like(there.f)
     f, allowed = there.f, walk.allowed
     if isinstance(objective.gr, Differences):  # The trial may have cost more than its price.
         price = objective.price(f=True, g=line_search.uses_slope)
-        allowed = walk.trials + 1 + objective.room(counts, price, allowed - walk.trials - 1)
+        allowed = walk.trials + 1 + objective.room(walk.counts, price, allowed - walk.trials - 1)
     if line_search.denoised:
         change, noise = there.f - point.f, rounding_noise(point.f, objective.eps)
         lost = jnp.abs(change) <= noise
@@ -96,14 +102,14 @@ def trial(line_search: LineSearch, objective: Objective, point: Point, walk: Wal
         )
     promise = _promise(walk, outcome) if line_search.denoised else walk.promise
     walk = walk._replace(search=search, trials=walk.trials + 1, allowed=allowed, promise=promise)
-    return _pause(line_search, objective, point, walk._replace(counts=counts))
+    return _pause(line_search, objective, point, walk)
 
 
 def land(line_search: LineSearch, objective: Objective, point: Point, walk: Walk) -> Landing:
     """The point that the finished search has chosen."""
     if not line_search.evaluates:
         return Landing(
-            Point(_position(objective, point.x, walk)), walk.search.alpha, True, walk.counts
+            Point(position(objective, point.x, walk)), walk.search.alpha, True, walk.counts
         )
     search = _resume(line_search, point, walk)
     best = search.best if line_search.stays_low else settled(line_search, search).best
@@ -121,11 +127,6 @@ def _origin(line_search: LineSearch, point: Point, slope: Scalar) -> Trial:
     return Trial(zero, zero if line_search.denoised else point.f, slope, payload)
 
 
-def _position(objective: Objective, x: Array, walk: Walk) -> Array:
-    alpha = walk.search.alpha
-    return x + alpha * walk.p if objective.box is None else objective.box.move(x, walk.p, alpha)
-
-
 def _resume(line_search: LineSearch, point: Point, walk: Walk) -> Search:
     return walk.search._replace(
         origin=_origin(line_search, point, walk.slope),
@@ -139,7 +140,7 @@ def _pause(line_search: LineSearch, objective: Objective, point: Point, walk: Wa
     search = walk.search
     if walk.longest is not None:
         search = search._replace(alpha=jnp.minimum(search.alpha, walk.longest))
-    candidate = _position(objective, point.x, walk._replace(search=search))
+    candidate = position(objective, point.x, walk._replace(search=search))
     going = (walk.trials < walk.allowed) & (search.alpha > 0)
     going &= line_search.worth_trying(search, point.x, candidate)
     stripped = search._replace(origin=None, last=None, reach=None, done=False)  # type: ignore[arg-type]

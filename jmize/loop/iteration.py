@@ -1,6 +1,6 @@
-"""The one loop that runs every method. Each function takes an opened `Problem`."""
+"""What happens to a run between evaluations. Each function takes an opened `Problem`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jmize.loop.problem import Problem
 from jmize.loop.progress import Table
 from jmize.loop.state import Run, as_state
-from jmize.methods.base import Move, attempt_step
+from jmize.methods.base import make_trials
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Point
 from jmize.stopping.status import is_budget, is_final
-from jmize.stopping.survey.judge import survey
+from jmize.stopping.survey.judge import Finding
 from jmize.stopping.tolerances import first_that_holds
 from jmize.stopping.verdict import Outcome
-from jmize.tracing.control import in_place_when, loop, when
+from jmize.tracing.control import when
 from jmize.tracing.devices import typed_together
 from jmize.tracing.infinities import capped, uncapped
 from jmize.tracing.linalg import all_finite, norm, norm_inf
@@ -23,20 +23,34 @@ from jmize.tracing.pytree import select, strongly_typed, typed_like
 from jmize.tracing.types import Array, Scalar
 
 
+class Step(NamedTuple):
+    """What the record says of a move."""
+
+    start: Array
+    alpha: Scalar
+    mu: Scalar
+
+
 def start(problem: Problem, x: Array) -> Run:
     """Evaluate the first point and set the method up."""
-    objective, method = problem.objective, problem.method
-    zero = jnp.zeros((), jnp.int32)
-    point, counts = _evaluate(problem, method.first_point(objective, x), Counts(zero, zero))
-    counts = counts.plus(method.init_price(objective, x))
+    x, zero = problem.method.first_point(problem.objective, x), jnp.zeros((), jnp.int32)
+    return started(problem, *_evaluate(problem, x, Counts(zero, zero)))
+
+
+def started(problem: Problem, point: Any, counts: Counts) -> Run:
+    """The run at its first point."""
+    objective, method, zero = problem.objective, problem.method, jnp.zeros((), jnp.int32)
+    counts = counts.plus(method.init_price(objective, point.x))
     run = Run(
         point, None, method.init(objective, point), zero, counts, zero, zero, zero, None, None
     )
     run = _reopen(problem, run)
-    row = _row(problem, run, Move(point, None, counts, alpha=0.0), 0.0)
-    if problem.watch.rows:
-        run = run._replace(table=Table.empty(problem.watch.rows, tuple(row), x))
-    return strongly_typed(problem.watch.record(run, row, True))
+    if problem.watch.keeps_rows:
+        row = _row(problem, run, Step(point.x, 0.0, jnp.nan)) | {"step": 0.0}
+        if problem.watch.rows:
+            run = run._replace(table=Table.empty(problem.watch.rows, tuple(row), point.x))
+        run = problem.watch.record(run, row, True)
+    return strongly_typed(run)
 
 
 def put_away(problem: Problem, run: Run) -> Run:
@@ -68,57 +82,29 @@ def adopt(problem: Problem, run: Run, point: Point) -> Run:
     return typed_like(_reopen(problem, run._replace(point=point, memory=memory)), run)
 
 
-def refresh(problem: Problem, run: Run) -> Run:
-    """`relocate` to the same place, for new data. A spent budget or a callback's stop stands, and
-    so does a survey's success if nothing turns out to have changed."""
-    rules = problem.rules(run.point.x)
-
-    def again(old: Run) -> Run:
-        new = relocate(problem, old, old.point.x)
-        if not problem.is_surveyed:
-            return new
-        stands = new.running & rules.still_solved(old.standing, old.verdict, new.standing)
-        return new.judged(select(stands, old.verdict, new.verdict))
-
-    spent = first_that_holds(rules.spent(run.standing)) != 0
-    return in_place_when(~(is_final(run.status) | (is_budget(run.status) & spent)), again, run)
+def may_refresh(problem: Problem, run: Run) -> Scalar:
+    """Whether new data reopen the run. A spent budget or a callback's stop stands."""
+    spent = first_that_holds(problem.rules(run.point.x).spent(run.standing)) != 0
+    return ~(is_final(run.status) | (is_budget(run.status) & spent))
 
 
-def step(problem: Problem, run: Run) -> Run:
-    """One iteration, unless the run has stopped."""
-    origin = run.point.x
-    run = in_place_when(run.running, lambda run: iterate(problem, run, origin), run)
-    return settle(problem, run, origin)
+def refreshed(problem: Problem, old: Run, point: Point) -> Run:
+    """`adopt` the same place under new data. A survey's success stands if nothing has changed."""
+    new = adopt(problem, old, point)
+    if not problem.is_surveyed:
+        return new
+    unchanged = problem.rules(point.x).still_solved(old.standing, old.verdict, new.standing)
+    return new.judged(select(new.running & unchanged, old.verdict, new.verdict))
 
 
-def complete(problem: Problem, run: Run) -> Run:
-    """Iterate until a stop. Surveys are rare, so they stay out of the inner loop."""
-    origin = run.point.x
-
-    def stretch(run: Run) -> Run:
-        return loop(lambda run: run.running, lambda run: iterate(problem, run, origin), run)
-
-    if not defers_surveys(problem):
-        return stretch(run)
-    return loop(lambda run: run.running, lambda run: settle(problem, stretch(run), origin), run)
+def iterate(problem: Problem, run: Run) -> Run:
+    """One iteration that makes its own evaluations. It leaves a survey undone."""
+    method, objective = problem.method, problem.for_trials
+    attempt = make_trials(method, objective, run.now, method.begin(objective, run.now))
+    return finish(problem, run, attempt)[0]
 
 
-def defers_surveys(problem: Problem) -> bool:
-    """Whether `finish` can leave a run waiting for `settle`. A watcher must see the final point."""
-    return problem.is_surveyed and not problem.watch.is_on
-
-
-def settle(problem: Problem, run: Run, origin: Array) -> Run:
-    """Make the survey that `finish` has left, if any. The run set out from `origin`."""
-    return _surveyed(problem, run, origin) if defers_surveys(problem) else run
-
-
-def iterate(problem: Problem, run: Run, origin: Array) -> Run:
-    """Begin, trials, finish."""
-    return finish(problem, run, attempt_step(problem.method, problem.for_trials, run.now), origin)
-
-
-def finish(problem: Problem, run: Run, attempt: Any, origin: Array) -> Run:
+def finish(problem: Problem, run: Run, attempt: Any) -> tuple[Run, Step]:
     """Move, learn from the move, and test for a stop."""
     objective, method, before = problem.objective, problem.method, run.point
     rules = problem.rules(before.x)
@@ -139,39 +125,29 @@ def finish(problem: Problem, run: Run, attempt: Any, origin: Array) -> Run:
     )
     outcome = Outcome(reached, move.moved, move.failed, move.change, move.status)
     at_best = after.best is None or point.f <= after.best.f
-    after = typed_like(
-        after.judged(rules.after_move(before, after.standing, outcome, at_best)), run
-    )
-
-    watch = problem.watch
-    if not watch.is_on:
-        return after
-    if problem.is_surveyed:
-        # Under vmap, a run that has stopped comes here too, and its outcome is thrown away.
-        after = _surveyed(problem, after._replace(status=after.status * run.running), origin)
-    if watch.rows or watch.verbose:
-        row = _row(problem, after, move, norm(after.point.x - before.x))
-        after = watch.record(after, row, run.running)
-    after = typed_like(after, run)
-    state = as_state(after, problem.carried, problem.frame)
-    return watch.after_iteration(after, state, run.running, problem.max_iter)
+    after = after.judged(rules.after_move(before, after.standing, outcome, at_best))
+    step = Step(before.x, move.alpha, jnp.nan if move.mu is None else move.mu)
+    return typed_like(after, run), step
 
 
-def _surveyed(problem: Problem, run: Run, origin: Array) -> Run:
-    """If a survey is due, make it, move to its point and tell the method what it has learnt."""
-    objective, method, due = problem.objective, problem.method, run.awaits_survey
+def surveyed(problem: Problem, run: Run, found: Finding) -> Run:
+    """Move to the survey's point, and tell the method what it has learnt."""
+    method, point = problem.method, found.point
+    run, rules = run._replace(point=point, best=run.best and point), problem.rules(point.x)
+    run = run.judged(rules.after_survey(run.standing, found))
+    stuck = run.running & jnp.logical_not(rules.is_routine(run.standing))
+    memory = method.recover(run.memory, stuck, found.inverse)
+    return run._replace(memory=method.rebase(problem.objective, memory, point))
 
-    def close(run: Run) -> Run:
-        found = survey(objective, run.answer, run.counts, problem.frame.layout.spacing, origin, due)
-        point = found.point
-        run = run._replace(point=point, best=run.best and point, counts=found.counts)
-        rules = problem.rules(point.x)
-        run = run.judged(rules.after_survey(run.standing, found))
-        stuck = run.running & jnp.logical_not(rules.is_routine(run.standing))
-        memory = method.recover(run.memory, stuck, found.inverse)
-        return run._replace(memory=method.rebase(objective, memory, point))
 
-    return in_place_when(due, close, run)
+def report(problem: Problem, run: Run, step: Step, active: Scalar) -> Run:
+    """Show an iteration to the watchers, unless a survey has yet to close it. Under `vmap`, lanes
+    that are not `active` come here too."""
+    watch, active, run = problem.watch, active & ~run.awaits_survey, strongly_typed(run)
+    if watch.keeps_rows:
+        run = watch.record(run, _row(problem, run, step), active)
+    state = as_state(run, problem.carried, problem.frame)
+    return watch.after_iteration(run, state, active, problem.max_iter)
 
 
 def _evaluate(problem: Problem, x: Array, counts: Counts) -> tuple[Any, Counts]:
@@ -186,8 +162,12 @@ def _evaluate(problem: Problem, x: Array, counts: Counts) -> tuple[Any, Counts]:
         return method.evaluate(objective, inside, counts)
 
     blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), jax.eval_shape(evaluate, None)[0])
-    unknown = blank._replace(x=x, f=blank.f + jnp.nan)
-    return when(objective.box.admissible, evaluate, (unknown, counts))
+    return when(objective.box.admissible, evaluate, (unknown(blank, x), counts))
+
+
+def unknown(blank: Any, x: Array) -> Any:
+    """A point of zeros as the stand-in for `x`, which cannot be evaluated."""
+    return blank._replace(x=x, f=blank.f + jnp.nan)
 
 
 def _reopen(problem: Problem, run: Run) -> Run:
@@ -197,20 +177,14 @@ def _reopen(problem: Problem, run: Run) -> Run:
     return run.judged(problem.rules(point.x).at_start(run.standing))
 
 
-def _row(problem: Problem, run: Run, move: Move, distance: Scalar) -> dict[str, Scalar]:
+def _row(problem: Problem, run: Run, step: Step) -> dict[str, Scalar]:
     """One line of the record."""
     point = run.point
     row = {"iter": run.iter, "f": -point.f if problem.frame.maximize else point.f}
-    if point.g is not None and (problem.watch.rows or problem.watch.verbose):
+    if point.g is not None:
         g = problem.objective.projected_gradient(point)
         row |= {"g2n": norm(g), "ginfn": norm_inf(g)}
     if (constraints := problem.objective.constraints) is not None:
         row["violation"] = norm_inf(constraints.violations(point.c))
-    mu = jnp.nan if move.mu is None else move.mu
-    return row | {
-        "nf": run.counts.nf,
-        "ng": run.counts.ng,
-        "step": distance,
-        "alpha": move.alpha,
-        "mu": mu,
-    }
+    distance = norm(point.x - step.start)
+    return row | run.counts._asdict() | {"step": distance, "alpha": step.alpha, "mu": step.mu}

@@ -37,6 +37,11 @@ class Watch:
         """Whether anything looks at each iteration as it ends."""
         return self != Watch()
 
+    @property
+    def keeps_rows(self) -> bool:
+        """Whether a row is stored or printed."""
+        return bool(self.rows or self.verbose)
+
     def record(self, run: Run, row: dict[str, Scalar], active: Scalar) -> Run:
         """Store and print one row. Under `vmap`, lanes that have finished are not `active`."""
         if self.verbose:

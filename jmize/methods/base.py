@@ -54,9 +54,9 @@ class Move(NamedTuple):
 class Method:
     """The base of all methods.
 
-    An iteration is `begin`, then `trial` until the attempt is `done`, then `finish`. The loop
-    evaluates whatever `finish` left unknown and calls `learn`. A method without an inner loop
-    writes `finish` alone.
+    An iteration is `begin`, then trials until the attempt is `done`, then `finish`. In a trial the
+    loop calls `ask`, evaluates that point and calls `tell`. It evaluates whatever `finish` left
+    unknown and calls `learn`. A method that makes no trials writes `finish` alone.
     """
 
     uses_gradient: ClassVar[bool] = True
@@ -100,11 +100,19 @@ class Method:
         return Counts()
 
     def begin(self, objective: Objective, now: Iterate) -> Any:
-        """An attempt at a step: a record with the field `done`, or `None`."""
+        """An attempt at a step: a record with the fields `counts` and `done`, or `None`."""
         return None
 
-    def trial(self, objective: Objective, now: Iterate, attempt: Any) -> Any:
-        """Advance the attempt by one evaluation."""
+    def ask(self, objective: Objective, now: Iterate, attempt: Any) -> tuple[Array, Any]:
+        """The next point to try, and the attempt with whatever `tell` must know of that choice."""
+        raise NotImplementedError
+
+    def evaluate_trial(self, objective: Objective, x: Array, counts: Counts) -> tuple[Any, Counts]:
+        """All that `tell` needs to know of that point."""
+        return self.evaluate(objective, x, counts)
+
+    def tell(self, objective: Objective, now: Iterate, attempt: Any, there: Any) -> Any:
+        """Take in the outcome of a trial, which the attempt's `counts` already include."""
         raise NotImplementedError
 
     def finish(self, objective: Objective, now: Iterate, attempt: Any) -> Move:
@@ -155,7 +163,12 @@ class Method:
 
     @property
     def makes_trials(self) -> bool:
-        """Whether an iteration has an inner loop."""
+        """Whether it has `ask` and `tell`."""
+        return False
+
+    @property
+    def evaluates_alike(self) -> bool:
+        """Whether `evaluate_trial` is `evaluate`, so that the program needs only one of them."""
         return False
 
     @property
@@ -178,17 +191,21 @@ class Method:
         return 10_000
 
 
-def attempt_step(method: Method, objective: Objective, now: Iterate) -> Any:
-    """`begin`, then trials until the attempt is done."""
-    attempt = method.begin(objective, now)
-    if not method.makes_trials:
-        return attempt
-    return loop(lambda a: ~a.done, lambda a: method.trial(objective, now, a), attempt)
+def make_trials(method: Method, objective: Objective, now: Iterate, attempt: Any) -> Any:
+    """Ask, evaluate and tell until the attempt is done."""
+
+    def trial(attempt: Any) -> Any:
+        x, attempt = method.ask(objective, now, attempt)
+        there, counts = method.evaluate_trial(objective, x, attempt.counts)
+        return method.tell(objective, now, attempt._replace(counts=counts), there)
+
+    return loop(lambda attempt: ~attempt.done, trial, attempt) if method.makes_trials else attempt
 
 
 def take_step(method: Method, objective: Objective, now: Iterate) -> Move:
     """One whole iteration, but for `learn`."""
-    return method.finish(objective, now, attempt_step(method, objective, now))
+    attempt = make_trials(method, objective, now, method.begin(objective, now))
+    return method.finish(objective, now, attempt)
 
 
 def as_method(method: Any) -> Method:

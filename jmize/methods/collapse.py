@@ -14,7 +14,7 @@ from jmize.curvature.steps import MeasuredDifferences
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
 from jmize.stopping.status import Status
-from jmize.stopping.survey.judge import survey
+from jmize.stopping.survey.passes import survey
 from jmize.stopping.tolerances import first_that_holds
 from jmize.tracing.control import when
 from jmize.tracing.linalg import all_finite
@@ -53,8 +53,8 @@ def second_opinion(
     blank = point._replace(g=jnp.zeros_like(x))
     sloped, spent = when(wanted, lambda both: objective.complete(point, both[1]), (blank, counts))
     smooth = all_finite(objective.projected_gradient(sloped))
-    found = survey(objective, sloped, spent, eps, settled.x, wanted & smooth)
-    complete = wanted & (objective.room(found.counts, price) > 0)
+    found, spent = survey(objective, sloped, spent, eps, settled.x, wanted & smooth)
+    complete = wanted & (objective.room(spent, price) > 0)
 
     there = select(found.point.f < point.f, found.point._replace(g=None), point)
     restarted = jnp.isfinite(settled.f)
@@ -73,5 +73,5 @@ def second_opinion(
     root = jnp.zeros((x.size, x.size), x.dtype) if found.inverse is None else found.inverse.root
     sizes = jnp.max(jnp.abs(root), axis=0) * jnp.sqrt(jnp.abs(there.f))
     edges = root * jnp.sqrt(jnp.where(found.fall_is_slight, 0, found.fall))
-    counts = found.counts if objective.fn is None else counts._replace(nf=found.counts.nf)
+    counts = spent if objective.fn is None else counts._replace(nf=spent.nf)
     return Opinion(there, counts, status, sizes, edges)

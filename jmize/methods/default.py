@@ -7,7 +7,7 @@ from jmize.methods.lbfgs import LBFGS
 from jmize.methods.lbfgsb import LBFGSB
 from jmize.methods.levenberg_marquardt import LevenbergMarquardt
 from jmize.methods.ss_broyden import SSBroyden
-from jmize.stopping.survey.judge import LARGEST_FULL
+from jmize.stopping.survey.passes import LARGEST_FULL
 
 LARGEST_DENSE = 2500
 """A matrix takes about n iterations to learn, and a run has 10,000 by default."""

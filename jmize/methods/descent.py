@@ -133,8 +133,14 @@ class Descent(Method):
         walk = ray.start(self.line_search, objective, line._replace(point=point), alpha, counts)
         return walk._replace(notes=heading.notes)
 
-    def trial(self, objective: Objective, now: Iterate, attempt: ray.Walk) -> ray.Walk:
-        return ray.trial(self.line_search, objective, now.point, attempt)
+    def ask(self, objective: Objective, now: Iterate, attempt: ray.Walk) -> tuple[Array, ray.Walk]:
+        return ray.position(objective, now.point.x, attempt), attempt
+
+    def evaluate_trial(self, objective: Objective, x: Array, counts: Counts) -> tuple[Any, Counts]:
+        return objective.evaluate(x, counts, g=self.line_search.uses_slope)
+
+    def tell(self, objective: Objective, now: Iterate, attempt: ray.Walk, there: Point) -> ray.Walk:
+        return ray.tell(self.line_search, objective, now.point, attempt, there)
 
     def finish(self, objective: Objective, now: Iterate, attempt: ray.Walk) -> Move:
         point, alpha, accepted, counts = ray.land(self.line_search, objective, now.point, attempt)
@@ -200,6 +206,10 @@ class Descent(Method):
     @property
     def makes_trials(self) -> bool:
         return self.line_search.evaluates
+
+    @property
+    def evaluates_alike(self) -> bool:
+        return self.makes_trials and self.line_search.uses_slope
 
     @property
     def monotone(self) -> bool:

@@ -100,8 +100,8 @@ class LevenbergMarquardt(Method, named=True):
         no = jnp.asarray(False)
         return _Attempt(now.memory, here, zero, zero, no, no, no, jnp.int32(0), now.counts, spent)
 
-    def trial(self, objective: Objective, now: Iterate, attempt: _Attempt) -> _Attempt:
-        """A step, a correction or, while there is no model, an evaluation of the point itself."""
+    def ask(self, objective: Objective, now: Iterate, attempt: _Attempt) -> tuple[Array, _Attempt]:
+        """A step, a correction or, while there is no model, the point itself."""
         memory, point, correcting = attempt.memory, now.point, attempt.correcting
         base = select(correcting, attempt.lowest, _Place(point, memory.model))
         radius = select(correcting, CORRECTION * attempt.length, memory.radius)
@@ -109,26 +109,32 @@ class LevenbergMarquardt(Method, named=True):
             objective, base.point, memory.scales, radius, attempt.counts
         )
         x = select(memory.known & all_finite(x), x, point.x)
-        there, model, counts = _kind(objective).at(objective, x, counts)
-        sound = lax.is_finite(there.f) & all_finite(model.lengths)
+        step = attempt._replace(predicted=predicted, length=norm(memory.scales * (x - point.x)))
+        return x, select(correcting, attempt, step)._replace(counts=counts)
+
+    def evaluate_trial(self, objective: Objective, x: Array, counts: Counts) -> tuple[Any, Counts]:
+        point, model, counts = _kind(objective).at(objective, x, counts)
+        return _Place(point, model), counts
+
+    def tell(
+        self, objective: Objective, now: Iterate, attempt: _Attempt, there: _Place
+    ) -> _Attempt:
+        memory, point, (x, f, _, _), model = attempt.memory, now.point, *there
+        sound = lax.is_finite(f) & all_finite(model.lengths)
         # A parameter that has run off to where it has no effect could not come back.
         ran_off = lax.abs(x - point.x) > lax.abs(point.x)
         sound &= ~jnp.any(ran_off & (model.lengths < objective.eps * memory.model.lengths))
-        reached = _Place(there._replace(f=jnp.where(sound, there.f, jnp.inf)), model)
+        reached = _Place(there.point._replace(f=jnp.where(sound, f, jnp.inf)), model)
 
-        measured = attempt._replace(
-            lowest=reached, predicted=predicted, length=norm(memory.scales * (x - point.x))
-        )
-        corrected = attempt._replace(
-            lowest=select(reached.point.f < attempt.lowest.point.f, reached, attempt.lowest)
-        )
-        judged = _judged(objective, point, select(correcting, corrected, measured))
+        is_lowest = ~attempt.correcting | (reached.point.f < attempt.lowest.point.f)
+        lowest = select(is_lowest, reached, attempt.lowest)
+        judged = _judged(objective, point, attempt._replace(lowest=lowest))
         primed = attempt._replace(memory=_primed(memory, point, model), failed=~sound)
         after = select(memory.known, judged, primed)
         failed = after.failed | (~after.accepted & (attempt.trials >= MOST_TRIALS))
-        spent = objective.room(counts, _kind(objective).price(objective)) < 1
+        spent = objective.room(attempt.counts, _kind(objective).price(objective)) < 1
         done = after.accepted | failed | spent
-        return after._replace(failed=failed, trials=attempt.trials + 1, counts=counts, done=done)
+        return after._replace(failed=failed, trials=attempt.trials + 1, done=done)
 
     def finish(self, objective: Objective, now: Iterate, attempt: _Attempt) -> Move:
         memory, (point, model) = attempt.memory, attempt.lowest

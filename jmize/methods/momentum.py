@@ -103,8 +103,14 @@ class Momentum(Method, named=True):
     def begin(self, objective: Objective, now: Iterate) -> Any:
         return self.base.begin(objective, now._replace(memory=now.memory.base))
 
-    def trial(self, objective: Objective, now: Iterate, attempt: Any) -> Any:
-        return self.base.trial(objective, now._replace(memory=now.memory.base), attempt)
+    def ask(self, objective: Objective, now: Iterate, attempt: Any) -> tuple[Array, Any]:
+        return self.base.ask(objective, now._replace(memory=now.memory.base), attempt)
+
+    def evaluate_trial(self, objective: Objective, x: Array, counts: Counts) -> tuple[Any, Counts]:
+        return self.base.evaluate_trial(objective, x, counts)
+
+    def tell(self, objective: Objective, now: Iterate, attempt: Any, there: Any) -> Any:
+        return self.base.tell(objective, now._replace(memory=now.memory.base), attempt, there)
 
     def finish(self, objective: Objective, now: Iterate, attempt: Any) -> Move:
         memory, k = now.memory, now.iter + 1
@@ -191,6 +197,10 @@ class Momentum(Method, named=True):
     @property
     def makes_trials(self) -> bool:
         return self.base.makes_trials
+
+    @property
+    def evaluates_alike(self) -> bool:
+        return self.base.evaluates_alike
 
     @property
     def monotone(self) -> bool:

@@ -55,6 +55,12 @@ class Attempt(NamedTuple):
     counts: Counts
     done: Scalar
 
+    @property
+    def row(self) -> tuple[Scalar, Array]:
+        """The vertex that the next trial is for, as an index and as a mask."""
+        slot = jnp.where(self.phase == FILL, jnp.argmax(self.simplex.pending), self.worst)
+        return slot, jnp.arange(len(self.simplex.values)) == slot
+
 
 @pytree
 class NelderMead(Method, named=True):
@@ -140,25 +146,24 @@ class NelderMead(Method, named=True):
             simplex, now.point, phase, jnp.argmax(simplex.values), False, now.counts, broke
         )
 
-    def trial(self, objective: Objective, now: Iterate, attempt: Attempt) -> Attempt:
-        simplex, phase, start = attempt.simplex, attempt.phase, now.memory
-        rows = jnp.arange(len(simplex.values))
-        slot = jnp.where(phase == FILL, jnp.argmax(simplex.pending), attempt.worst)
-        here = rows == slot
-        vertex = jax.lax.dynamic_index_in_dim(simplex.vertices, slot, keepdims=False)
-        centre = jnp.sum(jnp.where(here[:, None], 0, start.vertices), axis=0) / objective.size
+    def ask(self, objective: Objective, now: Iterate, attempt: Attempt) -> tuple[Array, Attempt]:
+        phase, (slot, here) = attempt.phase, attempt.row
+        vertex = jax.lax.dynamic_index_in_dim(attempt.simplex.vertices, slot, keepdims=False)
+        centre = jnp.sum(jnp.where(here[:, None], 0, now.memory.vertices), axis=0) / objective.size
         weight = jnp.where(
             phase == REFLECT, -self.alpha, jnp.where(phase == EXPAND, self.gamma, 1 - self.beta)
         )
         x = jnp.where(phase == FILL, vertex, (1 - weight) * centre + weight * vertex)
-        x = _inside(objective, x)
-        point, counts = objective.evaluate(x, attempt.counts, g=False)
+        return _inside(objective, x), attempt
 
-        f = jnp.where(jnp.isnan(point.f), jnp.inf, point.f)
+    def tell(self, objective: Objective, now: Iterate, attempt: Attempt, there: Point) -> Attempt:
+        simplex, phase, start, counts = attempt.simplex, attempt.phase, now.memory, attempt.counts
+        slot, here = attempt.row
+        f = jnp.where(jnp.isnan(there.f), jnp.inf, there.f)
         better = (phase == FILL) | (f < jnp.max(jnp.where(here, simplex.values, -jnp.inf)))
         record = f < _best(simplex).f
         simplex = simplex._replace(
-            vertices=jnp.where((here & better)[:, None], x, simplex.vertices),
+            vertices=jnp.where((here & better)[:, None], there.x, simplex.vertices),
             values=jnp.where(here & better, f, simplex.values),
             pending=simplex.pending & ~here,
             best=jnp.where(record, slot, simplex.best),
@@ -169,7 +174,7 @@ class NelderMead(Method, named=True):
         )
         following = jnp.where(more & (phase == REFLECT), jnp.where(record, EXPAND, CONTRACT), phase)
         done = ~more | (objective.room(counts, objective.price(f=True)) < 1)
-        lowest = select(f < attempt.lowest.f, point, attempt.lowest)
+        lowest = select(f < attempt.lowest.f, there, attempt.lowest)
         return Attempt(
             simplex, lowest, following, attempt.worst, attempt.replaced | better, counts, done
         )
@@ -191,6 +196,10 @@ class NelderMead(Method, named=True):
 
     @property
     def makes_trials(self) -> bool:
+        return True
+
+    @property
+    def evaluates_alike(self) -> bool:
         return True
 
     def default_max_iter(self, size: int) -> int:

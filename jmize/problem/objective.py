@@ -14,8 +14,7 @@ from jmize.tracing.closures import LAZY_RULES
 from jmize.tracing.jaxprs import equations, operations
 from jmize.tracing.modes import CANNOT, Mode, runnable
 from jmize.tracing.opaque import opaque, opaque_fact, seldom
-from jmize.tracing.pytree import flexible, pytree, replace, static, strongly_typed
-from jmize.tracing.sharing import shared
+from jmize.tracing.pytree import flexible, pytree, replace, static
 from jmize.tracing.staging import Program, stage
 from jmize.tracing.types import Array, PyTree, Scalar
 
@@ -109,12 +108,6 @@ class Objective:
         """The value at `x`, and the gradient unless `g` is false."""
         if not g:
             return self.value(x), counts.plus(self.price(f=True))
-        # With the same types at every call, all are calls of one program.
-        alike = replace(self, budget=strongly_typed(self.budget))
-        point, counts = shared(Objective._evaluate, alike, x, strongly_typed(counts))
-        return point._replace(x=x), counts
-
-    def _evaluate(self, x: Array, counts: Counts) -> tuple[Point, Counts]:
         if self._measures_steps:
             return self.complete(*self.evaluate(x, counts, g=False))
         return self.value_and_gradient(x), counts.plus(self.price(f=True, g=True))

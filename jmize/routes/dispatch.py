@@ -2,53 +2,47 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jmize.loop import iteration
-from jmize.loop.problem import Problem
+from jmize.loop.driver import Driver
+from jmize.loop.lane import Job
 from jmize.loop.state import Run
 from jmize.routes import kernel
-from jmize.routes.lanes import solve_wide
+from jmize.routes.lanes import Flat, solve_wide
 from jmize.routes.lapack import calls_lapack
 from jmize.tracing.control import when
 from jmize.tracing.devices import gathered
-from jmize.tracing.jaxprs import equations
+from jmize.tracing.jaxprs import equations, operations
 from jmize.tracing.opaque import hidden_in
-from jmize.tracing.sharing import with_sharing
+from jmize.tracing.platforms import by_platform
 from jmize.tracing.staging import numpy_promotion
 from jmize.tracing.types import Array
 
+TRIPS = 4
+"""That an accelerator takes between two tests of the loop, each of which waits for the host."""
 
-class Job(NamedTuple):
-    """A problem, and either the vector to start from or the run to go on with."""
+MOST_FLAT_WORK = 20_000_000
+"""With more operations in its program, the trips that a solve wastes cost more than the waiting."""
 
-    problem: Problem
-    start: Array | Run
+CPU_TRIP_WORK = 500_000
+"""Lanes share the cost of dispatching a trip's kernels. On a CPU that is spread thin enough by so
+many operations in all, and more lanes only add to what one slow problem costs."""
 
-    def open(self) -> tuple[Problem, Callable[[], Run]]:
-        """The opened problem, and a function that gives the run at its first point."""
-        start = self.start
-        if isinstance(start, Run):
-            return self.problem.opened(start.point.x), lambda: start
-        problem = self.problem.opened(start)
-        return problem, lambda: iteration.start(problem, start)
+FEWEST_CPU_LANES = 4
+"""A trip does more than an iteration needs, which fewer lanes than this do not make up for."""
 
-    def completed(self) -> Run:
-        """The run at its end, by plain nested loops."""
-        problem, first = self.open()
-        return iteration.complete(problem, first())
 
-    def run(self) -> Run:
-        """The same by the best route, and with no derivative."""
-        if hidden_in(self):  # The trace is for the host.
-            return self.completed()
-        job = lax.stop_gradient(self)
-        return Route(job).alone(jax.tree.leaves(job))
+def solve(job: Job) -> Run:
+    """The run at its end, by the best route and with no derivative."""
+    if hidden_in(job):  # The trace is for the host.
+        return Driver(job).complete()
+    job = lax.stop_gradient(job)
+    return Route(job).alone(jax.tree.leaves(job))
 
 
 class Route:
@@ -62,22 +56,31 @@ class Route:
                 "same. It may read one. Return what it computes with has_aux=True instead."
             )
         self.keep = keep
-        self.nested = jax.jit(with_sharing(self._nested))
+        self.nested = jax.jit(self._nested)
         jaxpr = self.nested.trace(leaves).jaxpr.jaxpr
         self.has_effects = bool(jaxpr.effects)
         self.small = kernel.is_small_and_plain(jaxpr)
         self.factors = calls_lapack(jaxpr)
         self.calls_host = any("callback" in e.primitive.name for e in equations(jaxpr))
+        self.work = operations(jaxpr)
 
     def _nested(self, leaves: list[Any]) -> Run:
-        return self.keep(jax.tree.unflatten(self.treedef, leaves).completed())
+        return self.keep(Driver(self.treedef.unflatten(leaves)).complete())
+
+    def _flat(self, leaves: list[Any]) -> Run:
+        return self.keep(Flat(self.treedef.unflatten(leaves), TRIPS).complete())
+
+    def _single(self, leaves: list[Any]) -> Run:
+        if self.calls_host or self.work > MOST_FLAT_WORK:
+            return self.nested(leaves)
+        on_cpu = kernel.as_one_kernel(self.nested) if self.small else self.nested
+        return by_platform(leaves, cpu=on_cpu, default=self._flat)
 
     def alone(self, leaves: list[Any]) -> Run:
         """One job. If `vmap` is applied to this, the batch gets a route of its own."""
         if self.has_effects:  # custom_vmap cannot carry them.
             return self.nested(leaves)
-        single = kernel.as_one_kernel(self.nested) if self.small else self.nested
-        solve = custom_vmap(lambda leaves: single(leaves))
+        solve = custom_vmap(lambda leaves: self._single(leaves))
 
         @solve.def_vmap
         @numpy_promotion()
@@ -134,31 +137,31 @@ class Route:
             blank = jax.tree.map(jnp.zeros_like, self.nested.eval_shape(job))
             return when(is_wanted, lambda _: self.alone(job), blank)
 
-        def sequential() -> Run:
-            if self.calls_host and wanted is not None:
-                return lax.map(lambda both: unless_padding(*both), (own(leaves), wanted))
+        def sequential(leaves: list[Any]) -> Run:
             if outermost and self.small:  # The loop over the problems joins the kernel.
                 return kernel.as_one_kernel(jax.jit(partial(in_turn, self.nested)))(leaves)
             return in_turn(self.alone, leaves)
 
-        @with_sharing
-        def in_lanes(leaves: list[Any]) -> Run:
-            return solve_wide(
-                lambda one: jax.tree.unflatten(self.treedef, merged(leaves, one)).open(),
-                own(leaves),
-                width,
-                self.keep,
-            )
+        def wide(width: int, trips: int, leaves: list[Any]) -> Run:
+            def job_of(one: list[Any]) -> Job:
+                return self.treedef.unflatten(merged(leaves, one))
 
-        def wide() -> Run:
-            return in_lanes(leaves)
+            return solve_wide(job_of, own(leaves), width, trips, self.keep)
 
-        if name is not None:
-            return {"sequential": sequential, "wide": wide}[name]()
-        if self.calls_host:
-            return sequential()
-        if on_cpu and (self.factors or (self.small and kernel.on_one_device())):
-            return sequential()
-        if (self.small or self.factors) and kernel.on_one_device():
-            return lax.platform_dependent(cpu=sequential, default=wide)
-        return wide()
+        if name == "sequential" or (name is None and self.calls_host):
+            if self.calls_host and wanted is not None:
+                return lax.map(lambda both: unless_padding(*both), (own(leaves), wanted))
+            return sequential(leaves)
+        if self.calls_host or self.has_effects:
+            return wide(width, 1, leaves)
+        for_cpu = partial(wide, width, 1)
+        if name is None and (kernel.on_one_device() or (on_cpu and self.factors)):
+            lanes = CPU_TRIP_WORK // self.work
+            if self.small or self.factors or lanes < FEWEST_CPU_LANES:
+                for_cpu = sequential
+            elif not jax.export.is_symbolic_dim(width):
+                for_cpu = partial(wide, min(lanes, width), 1)
+        is_light = jax.export.is_symbolic_dim(width) or width * self.work <= MOST_FLAT_WORK
+        return by_platform(
+            leaves, cpu=for_cpu, default=partial(wide, width, TRIPS if is_light else 1)
+        )

@@ -27,6 +27,7 @@ from jax import lax
 
 from jmize.tracing.devices import varying_axes
 from jmize.tracing.jaxprs import equations
+from jmize.tracing.platforms import by_platform
 
 HINTED_JAXLIB = "0.10.2"
 
@@ -42,7 +43,7 @@ _VECTORISING = {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_widt
 _PLAIN_DTYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "float32", "float64")))
 
 _PLAIN_GROUPS = (
-    "jit closed_call custom_jvp_call custom_vjp_call custom_vmap_call while cond scan",
+    "jit closed_call custom_jvp_call custom_vjp_call custom_vmap_call by_platform while cond scan",
     "stop_gradient pvary",
     "abs add add_any sub mul div rem neg sign max min clamp floor ceil round nextafter",
     "pow integer_pow square one_minus_square polynomial sqrt rsqrt cbrt",
@@ -107,9 +108,7 @@ def as_one_kernel(jitted: Any) -> Callable[[list[Any]], Any]:
     """
     if not (_is_wanted() and jaxlib.version.__version__ == HINTED_JAXLIB and on_one_device()):
         return jitted
-    return lambda leaves: lax.platform_dependent(
-        leaves, cpu=functools.partial(_sealed, jitted), default=jitted
-    )
+    return functools.partial(by_platform, cpu=functools.partial(_sealed, jitted), default=jitted)
 
 
 def _sealed(jitted: Any, leaves: list[Any]) -> Any:

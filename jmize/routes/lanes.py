@@ -1,38 +1,77 @@
-"""Many problems side by side, with one evaluation of the objective a trip.
+"""The loop taken a trip at a time: for an accelerator, and for many problems side by side.
 
-`vmap` of the nested loops would make every problem wait for the longest line search. Here each
-lane finishes its iteration and begins the next as soon as its own search is done. A lane that
-needs a survey waits, and those that wait are surveyed together.
+A trip is one evaluation, with no branch around it. So under `vmap` no problem waits for another's
+line search, and an accelerator can take several trips without waiting for the host.
 """
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from jmize.loop import iteration
-from jmize.loop.problem import Problem
+from jmize.loop.driver import Driver
+from jmize.loop.lane import Course, Job, Lane
 from jmize.loop.state import Run
-from jmize.tracing.control import loop
-from jmize.tracing.pytree import select, strongly_typed, typed_like
+from jmize.tracing.control import loop, repeat, when, without_branches
+from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, PyTree, Scalar
+
+T = TypeVar("T")
 
 REFILL_SHARE = 4
 """Finished lanes are refilled once they are one in this many."""
 
-Opener = Callable[[list[Any]], tuple[Problem, Callable[[], Run]]]
-"""From one problem's mapped leaves, its opened `Problem` and a function that starts its run."""
+
+class Flat(Driver):
+    """Runs one job, with so many `trips` between two tests of the loop."""
+
+    def __init__(self, job: Job, trips: int) -> None:
+        super().__init__(job)
+        self.trips = trips
+
+    def first(self) -> Lane:
+        with without_branches():
+            return self.each(_first)
+
+    def advance(self, lane: Lane) -> Lane:
+        with without_branches():
+            lane = repeat(self.trips, functools.partial(self.each, Course.trip), lane)
+        return lane if self.course.job.x is None else self.arrive(lane)
+
+    def arrive(self, lane: Lane) -> Lane:
+        """Take in the first point, if that is due."""
+        with without_branches():
+            return self.each(lambda course, lane: course.arrive(lane, when), lane)
 
 
-class _Lane(NamedTuple):
-    run: Run
-    attempt: Any
-    origin: Array
+class Lanes(Flat):
+    """Runs the jobs that `job_of` makes of each row of `rows`, under `vmap`."""
+
+    def __init__(self, job_of: Callable[[list[Any]], Job], rows: list[Any], trips: int) -> None:
+        super().__init__(job_of([leaf[0] for leaf in rows]), trips)
+        self.job_of, self.rows = job_of, rows
+        self.fewest: Scalar = 0
+        """The iterations pause when no more lanes than this are busy."""
+
+    def each(self, move: Callable[..., T], *lanes: Any) -> T:
+        def one(row: list[Any], *lane: Any) -> T:
+            return move(Course(self.job_of(row), self.once), *lane)
+
+        return jax.vmap(one)(self.rows, *lanes)
+
+    def is_busy(self, lane: Lane) -> Scalar:
+        return jnp.sum(lane.busy) > self.fewest
+
+    def arrive(self, lane: Lane) -> Lane:
+        if self.trips > 1:
+            return super().arrive(lane)
+        return when(jnp.any(lane.opening), super().arrive, lane)
 
 
 class _Queue(NamedTuple):
-    lanes: _Lane
+    lanes: Lane
     members: Array
     """The problem in each lane; past the end for a lane with nothing left to do."""
     waiting: Scalar
@@ -40,79 +79,49 @@ class _Queue(NamedTuple):
     results: PyTree
 
 
-def solve_wide(opener: Opener, mapped: list[Any], width: int, keep: Callable[[Run], Run]) -> Run:
+def solve_wide(
+    job_of: Callable[[list[Any]], Job],
+    rows: list[Any],
+    width: int,
+    trips: int,
+    keep: Callable[[Run], Run],
+) -> Run:
     """Solve every problem, `width` at a time, and return what `keep` keeps of each run."""
-    size = mapped[0].shape[0]
-
-    def launch(leaves: list[Any]) -> _Lane:
-        problem, first = opener(leaves)
-        run = first()
-        return _begin(problem, run, run.point.x)
-
-    def advance(lanes: _Lane, leaves: list[Any], going: Callable[[Array], Scalar]) -> _Lane:
-        trip = jax.vmap(lambda lane, own: _trip(opener(own)[0], lane))
-        lanes = loop(
-            lambda lanes: going(lanes.run.running), lambda lanes: trip(lanes, leaves), lanes
-        )
-        return jax.vmap(lambda lane, own: _settled(opener(own)[0], lane))(lanes, leaves)
-
+    size, driver = rows[0].shape[0], Lanes(job_of, rows, trips)
     if width == size or (not jax.export.is_symbolic_dim(size) and width > size):
-        lanes = loop(
-            lambda lanes: jnp.any(lanes.run.running),
-            lambda lanes: advance(lanes, mapped, jnp.any),
-            jax.vmap(launch)(mapped),
-        )
-        return keep(lanes.run)
+        return keep(driver.complete())
 
-    def leaves_of(members: Array) -> list[Any]:
-        return [jnp.take(leaf, members, axis=0, mode="clip") for leaf in mapped]
+    def seat(members: Array) -> None:
+        driver.rows = [jnp.take(leaf, members, axis=0, mode="clip") for leaf in rows]
 
     def shift(queue: _Queue) -> _Queue:
-        def going(running: Array) -> Scalar:
-            busy = jnp.sum(running) > width - max(1, width // REFILL_SHARE)
-            return jnp.where(queue.waiting < size, busy, jnp.any(running))
-
-        lanes = advance(queue.lanes, leaves_of(queue.members), going)
-        free = ~lanes.run.running
-        rows = jnp.where(free, queue.members, size)
-        results = jax.tree.map(
-            lambda out, new: out.at[rows].set(new, mode="drop"), queue.results, keep(lanes.run)
-        )
+        free = ~queue.lanes.unfinished
         members = jnp.where(free, queue.waiting + jnp.cumsum(free) - 1, queue.members)
-        fresh = jax.vmap(launch)(leaves_of(members))
-        lanes = jax.vmap(select)(free & (members < size), fresh, lanes)
-        return _Queue(lanes, members, queue.waiting + jnp.sum(free), results)
+        waiting = queue.waiting + jnp.sum(free)
+        seat(members)
+        lanes = jax.vmap(select)(free & (members < size), driver.first(), queue.lanes)
+        driver.fewest = jnp.where(waiting < size, width - max(1, width // REFILL_SHARE), 0)
+        lanes = driver.round(lanes)
+        places = jnp.where(lanes.unfinished, size, members)
+        results = jax.tree.map(
+            lambda out, new: out.at[places].set(new, mode="drop"), queue.results, keep(lanes.run)
+        )
+        return _Queue(lanes, members, waiting, results)
+
+    def going(queue: _Queue) -> Scalar:
+        return (queue.waiting < size) | jnp.any(queue.lanes.unfinished)
 
     members = jnp.arange(width)
-    lanes = jax.vmap(launch)(leaves_of(members))
+    seat(members)
+    lanes = driver.first()
     blank = jax.tree.map(
         lambda leaf: jnp.zeros((size, *leaf.shape[1:]), leaf.dtype), keep(lanes.run)
     )
-    queue = _Queue(lanes, members, width, blank)
-    return loop(lambda queue: jnp.any(queue.members < size), shift, queue).results
+    return loop(going, shift, _Queue(lanes, members, width, blank)).results
 
 
-def _begin(problem: Problem, run: Run, origin: Array) -> _Lane:
-    return strongly_typed(_Lane(run, problem.method.begin(problem.for_trials, run.now), origin))
-
-
-def _trip(problem: Problem, lane: _Lane) -> _Lane:
-    """One trial and, if that ends the search, the rest of the iteration and the next beginning."""
-    run, attempt, origin = lane
-    closing = run.running
-    if problem.method.makes_trials:
-        tried = typed_like(problem.method.trial(problem.for_trials, run.now, attempt), attempt)
-        attempt = select(attempt.done, attempt, tried)
-        closing &= attempt.done
-    following = typed_like(
-        _begin(problem, iteration.finish(problem, run, attempt, origin), origin), lane
-    )
-    return select(closing, following, _Lane(run, attempt, origin))
-
-
-def _settled(problem: Problem, lane: _Lane) -> _Lane:
-    """The lane after the survey that it waits for, if any."""
-    if not iteration.defers_surveys(problem):
+def _first(course: Course) -> Lane:
+    lane = course.first()
+    if not course.method.makes_trials:
         return lane
-    run = iteration.settle(problem, lane.run, lane.origin)
-    return select(lane.run.awaits_survey, typed_like(_begin(problem, run, lane.origin), lane), lane)
+    return lane._replace(attempt=course.blank_attempt(lane)._replace(done=jnp.asarray(True)))

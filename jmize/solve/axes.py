@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmize.loop.lane import Job
 from jmize.loop.problem import Problem
 from jmize.problem.arguments import is_numpy, original_if_same
 from jmize.problem.host import Row, Same
 from jmize.problem.layout import is_array, is_number_list, list_as_array
 from jmize.problem.tables import is_table, numbers_of
-from jmize.routes.dispatch import Job
 from jmize.routes.sharding import Devices
 from jmize.solve.options import Options
 from jmize.tracing.pytree import pytree, static

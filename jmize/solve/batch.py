@@ -10,12 +10,13 @@ from jax.sharding import Mesh
 
 from jmize.checks.validation import Dense, check_size, choose, dense_needs
 from jmize.derivatives.implicit import result_of
+from jmize.loop.lane import Job
 from jmize.loop.problem import Problem
 from jmize.loop.state import Result, Run
 from jmize.methods.base import Method
 from jmize.routes import threads
 from jmize.routes.choice import run_traced
-from jmize.routes.dispatch import Job, Route
+from jmize.routes.dispatch import Route, solve
 from jmize.solve.axes import Batch
 from jmize.solve.options import Keywords, Options, as_args
 from jmize.tracing.eager import placement_of
@@ -122,9 +123,9 @@ def minimize_batch(
     share = min(share, chunk_size or LARGEST_SHARE) if plan.driver != "wide" else share
     _check_needs(needs, plan, share)
     workers = min([workers, *(need.most // min(lanes, share) for need in needs if not need.kept)])
-    solve, tree = with_key(_solve_share, replace(plan, share=share, on_cpu=on_cpu), 0, 0)
+    solver, tree = with_key(_solve_share, replace(plan, share=share, on_cpu=on_cpu), 0, 0)
     with detached(tree, in_turn=in_turn) as bare:
-        return threads.in_shares(solve, bare, threads.Shares(batch.size, share, workers), bar)
+        return threads.in_shares(solver, bare, threads.Shares(batch.size, share, workers), bar)
 
 
 @pytree
@@ -159,7 +160,7 @@ def _one_by_one(batch: Batch, shares: threads.Shares, bar: bool) -> Result:
 
 def _solve_one(problem: Problem, start: list[Any]) -> Result:
     job = Job(problem, problem.frame.layout.join(start))
-    return result_of(job, job.run().without_memory())
+    return result_of(job, solve(job).without_memory())
 
 
 def _default_lanes(needs: list[Dense], on_cpu: bool) -> int:

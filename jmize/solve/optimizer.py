@@ -7,11 +7,13 @@ from jax import lax
 
 from jmize.derivatives.implicit import result_of
 from jmize.loop import iteration
+from jmize.loop.driver import Driver
+from jmize.loop.lane import Job
 from jmize.loop.problem import Problem
 from jmize.loop.state import Result, Run, State, as_state, resumed
 from jmize.methods.base import Method
 from jmize.routes.choice import run_traced
-from jmize.routes.dispatch import Job
+from jmize.routes.dispatch import solve
 from jmize.solve.options import Keywords, Options, as_args
 from jmize.tracing.types import Function, PyTree
 
@@ -173,7 +175,7 @@ def _check_state(state: Any) -> None:
 
 
 def _solve(job: Job) -> Result:
-    return result_of(job, job.run())
+    return result_of(job, solve(job))
 
 
 def _minimize(problem: Problem, leaves: list[Any]) -> Result:
@@ -186,19 +188,19 @@ def _init(problem: Problem, leaves: list[Any]) -> State:
 
 
 def _step(problem: Problem, stored: Run) -> State:
-    return _stepped(problem, _opened(problem, stored))
+    return _stepped(Job(problem, None, _opened(problem, stored)))
 
 
 def _fresh_step(problem: Problem, stored: Run) -> State:
-    return _stepped(problem, _refreshed(problem, stored))
+    return _stepped(Job(problem, stored.point.x, _opened(problem, stored)))
 
 
 def _run(problem: Problem, stored: Run) -> Result:
-    return _solve(Job(problem, _opened(problem, stored)))
+    return _solve(Job(problem, None, _opened(problem, stored)))
 
 
 def _fresh_run(problem: Problem, stored: Run) -> Result:
-    return _solve(Job(problem, _refreshed(*lax.stop_gradient((problem, stored)))))
+    return _solve(Job(problem, stored.point.x, _opened(*lax.stop_gradient((problem, stored)))))
 
 
 def _reset(problem: Problem, stored: Run, x: Any) -> State:
@@ -211,12 +213,8 @@ def _opened(problem: Problem, stored: Run) -> Run:
     return iteration.with_memory(problem.opened(stored.point.x), resumed(stored))
 
 
-def _refreshed(problem: Problem, stored: Run) -> Run:
-    return iteration.refresh(problem.opened(stored.point.x), _opened(problem, stored))
-
-
-def _stepped(problem: Problem, run: Run) -> State:
-    return _as_state(problem, iteration.step(problem.opened(run.point.x), run))
+def _stepped(job: Job) -> State:
+    return _as_state(job.problem, Driver(job).step())
 
 
 def _as_state(problem: Problem, run: Run) -> State:

@@ -23,8 +23,13 @@ LAZY_RULES = {
 HOST_CALLS = frozenset({"pure_callback", "io_callback", "debug_callback"})
 """The primitives whose parameter `callback` is a Python function."""
 
-FOR_TRANSFORMATIONS = {"custom_vmap_call": "rule", "reduce": "computation", "remat2": "policy"}
-"""Functions that play no part in a program which will only be run."""
+FOR_TRANSFORMATIONS = {
+    "custom_vmap_call": "rule",
+    "reduce": "computation",
+    "remat2": "policy",
+    "by_platform": "form",
+}
+"""Functions that make no difference to a program which will only be run."""
 
 
 def is_closed(equation: Any) -> bool:

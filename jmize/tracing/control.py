@@ -1,8 +1,11 @@
 """Loops and branches whose results need not be typed by hand."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
+import jax
 from jax import lax
 
 from jmize.tracing.devices import typed_together, varying_axes
@@ -11,6 +14,18 @@ from jmize.tracing.types import Scalar
 
 T = TypeVar("T")
 
+_branches = contextvars.ContextVar("branches", default=True)
+
+
+@contextlib.contextmanager
+def without_branches() -> Iterator[None]:
+    """Make `when` compute both outcomes and select one, as it does under `vmap`."""
+    token = _branches.set(False)
+    try:
+        yield
+    finally:
+        _branches.reset(token)
+
 
 def loop(going: Callable[[T], Scalar], body: Callable[[T], T], start: T) -> T:
     """`lax.while_loop`, with the carry held to the dtypes of `start`."""
@@ -18,10 +33,21 @@ def loop(going: Callable[[T], Scalar], body: Callable[[T], T], start: T) -> T:
     return lax.while_loop(going, lambda carry: _conform(body(carry), start), start)
 
 
+def repeat(times: int, body: Callable[[T], T], start: T) -> T:
+    """`loop` for a number of trips that is known beforehand, so that no device waits for a test."""
+    if times == 1:
+        return body(start)
+    start = typed_together(strongly_typed(start))
+    return lax.scan(lambda carry, _: (_conform(body(carry), start), None), start, length=times)[0]
+
+
 def when(condition: Scalar, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if `condition` holds, without running it otherwise."""
     if isinstance(condition, bool):
         return change(value) if condition else value
+    if not _branches.get():
+        value = typed_together(strongly_typed(value), condition)
+        return select(condition, _conform(change(value), value), value)
     if varying_axes(condition):  # Inside shard_map, JAX cannot vmap a cond on such a flag.
         return in_place_when(condition, change, value)
     value = typed_together(strongly_typed(value), condition)
@@ -30,6 +56,8 @@ def when(condition: Scalar, change: Callable[[T], T], value: T) -> T:
 
 def in_place_when(condition: Scalar, change: Callable[[T], T], value: T) -> T:
     """`when` as a loop of at most one trip, which XLA lets update large buffers in place."""
+    if isinstance(condition, bool):
+        return when(condition, change, value)
     return loop(lambda both: both[0], lambda both: (False, change(both[1])), (condition, value))[1]
 
 
@@ -55,6 +83,13 @@ def computed_once(flag: Scalar) -> Scalar:
     the copies may round differently and disagree. It never repeats a square root.
     """
     return lax.sqrt(lax.convert_element_type(flag, "float32")) > 0
+
+
+def blank_result(jitted: Any, *inputs: Any) -> Any:
+    """Zeros of the types that a jitted function returns. A later call reuses the trace."""
+    traced = jitted.trace(*inputs)
+    zeros = [lax.full(a.shape, 0, a.dtype, sharding=a.sharding) for a in traced.jaxpr.out_avals]
+    return jax.tree.unflatten(jax.tree.structure(traced.out_info), zeros)
 
 
 def _conform(tree: T, template: T) -> T:

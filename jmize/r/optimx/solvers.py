@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jmize.linesearch.backtracking import Backtracking
 from jmize.linesearch.first_trial import Growth
 from jmize.linesearch.parabolic import Parabolic
-from jmize.methods.base import take_step
+from jmize.methods.base import make_trials, take_step
 from jmize.methods.dfp import DFP
 from jmize.methods.marquardt import Marquardt
 from jmize.methods.newton import Newton
@@ -23,7 +23,7 @@ from jmize.r.constants import EPS
 from jmize.r.loops import Tracer, Turn, first_turn, run_turns
 from jmize.r.quirks import NashFirstTrial
 from jmize.r.results import Outcome
-from jmize.tracing.control import loop, when
+from jmize.tracing.control import when
 from jmize.tracing.linalg import all_finite, dot, norm, norm_inf
 from jmize.tracing.pytree import pytree, replace, select, static
 from jmize.tracing.types import Scalar
@@ -156,10 +156,7 @@ def safeguarded_newton(objective: Objective, start: Point, control: Control) -> 
     def step(turn: Turn) -> Turn:
         walk = method.begin(objective, turn.now)
         singular = ~all_finite(walk.p)
-        walk = walk._replace(done=walk.done | singular)
-        walk = loop(
-            lambda walk: ~walk.done, lambda walk: method.trial(objective, turn.now, walk), walk
-        )
+        walk = make_trials(method, objective, turn.now, walk._replace(done=walk.done | singular))
         move = method.finish(objective, turn.now, walk)
         tests = [(singular, 9030), (walk.trials == 0, 92), (move.alpha == 0, 93)]
         return turn.after(move, tests, hessians=turn.hessians + 1)

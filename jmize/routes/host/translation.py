@@ -25,6 +25,7 @@ CALLS = {
     "closed_call": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
+    "by_platform": "traced",
 }
 """Primitives that only call the program in this parameter."""
 

@@ -5,25 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.curvature.conjugate import Axes, Krylov, Root
-from jmize.curvature.noise import noise_in
+from jmize.curvature.conjugate import Krylov, Root
 from jmize.curvature.probes import MARGIN, Centre, Noise
-from jmize.problem.budget import Counts
 from jmize.problem.differences import Differences
 from jmize.problem.least_squares import LeastSquares
-from jmize.problem.objective import Objective, Point
+from jmize.problem.objective import Point
 from jmize.stopping.survey.lines import SIGNAL
-from jmize.stopping.survey.model import Model
-from jmize.stopping.survey.stages import DIRECTIONS, DONE, NOISE, Progress, Stages
-from jmize.tracing.control import computed_once, loop, when
-from jmize.tracing.devices import is_split
+from jmize.stopping.survey.stages import DONE, Progress
+from jmize.tracing.control import computed_once
 from jmize.tracing.linalg import dot
-from jmize.tracing.types import Array, Scalar
-
-LARGEST_FULL = 250
-"""Up to this size every direction is measured, and the default method keeps a matrix to match."""
-
-MOST_PASSES = 4
+from jmize.tracing.types import Scalar
 
 DIGITS = 1e-3
 """Noise of any kind is believed if it leaves f three digits."""
@@ -33,7 +24,6 @@ class Finding(NamedTuple):
     """The outcome of a survey."""
 
     point: Point
-    counts: Counts
     solved: Scalar
     slope_is_sharper: Scalar
     """Whether f is so noisy that the gradient could still lead much lower."""
@@ -46,60 +36,8 @@ class Finding(NamedTuple):
     unresolved: Scalar
     """Whether the dtype is too coarse to locate the minimum."""
     inverse: Root | None
-
-
-class _Pass(NamedTuple):
-    progress: Progress
-    level: Scalar
-    """Of the noise in the next pass, or 0 if there is to be none."""
-
-
-def survey(
-    objective: Objective,
-    point: Point,
-    counts: Counts,
-    spacing: Scalar,
-    origin: Array,
-    wanted: Scalar,
-) -> Finding:
-    """Judge `point`, whose entries have the relative `spacing`, and find a better one if possible.
-
-    Moves of a few units in the last place miss some noise: an adaptive integrator's, or that of a
-    tiny x added to a large state. It shows in longer probes, as values that their slopes cannot
-    explain. The survey is then made again at that level, and must see a smooth bowl there.
-
-    Under `vmap`, a lane in which the survey is not `wanted` keeps no loop going.
-    """
-    x, noise = point.x, Noise.least(point.f, objective.eps)
-    centre = Centre(objective, point, spacing * lax.abs(x))
-    stages = Stages(centre, origin)
-    basis = (Axes if x.size <= LARGEST_FULL and not is_split(x) else Krylov).first(centre)
-    if isinstance(objective.gr, Differences):  # They are made of values, so cannot check them.
-        level, counts = when(
-            wanted & centre.affords(counts),
-            lambda known: noise_in(objective, point, known[1]),
-            (noise.level, counts),
-        )
-        noise = noise._replace(level=level)
-
-    def make_pass(last: _Pass) -> _Pass:
-        now, passes = last.progress, last.progress.passes + 1
-        now = now._replace(
-            stage=jnp.where(passes > 0, DIRECTIONS, NOISE),
-            lines=jnp.int32(0),
-            passes=passes,
-            noise=now.noise._replace(level=last.level),
-            model=Model.first(centre, now.model.basis.afresh(centre)),
-        )
-        now = stages.run(now)
-        level = _Evidence.of(centre, now).higher_noise
-        goes_on = (now.stage == DONE) & (passes + 1 < MOST_PASSES)
-        return _Pass(now, jnp.where(goes_on, level, 0))
-
-    zero, model = jnp.int32(0), Model.first(centre, basis)
-    first = Progress(zero, zero, zero - 1, noise, model, 0 * point.f, point, counts)
-    last = loop(lambda last: wanted & (last.level > 0), make_pass, _Pass(first, noise.level))
-    return _finding(centre, last.progress, last.progress.passes > 0)
+    higher_noise: Scalar
+    """The level of noise at which another pass could settle it, or 0."""
 
 
 class _Evidence(NamedTuple):
@@ -158,7 +96,9 @@ class _Evidence(NamedTuple):
         return cls(fall, extent, fell, settled, disagrees, rough, level)
 
 
-def _finding(centre: Centre, now: Progress, was_raised: Scalar) -> Finding:
+def judge(centre: Centre, now: Progress) -> Finding:
+    """What a pass of the survey has shown."""
+    was_raised = now.passes > 0
     objective, size, noise, model = centre.objective, lax.abs(centre.point.f), now.noise, now.model
     evidence, eps = _Evidence.of(centre, now), centre.objective.eps
     # Rounding moves x by about a tenth as much as the probes of the noise did.
@@ -180,7 +120,6 @@ def _finding(centre: Centre, now: Progress, was_raised: Scalar) -> Finding:
     is_sharper |= drifts & jnp.any(now.lowest.x != centre.point.x)
     return Finding(
         now.lowest,
-        now.counts,
         solved,
         slope_is_sharper=is_sharper & ~was_raised,
         fall=fall,
@@ -188,4 +127,5 @@ def _finding(centre: Centre, now: Progress, was_raised: Scalar) -> Finding:
         gradient_disagrees=evidence.disagrees,
         unresolved=unresolved,
         inverse=model.basis.inverse,
+        higher_noise=evidence.higher_noise,
     )

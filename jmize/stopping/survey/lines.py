@@ -1,4 +1,4 @@
-"""Searches along a line from the point under test. All the survey's evaluations are made here."""
+"""Searches along a line from the point under test. They name every probe of a survey."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.curvature.probes import MARGIN, Centre, Noise, Probe
-from jmize.problem.budget import Counts
 from jmize.problem.objective import Point
-from jmize.tracing.control import computed_once, loop
+from jmize.tracing.control import computed_once
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 
@@ -67,56 +66,52 @@ class Search(NamedTuple):
     """Whether f was far from a parabola where it first changed."""
     unexplained: Scalar
     """The most by which a value disagreed with its slopes."""
-    lowest: Point
-    counts: Counts
 
+    @classmethod
+    def start(cls, line: Line, point: Point) -> "Search":
+        """Before the first probe from `point`."""
+        zero, no = jnp.zeros_like(line.first), jnp.asarray(False)
+        return cls(zero, zero, zero, zero, 0, point, no, no, zero).on_side(line, zero + 1)
 
-def search(centre: Centre, line: Line, noise: Noise, lowest: Point, counts: Counts) -> Search:
-    """Probe until a length suits the goal."""
-    zero = jnp.zeros_like(line.first)
-
-    def from_the_start(sense: Scalar, now: Search) -> Search:
+    def on_side(self, line: Line, sense: Scalar) -> "Search":
+        """From the first length in this sense, or in the next for which there is room."""
+        zero = jnp.zeros_like(line.first)
         sense = jnp.where((sense > 0) & ~(line.ahead > 0), -1, sense)
         sense = jnp.where((sense < 0) & ~(line.behind > 0), 0, sense)
         t = lax.min(line.first, select(sense > 0, line.ahead, line.behind))
-        return now._replace(t=t, sense=sense, short=zero, long=zero + jnp.inf, tries=jnp.int32(0))
+        return self._replace(t=t, sense=sense, short=zero, long=zero + jnp.inf, tries=jnp.int32(0))
 
-    def attempt(now: Search) -> Search:
-        there, counts = centre.evaluate(now.sense * now.t * line.d, now.counts)
-        probe, descends = centre.probe(there), line.goal == LOWEST
-        margin = noise.margin + line.blur * now.t
-        is_lowest = probe.finite & (there.f <= now.lowest.f) & (probe.rise < 0)
-        by_change, parabola = _by_first_change(line, now.t, probe, noise)
-        fit = select(descends, _by_fall(probe, is_lowest, noise), by_change)
-        after = _resized(line, now, fit)
 
-        fell = (line.goal == FIRST_CHANGE) & (-probe.rise > margin)
-        suits = computed_once(~(fit.short | fit.long))
-        narrow = after.long < after.short * jnp.where(descends, 2, 1 + 1 / SIGNAL)
-        blocked = ~suits & (narrow | (after.tries >= MOST_TRIES))
-        over = computed_once(suits | blocked | (after.t == now.t) | (line.goal <= LEAP))
-        # No more noise is needed to explain a step than the fall that it was to give.
-        shortfall = lax.min(probe.unexplained, lax.max(lax.abs(probe.near), -probe.rise))
-        at_change = select(fit.short, now.unexplained, probe.unexplained - line.aim / 2 - margin)
-        unexplained = select(descends, lax.max(now.unexplained, shortfall), at_change)
-        after = after._replace(
-            kept=select(~now.suited & (suits | (now.tries == 0)), there, now.kept),
-            suited=now.suited | suits,
-            crooked=now.crooked | blocked | (over & ~parabola),
-            unexplained=select(probe.finite, unexplained, now.unexplained),
-            lowest=select(is_lowest & (fell | descends), there, now.lowest),
-            counts=counts,
-        )
-        # Only a parabola vouches for the other side.
-        turns = (now.sense > 0) & ~(suits & (parabola | fell))
-        return select(over, from_the_start(jnp.where(turns, -1, 0 * now.sense), after), after)
+def advance(
+    centre: Centre, line: Line, noise: Noise, now: Search, there: Point, lowest: Point
+) -> tuple[Search, Point]:
+    """Take in a probe. Also give the `lowest` point of the survey, which it may have become."""
+    probe, descends = centre.probe(there), line.goal == LOWEST
+    margin = noise.margin + line.blur * now.t
+    is_lowest = probe.finite & (there.f <= lowest.f) & (probe.rise < 0)
+    by_change, parabola = _by_first_change(line, now.t, probe, noise)
+    fit = select(descends, _by_fall(probe, is_lowest, noise), by_change)
+    after = _resized(line, now, fit)
 
-    blank = Search(zero, zero, zero, zero, 0, centre.point, False, False, zero, lowest, counts)
-    return loop(
-        lambda now: (now.sense != 0) & centre.affords(now.counts),
-        attempt,
-        from_the_start(zero + 1, blank),
+    fell = (line.goal == FIRST_CHANGE) & (-probe.rise > margin)
+    suits = computed_once(~(fit.short | fit.long))
+    narrow = after.long < after.short * jnp.where(descends, 2, 1 + 1 / SIGNAL)
+    blocked = ~suits & (narrow | (after.tries >= MOST_TRIES))
+    over = computed_once(suits | blocked | (after.t == now.t) | (line.goal <= LEAP))
+    # No more noise is needed to explain a step than the fall that it was to give.
+    shortfall = lax.min(probe.unexplained, lax.max(lax.abs(probe.near), -probe.rise))
+    at_change = select(fit.short, now.unexplained, probe.unexplained - line.aim / 2 - margin)
+    unexplained = select(descends, lax.max(now.unexplained, shortfall), at_change)
+    after = after._replace(
+        kept=select(~now.suited & (suits | (now.tries == 0)), there, now.kept),
+        suited=now.suited | suits,
+        crooked=now.crooked | blocked | (over & ~parabola),
+        unexplained=select(probe.finite, unexplained, now.unexplained),
     )
+    # Only a parabola vouches for the other side.
+    turns = (now.sense > 0) & ~(suits & (parabola | fell))
+    after = select(over, after.on_side(line, jnp.where(turns, -1, 0 * now.sense)), after)
+    return after, select(is_lowest & (fell | descends), there, lowest)
 
 
 class _Fit(NamedTuple):

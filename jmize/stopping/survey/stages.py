@@ -11,9 +11,9 @@ from jmize.curvature.products import hessian_product
 from jmize.problem.budget import Counts
 from jmize.problem.differences import Differences
 from jmize.problem.objective import Point
-from jmize.stopping.survey.lines import LEAP, LOWEST, ONCE, SIGNAL, Line, Search, search
+from jmize.stopping.survey.lines import LEAP, LOWEST, ONCE, SIGNAL, Line, Search
 from jmize.stopping.survey.model import Model
-from jmize.tracing.control import loop, switch
+from jmize.tracing.control import switch
 from jmize.tracing.linalg import norm_inf
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
@@ -38,7 +38,6 @@ class Progress(NamedTuple):
     """The most by which a value along the step disagreed with its slopes."""
     lowest: Point
     """The point to go on from."""
-    counts: Counts
 
 
 class Question(NamedTuple):
@@ -47,7 +46,6 @@ class Question(NamedTuple):
     line: Line
     product: Array | None
     """H times its direction, if autodiff gives that."""
-    counts: Counts
 
 
 class Stages(NamedTuple):
@@ -57,32 +55,31 @@ class Stages(NamedTuple):
     origin: Array
     """Where the run came from."""
 
-    def run(self, start: Progress) -> Progress:
-        """Until it is done, or the budget is spent."""
+    def ask(self, now: Progress, counts: Counts) -> tuple[Question, Counts]:
+        """The next line."""
+        asked = switch(now.stage, (self._ask_noise, self._ask_direction, self._ask_step), now)
+        if self.centre.has_products:
+            counts = counts.plus(Counts(0, now.stage == DIRECTIONS))
+        return asked, counts
 
-        def advance(now: Progress) -> Progress:
-            asks = (self._ask_noise, self._ask_direction, self._ask_step)
-            asked = switch(now.stage, asks, now)
-            found = search(self.centre, asked.line, now.noise, now.lowest, asked.counts)
-            now = now._replace(lines=now.lines + 1, lowest=found.lowest, counts=found.counts)
-            tells = (self._tell_noise, self._tell_direction, self._tell_step)
-            after = switch(now.stage, tells, now, asked, found, self.centre.probe(found.kept))
-            # A search that the budget cut short proves nothing.
-            return after._replace(stage=select(found.sense == 0, after.stage, now.stage))
+    def tell(self, now: Progress, asked: Question, found: Search) -> Progress:
+        """Take in what the search along it has shown."""
+        now = now._replace(lines=now.lines + 1)
+        tells = (self._tell_noise, self._tell_direction, self._tell_step)
+        after = switch(now.stage, tells, now, asked, found, self.centre.probe(found.kept))
+        # A search that the budget cut short proves nothing.
+        return after._replace(stage=select(found.sense == 0, after.stage, now.stage))
 
-        return loop(
-            lambda now: (now.stage < DONE) & self.centre.affords(now.counts), advance, start
-        )
-
-    def _plain(self, now: Progress, d: Array, goal: Scalar) -> Question:
+    def plain(self, d: Array, goal: Scalar) -> Question:
+        """A search from the whole of `d`, which needs no product."""
         product = jnp.zeros_like(d) if self.centre.has_products else None
-        return Question(Line.along(d, goal), product, now.counts)
+        return Question(Line.along(d, goal), product)
 
     def _ask_noise(self, now: Progress) -> Question:
         sizes = self.centre.spacing
         if isinstance(now.model.basis, Krylov):  # Further moves find the entries' scales.
             sizes = select(now.lines < SAMPLES, sizes, now.model.basis.scales)
-        return self._plain(now, self.centre.scattered(sizes, now.lines), ONCE)
+        return self.plain(self.centre.scattered(sizes, now.lines), ONCE)
 
     def _tell_noise(self, now: Progress, _: Question, __: Search, probe: Probe) -> Progress:
         centre, ends = self.centre, now.lines == SAMPLES
@@ -95,12 +92,11 @@ class Stages(NamedTuple):
         return self._moved_on(after, ends)
 
     def _ask_direction(self, now: Progress) -> Question:
-        centre, product, counts = self.centre, None, now.counts
+        centre, product = self.centre, None
         d = now.model.direction(centre, now.noise)
         if centre.has_products:
             product = hessian_product(centre.objective, centre.point)(d)
-            counts = counts.plus(Counts(0, 1))
-        return Question(now.model.line(centre, now.noise, self.origin, d, product), product, counts)
+        return Question(now.model.line(centre, now.noise, self.origin, d, product), product)
 
     def _tell_direction(
         self, now: Progress, asked: Question, found: Search, probe: Probe
@@ -131,7 +127,7 @@ class Stages(NamedTuple):
         back = jnp.where(model.basis.is_idle & (self.centre.g == 0), self.origin - x, 0)
         leaps = (now.lines == 0) & (vanishes | (polishes & (norm_inf(back) > 0)))
         d = select(leaps, select(vanishes, to_limit, back), d)
-        return self._plain(now, d, select(leaps, LEAP, select(polishes, ONCE, LOWEST)))
+        return self.plain(d, select(leaps, LEAP, select(polishes, ONCE, LOWEST)))
 
     def _polishes(self, now: Progress) -> Scalar:
         """Whether the step promises no more than the noise, so that only slopes can judge it."""

@@ -1,0 +1,69 @@
+"""A choice of program by the platform that it is lowered for.
+
+`lax.platform_dependent` traces every form, and leaves two conditionals in the program. Here only
+the form for this machine is traced at once, and the other when a lowering asks for it.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+from jax.extend import core
+from jax.interpreters import ad, batching, mlir
+
+from jmize.tracing.staging import numpy_promotion
+from jmize.tracing.types import PyTree
+
+T = TypeVar("T")
+
+_by_platform = core.Primitive("by_platform")
+_by_platform.multiple_results = True
+
+
+def by_platform(*inputs: PyTree, cpu: Callable[..., T], default: Callable[..., T]) -> T:
+    """`cpu(*inputs)` on a CPU and `default(*inputs)` elsewhere.
+
+    Both must compute the same, close over no tracer and have no side effect. The call has no
+    reverse derivative.
+    """
+    leaves, treedef = jax.tree.flatten(inputs)
+
+    @numpy_promotion()
+    def form(on_cpu: bool, *leaves: Any) -> T:
+        return (cpu if on_cpu else default)(*treedef.unflatten(leaves))
+
+    here = jax.default_backend() == "cpu"
+    traced, shapes = jax.make_jaxpr(functools.partial(form, here), return_shape=True)(*leaves)
+    results = _by_platform.bind(*leaves, traced=traced, traced_for_cpu=here, form=form)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _flat(on_cpu: bool, traced: Any, traced_for_cpu: bool, form: Any) -> Callable[..., list[Any]]:
+    if on_cpu == traced_for_cpu:
+        return core.jaxpr_as_fun(traced)
+    return lambda *leaves: jax.tree.leaves(form(on_cpu, *leaves))
+
+
+def _lowered(on_cpu: bool, context: Any, *operands: Any, **params: Any) -> Any:
+    return mlir.lower_fun(_flat(on_cpu, **params), multiple_results=True)(context, *operands)
+
+
+def _batched(leaves: Sequence[Any], axes: Sequence[Any], **params: Any) -> tuple[Any, Any]:
+    cpu, default = (jax.vmap(_flat(on_cpu, **params), tuple(axes)) for on_cpu in (True, False))
+    results = by_platform(*leaves, cpu=cpu, default=default)
+    return results, [0] * len(results)
+
+
+def _differentiated(leaves: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
+    cpu, default = (functools.partial(jax.jvp, _flat(one, **params)) for one in (True, False))
+    tangents = tuple(map(ad.instantiate_zeros, tangents))
+    return by_platform(tuple(leaves), tangents, cpu=cpu, default=default)
+
+
+_by_platform.def_abstract_eval(lambda *_, traced, **__: traced.out_avals)
+_by_platform.def_impl(lambda *leaves, traced, **_: core.jaxpr_as_fun(traced)(*leaves))
+mlir.register_lowering(_by_platform, functools.partial(_lowered, True), platform="cpu")
+mlir.register_lowering(_by_platform, functools.partial(_lowered, False))
+batching.primitive_batchers[_by_platform] = _batched
+ad.primitive_jvps[_by_platform] = _differentiated
