@@ -39,10 +39,8 @@ def gram(rows: Array) -> Array:
 def broyden(h: Array, pair: Pair, hy: Array, phi: Scalar, factor: Scalar = 1.0) -> Array:
     """The member `phi` of Broyden's family applied to `factor` * H, given `hy` = H y."""
     yhy = dot(pair.y, hy)
-    v = pair.s / pair.sy - hy / yhy
-    return factor * (h - _square(hy, 1 / yhy) + _square(v, phi * yhy)) + _square(
-        pair.s, 1 / pair.sy
-    )
+    s, v = pair.s, pair.s * (yhy / pair.sy) - hy
+    return factor * (h - _square(hy, yhy) + phi * _square(v, yhy)) + _square(s, pair.sy)
 
 
 def bfgs(h: Array, pair: Pair, guard: Scalar = 0.0) -> Array:
@@ -60,7 +58,7 @@ def sr1(h: Array, pair: Pair) -> Array:
     r = pair.s - dot(h, pair.y)
     ry = dot(r, pair.y)
     safe = jnp.abs(ry) > SR1_MIN_COSINE * norm(r) * jnp.sqrt(pair.yy)
-    return jnp.where(safe, h + _square(r, 1 / ry), h)
+    return jnp.where(safe, h + _square(r, ry), h)
 
 
 def psb(h: Array, pair: Pair) -> Array:
@@ -74,7 +72,7 @@ def _symmetric(u: Array, v: Array) -> Array:
     return u[:, None] * v + v[:, None] * u
 
 
-def _square(u: Array, weight: Scalar) -> Array:
-    """`weight` u u^T, symmetric to the last bit: scaling H up would magnify any difference."""
-    root = jnp.sqrt(jnp.abs(weight)) * u
-    return (jnp.sign(weight) * root)[:, None] * root
+def _square(u: Array, divisor: Scalar) -> Array:
+    """u u^T / `divisor`, symmetric to the last bit: scaling H up would magnify any difference."""
+    root = lax.rsqrt(lax.abs(divisor)) * u
+    return (lax.sign(divisor) * root)[:, None] * root

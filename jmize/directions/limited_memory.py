@@ -74,9 +74,9 @@ class LimitedMemory(NamedTuple):
         """H v, for H built on the map `base`, or else on `gamma` times the identity."""
         return self._times(v, dot(self.history.s, v), base)
 
-    def times_gradient(self, g: Array, base: Callable[[Array], Array] | None = None) -> Array:
-        """`times` for the gradient at the current point, with one pass fewer."""
-        return self._times(g, self.sg, base)
+    def direction(self, g: Array, base: Callable[[Array], Array] | None = None) -> Array:
+        """-H g for the gradient at the current point, with one pass fewer than `times`."""
+        return self._times(-g, -self.sg, base)
 
     def _times(self, v: Array, sv: Array, base: Callable[[Array], Array] | None) -> Array:
         s, y, _ = self.history

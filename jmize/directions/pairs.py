@@ -50,5 +50,7 @@ class Safeguard:
             if self.min_cosine is None
             else self.min_cosine * jnp.sqrt(pair.ss) * jnp.sqrt(pair.yy)
         )
-        representable = jnp.isfinite(1 / pair.sy) & jnp.isfinite(pair.sy / pair.yy)
-        return (pair.sy > least) & jnp.isfinite(pair.yy) & jnp.isfinite(pair.sy) & representable
+        limits = jnp.finfo(pair.sy.dtype)
+        # Both 1 / s.y and s.y / y.y must be finite.
+        representable = (pair.sy >= limits.tiny) & (pair.sy < limits.max * pair.yy)
+        return (pair.sy > least) & jnp.isfinite(pair.yy) & representable

@@ -30,6 +30,21 @@ def cubic(a: Trial, b: Trial) -> Scalar:
     return b.alpha - width * ((b.slope + root - theta) / (b.slope - a.slope + 2 * root))
 
 
+def power_law(a: Trial, b: Trial) -> Scalar:
+    """The share of the way to `b`, for the tangent at `a` plus a power of 2 or more that has both
+    values and both slopes. It is a half where there is no such curve, so never NaN.
+
+    Unlike a cubic, it comes all the way down a steep wall in one step.
+    """
+    width, turn = b.alpha - a.alpha, b.slope - a.slope
+    excess = b.f - a.f - a.slope * width
+    power = jnp.maximum(turn * width / excess, 2)
+    # Where that power is raised to 2, the values alone set the parabola.
+    base = -a.slope * width / lax.max(turn * width, 2 * excess)
+    share = base ** (1 / (power - 1))
+    return jnp.where(share > 0, share, 0.5)
+
+
 def bounded_cubic(a: Trial, b: Trial, low: Scalar, high: Scalar) -> Scalar:
     """`cubic` within `[low, high]`, or the middle of that range if it does not exist."""
     alpha = cubic(a, b)

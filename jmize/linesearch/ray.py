@@ -28,8 +28,8 @@ class Walk(NamedTuple):
     longest: Scalar
     """The step at which the ray leaves the box, or `None` without one."""
     search: Search
-    trials: Scalar
-    allowed: Scalar
+    left: Scalar
+    """The trials that may still be made."""
     promise: Scalar
     """How far f could fall along the ray, going by the curvature that the trials showed."""
     counts: Counts
@@ -54,12 +54,12 @@ def start(
     dtype = line.p.dtype
     longest = None if objective.box is None else objective.box.longest_step(line.point.x, line.p)
     price = objective.price(f=True, g=line_search.uses_slope)
-    trials = jnp.asarray(objective.room(counts, price, line_search.limit), jnp.int32)
+    left = jnp.asarray(objective.room(counts, price, line_search.limit), jnp.int32)
     search = line_search.start(
         _origin(line_search, line.point, line.slope), jnp.asarray(alpha, dtype)
     )
     promise = jnp.asarray(jnp.inf, dtype)
-    walk = Walk(line.p, line.slope, longest, search, jnp.int32(0), trials, promise, counts, False)
+    walk = Walk(line.p, line.slope, longest, search, left, promise, counts, False)
     return strongly_typed(_pause(line_search, objective, line.point, walk))
 
 
@@ -75,17 +75,17 @@ def tell(
     """Give the search the outcome of that trial."""
     search = _resume(line_search, point, walk)
     slope = dot(there.g, walk.p) if line_search.uses_slope else jnp.zeros_like(there.f)
-    f, allowed = there.f, walk.allowed
+    f, left = there.f, walk.left - 1
     if isinstance(objective.gr, Differences):  # The trial may have cost more than its price.
         price = objective.price(f=True, g=line_search.uses_slope)
-        allowed = walk.trials + 1 + objective.room(walk.counts, price, allowed - walk.trials - 1)
+        left = objective.room(walk.counts, price, left)
     if line_search.denoised:
         change, noise = there.f - point.f, rounding_noise(point.f, objective.eps)
         lost = jnp.abs(change) <= noise
         f = select(lost, search.alpha * (walk.slope + slope) / 2, change)
         # Once a minimum is known to be near and f cannot tell, the slopes settle it soon or never.
         hopeless = lost & ((slope > 0) | (walk.promise <= noise))
-        allowed = select(hopeless, jnp.minimum(allowed, walk.trials + TRIALS_IN_NOISE), allowed)
+        left = select(hopeless, jnp.minimum(left, TRIALS_IN_NOISE - 1), left)
     if line_search.uses_slope and not objective.nominal_counts:
         # Interpolating across the edge of a finite penalty would give a step of nothing.
         explicable = CLIFF * search.alpha * jnp.maximum(jnp.abs(slope), -walk.slope)
@@ -101,7 +101,7 @@ def tell(
             best=select(walled, outcome, search.best), done=search.done | walled
         )
     promise = _promise(walk, outcome) if line_search.denoised else walk.promise
-    walk = walk._replace(search=search, trials=walk.trials + 1, allowed=allowed, promise=promise)
+    walk = walk._replace(search=search, left=left, promise=promise)
     return _pause(line_search, objective, point, walk)
 
 
@@ -130,7 +130,7 @@ def _origin(line_search: LineSearch, point: Point, slope: Scalar) -> Trial:
 def _resume(line_search: LineSearch, point: Point, walk: Walk) -> Search:
     return walk.search._replace(
         origin=_origin(line_search, point, walk.slope),
-        last=walk.trials + 1 >= walk.allowed,
+        last=walk.left <= 1,
         reach=norm_inf(walk.p),
     )
 
@@ -141,7 +141,7 @@ def _pause(line_search: LineSearch, objective: Objective, point: Point, walk: Wa
     if walk.longest is not None:
         search = search._replace(alpha=jnp.minimum(search.alpha, walk.longest))
     candidate = position(objective, point.x, walk._replace(search=search))
-    going = (walk.trials < walk.allowed) & (search.alpha > 0)
+    going = (walk.left > 0) & (search.alpha > 0)
     going &= line_search.worth_trying(search, point.x, candidate)
     stripped = search._replace(origin=None, last=None, reach=None, done=False)  # type: ignore[arg-type]
     return walk._replace(search=stripped, done=search.done | ~going)

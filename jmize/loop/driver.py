@@ -9,10 +9,13 @@ import jax.numpy as jnp
 from jmize.loop.lane import Course, Job, Lane
 from jmize.loop.state import Run
 from jmize.stopping.survey.passes import Pass
-from jmize.tracing.control import loop
+from jmize.tracing.control import in_place_when, loop, when
 from jmize.tracing.types import Scalar
 
 T = TypeVar("T")
+
+LONGEST_COPIED = 32
+"""Parameters. A conditional compiles sooner than a loop of one trip, but may copy the memory."""
 
 
 class Driver:
@@ -25,7 +28,8 @@ class Driver:
     def __init__(self, job: Job) -> None:
         # A new function, so that JAX's cache of its traces ends with this driver.
         self.once = jax.jit(lambda function, *inputs: function(*inputs), static_argnums=0)
-        self.course = Course(job, self.once)
+        is_short = job.problem.objective.size <= LONGEST_COPIED
+        self.course = Course(job, self.once, when if is_short else in_place_when)
 
     def complete(self) -> Run:
         """The run at its end."""
@@ -42,25 +46,26 @@ class Driver:
     def run(self, lane: Lane) -> Lane:
         """Until nothing is left to do."""
         if not self.course.problem.is_surveyed:
-            return self.round(lane)
-        return loop(lambda lane: jnp.any(lane.unfinished), self.round, lane)
-
-    def round(self, lane: Lane) -> Lane:
-        """Make a pass of the survey if one is due, and otherwise iterate until a stop."""
-        if not self.course.problem.is_surveyed:
             return self._iterations(lane)
+        first = lane, self.blank_pass(lane)
+        return loop(lambda old: jnp.any(old[0].unfinished), lambda old: self.round(*old), first)[0]
 
-        def probe(old: tuple[Lane, Pass]) -> tuple[Lane, Pass]:
-            lane, now, probes = self.each(Course.request_probe, *old)
-            lane = self._iterations(lane)
-            return lane, self.each(Course.tell_probe, lane, now, probes)
+    def blank_pass(self, lane: Lane) -> Pass | None:
+        """The survey's state before there is one, or `None` if there never will be."""
+        return self.each(Course.blank_pass, lane) if self.course.problem.is_surveyed else None
 
-        def going(old: tuple[Lane, Pass]) -> Scalar:
-            return jnp.any(old[1].going) | self.is_busy(old[0])
+    def round(self, lane: Lane, now: Any) -> tuple[Lane, Any]:
+        """Make one probe of a survey, or else iterate until a stop.
 
-        due = lane.run.awaits_survey & ~self.is_busy(lane)
-        lane, last = loop(going, probe, self.each(Course.begin_pass, lane, due))
-        return self.each(Course.end_pass, lane, last, due)
+        Lanes are surveyed together: they wait for each other to begin a pass, and to end it.
+        """
+        if now is None:
+            return self._iterations(lane), None
+        begins = lane.run.awaits_survey & ~jnp.any(now.is_open) & ~self.is_busy(lane)
+        lane, now = self.each(Course.request_probe, lane, now, begins)
+        probed, lane = lane.requested & now.is_open, self._iterations(lane)
+        now, is_over = self.each(Course.tell_probe, lane, now, probed)
+        return self.each(Course.end_pass, lane, now, now.is_open & jnp.all(is_over | ~now.is_open))
 
     def each(self, move: Callable[..., T], *lanes: Any) -> T:
         """Apply one of the methods of `Course`."""
@@ -73,7 +78,7 @@ class Driver:
     def advance(self, lane: Lane) -> Lane:
         """All that is done between two tests of the loop."""
         lane = self.course.iterate(lane)
-        return lane if self.course.job.x is None else self.course.arrive(lane)
+        return lane if self.course.job.x is None else self.course.arrive(lane, self.course.guard)
 
     def _iterations(self, lane: Lane) -> Lane:
         if self.course.has_requests and not self.course.shares_evaluation:

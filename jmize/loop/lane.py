@@ -4,9 +4,9 @@ The loop holds the only evaluation of the objective, since XLA compiles one agai
 called. A method's trials go through it, and so do *requests*: the start and the survey's probes.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jmize.loop import iteration
@@ -15,8 +15,8 @@ from jmize.loop.problem import Problem
 from jmize.loop.state import Run
 from jmize.methods.base import Iterate, make_trials
 from jmize.problem.budget import Counts
-from jmize.stopping.survey.passes import Earlier, Pass, Survey
-from jmize.tracing.control import blank_result, in_place_when, loop, when
+from jmize.stopping.survey.passes import Pass, Survey
+from jmize.tracing.control import Guard, blank_result, loop, when
 from jmize.tracing.devices import typed_together
 from jmize.tracing.pytree import select, strongly_typed, typed_like
 from jmize.tracing.types import Array, Scalar
@@ -45,7 +45,6 @@ class Lane(NamedTuple):
     there: Any
     """The point of the last evaluation, or of the next if that is `requested`."""
     requested: Scalar
-    earlier: Earlier | None
     step: Step | None
     """The last move, which watchers see once a survey has closed it."""
     attempt: Any = None
@@ -78,8 +77,8 @@ class Lane(NamedTuple):
 class Course:
     """The moves of one job's lane. `once(function, *inputs)` is a call that is traced only once."""
 
-    def __init__(self, job: Job, once: Any) -> None:
-        self.job, self.once = job, once
+    def __init__(self, job: Job, once: Any, guard: Guard) -> None:
+        self.job, self.once, self.guard = job, once, guard
         self.problem = problem = job.opened_problem
         self.method, self.objective = problem.method, problem.for_trials
         self.has_requests = job.x is not None or problem.is_surveyed
@@ -104,7 +103,6 @@ class Course:
             run,
             there,
             jnp.asarray(requested),
-            Earlier.none(run.answer) if problem.is_surveyed else None,
             Step(run.point.x, nothing, nothing) if problem.watch.is_on else None,
         )
 
@@ -118,10 +116,10 @@ class Course:
         def evaluate(old: tuple[Any, Counts]) -> tuple[Any, Counts]:
             return self.once(_evaluate, self.problem, old[0].x, old[1])
 
-        there, counts = in_place_when(lane.requested, evaluate, (lane.there, lane.run.counts))
+        there, counts = self.guard(lane.requested, evaluate, (lane.there, lane.run.counts))
         return _answered(lane, there, counts)
 
-    def arrive(self, lane: Lane, guard: Callable[..., Run] = in_place_when) -> Lane:
+    def arrive(self, lane: Lane, guard: Guard) -> Lane:
         """Take in the first point, if that is due."""
         problem, there, given, box = self.problem, lane.there, self.job.run, self.objective.box
         if box is not None:
@@ -145,7 +143,7 @@ class Course:
                 attempt = make_trials(self.method, self.objective, lane.run.now, attempt)
                 return self._finish(lane, attempt, iterating)
 
-            return in_place_when(self.job.x is None or iterating, whole, lane)
+            return self.guard(self.job.x is None or iterating, whole, lane)
 
         def trial(old: tuple[Any, Any]) -> tuple[Any, Any]:
             attempt, there = self._trial(now, *old, iterating)
@@ -155,7 +153,7 @@ class Course:
         attempt = when(iterating, lambda _: self.once(_begin, self.problem, now), request)
         attempt, there = loop(lambda old: ~old[0].done, trial, (attempt, lane.there))
         lane = _answered(lane, there, attempt.counts)
-        return in_place_when(iterating, lambda lane: self._finish(lane, attempt, iterating), lane)
+        return self.guard(iterating, lambda lane: self._finish(lane, attempt, iterating), lane)
 
     def trip(self, lane: Lane) -> Lane:
         """One evaluation, with the beginning and the end of an iteration if they fall here.
@@ -177,39 +175,39 @@ class Course:
         lane = lane._replace(attempt=attempt._replace(done=attempt.done | ~iterating))
         return select(iterating & attempt.done, self._finish(lane, attempt, iterating), lane)
 
-    def begin_pass(self, lane: Lane, due: Scalar) -> tuple[Lane, Pass]:
-        """Of the survey that is `due`, if any."""
-        assert lane.earlier is not None
-        now, counts = self._survey(lane).begin(lane.earlier, lane.run.counts, due)
-        return lane._replace(run=lane.run._replace(counts=counts)), now
+    def blank_pass(self, lane: Lane) -> Pass:
+        """A pass of the survey that has the right types, and is not open."""
+        return jax.tree.map(jnp.zeros_like, self._survey(lane.run).unopened())
 
-    def request_probe(self, lane: Lane, now: Pass) -> tuple[Lane, Pass, Scalar]:
-        """Also say whether the pass wants one."""
-        now, counts, x, probes = self._survey(lane).ask(now, lane.run.counts)
+    def request_probe(self, lane: Lane, now: Pass, begins: Scalar) -> tuple[Lane, Pass]:
+        """Ask the pass for its next point, after it `begins` if that is due."""
+        survey = self._survey(lane.run)
+        now, counts, x, probes = survey.ask(*survey.begin(now, lane.run.counts, begins))
         there = lane.there._replace(x=select(probes, x, lane.there.x))
         run, requested = lane.run._replace(counts=counts), lane.requested | probes
-        return lane._replace(run=run, there=there, requested=requested), now, probes
+        return lane._replace(run=run, there=there, requested=requested), now
 
-    def tell_probe(self, lane: Lane, now: Pass, probed: Scalar) -> Pass:
-        """The pass after the answer to that request."""
-        return self._survey(lane).tell(now, lane.run.counts, lane.there, probed)
+    def tell_probe(self, lane: Lane, now: Pass, probed: Scalar) -> tuple[Pass, Scalar]:
+        """The pass after the answer to that request, and whether it is over."""
+        survey, counts = self._survey(lane.run), lane.run.counts
+        now = survey.tell(now, counts, lane.there, probed)
+        return now, survey.is_over(now, counts)
 
-    def end_pass(self, lane: Lane, last: Pass, due: Scalar) -> Lane:
-        """Give the run its verdict, unless the survey needs another pass."""
+    def end_pass(self, lane: Lane, last: Pass, ends: Scalar) -> tuple[Lane, Pass]:
+        """If the pass `ends`, give the run its verdict, unless the survey needs another."""
 
-        def close(old: tuple[Run, Earlier]) -> tuple[Run, Earlier]:
-            found, earlier = self._survey(lane._replace(run=old[0])).conclude(last)
-            ends = earlier.passes == 0
+        def close(old: tuple[Run, Scalar, Scalar]) -> tuple[Run, Scalar, Scalar]:
+            found, closed = self._survey(old[0]).conclude(last)
+            stands = closed.next_level == 0
 
             def judged(run: Run) -> Run:
-                return self._report(
-                    iteration.surveyed(self.problem, run, found), lane.step, ends & due
-                )
+                run = iteration.surveyed(self.problem, run, found)
+                return self._report(run, lane.step, ends & stands)
 
-            return in_place_when(ends, judged, old[0]), earlier
+            return self.guard(stands, judged, old[0]), closed.is_open, closed.next_level
 
-        run, earlier = in_place_when(due, close, (lane.run, lane.earlier))
-        return lane._replace(run=run, earlier=earlier)
+        run, is_open, level = self.guard(ends, close, (lane.run, last.is_open, last.next_level))
+        return lane._replace(run=run), last._replace(is_open=is_open, next_level=level)
 
     @property
     def _given_point(self) -> Array:
@@ -223,9 +221,9 @@ class Course:
         box = self.objective.box
         return self._given_point if box is None else box.clip(self._given_point)
 
-    def _survey(self, lane: Lane) -> Survey:
+    def _survey(self, run: Run) -> Survey:
         spacing = self.problem.frame.layout.spacing
-        return Survey.of(self.problem.objective, lane.run.answer, spacing, self._origin)
+        return Survey.of(self.problem.objective, run.answer, spacing, self._origin, self.guard)
 
     def _trial(self, now: Iterate, attempt: Any, there: Any, tries: Scalar) -> tuple[Any, Any]:
         """Ask, evaluate and tell. Unless the method `tries`, the place is that of `there`."""

@@ -6,6 +6,8 @@ from typing import ClassVar
 from jmize.directions.history import check_memory
 from jmize.directions.limited_memory import LimitedMemory
 from jmize.directions.pairs import Pair
+from jmize.linesearch.base import LineSearch
+from jmize.linesearch.weak_wolfe import WeakWolfe
 from jmize.methods.base import QUASI_NEWTON_PERIOD, Iterate
 from jmize.methods.descent import Descent, Heading
 from jmize.problem.objective import Objective, Point
@@ -42,6 +44,9 @@ class LBFGS(Descent, named=True):
         super().__post_init__()
         check_memory(self.memory)
 
+    def default_search(self) -> LineSearch:
+        return WeakWolfe()
+
     def new_model(self, objective: Objective, point: Point) -> LimitedMemory:
         return LimitedMemory.empty(self.memory, point.x)
 
@@ -50,9 +55,9 @@ class LBFGS(Descent, named=True):
     ) -> Heading:
         given = objective.inverse_hessian(now.point.x)
         if given is not None:
-            return Heading(-model.times_gradient(g, functools.partial(apply_matrix, given)), True)
+            return Heading(model.direction(g, functools.partial(apply_matrix, given)), True)
         base = None if self.scale_hess else lambda v: v
-        return Heading(-model.times_gradient(g, base), model.informed)
+        return Heading(model.direction(g, base), model.informed)
 
     def absorb(
         self, objective: Objective, model: LimitedMemory, pair: Pair, g: Array

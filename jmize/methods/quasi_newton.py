@@ -71,7 +71,7 @@ class QuasiNewton(Descent):
         return Inverse(jnp.diag(jnp.where(positive, 1 / diagonal, 1)), positive, untouched=True)
 
     def heading(self, objective: Objective, now: Iterate, model: Inverse, g: Array) -> Heading:
-        return Heading(-dot(model.h, g), model.informed)
+        return Heading(dot(model.h, -g), model.informed)
 
     def finish(self, objective: Objective, now: Iterate, attempt: Any) -> Move:
         move = super().finish(objective, now, attempt)

@@ -8,7 +8,9 @@ from jmize.directions import dense
 from jmize.directions.boxed import boxed_step
 from jmize.directions.first_metric import relative_metric
 from jmize.directions.pairs import Pair
+from jmize.linesearch.base import LineSearch
 from jmize.linesearch.first_trial import Line, blind_step
+from jmize.linesearch.weak_wolfe import WeakWolfe
 from jmize.methods.base import Iterate, Move
 from jmize.methods.descent import Heading, Memory
 from jmize.methods.quasi_newton import Inverse, QuasiNewton
@@ -34,6 +36,9 @@ class SSBroyden(QuasiNewton, named=True):
     """
 
     supports_bounds: ClassVar[bool] = True
+
+    def default_search(self) -> LineSearch:
+        return WeakWolfe()
 
     def new_model(self, objective: Objective, point: Point) -> Inverse:
         model = super().new_model(objective, point)
@@ -91,6 +96,6 @@ def _parameters(h: Scalar, b: Scalar) -> tuple[Scalar, Scalar]:
     """
     a = jnp.maximum(b * h - 1, epsilon(h) ** 0.75)
     rho = jnp.minimum(1, h * (1 - jnp.sqrt(a / (1 + a))))
-    theta = jnp.clip((1 - b) / b, (rho - 1) / a, 0)
-    sigma = 1 + theta * a
-    return (1 - theta) / sigma, jnp.maximum(b, 1 / sigma)
+    # With sigma = 1 + theta a, phi is (1 - theta) / sigma.
+    inverse = 1 / jnp.clip(1 + a * (1 - b) / b, rho, 1)
+    return inverse - (1 - inverse) / a, jnp.maximum(b, inverse)

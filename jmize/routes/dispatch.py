@@ -62,7 +62,10 @@ class Route:
         self.small = kernel.is_small_and_plain(jaxpr)
         self.factors = calls_lapack(jaxpr)
         self.calls_host = any("callback" in e.primitive.name for e in equations(jaxpr))
-        self.work = operations(jaxpr)
+        self.work, method = operations(jaxpr), job.problem.method
+        # A trip begins and finishes an iteration, wanted or not, so that must be arithmetic alone.
+        is_heavy = method.uses_hessian or method.supports_constraints or not method.uses_gradient
+        self.suits_trips = method.makes_trials and not is_heavy and self.work <= MOST_FLAT_WORK
 
     def _nested(self, leaves: list[Any]) -> Run:
         return self.keep(Driver(self.treedef.unflatten(leaves)).complete())
@@ -71,7 +74,7 @@ class Route:
         return self.keep(Flat(self.treedef.unflatten(leaves), TRIPS).complete())
 
     def _single(self, leaves: list[Any]) -> Run:
-        if self.calls_host or self.work > MOST_FLAT_WORK:
+        if self.calls_host or not self.suits_trips:
             return self.nested(leaves)
         on_cpu = kernel.as_one_kernel(self.nested) if self.small else self.nested
         return by_platform(leaves, cpu=on_cpu, default=self._flat)

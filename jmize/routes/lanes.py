@@ -14,7 +14,8 @@ import jax.numpy as jnp
 from jmize.loop.driver import Driver
 from jmize.loop.lane import Course, Job, Lane
 from jmize.loop.state import Run
-from jmize.tracing.control import loop, repeat, when, without_branches
+from jmize.stopping.survey.passes import Pass
+from jmize.tracing.control import in_place_when, loop, repeat, when, without_branches
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, PyTree, Scalar
 
@@ -43,7 +44,7 @@ class Flat(Driver):
     def arrive(self, lane: Lane) -> Lane:
         """Take in the first point, if that is due."""
         with without_branches():
-            return self.each(lambda course, lane: course.arrive(lane, when), lane)
+            return self.each(functools.partial(Course.arrive, guard=when), lane)
 
 
 class Lanes(Flat):
@@ -57,7 +58,7 @@ class Lanes(Flat):
 
     def each(self, move: Callable[..., T], *lanes: Any) -> T:
         def one(row: list[Any], *lane: Any) -> T:
-            return move(Course(self.job_of(row), self.once), *lane)
+            return move(Course(self.job_of(row), self.once, in_place_when), *lane)
 
         return jax.vmap(one)(self.rows, *lanes)
 
@@ -72,6 +73,7 @@ class Lanes(Flat):
 
 class _Queue(NamedTuple):
     lanes: Lane
+    passes: Pass | None
     members: Array
     """The problem in each lane; past the end for a lane with nothing left to do."""
     waiting: Scalar
@@ -94,6 +96,10 @@ def solve_wide(
     def seat(members: Array) -> None:
         driver.rows = [jnp.take(leaf, members, axis=0, mode="clip") for leaf in rows]
 
+    def rounds(state: tuple[Lane, Pass | None, Scalar]) -> tuple[Lane, Pass | None, Scalar]:
+        lanes, passes = driver.round(*state[:2])
+        return lanes, passes, passes is not None and jnp.any(passes.is_open)
+
     def shift(queue: _Queue) -> _Queue:
         free = ~queue.lanes.unfinished
         members = jnp.where(free, queue.waiting + jnp.cumsum(free) - 1, queue.members)
@@ -101,12 +107,12 @@ def solve_wide(
         seat(members)
         lanes = jax.vmap(select)(free & (members < size), driver.first(), queue.lanes)
         driver.fewest = jnp.where(waiting < size, width - max(1, width // REFILL_SHARE), 0)
-        lanes = driver.round(lanes)
+        lanes, passes, _ = loop(lambda state: state[2], rounds, (lanes, queue.passes, True))
         places = jnp.where(lanes.unfinished, size, members)
         results = jax.tree.map(
             lambda out, new: out.at[places].set(new, mode="drop"), queue.results, keep(lanes.run)
         )
-        return _Queue(lanes, members, waiting, results)
+        return _Queue(lanes, passes, members, waiting, results)
 
     def going(queue: _Queue) -> Scalar:
         return (queue.waiting < size) | jnp.any(queue.lanes.unfinished)
@@ -117,7 +123,9 @@ def solve_wide(
     blank = jax.tree.map(
         lambda leaf: jnp.zeros((size, *leaf.shape[1:]), leaf.dtype), keep(lanes.run)
     )
-    return loop(going, shift, _Queue(lanes, members, width, blank)).results
+    return loop(
+        going, shift, _Queue(lanes, driver.blank_pass(lanes), members, width, blank)
+    ).results
 
 
 def _first(course: Course) -> Lane:

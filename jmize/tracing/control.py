@@ -14,6 +14,9 @@ from jmize.tracing.types import Scalar
 
 T = TypeVar("T")
 
+Guard = Callable[[Scalar, Callable[[Any], Any], Any], Any]
+"""`when` or `in_place_when`."""
+
 _branches = contextvars.ContextVar("branches", default=True)
 
 

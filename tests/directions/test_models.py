@@ -38,7 +38,7 @@ def test_limited_memory_wraps_skips_and_forgets():
         g = g + y
         model = model.update(Pair.of(jnp.asarray(s), jnp.asarray(y)), jnp.asarray(g), Safeguard())
     np.testing.assert_allclose(
-        model.times_gradient(g), np.linalg.solve(dense_bfgs(pairs[-MEMORY:]), g)
+        -model.direction(g), np.linalg.solve(dense_bfgs(pairs[-MEMORY:]), g)
     )
 
     s, y = map(jnp.asarray, pairs[0])

@@ -156,9 +156,9 @@ def safeguarded_newton(objective: Objective, start: Point, control: Control) -> 
     def step(turn: Turn) -> Turn:
         walk = method.begin(objective, turn.now)
         singular = ~all_finite(walk.p)
-        walk = make_trials(method, objective, turn.now, walk._replace(done=walk.done | singular))
-        move = method.finish(objective, turn.now, walk)
-        tests = [(singular, 9030), (walk.trials == 0, 92), (move.alpha == 0, 93)]
+        walk = walk._replace(done=walk.done | singular)
+        move = method.finish(objective, turn.now, make_trials(method, objective, turn.now, walk))
+        tests = [(singular, 9030), (walk.done, 92), (move.alpha == 0, 93)]
         return turn.after(move, tests, hessians=turn.hessians + 1)
 
     def advance(turn: Turn) -> Turn:

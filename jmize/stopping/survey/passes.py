@@ -5,9 +5,8 @@ x added to a large state. It shows in longer probes, as values that their slopes
 The survey then makes another pass at that level, and must see a smooth bowl there.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -22,7 +21,7 @@ from jmize.stopping.survey.judge import Finding, judge
 from jmize.stopping.survey.lines import Search
 from jmize.stopping.survey.model import Model
 from jmize.stopping.survey.stages import DIRECTIONS, DONE, NOISE, Progress, Question, Stages
-from jmize.tracing.control import blank_result, in_place_when, loop, when
+from jmize.tracing.control import Guard, loop, when
 from jmize.tracing.devices import is_split
 from jmize.tracing.pytree import select, strongly_typed
 from jmize.tracing.types import Array, Scalar
@@ -33,85 +32,97 @@ LARGEST_FULL = 250
 MOST_PASSES = 4
 
 
-class Earlier(NamedTuple):
-    """What a pass takes over from those before it."""
-
-    passes: Scalar
-    """If this is 0, a new survey begins, and the rest means nothing."""
-    noise: Noise
-    lowest: Point
-    scales: Array | None
-    """Those of conjugate gradients."""
-
-    @classmethod
-    def none(cls, point: Point) -> "Earlier":
-        """For a run with points like this."""
-        zero = jnp.zeros_like(point.f)
-        return cls(jnp.int32(0), Noise(zero, zero), point, None if _is_dense(point) else point.x)
-
-
 class Pass(NamedTuple):
-    """A pass under way."""
+    """The pass under way, or else the last."""
 
     progress: Progress
     question: Question
     search: Search
     searching: Scalar
     """Whether that search is still to be told to the stages."""
-    going: Scalar
+    is_open: Scalar
+    """Whether it has begun, and is still to be concluded."""
+    next_level: Scalar
+    """Of the noise in the next pass, or 0 if that begins a new survey."""
 
 
 class Survey(NamedTuple):
-    """The survey of one point: `begin`, `ask` and `tell` while the pass is going, `conclude`."""
+    """The survey of one point. A pass is `begin`, `ask` and `tell` until it `is_over`, and
+    `conclude`."""
 
     stages: Stages
+    guard: Guard
 
     @classmethod
-    def of(cls, objective: Objective, point: Point, spacing: Scalar, origin: Array) -> "Survey":
+    def of(
+        cls, objective: Objective, point: Point, spacing: Scalar, origin: Array, guard: Guard
+    ) -> "Survey":
         """For a point whose entries have the relative `spacing`, on a run from `origin`."""
-        return cls(Stages(Centre(objective, point, spacing * lax.abs(point.x)), origin))
+        return cls(Stages(Centre(objective, point, spacing * lax.abs(point.x)), origin), guard)
 
     @property
     def centre(self) -> Centre:
         """The point under test."""
         return self.stages.centre
 
-    def begin(self, earlier: Earlier, counts: Counts, wanted: Scalar) -> tuple[Pass, Counts]:
-        """A new pass. One that is not `wanted` is over at once."""
-        centre, is_first = self.centre, earlier.passes == 0
-        objective, point, _ = centre
-        noise = Noise.least(point.f, objective.eps)
-        if isinstance(objective.gr, Differences):  # They are made of values, so cannot check them.
-            level, counts = when(
-                wanted & is_first & centre.affords(counts),
-                lambda known: noise_in(objective, point, known[1]),
-                (noise.level, counts),
-            )
-            noise = noise._replace(level=level)
-        basis = (Axes if _is_dense(point) else Krylov).first(centre)
-        if isinstance(basis, Krylov):
-            basis = basis._replace(scales=select(is_first, basis.scales, earlier.scales))
-        noise, lowest = select(is_first, (noise, point), (earlier.noise, earlier.lowest))
-        stage, model = jnp.where(is_first, NOISE, DIRECTIONS), Model.first(centre, basis)
-        zero = jnp.zeros_like(point.f)
-        progress = Progress(stage, jnp.int32(0), earlier.passes, noise, model, zero, lowest)
+    def unopened(self) -> Pass:
+        """The first pass as it would begin."""
+        centre, (objective, point, _) = self.centre, self.centre
+        is_dense = point.x.size <= LARGEST_FULL and not is_split(point.x)
+        model = Model.first(centre, (Axes if is_dense else Krylov).first(centre))
+        noise, zero, none = (
+            Noise.least(point.f, objective.eps),
+            jnp.zeros_like(point.f),
+            jnp.int32(0),
+        )
+        progress = Progress(none + NOISE, none, none, noise, model, zero, point)
         question = self.stages.plain(jnp.zeros_like(point.x), lines.ONCE)
         search = Search.start(question.line, point)
-        going = wanted & centre.affords(counts)
-        return strongly_typed(Pass(progress, question, search, False, going)), counts
+        return strongly_typed(Pass(progress, question, search, False, False, zero))
+
+    def begin(self, last: Pass, counts: Counts, wanted: Scalar) -> tuple[Pass, Counts]:
+        """A new pass, if one is `wanted`."""
+        (objective, point, _), level = self.centre, last.next_level
+
+        def fresh(old: tuple[Progress, Counts]) -> tuple[Progress, Counts]:
+            (before, counts), now = old, self.unopened().progress
+            if isinstance(
+                objective.gr, Differences
+            ):  # They are made of values, so cannot check them.
+                measured, counts = when(
+                    wanted & (level == 0) & self.centre.affords(counts),
+                    lambda known: noise_in(objective, point, known[1]),
+                    (now.noise.level, counts),
+                )
+                now = now._replace(noise=now.noise._replace(level=measured))
+            basis = now.model.basis
+            if isinstance(basis, Krylov):
+                basis = basis._replace(scales=before.model.basis.scales)  # type: ignore[union-attr]
+            again = now._replace(
+                stage=DIRECTIONS,
+                passes=before.passes + 1,
+                noise=before.noise._replace(level=level),
+                model=now.model._replace(basis=basis),
+                lowest=before.lowest,
+            )
+            return select(level > 0, again, now), counts
+
+        progress, counts = self.guard(wanted, fresh, (last.progress, counts))
+        return last._replace(progress=progress, is_open=last.is_open | wanted), counts
 
     def ask(self, now: Pass, counts: Counts) -> tuple[Pass, Counts, Array, Scalar]:
         """Go on to the next line if need be. Give the point to probe, and whether there is one."""
 
-        def next_line(old: tuple[Question, Search, Counts]) -> tuple[Question, Search, Counts]:
-            question, counts = self.stages.ask(now.progress, old[2])
-            return question, Search.start(question.line, self.centre.point), counts
+        def next_line(old: tuple[Question, Search, Scalar, Counts]) -> tuple[Any, ...]:
+            question, counts = self.stages.ask(now.progress, old[3])
+            return question, Search.start(question.line, self.centre.point), True, counts
 
-        old = now.question, now.search, counts
-        question, search, counts = in_place_when(now.going & ~now.searching, next_line, old)
-        now = now._replace(question=question, search=search, searching=now.going)
+        is_due = now.is_open & ~now.searching & ~self.is_over(now, counts)
+        old = now.question, now.search, now.searching, counts
+        question, search, searching, counts = self.guard(is_due, next_line, old)
+        now = now._replace(question=question, search=search, searching=searching)
         x = self.centre.away(search.sense * search.t * question.line.d)
-        return now, counts, x, self._probes(now, counts)
+        return now, counts, x, searching & self._can_probe(search, counts)
 
     def tell(self, now: Pass, counts: Counts, there: Point, probed: Scalar) -> Pass:
         """Take in the probe `there`, if one was made, and then the line if that has ended."""
@@ -120,27 +131,27 @@ class Survey(NamedTuple):
         def advance(old: tuple[Search, Point]) -> tuple[Search, Point]:
             return lines.advance(self.centre, question.line, progress.noise, old[0], there, old[1])
 
-        search, lowest = when(probed, advance, (now.search, progress.lowest))
-        searching = self._probes(now._replace(search=search), counts)
-        progress = in_place_when(
-            now.searching & ~searching,
-            lambda progress: self.stages.tell(progress, question, search),
-            progress._replace(lowest=lowest),
+        search, lowest = self.guard(probed, advance, (now.search, progress.lowest))
+        progress, searching = self.guard(
+            now.searching & ~self._can_probe(search, counts),
+            lambda old: (self.stages.tell(old[0], question, search), False),
+            (progress._replace(lowest=lowest), now.searching),
         )
-        going = searching | (now.going & (progress.stage < DONE) & self.centre.affords(counts))
-        return Pass(progress, question, search, searching, going)
+        return now._replace(progress=progress, search=search, searching=searching)
 
-    def conclude(self, last: Pass) -> tuple[Finding, Earlier]:
-        """The finding, which stands unless the `Earlier` for another pass counts any."""
+    def is_over(self, now: Pass, counts: Counts) -> Scalar:
+        """Whether its last line has been searched, or the budget is spent."""
+        return ~now.searching & ~((now.progress.stage < DONE) & self.centre.affords(counts))
+
+    def conclude(self, last: Pass) -> tuple[Finding, Pass]:
+        """The finding, which stands unless there is a `next_level`."""
         now = last.progress
-        found, basis, passes = judge(self.centre, now), now.model.basis, now.passes + 1
-        again = (now.stage == DONE) & (passes < MOST_PASSES) & (found.higher_noise > 0)
-        noise = now.noise._replace(level=found.higher_noise)
-        scales = basis.scales if isinstance(basis, Krylov) else None
-        return found, Earlier(passes * again, noise, now.lowest, scales)
+        found, may_go_on = judge(self.centre, now), now.passes + 1 < MOST_PASSES
+        level = jnp.where((now.stage == DONE) & may_go_on, found.higher_noise, 0)
+        return found, last._replace(is_open=False, next_level=jnp.where(level > 0, level, 0))
 
-    def _probes(self, now: Pass, counts: Counts) -> Scalar:
-        return now.searching & (now.search.sense != 0) & self.centre.affords(counts)
+    def _can_probe(self, search: Search, counts: Counts) -> Scalar:
+        return (search.sense != 0) & self.centre.affords(counts)
 
 
 def survey(
@@ -155,28 +166,16 @@ def survey(
 
     Under `vmap`, a lane in which it is not `wanted` keeps no loop going.
     """
-    this = Survey.of(objective, point, spacing, origin)
+    this = Survey.of(objective, point, spacing, origin, when)
 
-    def probe(state: tuple[Pass, Counts]) -> tuple[Pass, Counts]:
-        now, counts, x, probes = this.ask(*state)
+    def probe(state: tuple[Scalar, Pass, Counts]) -> tuple[Scalar, Pass, Counts]:
+        begins, now, counts = state
+        now, counts, x, probes = this.ask(*this.begin(now, counts, begins))
         there, counts = when(probes, lambda old: objective.evaluate(x, old[1]), (point, counts))
-        return this.tell(now, counts, there, probes), counts
+        now = this.tell(now, counts, there, probes)
+        now = when(this.is_over(now, counts), lambda now: this.conclude(now)[1], now)
+        return ~now.is_open & (now.next_level > 0), now, counts
 
-    @jax.jit
-    def make_pass(earlier: Earlier, counts: Counts) -> tuple[Finding, Earlier, Counts]:
-        last, counts = loop(
-            lambda state: state[0].going, probe, this.begin(earlier, counts, wanted)
-        )
-        return *this.conclude(last), counts
-
-    first = strongly_typed((Earlier.none(point), counts))
-    _, found, _, counts = loop(
-        lambda state: state[0] | (wanted & (state[2].passes > 0)),
-        lambda state: (False, *make_pass(*state[2:])),
-        (True, blank_result(make_pass, *first)[0], *first),
-    )
-    return found, counts
-
-
-def _is_dense(point: Point) -> bool:
-    return point.x.size <= LARGEST_FULL and not is_split(point.x)
+    first = wanted, this.unopened(), counts
+    _, last, counts = loop(lambda state: wanted & (state[0] | state[1].is_open), probe, first)
+    return judge(this.centre, last.progress), counts

@@ -143,7 +143,7 @@ class Stages(NamedTuple):
         leapt = (line.goal == LEAP) & (-probe.rise >= enough)
         taken = probe.finite & (polished | leapt)
         return now._replace(
-            stage=jnp.where((line.goal == LEAP) & ~taken, STEP, DONE),
+            stage=jnp.where((line.goal == LEAP) & ~taken, now.stage, DONE),
             unexplained=jnp.where(line.goal == LOWEST, found.unexplained, 0),
             lowest=select(taken, found.kept, now.lowest),
         )
