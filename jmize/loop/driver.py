@@ -51,8 +51,8 @@ class Driver:
         return loop(lambda old: jnp.any(old[0].unfinished), lambda old: self.round(*old), first)[0]
 
     def blank_pass(self, lane: Lane) -> Pass | None:
-        """The survey's state before there is one, or `None` if there never will be."""
-        return self.each(Course.blank_pass, lane) if self.course.problem.is_surveyed else None
+        """The survey's state before there is one, or `None` if the loop carries none."""
+        return self.each(Course.blank_pass, lane) if self.course.carries_survey else None
 
     def round(self, lane: Lane, now: Any) -> tuple[Lane, Any]:
         """Make one probe of a survey, or else iterate until a stop.
@@ -60,7 +60,8 @@ class Driver:
         Lanes are surveyed together: they wait for each other to begin a pass, and to end it.
         """
         if now is None:
-            return self._iterations(lane), None
+            lane, is_surveyed = self._iterations(lane), self.course.problem.is_surveyed
+            return self.each(Course.survey_apart, lane) if is_surveyed else lane, None
         begins = lane.run.awaits_survey & ~jnp.any(now.is_open) & ~self.is_busy(lane)
         lane, now = self.each(Course.request_probe, lane, now, begins)
         probed, lane = lane.requested & now.is_open, self._iterations(lane)

@@ -81,7 +81,8 @@ class Course:
         self.job, self.once, self.guard = job, once, guard
         self.problem = problem = job.opened_problem
         self.method, self.objective = problem.method, problem.for_trials
-        self.has_requests = job.x is not None or problem.is_surveyed
+        self.carries_survey = problem.is_surveyed and not problem.surveys_apart
+        self.has_requests = job.x is not None or self.carries_survey
         self.shares_evaluation = self.has_requests and self.method.evaluates_alike
 
     def first(self) -> Lane:
@@ -208,6 +209,17 @@ class Course:
 
         run, is_open, level = self.guard(ends, close, (lane.run, last.is_open, last.next_level))
         return lane._replace(run=run), last._replace(is_open=is_open, next_level=level)
+
+    def survey_apart(self, lane: Lane) -> Lane:
+        """Make the whole of a survey that is due, with evaluations of its own."""
+        due = lane.run.awaits_survey
+
+        def judged(run: Run) -> Run:
+            found, counts = self._survey(run).completed(run.counts, due)
+            run = iteration.surveyed(self.problem, run._replace(counts=counts), found)
+            return self._report(run, lane.step, due)
+
+        return lane._replace(run=self.guard(due, judged, lane.run))
 
     @property
     def _given_point(self) -> Array:

@@ -14,6 +14,15 @@ from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.staging import cast_settings
 from jmize.tracing.types import Array, Scalar
 
+LONG_VECTOR, SHORT_OBJECTIVE = 2**14, 64
+"""Entries, and operations for each. The loop must fill a dozen vectors for a survey that shares its
+evaluation, at every call. Beside so short an objective, a second copy of that is the lesser cost."""
+
+
+def is_best_surveyed_apart(objective: Objective) -> bool:
+    """The value for `Problem.surveys_apart`."""
+    return objective.size >= LONG_VECTOR and objective.work < SHORT_OBJECTIVE * objective.size
+
 
 @pytree
 class Problem:
@@ -27,6 +36,8 @@ class Problem:
     frame: Frame = static()
     watch: Watch = Watch()
     survey: bool = static(default=True)
+    surveys_apart: bool = static(default=False)
+    """Whether a survey makes its own evaluations, and so needs no place in the loop's state."""
 
     @property
     def carried(self) -> list[Any]:

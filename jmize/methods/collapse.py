@@ -14,7 +14,7 @@ from jmize.curvature.steps import MeasuredDifferences
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
 from jmize.stopping.status import Status
-from jmize.stopping.survey.passes import survey
+from jmize.stopping.survey.passes import Survey
 from jmize.stopping.tolerances import first_that_holds
 from jmize.tracing.control import when
 from jmize.tracing.linalg import all_finite
@@ -53,7 +53,8 @@ def second_opinion(
     blank = point._replace(g=jnp.zeros_like(x))
     sloped, spent = when(wanted, lambda both: objective.complete(point, both[1]), (blank, counts))
     smooth = all_finite(objective.projected_gradient(sloped))
-    found, spent = survey(objective, sloped, spent, eps, settled.x, wanted & smooth)
+    survey = Survey.of(objective, sloped, eps, settled.x, when)
+    found, spent = survey.completed(spent, wanted & smooth)
     complete = wanted & (objective.room(spent, price) > 0)
 
     there = select(found.point.f < point.f, found.point._replace(g=None), point)

@@ -12,7 +12,7 @@ from jmize.checks.extras import need
 from jmize.checks.validation import MAX_DENSE_ENTRIES, as_flag, dense_needs, is_traced, unknown
 from jmize.constrained.default import constrained_default
 from jmize.loop.frame import Frame
-from jmize.loop.problem import Problem
+from jmize.loop.problem import Problem, is_best_surveyed_apart
 from jmize.loop.progress import check_table
 from jmize.loop.state import State
 from jmize.loop.watch import Watch
@@ -242,8 +242,8 @@ class Options:
             method = (method if self.survey else method.without_survey()).prepare(
                 layout, replace(objective, box=bounds)
             )
-        limits = self.tolerances, self.max_iter
-        problem = Problem(objective, method, *limits, bounds, frame, watch, self.survey)
+        limits, apart = (self.tolerances, self.max_iter), is_best_surveyed_apart(objective)
+        problem = Problem(objective, method, *limits, bounds, frame, watch, self.survey, apart)
         if costly and isinstance(method, SSBroyden):  # Nobody asked for it, so it refuses nobody.
             needs = [need for need in needs if need.kept]
         check_under_vmap(needs, (problem, leaves))

@@ -150,32 +150,22 @@ class Survey(NamedTuple):
         level = jnp.where((now.stage == DONE) & may_go_on, found.higher_noise, 0)
         return found, last._replace(is_open=False, next_level=jnp.where(level > 0, level, 0))
 
+    def completed(self, counts: Counts, wanted: Scalar) -> tuple[Finding, Counts]:
+        """Every pass, with evaluations of its own. Under `vmap`, a lane in which the survey is not
+        `wanted` keeps no loop going."""
+        objective, point, _ = self.centre
+
+        def probe(state: tuple[Scalar, Pass, Counts]) -> tuple[Scalar, Pass, Counts]:
+            begins, now, counts = state
+            now, counts, x, probes = self.ask(*self.begin(now, counts, begins))
+            there, counts = when(probes, lambda old: objective.evaluate(x, old[1]), (point, counts))
+            now = self.tell(now, counts, there, probes)
+            now = self.guard(self.is_over(now, counts), lambda now: self.conclude(now)[1], now)
+            return ~now.is_open & (now.next_level > 0), now, counts
+
+        first = wanted, self.unopened(), counts
+        _, last, counts = loop(lambda state: wanted & (state[0] | state[1].is_open), probe, first)
+        return judge(self.centre, last.progress), counts
+
     def _can_probe(self, search: Search, counts: Counts) -> Scalar:
         return (search.sense != 0) & self.centre.affords(counts)
-
-
-def survey(
-    objective: Objective,
-    point: Point,
-    counts: Counts,
-    spacing: Scalar,
-    origin: Array,
-    wanted: Scalar,
-) -> tuple[Finding, Counts]:
-    """A whole survey that makes its own evaluations, for use inside a method.
-
-    Under `vmap`, a lane in which it is not `wanted` keeps no loop going.
-    """
-    this = Survey.of(objective, point, spacing, origin, when)
-
-    def probe(state: tuple[Scalar, Pass, Counts]) -> tuple[Scalar, Pass, Counts]:
-        begins, now, counts = state
-        now, counts, x, probes = this.ask(*this.begin(now, counts, begins))
-        there, counts = when(probes, lambda old: objective.evaluate(x, old[1]), (point, counts))
-        now = this.tell(now, counts, there, probes)
-        now = when(this.is_over(now, counts), lambda now: this.conclude(now)[1], now)
-        return ~now.is_open & (now.next_level > 0), now, counts
-
-    first = wanted, this.unopened(), counts
-    _, last, counts = loop(lambda state: wanted & (state[0] | state[1].is_open), probe, first)
-    return judge(this.centre, last.progress), counts
