@@ -3,6 +3,7 @@
 python -m benchmarks.first_call
 """
 
+import functools
 import itertools
 import os
 from collections.abc import Callable
@@ -12,20 +13,16 @@ import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+from flax import linen
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 import jmize
 from benchmarks import peers, workloads
 from benchmarks.peers import Solver
-from benchmarks.speed import COMPILATIONS, best_times, compiled
+from benchmarks.speed import COMPILATIONS, best_times, cold_compile, compiled
 from benchmarks.workloads import Workload
-
-
-def logistic() -> Workload:
-    """One logistic regression, 64 rows by 8."""
-    batch = workloads.batch_logistic()
-    return Workload(batch.fn, batch.x0[0], tuple(part[0] for part in batch.args))
 
 
 def network() -> Workload:
@@ -80,23 +77,23 @@ def _ours(**options: Any) -> Solver:
     )
 
 
+BARE = {"jmize default, bare": _ours(survey=False, ginf_tol=peers.GTOL)}
+
 CONTESTS: dict[Callable[[], Workload], dict[str, Solver]] = {
-    logistic: {"jmize default, an idle bound": _ours(lower=-1e3)},
-    network: {"jmize LBFGS": _ours(method="LBFGS")},
-    predators: {},
+    workloads.logistic: BARE | {"jmize default, an idle bound": _ours(lower=-1e3)},
+    network: BARE | {"jmize LBFGS": _ours(method="LBFGS")},
+    predators: BARE,
 }
 """Each workload, and who solves it besides the default and optax."""
 
 
-def main() -> None:
-    """Print the table."""
-    jax.config.update("jax_enable_x64", True)
-    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores\n")
+def report_solves() -> None:
+    """Print a row for each solver of each workload."""
     print("| Workload | Solver | Compile (s) | optax's over it | Run (ms) | f |\n|" + "---|" * 6)
     for make, others in CONTESTS.items():
         work = make()
         solvers = {"jmize default": _ours(), **others, "optax L-BFGS": peers.optax_lbfgs}
-        repeats = COMPILATIONS if make is logistic else 1
+        repeats = COMPILATIONS if make is workloads.logistic else 1
         entries = {label: compiled(solver, work, repeats) for label, solver in solvers.items()}
         times, answers = best_times(entries)
         for label, (_, seconds) in entries.items():
@@ -104,6 +101,45 @@ def main() -> None:
             f = work.fn(answers[label], *work.args)
             cells = f"{seconds:.2f} | {ratio:.2f} | {1e3 * times[label]:.4g} | {f:.4g}"
             print(f"| `{make.__name__}` | {label} | {cells} |", flush=True)
+
+
+def report_steps() -> None:
+    """Print the time to compile one step of L-BFGS on a minibatch, for a Flax network."""
+    hidden = [layer for _ in range(3) for layer in (linen.Dense(64), jnp.tanh)]
+    model, x, y = (
+        linen.Sequential([*hidden, linen.Dense(1)]),
+        jnp.ones((128, 8)),
+        jnp.ones((128, 1)),
+    )
+    weights, transform = model.init(jax.random.key(0), x), optax.lbfgs(memory_size=peers.MEMORY)
+
+    def loss(weights: Any, x: Array, y: Array) -> Array:
+        return jnp.mean((model.apply(weights, x) - y) ** 2)
+
+    def optax_step(state: Any, x: Array, y: Array) -> Any:
+        (weights, inner), fn = state, functools.partial(loss, x=x, y=y)
+        f, g = jax.value_and_grad(fn)(weights)
+        update, inner = transform.update(g, inner, weights, value=f, grad=g, value_fn=fn)
+        return optax.apply_updates(weights, update), inner
+
+    steps = {"optax L-BFGS": (optax_step, (weights, transform.init(weights)))}
+    for label, survey in (("jmize LBFGS, bare", False), ("jmize LBFGS", True)):
+        optimizer = jmize.Optimizer(loss, jmize.LBFGS(peers.MEMORY), survey=survey)
+        steps[label] = optimizer.step, optimizer.init(weights, x, y)
+    seconds = {
+        label: cold_compile(step, (state, x, y), COMPILATIONS)[1]
+        for label, (step, state) in steps.items()
+    }
+    for label, taken in seconds.items():
+        print(f"| a step | {label} | {taken:.2f} | {seconds['optax L-BFGS'] / taken:.2f} | | |")
+
+
+def main() -> None:
+    """Print the table."""
+    jax.config.update("jax_enable_x64", True)
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores\n")
+    report_solves()
+    report_steps()
 
 
 if __name__ == "__main__":

@@ -28,9 +28,9 @@ def settings(work: Workload, args: Any, bounds: Any) -> dict[str, Any]:
     return {"args": args, "max_iter": work.max_iter, "ginf_tol": GTOL, **box}
 
 
-def ours(method: Any) -> Solver:
+def ours(method: Any, **options: Any) -> Solver:
     return lambda work, x0, args, bounds: (
-        jmize.minimize(work.fn, x0, method, **settings(work, args, bounds)).par
+        jmize.minimize(work.fn, x0, method, **options, **settings(work, args, bounds)).par
     )
 
 

@@ -1,67 +1,52 @@
-"""How much code a solve is. Unlike times, these counts do not vary from run to run.
+"""How much code the default solve is. Unlike times, these counts do not vary from run to run.
 
 python -m benchmarks.program_size
 """
 
-import re
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 
-from benchmarks.workloads import rosenbrock
-from jmize.loop import iteration
-from jmize.loop.problem import Problem
-from jmize.solve.options import Options
-from jmize.tracing.jaxprs import equations
+import jmize
+from benchmarks import workloads
 
-SOLVES: dict[str, tuple[str | None, Any]] = {
-    "default": (None, {}),
-    "default, bounded": (None, {"lower": -5}),
-    "`LBFGS`": ("LBFGS", {}),
+SOLVES: dict[str, dict[str, Any]] = {
+    "bare": {"survey": False, "ginf_tol": 1e-6},
+    "whole": {},
+    "whole, with a bound": {"lower": -1e3},
 }
 
 
-class Size(NamedTuple):
-    """The equations of the whole solve, and what one iteration of it is compiled to."""
+def _solve(name: str) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+    work = workloads.logistic()
 
-    equations: int
-    kernels: int
-    conditionals: int
+    def solve(x0: jax.Array, args: Any) -> jax.Array:
+        return jmize.minimize(work.fn, x0, args=args, **SOLVES[name]).par
 
-
-def _opened(name: str) -> tuple[Problem, jax.Array]:
-    """For Rosenbrock's function of 10 parameters."""
-    (method, options), x = SOLVES[name], jnp.zeros(10)
-    return Options.of(rosenbrock, method, options).first_problem(x, ())[0], x
+    return solve, (work.x0, work.args)
 
 
-def equations_of(name: str) -> int:
-    """In the traced solve, at any depth."""
-    problem, x = _opened(name)
-
-    def solve(x: jax.Array) -> Any:
-        opened = problem.opened(x)
-        return iteration.complete(opened, iteration.start(opened, x))
-
-    return len(list(equations(jax.make_jaxpr(solve)(x).jaxpr)))
+def kernels(name: str) -> int:
+    """The fusions that XLA makes of the solve for this machine."""
+    solve, inputs = _solve(name)
+    return (jax.jit(solve).lower(*inputs).compile().as_text() or "").count(" fusion(")
 
 
-def size_of(name: str) -> Size:
-    """The iteration leaves out the survey."""
-    problem, x = _opened(name)
-    run = jax.eval_shape(lambda x: iteration.start(problem.opened(x), x), x)
-    once = jax.jit(lambda run, x: iteration.iterate(problem.opened(x), run, x))
-    text = once.lower(run, x).compile().as_text() or ""
-    kernels, branches = (len(re.findall(rf" {op}\(", text)) for op in ("fusion", "conditional"))
-    return Size(equations_of(name), kernels, branches)
+def loops_and_branches(name: str, platform: str = "cuda") -> tuple[int, int]:
+    """In the solve as it is lowered for `platform`, which need not be present."""
+    solve, inputs = _solve(name)
+    text = jax.export.export(jax.jit(solve), platforms=[platform])(*inputs).mlir_module()
+    return text.count("stablehlo.while"), text.count("stablehlo.case") + text.count("stablehlo.if")
 
 
 def main() -> None:
     """Print the table."""
-    print("| Solve | Equations | Kernels of an iteration | Its conditionals |\n" + "|---" * 4 + "|")
+    jax.config.update("jax_enable_x64", True)
+    print("| Solve | Kernels | Loops, lowered for CUDA | Branches |\n" + "|---" * 4 + "|")
     for name in SOLVES:
-        print(f"| {name} | {' | '.join(map(str, size_of(name)))} |")
+        loops, branches = loops_and_branches(name)
+        print(f"| {name} | {kernels(name)} | {loops} | {branches} |")
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ python -m benchmarks.speed small large  # some workloads
 
 import argparse
 import functools
+import itertools
 import os
 import time
 from collections.abc import Callable
@@ -35,17 +36,23 @@ class Entry(NamedTuple):
     compile_seconds: float | None = None
 
 
-def compiled(solver: Solver, work: Workload, repeats: int = 1) -> Entry:
-    """Trace and compile from cold caches: the least time of `repeats`."""
-    inputs, seconds = (work.x0, work.args, work.bounds), []
+def cold_compile(function: Callable[..., Any], inputs: Any, repeats: int) -> tuple[Any, float]:
+    """Trace and compile from cold caches: the program, and the least time of `repeats`."""
+    seconds = []
     for _ in range(repeats):
         jax.clear_caches()
         staging.compiled.cache_clear()
-        one = functools.partial(solver, work)
         began = time.perf_counter()
-        program = jax.jit(jax.vmap(one) if work.batched else one).lower(*inputs).compile()
+        program = jax.jit(functools.partial(function)).lower(*inputs).compile()
         seconds.append(time.perf_counter() - began)
-    return Entry(lambda: program(*inputs), min(seconds))
+    return program, min(seconds)
+
+
+def compiled(solver: Solver, work: Workload, repeats: int = 1) -> Entry:
+    """A solver under `jit`, and under `vmap` too for a batch."""
+    inputs, one = (work.x0, work.args, work.bounds), functools.partial(solver, work)
+    program, seconds = cold_compile(jax.vmap(one) if work.batched else one, inputs, repeats)
+    return Entry(lambda: program(*inputs), seconds)
 
 
 def scipy_entry(work: Workload) -> Entry:
@@ -82,7 +89,9 @@ def entries_for(name: str, work: Workload) -> dict[str, Entry]:
             theirs = {label: theirs[label] for label in theirs if label.startswith("opt")}
         mine |= {} if name == "large" else {"jmize default": None}
     solvers = {
-        label + ", `vmap`" * work.batched: peers.ours(method) for label, method in mine.items()
+        label + ", `vmap`" * work.batched + suffix: peers.ours(method, survey=survey)
+        for label, method in mine.items()
+        for suffix, survey in (("", True), (", bare", False))
     } | theirs
     entries = {
         label: compiled(solver, work, COMPILATIONS if name == "small" else 1)
@@ -91,18 +100,19 @@ def entries_for(name: str, work: Workload) -> dict[str, Entry]:
     if work.batched:
         settings = peers.settings(work, work.args, work.bounds)
 
-        def batch(driver: str | None) -> Entry:
+        def batch(**options: Any) -> Entry:
             return Entry(
                 lambda: (
                     jmize.minimize_batch(
-                        work.fn, work.x0, *list(mine.values())[:1], driver=driver, **settings
+                        work.fn, work.x0, *list(mine.values())[:1], **options, **settings
                     ).par
                 )
             )
 
         entries = {
-            "jmize `minimize_batch`": batch(None),
-            "jmize `minimize_batch`, wide": batch("wide"),
+            "jmize `minimize_batch`": batch(),
+            "jmize `minimize_batch`, bare": batch(survey=False),
+            "jmize `minimize_batch`, wide": batch(driver="wide"),
             **entries,
         }
     return entries | {SCIPY: scipy_entry(work)}
@@ -167,12 +177,11 @@ def report(name: str) -> None:
 
 def report_scaling() -> None:
     """Print L-BFGS's memory and time as n grows."""
-    print(
-        "\n| n | Vectors held | Time (s) | Nanoseconds an entry an iteration |\n|---|---|---|---|"
-    )
-    for n in (10**6, 10**7):
+    print("\n| n | Survey | Vectors held | Time (s) | Nanoseconds an entry an iteration |")
+    print("|---" * 5 + "|")
+    for n, survey in itertools.product((10**6, 10**7), (True, False)):
         work = workloads.large(n)
-        solve = functools.partial(peers.ours(jmize.LBFGS(peers.MEMORY)), work)
+        solve = functools.partial(peers.ours(jmize.LBFGS(peers.MEMORY), survey=survey), work)
         program = jax.jit(solve).lower(work.x0, work.args, ()).compile()
         memory, seconds = program.memory_analysis(), []
         for _ in range(2):
@@ -181,7 +190,7 @@ def report_scaling() -> None:
             seconds.append(time.perf_counter() - began)
         vectors = (memory.temp_size_in_bytes + memory.output_size_in_bytes) / work.x0.nbytes
         each = 1e9 * min(seconds) / n / work.max_iter
-        print(f"| {n:,} | {vectors:.1f} | {min(seconds):.2f} | {each:.1f} |")
+        print(f"| {n:,} | {survey} | {vectors:.1f} | {min(seconds):.2f} | {each:.1f} |")
 
 
 def main() -> None:

@@ -71,6 +71,12 @@ def batch_logistic() -> Workload:
     return Workload(logistic_loss, jnp.zeros((BATCH, 8)), _arrays(features, signs), batched=True)
 
 
+def logistic() -> Workload:
+    """One logistic regression, 64 rows by 8."""
+    batch = batch_logistic()
+    return Workload(batch.fn, batch.x0[0], tuple(part[0] for part in batch.args))
+
+
 def batch_decay() -> Workload:
     random, t = np.random.default_rng(0), np.tile(np.linspace(0, 5, 32), (BATCH, 1))
     a, slow, b, fast = random.uniform([1, 0.2, 1, 2], [3, 0.6, 3, 5], (BATCH, 4)).T[..., None]

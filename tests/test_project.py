@@ -67,19 +67,19 @@ def test_mgh_problem_matches_its_recorded_values(name):
         )
 
 
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_the_bare_solve_is_one_loop_on_an_accelerator(platform):
+    """The second is the loop of fixed length inside it."""
+    assert program_size.loops_and_branches("bare", platform) == (2, 0)
+
+
 @pytest.mark.parametrize(
-    ("name", "equations"), [("default", 2200), ("default, bounded", 3160), ("`LBFGS`", 2070)]
+    ("name", "most"), [("bare", 89), ("whole", 255), ("whole, with a bound", 317)]
 )
-def test_a_solve_does_not_grow(name, equations):
-    assert program_size.equations_of(name) <= equations
-
-
-@pytest.mark.exhaustive
-def test_an_iteration_does_not_grow():
-    code = "from benchmarks.program_size import *; print(*size_of('default')[1:])"
-    kernels, conditionals = map(int, run_python(code).split())
-    assert kernels <= 95
-    assert conditionals <= 3
+def test_a_solve_does_not_grow(name, most):
+    """Kernels depend on the compiler's real settings, so they are counted in a process."""
+    code = f"from benchmarks.program_size import kernels; print(kernels({name!r}))"
+    assert int(run_python(code, JAX_ENABLE_X64="1")) <= most
 
 
 @pytest.mark.exhaustive

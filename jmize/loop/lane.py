@@ -250,8 +250,8 @@ class Course:
         return method.tell(objective, now, attempt._replace(counts=counts), there), there
 
     def _finish(self, lane: Lane, attempt: Any, active: Scalar) -> Lane:
-        run, step = iteration.finish(self.problem, lane.run, attempt)
-        step = lane.step and typed_like(step, lane.step)
+        run, taken = iteration.finish(self.problem, lane.run, attempt)
+        step = lane.step and typed_like(taken, lane.step)
         may_iterate = None if lane.may_iterate is None else False
         return lane._replace(
             run=self._report(run, step, active), step=step, may_iterate=may_iterate

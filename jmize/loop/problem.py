@@ -15,8 +15,8 @@ from jmize.tracing.staging import cast_settings
 from jmize.tracing.types import Array, Scalar
 
 LONG_VECTOR, SHORT_OBJECTIVE = 2**14, 64
-"""Entries, and operations for each. The loop must fill a dozen vectors for a survey that shares its
-evaluation, at every call. Beside so short an objective, a second copy of that is the lesser cost."""
+"""Entries, and operations for each. A survey that shares the loop's evaluation has a dozen vectors
+filled at every call. A second copy of so short an objective costs less."""
 
 
 def is_best_surveyed_apart(objective: Objective) -> bool:

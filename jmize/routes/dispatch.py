@@ -49,13 +49,13 @@ class Route:
     """The ways to run jobs of one structure, each given as its list of leaves."""
 
     def __init__(self, job: Job, keep: Callable[[Run], Run] = lambda run: run) -> None:
-        leaves, self.treedef = jax.tree.flatten(job)
+        leaves, treedef = jax.tree.flatten(job)
         if any(isinstance(leaf, jax.Ref) for leaf in leaves):
             raise TypeError(
                 "The objective writes to a jax.Ref, and a solve needs a function that stays the "
                 "same. It may read one. Return what it computes with has_aux=True instead."
             )
-        self.keep = keep
+        self.keep, self.job_of = keep, partial(jax.tree.unflatten, treedef)
         self.nested = jax.jit(self._nested)
         jaxpr = self.nested.trace(leaves).jaxpr.jaxpr
         self.has_effects = bool(jaxpr.effects)
@@ -68,10 +68,10 @@ class Route:
         self.suits_trips = method.makes_trials and not is_heavy and self.work <= MOST_FLAT_WORK
 
     def _nested(self, leaves: list[Any]) -> Run:
-        return self.keep(Driver(self.treedef.unflatten(leaves)).complete())
+        return self.keep(Driver(self.job_of(leaves)).complete())
 
     def _flat(self, leaves: list[Any]) -> Run:
-        return self.keep(Flat(self.treedef.unflatten(leaves), TRIPS).complete())
+        return self.keep(Flat(self.job_of(leaves), TRIPS).complete())
 
     def _single(self, leaves: list[Any]) -> Run:
         if self.calls_host or not self.suits_trips:
@@ -147,7 +147,7 @@ class Route:
 
         def wide(width: int, trips: int, leaves: list[Any]) -> Run:
             def job_of(one: list[Any]) -> Job:
-                return self.treedef.unflatten(merged(leaves, one))
+                return self.job_of(merged(leaves, one))
 
             return solve_wide(job_of, own(leaves), width, trips, self.keep)
 
@@ -157,7 +157,7 @@ class Route:
             return sequential(leaves)
         if self.calls_host or self.has_effects:
             return wide(width, 1, leaves)
-        for_cpu = partial(wide, width, 1)
+        for_cpu: Callable[[list[Any]], Run] = partial(wide, width, 1)
         if name is None and (kernel.on_one_device() or (on_cpu and self.factors)):
             lanes = CPU_TRIP_WORK // self.work
             if self.small or self.factors or lanes < FEWEST_CPU_LANES:

@@ -31,7 +31,7 @@ def by_platform(*inputs: PyTree, cpu: Callable[..., T], default: Callable[..., T
 
     @numpy_promotion()
     def form(on_cpu: bool, *leaves: Any) -> T:
-        return (cpu if on_cpu else default)(*treedef.unflatten(leaves))
+        return (cpu if on_cpu else default)(*jax.tree.unflatten(treedef, leaves))
 
     here = jax.default_backend() == "cpu"
     traced, shapes = jax.make_jaxpr(functools.partial(form, here), return_shape=True)(*leaves)

@@ -37,9 +37,7 @@ def test_limited_memory_wraps_skips_and_forgets():
     for s, y in [*pairs[:4], (pairs[0][0], -pairs[0][1]), (pairs[0][0], np.zeros(6)), pairs[4]]:
         g = g + y
         model = model.update(Pair.of(jnp.asarray(s), jnp.asarray(y)), jnp.asarray(g), Safeguard())
-    np.testing.assert_allclose(
-        -model.direction(g), np.linalg.solve(dense_bfgs(pairs[-MEMORY:]), g)
-    )
+    np.testing.assert_allclose(-model.direction(g), np.linalg.solve(dense_bfgs(pairs[-MEMORY:]), g))
 
     s, y = map(jnp.asarray, pairs[0])
     model = model.forget(jnp.asarray(True)).update(Pair.of(s, y), g + y, Safeguard())

@@ -20,12 +20,13 @@ def compiled(method, n, **options):
 """What a program holds depends on the compiler's real settings, so these run in a process."""
 
 
-def test_lbfgs_holds_at_most_2m_plus_28_vectors():
-    code = """
-memory = compiled(jmize.LBFGS(10), 10**7).memory_analysis()
+@pytest.mark.parametrize(("survey", "most"), [(False, 32), (True, 48)])
+def test_lbfgs_holds_few_vectors_beside_its_history_of_20(survey, most):
+    code = f"""
+memory = compiled(jmize.LBFGS(10), 10**7, survey={survey}).memory_analysis()
 print((memory.temp_size_in_bytes + memory.output_size_in_bytes) / 8e7)
 """
-    assert float(run_python(STIFF + code)) <= 48
+    assert float(run_python(STIFF + code)) <= most
 
 
 @pytest.mark.parametrize(

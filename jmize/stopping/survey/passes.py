@@ -70,11 +70,8 @@ class Survey(NamedTuple):
         centre, (objective, point, _) = self.centre, self.centre
         is_dense = point.x.size <= LARGEST_FULL and not is_split(point.x)
         model = Model.first(centre, (Axes if is_dense else Krylov).first(centre))
-        noise, zero, none = (
-            Noise.least(point.f, objective.eps),
-            jnp.zeros_like(point.f),
-            jnp.int32(0),
-        )
+        noise = Noise.least(point.f, objective.eps)
+        zero, none = jnp.zeros_like(point.f), jnp.int32(0)
         progress = Progress(none + NOISE, none, none, noise, model, zero, point)
         question = self.stages.plain(jnp.zeros_like(point.x), lines.ONCE)
         search = Search.start(question.line, point)
@@ -86,9 +83,8 @@ class Survey(NamedTuple):
 
         def fresh(old: tuple[Progress, Counts]) -> tuple[Progress, Counts]:
             (before, counts), now = old, self.unopened().progress
-            if isinstance(
-                objective.gr, Differences
-            ):  # They are made of values, so cannot check them.
+            # A gradient by differences is made from the values, so it cannot check them.
+            if isinstance(objective.gr, Differences):
                 measured, counts = when(
                     wanted & (level == 0) & self.centre.affords(counts),
                     lambda known: noise_in(objective, point, known[1]),
