@@ -39,7 +39,7 @@ class Interval(NamedTuple):
 
 @pytree
 class MoreThuente(WolfeSearch):
-    """Safeguarded cubic interpolation for the strong Wolfe conditions. The default search.
+    """Safeguarded cubic interpolation for the strong Wolfe conditions.
 
     Moré and Thuente (1994), "Line search algorithms with guaranteed sufficient decrease".
     It takes the settings of every `WolfeSearch`, and these:

@@ -70,7 +70,7 @@ def minimize_batch(
             mapped over their first axis.
         driver: "sequential" solves one problem after another. "wide" runs `chunk_size` of them
             side by side, one evaluation a trip, and refills finished lanes. On a CPU, small
-            problems and those that factor a matrix are sequential by default; all others are wide.
+            or costly problems, and those that factor a matrix, are sequential by default.
         chunk_size: The most problems that a core or a device works on at once, which bounds the
             working memory.
         workers: The host threads that share the batch outside `jit`: by default one a core, but
