@@ -219,7 +219,9 @@ class Course:
             run = iteration.surveyed(self.problem, run._replace(counts=counts), found)
             return self._report(run, lane.step, due)
 
-        return lane._replace(run=self.guard(due, judged, lane.run))
+        run = self.guard(due, judged, lane.run)
+        # Nothing reads `there` again. Replacing it lends its two long vectors to the survey.
+        return lane._replace(run=run, there=lane.there and run.point)
 
     @property
     def _given_point(self) -> Array:

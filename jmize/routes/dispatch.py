@@ -74,9 +74,9 @@ class Route:
         return self.keep(Flat(self.job_of(leaves), TRIPS).complete())
 
     def _single(self, leaves: list[Any]) -> Run:
-        if self.calls_host or not self.suits_trips:
-            return self.nested(leaves)
         on_cpu = kernel.as_one_kernel(self.nested) if self.small else self.nested
+        if self.calls_host or not self.suits_trips:
+            return on_cpu(leaves)
         return by_platform(leaves, cpu=on_cpu, default=self._flat)
 
     def alone(self, leaves: list[Any]) -> Run:
