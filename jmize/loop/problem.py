@@ -52,7 +52,7 @@ class Problem:
     def opened(self, x: Array) -> "Problem":
         """Ready to run from `x`: settings in the working dtype, and the bounds as a box."""
         method, tolerances = cast_settings((self.method, self.tolerances), x.dtype)
-        box = self.bounds and self.bounds.box(self.frame.layout, x)
+        box = self.bounds.box(self.frame.layout, x) if self.bounds else self.objective.box
         objective = replace(self.objective, box=box)
         return replace(self, objective=objective, method=method, tolerances=tolerances, bounds=None)
 

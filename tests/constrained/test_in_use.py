@@ -202,8 +202,7 @@ def test_a_hundred_thousand_parameters():
     np.testing.assert_allclose(res.par, np.maximum(target + res.multipliers.eq / 2, 0), atol=1e-6)
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("inner", ["LBFGSB", "Marquardt", "NelderMead"])
+@pytest.mark.parametrize("inner", table(["LBFGSB", "Marquardt", "NelderMead"], "LBFGSB"))
 def test_the_augmented_lagrangian_goes_around_any_bounded_method(inner):
     method = jmize.AugmentedLagrangian(inner)
     res = jmize.minimize(
