@@ -21,7 +21,7 @@ class WeakWolfe(WolfeSearch):
     """Keeps the longest step that was too short, as `best`, and the shortest that was too long.
 
     A quasi-Newton update needs no more than these conditions, and its first trial mostly meets
-    them. This search then does as well as `MoreThuente`, and compiles to half as many kernels.
+    them. With `LBFGS` this search does as well as `MoreThuente`, in half as many kernels.
     """
 
     strong_curvature: bool = static(default=False, kw_only=True)

@@ -8,9 +8,7 @@ from jmize.directions import dense
 from jmize.directions.boxed import boxed_step
 from jmize.directions.first_metric import relative_metric
 from jmize.directions.pairs import Pair
-from jmize.linesearch.base import LineSearch
 from jmize.linesearch.first_trial import Line, blind_step
-from jmize.linesearch.weak_wolfe import WeakWolfe
 from jmize.methods.base import Iterate, Move
 from jmize.methods.descent import Heading, Memory
 from jmize.methods.quasi_newton import Inverse, QuasiNewton
@@ -36,9 +34,6 @@ class SSBroyden(QuasiNewton, named=True):
     """
 
     supports_bounds: ClassVar[bool] = True
-
-    def default_search(self) -> LineSearch:
-        return WeakWolfe()
 
     def new_model(self, objective: Objective, point: Point) -> Inverse:
         model = super().new_model(objective, point)

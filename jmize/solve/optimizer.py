@@ -69,7 +69,7 @@ def minimize(
         step_tol (float): Stop when a step is shorter than this. With no tolerance, the run
             goes on until the fall in f that is left is lost in the noise of f.
         survey (bool): Test whether a point where the method stops is a solution; true by default.
-            Without it only a tolerance gives success, and the program is a third of the size.
+            Without it only a tolerance gives success, and the program is under half the size.
         store_progress (bool): Keep a row for each iteration in `Result.progress`.
         verbose (bool): Print those rows.
         progress_bar (bool): Show a tqdm bar.

@@ -61,6 +61,8 @@ def _differentiated(leaves: Sequence[Any], tangents: Sequence[Any], **params: An
     return by_platform(tuple(leaves), tangents, cpu=cpu, default=default)
 
 
+# Whatever JAX has yet to expand in a form, such as a new custom_vjp, is expanded as it is lowered.
+_by_platform.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 _by_platform.def_abstract_eval(lambda *_, traced, **__: traced.out_avals)
 _by_platform.def_impl(lambda *leaves, traced, **_: core.jaxpr_as_fun(traced)(*leaves))
 mlir.register_lowering(_by_platform, functools.partial(_lowered, True), platform="cpu")
