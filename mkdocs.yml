@@ -31,6 +31,7 @@ nav:
       - bounds.md
       - constraints.md
       - fitting.md
+      - data.md
       - derivatives.md
       - pictures.md
   - Coming from:

@@ -8,6 +8,7 @@ from jmize.constrained.interior_point import InteriorPoint
 from jmize.fitting.curve_fit import curve_fit
 from jmize.fitting.fit import Fit
 from jmize.interop.optax import to_optax
+from jmize.interop.scipy import scipy_method
 from jmize.linesearch.backtracking import Backtracking
 from jmize.linesearch.bold_driver import BoldDriver
 from jmize.linesearch.constant import Constant
@@ -133,6 +134,7 @@ __all__ = [
     "rnewton",
     "save_state",
     "scalechk",
+    "scipy_method",
     "squares",
     "summary",
     "to_optax",

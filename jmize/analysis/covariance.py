@@ -8,13 +8,16 @@ import numpy as np
 from jax import lax
 
 from jmize.analysis.site import Site
-from jmize.checks.validation import is_traced
+from jmize.checks.validation import WHY_NO_GRADIENT, is_traced, warn
 from jmize.curvature.hessian import hessian_at, measured_hessian
+from jmize.curvature.mending import is_mendable, mended
 from jmize.curvature.products import hessian_matrix, is_exact
 from jmize.loop.state import Result
 from jmize.problem.objective import Point
-from jmize.routes.choice import run_traced
+from jmize.routes.choice import is_local, run_traced
+from jmize.tracing.eager import through_numpy
 from jmize.tracing.linalg import dot
+from jmize.tracing.pytree import replace
 from jmize.tracing.types import Array, Function, PyTree, Scalar
 
 LARGEST_ERROR = 0.04
@@ -22,6 +25,10 @@ LARGEST_ERROR = 0.04
 
 LEAST_ULPS = 32
 """Rounding a flat direction by so many units in the last place would give it some curvature."""
+
+_BY_DIFFERENCES = (
+    f"The Hessian from autodiff is NaN at par, so differences stand in for it. {WHY_NO_GRADIENT}"
+)
 
 
 def hessian(fn: Function, par: PyTree, args: Any = (), *, has_aux: bool = False) -> Array:
@@ -34,7 +41,16 @@ def hessian(fn: Function, par: PyTree, args: Any = (), *, has_aux: bool = False)
     >>> jmize.hessian(lambda p: p["a"] ** 2 * p["b"], {"a": 1.0, "b": 2.0}).tolist()
     [[4.0, 2.0], [2.0, 0.0]]
     """
-    return run_traced(_hessian, Site.of(fn, par, args, has_aux=has_aux, maximize=False))
+    site = Site.of(fn, par, args, has_aux=has_aux, maximize=False)
+    matrix = run_traced(_hessian, site)
+    if not (_may_mend(site, matrix) and np.isnan(matrix).any()):
+        return matrix
+    whole = through_numpy(
+        lambda xp, a, b: xp.where(xp.isnan(a), b, a), matrix, run_traced(_hessian, _mended(site))
+    )
+    if not np.isnan(whole).any():
+        warn(_BY_DIFFERENCES)
+    return whole
 
 
 def covariance(
@@ -70,7 +86,7 @@ def covariance(
     site = Site.of(fn, par, args, (lower, upper, fixed), has_aux=has_aux, maximize=maximize)
     if is_traced(site):
         return run_traced(_differentiable, site)
-    inverse = run_traced(invert, site)
+    inverse = inverse_at(site)
     if not is_traced(inverse) and not inverse.valid:
         raise ValueError(refusal(site, inverse))
     return inverse.matrix
@@ -92,6 +108,24 @@ class Inverse(NamedTuple):
     finite: Scalar
     idle: Array
     """The free entries that have no curvature at all."""
+
+
+def inverse_at(site: Site) -> Inverse:
+    """`invert`; outside `jit`, by differences if autodiff's Hessian is no number."""
+    inverse = run_traced(invert, site)
+    if _may_mend(site, inverse) and not inverse.finite:
+        inverse = run_traced(invert, _mended(site))
+        if inverse.finite:
+            warn(_BY_DIFFERENCES)
+    return inverse
+
+
+def _may_mend(site: Site, result: Any) -> bool:
+    return is_local((site, result)) and is_mendable(site.objective)
+
+
+def _mended(site: Site) -> Site:
+    return replace(site, objective=mended(site.objective))
 
 
 def invert(site: Site) -> Inverse:

@@ -55,6 +55,7 @@ class Site:
             )
         has_aux = has_aux or (result is not None and result.aux is not None)
         functions = Functions(fn, gr, has_aux=has_aux, maximize=maximize)
+        functions.check_signatures(len(as_args(args)))
 
         def attempt(par: PyTree) -> Site:
             layout = Layout.of(par)

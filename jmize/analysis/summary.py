@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jmize.analysis.covariance import Inverse, invert, is_maximised, refusal
+from jmize.analysis.covariance import Inverse, inverse_at, is_maximised, refusal
 from jmize.analysis.report import Report, estimate_row, places, title_of
 from jmize.analysis.site import Site
 from jmize.checks.extras import need
@@ -91,7 +91,7 @@ def summary(fn: Function, res: Result, args: Any = (), *, level: float = 0.95) -
         )
     check_range("level", level, 0, 1, "()")
     site = Site.of(fn, res, args, has_aux=False, maximize=is_maximised(res))
-    inverse = run_traced(invert, site)
+    inverse = inverse_at(site)
     x, lower, upper, errors = (np.asarray(v, float) for v in run_traced(_columns, site, inverse))
     status = places(x, lower, upper)
     errors = np.where(status == "free", errors, np.nan)

@@ -7,7 +7,7 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +15,13 @@ import numpy as np
 
 MAX_DENSE_ENTRIES = 10_000**2
 """The largest dense matrix or table that is allocated: 800 MB in float64."""
+
+MOST_LISTED = 10
+
+WHY_NO_GRADIENT = (
+    "The usual causes are a power, a root, a norm or a logarithm at 0, an overflow, and the unused "
+    "branch of a jnp.where."
+)
 
 
 def is_traced(*values: Any) -> bool:
@@ -35,6 +42,20 @@ def warn(message: str) -> None:
     while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("jmize."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
+
+
+def advise(error: Exception, advice: str) -> None:
+    """Add to the message of an error from the user's code, or else in a note."""
+    if advice and type(error) in (TypeError, ValueError):
+        error.args = (f"{error}\n{advice}",)
+    elif advice:
+        error.add_note(advice)
+
+
+def listed(names: Sequence[str]) -> str:
+    """The first few, and how many more there are."""
+    more = len(names) - MOST_LISTED
+    return ", ".join(names[:MOST_LISTED]) + f" and {more:,} more" * (more > 0)
 
 
 def unknown(what: str, given: Any, known: Iterable[str]) -> str:

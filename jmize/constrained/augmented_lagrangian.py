@@ -20,9 +20,9 @@ from jmize.problem.budget import Counts
 from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
-from jmize.stopping.status import Status, is_budget, is_success
+from jmize.stopping.status import Cause, Status, is_budget, is_success
 from jmize.stopping.tolerances import Tolerances, first_that_holds
-from jmize.tracing.linalg import dot, norm, row_norms
+from jmize.tracing.linalg import all_finite, dot, norm, row_norms
 from jmize.tracing.pytree import pytree, replace, select
 from jmize.tracing.types import Array, Scalar
 
@@ -174,7 +174,9 @@ class AugmentedLagrangian(ConstrainedMethod, named=True):
         y = select(ran_off, memory.y, merit.multipliers(Constraints.of(objective).values(x)))
         point, counts = self.evaluate(objective, x, now.counts.plus(run.counts), y)
         status, near, memory = _judged(objective, memory, merit, point, run.status)
-        return Move(point, memory, counts.plus(objective.price(f=True)), moved=near, status=status)
+        counts, cause = counts.plus(objective.price(f=True)), _whose_gradient(point)
+        cause *= status == Status.GR_INF.value
+        return Move(point, memory, counts, moved=near, status=status, cause=cause)
 
     def rebase(self, objective: Objective, memory: Memory, point: Any) -> Memory:
         return memory._replace(failures=0 * memory.failures)
@@ -231,6 +233,7 @@ def _judged(
             (solved & stagnant & dominant & ~near, Status.INFEASIBLE),
             (ran_off & (memory.level * eps**2 > 1), Status.FN_INF),
             (is_budget(inner) & (inner != Status.MAX_ITER.value), inner),
+            ((failures >= MOST_FAILURES) & (inner == Status.GR_INF.value), Status.GR_INF),
             (failures >= MOST_FAILURES, Status.STALLED),
         ]
     )
@@ -249,6 +252,17 @@ def _judged(
     )
     again = Memory.fresh(suited, memory.rescales + 1, after.first_terms)
     return status, trusted & near, select(misfit & ~ran_off, again, after)
+
+
+def _whose_gradient(point: ConstrainedPoint) -> Scalar:
+    """The cause of a `GR_INF`. If the point itself is sound, the merit function cannot tell."""
+    if point.g is None:
+        return jnp.int32(Cause.UNKNOWN)
+    tests = [
+        (~all_finite(point.g), Cause.UNKNOWN),
+        (~all_finite(point.residual), Cause.CONSTRAINT_GRADIENT),
+    ]
+    return first_that_holds(tests, Cause.EITHER_GRADIENT.value)
 
 
 def _terms(objective: Objective, point: ConstrainedPoint) -> Array:

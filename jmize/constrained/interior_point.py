@@ -22,7 +22,7 @@ from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.problem.differences import Differences
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
-from jmize.stopping.status import Status
+from jmize.stopping.status import Cause, Status
 from jmize.stopping.tolerances import first_that_holds
 from jmize.tracing.control import in_place_when, when
 from jmize.tracing.linalg import all_finite, dot, norm
@@ -180,6 +180,9 @@ class InteriorPoint(ConstrainedMethod, named=True):
         )
         landed = search.accepted & jnp.any(line.lands) & (search.trials == 1)
         sound = _has_slopes(objective, point)
+        cause = (
+            ~sound & ~landed & _has_gradient(objective, point)
+        ) * Cause.CONSTRAINT_GRADIENT.value
         sound &= ~landed | all_finite(point.derivatives.hessian.ravel())
         moved = search.accepted & sound
         point = select(moved, point, before)
@@ -213,8 +216,8 @@ class InteriorPoint(ConstrainedMethod, named=True):
             status, counts = when(
                 solved, partial(audited, objective, point, line), (status, counts)
             )
-        alpha = search.share * moved
-        return Move(point, memory, counts, alpha=alpha, moved=leapt & standing.near, status=status)
+        alpha, near = search.share * moved, leapt & standing.near
+        return Move(point, memory, counts, alpha=alpha, moved=near, status=status, cause=cause)
 
     def rebase(  # type: ignore[override]
         self, objective: Objective, memory: Memory, point: ConstrainedPoint
@@ -254,10 +257,13 @@ def _accuracy(objective: Objective) -> float:
     return objective.eps ** (0.6 if inexact else 1)
 
 
-def _has_slopes(objective: Objective, point: ConstrainedPoint) -> Scalar:
+def _has_gradient(objective: Objective, point: ConstrainedPoint) -> Scalar:
     box = _box(objective, point.x)
-    g = jnp.where(box.lower < box.upper, point.g, 0)
-    return all_finite(g) & all_finite(point.derivatives.jacobian.ravel())
+    return all_finite(jnp.where(box.lower < box.upper, point.g, 0))
+
+
+def _has_slopes(objective: Objective, point: ConstrainedPoint) -> Scalar:
+    return _has_gradient(objective, point) & all_finite(point.derivatives.jacobian.ravel())
 
 
 def _with_room(objective: Objective, x: Array, memory: Memory) -> Array:

@@ -8,6 +8,7 @@ from jax import lax
 from jmize.curvature.noise import scatter
 from jmize.curvature.products import is_exact
 from jmize.problem.budget import Counts
+from jmize.problem.differences import Differences
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.linalg import dot
 from jmize.tracing.pytree import select
@@ -126,7 +127,10 @@ class Centre(NamedTuple):
         """Where the search for the length of a probe begins. It may end anywhere."""
         size, limits = lax.abs(self.point.x), jnp.finfo(self.point.x.dtype)
         steps = self.objective.eps**0.25 * jnp.where(size > 0, size, 1)
-        return lax.max(jnp.maximum(steps, float(limits.tiny) ** 0.5), MARGIN * self.spacing)
+        # A product with a shorter step would underflow. A gradient by differences makes none, and
+        # loses its other entries if one moves by far more than its own size.
+        least = float(limits.tiny) ** (1 if isinstance(self.objective.gr, Differences) else 0.5)
+        return lax.max(jnp.maximum(steps, least), MARGIN * self.spacing)
 
     @property
     def last_steps(self) -> Array:

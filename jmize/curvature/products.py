@@ -7,12 +7,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jmize.curvature.mending import Mending, unmended
 from jmize.curvature.steps import MeasuredDifferences
 from jmize.problem.budget import Counts
 from jmize.problem.constraints import Constraints
 from jmize.problem.differences import Differences
 from jmize.problem.objective import Derived, Objective, Point
-from jmize.tracing.linalg import norm, norm_inf
+from jmize.tracing.linalg import all_finite, norm, norm_inf
 from jmize.tracing.modes import Mode, first_mode, map_rows, runnable
 from jmize.tracing.opaque import opaque, opaque_fact, seldom
 from jmize.tracing.pytree import replace
@@ -77,11 +78,19 @@ def hessian_product(objective: Objective, point: Point) -> Callable[[Array], Arr
     """The map v -> H v."""
     if (hvp := objective.hvp) is not None:
         return lambda v: hvp(point.x, v, objective.data)
+    if isinstance(objective.gr, Mending):
+        # Beside a cusp, differences would reach across it and find a curvature that is not there.
+        exact = hessian_product(unmended(objective), Point(point.x))
+        return lambda v: _if_finite(exact(v), _differenced_product(objective, point, v))
     if (mode := second_mode(objective, point.x)) is Mode.DIFFERENCES:
         return lambda v: _differenced_product(objective, point, v)
     if objective.derived is not None:
         return lambda v: _staged_product(objective.for_autodiff, point.x, v)
     return lambda v: product_by(objective.for_autodiff, point.x, v, mode)
+
+
+def _if_finite(product: Array, otherwise: Array) -> Array:
+    return jnp.where(all_finite(product), product, otherwise)
 
 
 def product_price(objective: Objective, x: Array) -> Counts:
@@ -90,7 +99,8 @@ def product_price(objective: Objective, x: Array) -> Counts:
     if objective.hvp is not None or is_exact(objective, x):
         return Counts(0, 1)
     if isinstance(gr, MeasuredDifferences) and is_counted:
-        return Counts(gr.product_evaluations(objective.size), 1)
+        exact = product_price(unmended(objective), x) if isinstance(gr, Mending) else Counts()
+        return exact.plus(Counts(gr.product_evaluations(objective.size), 1))
     return objective.price(f=isinstance(gr, Differences) and is_counted, g=True)
 
 
@@ -125,6 +135,9 @@ def hessian_price(objective: Objective, x: Array) -> Counts:
 def constraints_hessian(constraints: Constraints, x: Array, weights: Array) -> Array:
     """That of weights.c."""
     weighted = constraints.with_weights(weights)
+    if isinstance(weighted.gr, Mending):  # Too little curvature cannot pass for a solution.
+        matrix = hessian_matrix(unmended(weighted), Point(x))
+        return jnp.where(jnp.isfinite(matrix), matrix, 0)
     known = weighted.evaluate(x, Counts())[0] if constraints.by_differences else Point(x)
     return hessian_matrix(weighted, known)
 
@@ -162,8 +175,7 @@ def _allows_one_pass(objective: Objective, x: Array) -> bool:
 def _differenced_product(objective: Objective, point: Point, v: Array) -> Array:
     x, gr, box = point.x, objective.gr, objective.box
     if isinstance(gr, MeasuredDifferences):
-        point, _ = objective.complete(point, Counts())
-        return gr.product(objective.f, x, point.f, point.g, v, box, objective.eps)
+        return gr.product_at(objective, objective.complete(point, Counts())[0], v)
     step = _product_step(objective, x, v)
     if box is None:
         moved = x + step * v

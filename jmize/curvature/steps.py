@@ -14,6 +14,7 @@ from jax import lax
 from jmize.curvature.noise import NOISE_EVALUATIONS, noise_near
 from jmize.problem.box import Box
 from jmize.problem.differences import EVALUATIONS, Axis, Differences, Parabola, richardson
+from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import loop
 from jmize.tracing.devices import typed_together
 from jmize.tracing.linalg import norm_inf
@@ -132,13 +133,8 @@ class MeasuredDifferences(Differences):
         """The least for a whole gradient."""
         return NOISE_EVALUATIONS + size * (2 + self._finishing) * (1 + self.sloped)
 
-    def gradient(self, value: Value, x: Array, f: Array, box: Box | None, eps: float) -> Array:
-        return self.counted(value, x, f, box, eps, jnp.iinfo(jnp.int32).max // 2)[0]
-
-    def counted(
-        self, value: Value, x: Array, f: Array, box: Box | None, eps: float, spare: Scalar
-    ) -> tuple[Array, Scalar]:
-        box = box or Box.everywhere(x)
+    def at(self, objective: Objective, x: Array, f: Array, spare: Scalar) -> tuple[Array, Scalar]:
+        value, box, eps = objective.f, objective.box or Box.everywhere(x), objective.eps
         noise, spent = noise_near(value, x, f, box, eps, spare)
         spare -= spent - NOISE_EVALUATIONS
         size, g = f, x
@@ -149,14 +145,13 @@ class MeasuredDifferences(Differences):
         return g, spent
 
     def product_evaluations(self, size: int) -> int:
-        """What `product` spends."""
+        """What `product_at` spends."""
         return 1 + 2 * STEADY_TRIES * (size + 1) + size * self._finishing
 
-    def product(
-        self, value: Value, x: Array, f: Array, g: Array, v: Array, box: Box | None, eps: float
-    ) -> Array:
+    def product_at(self, objective: Objective, point: Point, v: Array) -> Array:
         """The Hessian times `v`, from the gradient one measured step along it."""
-        box = box or Box.everywhere(x)
+        (x, f, g), value, eps = point[:3], objective.f, objective.eps
+        box = objective.box or Box.everywhere(x)
         # The rounding of f and of x stands in for the noise, which would cost too much to measure.
         rounding = eps * _terms(x, f, g) + jnp.finfo(f.dtype).tiny / eps
         aim = Aim.for_slope(_terms(x, f, g) if self.sloped else f, rounding)

@@ -1,32 +1,58 @@
 """`curve_fit`: `minimize` on the squares of a model's residuals, and then their errors."""
 
 from collections.abc import Callable
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jmize.analysis.site import Site
-from jmize.checks.validation import is_traced
-from jmize.fitting.data import Data, Residuals
+from jmize.checks.habits import check_signature, with_pointers
+from jmize.checks.validation import advise, choose, is_traced
+from jmize.curvature.mending import mended
+from jmize.fitting.data import Data, plain
 from jmize.fitting.errors import Spread, scatter_of, spread_at
 from jmize.fitting.fit import Fit
+from jmize.fitting.order import advice_on_order, check_order
+from jmize.fitting.residuals import Residuals
+from jmize.fitting.sets import Sets
+from jmize.loop.problem import Problem
 from jmize.loop.state import Result
 from jmize.methods.base import Method
+from jmize.problem.arguments import original_if_same
+from jmize.problem.columns import (
+    Named,
+    advice_on_dates,
+    columns_of,
+    mask_of,
+    named_leaves,
+    warn_of_labels,
+    warn_of_units,
+)
 from jmize.problem.host import HostFunction, call_for_array
 from jmize.problem.layout import is_array, widened
 from jmize.problem.least_squares import LeastSquares
+from jmize.problem.order import in_order
 from jmize.problem.squares import Loss, Squares, squares
-from jmize.routes.choice import run_traced
-from jmize.solve.optimizer import minimize
-from jmize.solve.options import Keywords, as_args
+from jmize.problem.tables import is_table, numbers_of
+from jmize.routes.choice import is_local, run_traced
+from jmize.solve.optimizer import solved
+from jmize.solve.options import Keywords, Options, as_args
+from jmize.solve.recovery import is_marked
+from jmize.solve.scaling import scale_for, scaled
 from jmize.stopping.status import Status, is_success
+from jmize.tracing.eager import through_numpy
 from jmize.tracing.linalg import row_norms
-from jmize.tracing.pytree import pytree, static
+from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.types import Array, PyTree, Scalar
 
+_SIDES = ("eq", "ineq")
+_WATCHERS = ("callback", "verbose", "progress_bar")
 
+
+@with_pointers
 def curve_fit(
     model: Callable[..., Any],
     x: PyTree,
@@ -37,6 +63,7 @@ def curve_fit(
     *,
     loss: str | None = None,
     scale: Scalar = 1.0,
+    nan_policy: str = "raise",
     method: Method | str | None = None,
     args: Any = (),
     **options: Unpack[Keywords],
@@ -45,8 +72,9 @@ def curve_fit(
 
     Args:
         model: Returns an array with the shape of `y`. Wrap NumPy code in `from_numpy`.
-        x: Any pytree, or a pandas table.
-        y: Real or complex data.
+        x: Any pytree of arrays, or a table.
+        y: Real or complex data. For a global fit, a dict or a list of data sets of any lengths;
+            the model then returns the like, and `sigma` may be one.
         par0: The start: any pytree. Whole numbers in it are parameters like the rest.
         sigma: The standard deviation of each point, or the covariance matrix of a vector `y`. An
             infinite one masks its point, whose `x` and `y` may then be NaN.
@@ -54,6 +82,8 @@ def curve_fit(
             the errors are scaled to the scatter of the residuals.
         loss: As for `squares`, on residuals in units of `sigma`.
         scale: Likewise.
+        nan_policy: "omit" leaves out each point with NaN in `x`, `y` or `sigma`. Points under the
+            mask of a masked array are always left out.
         method: As for `minimize`.
         args: Further arguments for `model`.
         **options: The keywords of `minimize`, such as `lower` and `fixed`. Constraints take
@@ -62,6 +92,7 @@ def curve_fit(
     Raises:
         ValueError: If the shapes do not match, the data are not finite or a `sigma` is not
             positive. When the values are traced, the last two give the status `FN_INF` instead.
+        TypeError: If the model takes its arguments in SciPy's order.
 
     >>> import jax.numpy as jnp, jmize
     >>> t, y = [0, 1, 2, 3, 4], [8.1, 3.9, 2.1, 0.9, 0.5]
@@ -70,26 +101,86 @@ def curve_fit(
     0.706 +- 0.017
     """
     _check_options(model, options)
-    data, robust = Data.of(x, y, sigma), Loss.of(loss, scale)
-    args = (*data, *as_args(args))
-    if isinstance(model, HostFunction):
-        residuals: Any = HostFunction(Residuals(model.fn, on_host=True), model.gr)
-    else:
-        residuals = Residuals(model, on_host=False)
-        data.warn_of_rounding()
-    fn = _objective(residuals, robust, data)
-    given: dict[str, Any] = dict(options)
-    given |= {name: _without_data(name, given[name]) for name in ("eq", "ineq") if given.get(name)}
-    res = minimize(fn, _as_floats(par0), method, args=args, **given)
-    if not is_traced(res, data) and np.all(np.asarray(res.status) == Status.FN_INF):
-        data.check_x()
+    omits = choose("nan_policy", nan_policy, ("raise", "omit")) == "omit"
+    args, on_host = as_args(args), isinstance(model, HostFunction)
+    check_signature("model", model.fn if on_host else model, ("par", "x"), len(args))  # type: ignore[attr-defined]
+    sets, data = Sets.of(y, sigma).joined(x, y, sigma, omits)
+    given = _checked(x, y, sigma, args, on_host)
+    if not on_host:
+        data = data._replace(x=_without_masks(data.x))
+    task = _Task(data, sets, sets.parts("y", y), args, given, Loss.of(loss, scale), absolute_sigma)
+    try:
+        fit = task.fitted(model, par0, method, options)
+    except (TypeError, ValueError, LookupError, AttributeError) as error:
+        advise(error, (advice_on_order(model) + advice_on_dates(named_leaves("x", x))).strip())
+        raise
+    quiet: Any = {name: value for name, value in options.items() if name not in _WATCHERS}
+    check_order(model, fit, data, lambda swapped: task.fitted(swapped, par0, method, quiet))
+    return fit
 
-    # Huber's scatter goes with the plain Jacobian. Without a scatter, outliers must count for less.
-    weighing = robust if absolute_sigma else Loss()
-    site, r = _site(residuals, weighing, data, res, args, options.get("gr"))
-    scaling = _Scaling(robust.name, bool(absolute_sigma), robust.scale)
-    extras = run_traced(_extras, site, r, data.used.sum(), scaling, res.status)
-    return Fit(res._run, res._carried, res._frame, res._bounds, *extras)
+
+class _Task(NamedTuple):
+    """All of a fit but the model and how it is solved."""
+
+    data: Data
+    sets: Sets
+    ys: list[Any]
+    args: tuple[Any, ...]
+    given: Named
+    loss: Loss
+    absolute: bool
+
+    def fitted(self, model: Any, par0: PyTree, method: Any, options: Any) -> Fit:
+        data, args, on_host = self.data, (*self.data, *self.args), isinstance(model, HostFunction)
+        residuals: Any = Residuals(model.fn if on_host else model, on_host, self.sets, self.ys)
+        residuals = HostFunction(residuals, model.gr) if on_host else residuals
+        sides = {name: _without_data(name, options[name]) for name in _SIDES if options.get(name)}
+        chosen = Options.of(_objective(residuals, self.loss, data), method, options | sides)
+        problem, start = chosen.first_problem(_as_floats(par0), args, self.given)
+        res = solved(_in_range(problem, data), start)
+        if not is_traced(res, data) and np.all(np.asarray(res.status) == Status.FN_INF):
+            data.check_x()
+
+        # Huber's scatter goes with the plain Jacobian. Without one, outliers must count for less.
+        weighing = self.loss if self.absolute else Loss()
+        site, r = _site(residuals, weighing, data, res, args, options.get("gr"))
+        scaling = _Scaling(self.loss.name, bool(self.absolute), self.loss.scale)
+        r, spread, errors = run_traced(_extras, site, r, data.used.sum(), scaling, res.status)
+        r = r if self.sets.kind is None else through_numpy(lambda _, r: self.sets.split(r), r)
+        return Fit(res._run, res._carried, res._frame, res._bounds, r, spread, errors)
+
+
+def _checked(x: PyTree, y: Any, sigma: Any, args: tuple[Any, ...], on_host: bool) -> Named:
+    """Warn of what the fit drops from its data, and name what is left to be checked."""
+    points = named_leaves("x", x) + named_leaves("y", y)
+    warn_of_labels(points + named_leaves("sigma", sigma))
+    if not on_host:
+        warn_of_units(points)
+    numbers = [(name, numbers_of(leaf)) for name, leaf in named_leaves("x", plain(x))]
+    return numbers + named_leaves("args", args)
+
+
+def _without_masks(x: PyTree) -> PyTree:
+    """With NaN under each. Those points have no weight."""
+
+    def filled(leaf: Any) -> Any:
+        if all(mask_of(part) is None for _, part in named_leaves("x", leaf)):
+            return leaf
+        columns = columns_of(leaf)
+        return numbers_of(leaf) if columns is None else jax.tree.map(numbers_of, columns)
+
+    return original_if_same(x, jax.tree.map(filled, in_order(x)))
+
+
+def _in_range(problem: Problem, data: Data) -> Problem:
+    """Scaled if the squares of the data would overflow or underflow, or in float32 might."""
+    dtype = problem.frame.layout.dtype
+    if not is_traced(data.y, data.weights):
+        scale = scale_for(np, data.size(dtype))
+        return problem if scale == 1 else scaled(problem, scale)
+    if dtype == np.float64:
+        return problem
+    return scaled(problem, scale_for(jnp, lax.stop_gradient(data.size(dtype))))
 
 
 def _check_options(model: Any, options: Keywords) -> None:
@@ -109,16 +200,16 @@ def _without_data(name: str, constraint: Any) -> Any:
     if not callable(constraint):
         raise TypeError(f"{name} must be a function; got {constraint!r}.")
     on_host = isinstance(constraint, HostFunction)
-    function = constraint.fn if on_host else constraint
 
-    def bare(par: PyTree, *args: Any) -> PyTree:
-        return function(par, *args[len(Data._fields) :])
+    def bare(function: Any) -> Any:
+        return function and (lambda par, *args: function(par, *args[len(Data._fields) :]))
 
-    return HostFunction(bare, constraint.gr) if on_host else bare
+    return HostFunction(bare(constraint.fn), bare(constraint.gr)) if on_host else bare(constraint)
 
 
 def _as_floats(par: PyTree) -> PyTree:
     def convert(leaf: Any) -> Any:
+        leaf = leaf if is_array(leaf) or is_table(leaf) else numbers_of(leaf)
         is_whole = is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer)
         return leaf.astype(float) if is_whole else widened(leaf)
 
@@ -141,6 +232,8 @@ def _site(
         r = call_for_array(residuals.fn, like, res.par, args)
     fn = _objective(residuals if on_host else lambda *a: (residuals(*a),) * 2, loss, data)
     site = Site.of(fn, res, args, has_aux=not on_host, maximize=False, gr=gr, order=1)
+    if is_local(res) and is_marked(res):
+        site = replace(site, objective=mended(site.objective))
     assert isinstance(site.objective, LeastSquares)
     site.objective.check_jacobian("For the estimates alone, use minimize(squares(residuals)).")
     return site, r
@@ -159,6 +252,9 @@ def _extras(
     """The fields that a `Fit` adds to a `Result`."""
     objective, x, _ = site.opened()
     r = objective.value(x).aux if residuals is None else residuals
+    if residuals is not None:  # At a solution, a NaN is a point that the model has masked.
+        masked = jnp.isnan(r) & is_success(status)
+        r, points = jnp.where(masked, 0, r), points - jnp.sum(masked)
     count = points * (2 if jnp.iscomplexobj(r) else 1)
     spread, scatter = spread_at(site, count), jnp.ones((), x.dtype)
     if not scaling.absolute:

@@ -102,9 +102,11 @@ def scatter_of(residuals: Array, loss: Loss, count: Scalar, dof: Scalar) -> Scal
     if loss.name is None:
         return jnp.where(dof > 0, row_norms(r[None])[0] / jnp.sqrt(left), jnp.inf)
 
+    r, unit = r / loss.scale, Loss(loss.name)  # So that no square of the residuals overflows.
+
     def cost(r: Array) -> Scalar:
         parts = lax.complex(*jnp.split(r, 2)) if jnp.iscomplexobj(residuals) else r
-        weighted = loss.vector(jnp, parts)
+        weighted = unit.vector(jnp, parts)
         return dot(weighted, weighted) / 2
 
     psi, bends = jax.jvp(jax.grad(cost), (r,), (jnp.ones_like(r),))
@@ -112,5 +114,5 @@ def scatter_of(residuals: Array, loss: Loss, count: Scalar, dof: Scalar) -> Scal
     mean = (jnp.sum(bends) - masked) / count
     variance = (dot(bends, bends) - masked) / count - mean**2
     bias = 1 + (count - dof) / count * variance / mean**2
-    scatter = bias * row_norms(psi[None])[0] / jnp.sqrt(left) / mean
+    scatter = loss.scale * bias * row_norms(psi[None])[0] / jnp.sqrt(left) / mean
     return jnp.where((dof > 0) & (mean > 0), scatter, jnp.inf).astype(r.dtype)

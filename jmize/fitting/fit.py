@@ -19,7 +19,7 @@ class Fit(Result):
     """A `Result` with standard errors. It prints as a table.
 
     Attributes:
-        residuals: (model - y) / sigma, with the shape of `y`; 0 where a point is masked.
+        residuals: (model - y) / sigma, shaped like `y`; 0 where a point is left out.
     """
 
     residuals: Any = None

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.extras import need
-from jmize.fitting.data import Data, Residuals
+from jmize.fitting.data import Data
 from jmize.fitting.fit import Fit
+from jmize.fitting.residuals import Residuals
 from jmize.problem.host import HostFunction
 from jmize.solve.options import as_args
 
@@ -45,12 +46,12 @@ def fit(
     """
     if not isinstance(result, Fit) or np.ndim(result.status):
         raise TypeError(f"result must be one fit from jmize.curve_fit; got {result!r}.")
-    data = Data.of(x, y, sigma)
+    data = Data.of(x, y, sigma, omits=True)
     if data.y.ndim != 1 or np.iscomplexobj(data.y) or getattr(data.x, "shape", ()) != data.y.shape:
         raise ValueError("plot.fit draws a real vector y against a vector x of the same length.")
     used = data.used
     x, y = np.asarray(data.x, float)[used], np.asarray(data.y)[used]
-    has_bars = data.weights is not None and data.weights.ndim == 1
+    has_bars = sigma is not None and data.weights.ndim == 1
     grid = np.linspace(x.min(), x.max(), CURVE)
     curve, error = _curve(result, model, grid, as_args(args))
 

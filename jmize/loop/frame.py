@@ -16,6 +16,9 @@ CAUSES = 2**7
 """A state's `cause` is a `Cause` plus this times the checksum of its frame, or 0 if it has none. A
 leaf of its own would keep Orbax from restoring earlier releases' states."""
 
+MENDED = 2**6
+"""It is added to the `cause` of a state or a result whose run has needed its gradient mended."""
+
 
 @dataclasses.dataclass(frozen=True)
 class Frame:

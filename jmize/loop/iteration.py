@@ -55,6 +55,7 @@ def started(problem: Problem, point: Any, counts: Counts) -> Run:
 
 def put_away(problem: Problem, run: Run) -> Run:
     """The run as it is returned to the user."""
+    run = run._replace(point=problem.unscaled(run.point), best=problem.unscaled(run.best))
     return run._replace(memory=capped(run.memory)) if problem.method.keeps_infinities else run
 
 
@@ -74,6 +75,15 @@ def relocate(problem: Problem, run: Run, x: Array) -> Run:
     """Evaluate `x` afresh and go on from there, keeping what the method has learnt."""
     point, counts = _evaluate(problem, x, run.counts)
     return adopt(problem, run._replace(counts=counts), point)
+
+
+def restart(problem: Problem, stopped: Run) -> Run:
+    """Begin again where a run stopped, with its counts and its record but nothing it has learnt."""
+    objective, method = problem.objective, problem.method
+    point, counts = _evaluate(problem, stopped.point.x, stopped.counts)
+    counts = counts.plus(method.init_price(objective, point.x))
+    run = stopped._replace(point=point, memory=method.init(objective, point), counts=counts)
+    return strongly_typed(_reopen(problem, run))
 
 
 def adopt(problem: Problem, run: Run, point: Point) -> Run:
@@ -123,7 +133,7 @@ def finish(problem: Problem, run: Run, attempt: Any) -> tuple[Run, Step]:
         iter=run.iter + counted,
         counts=counts,
     )
-    outcome = Outcome(reached, move.moved, move.failed, move.change, move.status)
+    outcome = Outcome(reached, move.moved, move.failed, move.change, move.status, move.cause)
     at_best = after.best is None or point.f <= after.best.f
     after = after.judged(rules.after_move(before, after.standing, outcome, at_best))
     step = Step(before.x, move.alpha, jnp.nan if move.mu is None else move.mu)
@@ -146,7 +156,9 @@ def report(problem: Problem, run: Run, step: Step, active: Scalar) -> Run:
     watch, active, run = problem.watch, active & ~run.awaits_survey, strongly_typed(run)
     if watch.keeps_rows:
         run = watch.record(run, _row(problem, run, step), active)
-    state = as_state(run, problem.carried, problem.frame)
+    state = as_state(
+        run._replace(point=problem.unscaled(run.point)), problem.carried, problem.frame
+    )
     return watch.after_iteration(run, state, active, problem.max_iter)
 
 
@@ -179,7 +191,7 @@ def _reopen(problem: Problem, run: Run) -> Run:
 
 def _row(problem: Problem, run: Run, step: Step) -> dict[str, Scalar]:
     """One line of the record."""
-    point = run.point
+    point = problem.unscaled(run.point)
     row = {"iter": run.iter, "f": -point.f if problem.frame.maximize else point.f}
     if point.g is not None:
         g = problem.objective.projected_gradient(point)

@@ -2,6 +2,9 @@
 
 from typing import Any
 
+import jax
+from jax import lax
+
 from jmize.loop.frame import Frame
 from jmize.loop.watch import Watch
 from jmize.methods.base import Method
@@ -38,6 +41,8 @@ class Problem:
     survey: bool = static(default=True)
     surveys_apart: bool = static(default=False)
     """Whether a survey makes its own evaluations, and so needs no place in the loop's state."""
+    scale: Scalar = None
+    """By which the user's residuals have been multiplied, if they have."""
 
     @property
     def carried(self) -> list[Any]:
@@ -48,6 +53,17 @@ class Problem:
     def is_surveyed(self) -> bool:
         """Whether the verdict is a survey's, rather than the method's own."""
         return self.survey and self.method.uses_gradient and self.objective.constraints is None
+
+    def unscaled(self, point: Any) -> Any:
+        """A point with all that is in the units of f as the user would have it."""
+        if self.scale is None or point is None:
+            return point
+        names = [name for name in ("f", "g", "multipliers", "residual") if hasattr(point, name)]
+        values = {name: getattr(point, name) for name in names}
+        # Written as two quotients, XLA would divide by a square that is itself out of range.
+        for _ in range(2):
+            values = jax.tree.map(lambda v: lax.optimization_barrier(v / self.scale), values)
+        return point._replace(**values)
 
     def opened(self, x: Array) -> "Problem":
         """Ready to run from `x`: settings in the working dtype, and the bounds as a box."""

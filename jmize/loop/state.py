@@ -1,12 +1,13 @@
 """The state of a run as the loop sees it, and as the user does."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import jax
 import numpy as np
 
+from jmize.checks.habits import pointer
 from jmize.checks.validation import is_traced
-from jmize.loop.frame import CAUSES, Frame, with_empty_arrays, without_empty_arrays
+from jmize.loop.frame import MENDED, Frame, with_empty_arrays, without_empty_arrays
 from jmize.loop.progress import Progress, Table
 from jmize.methods.base import Iterate
 from jmize.problem.box import Bounds
@@ -158,6 +159,13 @@ class _View:
     def _signed(self, value: Array) -> Array:
         return through_numpy(lambda _, value: -value, value) if self._frame.maximize else value
 
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if advice := pointer("field", name):
+                raise AttributeError(advice)
+            return object.__getattribute__(self, name)
+
     def __repr__(self) -> str:
         name, status = type(self).__name__, self._run.status
         if is_traced(self._run) or not isinstance(status, jax.Array | np.ndarray | np.generic):
@@ -232,8 +240,24 @@ class Result(_View):
         status, cause = self._run.status, self._run.cause
         if is_traced(status):
             raise TypeError("message is text, so read it outside jit and vmap; use status inside.")
-        narrow = self._frame.layout.eps > float(np.finfo(np.float64).eps)
-        return _tally(status) if status.ndim else message(int(status), int(cause), narrow=narrow)
+        if status.ndim:
+            broken = np.argwhere(np.asarray(status) == Status.GR_INF)[:1].tolist()
+            why = (jax.tree.map(lambda v, at=at: v[*at], self).message for at in broken)
+            return ". ".join([_tally(status), *why])
+        layout, g = self._frame.layout, self._point.g
+        entries = []
+        if int(status) == Status.GR_INF:
+            entries = np.array(layout.entry_names)[~np.isfinite(np.asarray(g))].tolist()
+        narrow = layout.eps > float(np.finfo(np.float64).eps)
+        return message(int(status), int(cause) % MENDED, narrow=narrow, entries=entries)
+
+    def __getitem__(self, key: Any) -> NoReturn:
+        raise TypeError(
+            f"A {type(self).__name__} cannot be unpacked or indexed: read its fields. In place of "
+            "popt, pcov = curve_fit(...), write fit = curve_fit(...) and use fit.par, "
+            "fit.covariance and fit.stderr. One member of a batch is jax.tree.map(lambda a: a[i], "
+            f"res). {pointer('field', str(key)) or ''}".rstrip()
+        )
 
     def best(self) -> "Result":
         """The best member of a batch: the best value among the successes, if there are any.
@@ -260,7 +284,7 @@ def as_state(run: Run, carried: list[Any], frame: Frame) -> State:
 def resumed(stored: Run) -> Run:
     """The reverse, from a state's `_run`."""
     return stored._replace(
-        cause=stored.cause & (CAUSES - 1), memory=with_empty_arrays(stored.memory)
+        cause=stored.cause & (MENDED - 1), memory=with_empty_arrays(stored.memory)
     )
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar, NamedTuple
 
+from jmize.checks.habits import pointer
 from jmize.checks.validation import choose
 from jmize.curvature.conjugate import Root
 from jmize.problem.budget import Counts
@@ -48,6 +49,8 @@ class Move(NamedTuple):
     """What the tolerances on change should measure, if not the step itself."""
     status: Scalar = None
     """The method's own verdict, if it has no gradient for the loop to judge by."""
+    cause: Scalar = 0
+    """What lies behind that."""
 
 
 @pytree
@@ -211,6 +214,8 @@ def take_step(method: Method, objective: Objective, now: Iterate) -> Move:
 def as_method(method: Any) -> Method:
     """The method that an instance, a class or a name stands for."""
     if isinstance(method, str):
+        if advice := pointer("method", method):
+            raise ValueError(advice)
         return METHODS[choose("method", method, sorted(METHODS))]()
     if isinstance(method, type) and issubclass(method, Method):
         return method()

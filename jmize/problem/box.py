@@ -11,7 +11,7 @@ from jmize.checks.extras import need
 from jmize.checks.validation import is_traced, unknown
 from jmize.problem.layout import Layout, Slot, is_number_list, widened
 from jmize.problem.order import by_name
-from jmize.problem.tables import aligned, is_series, is_table
+from jmize.problem.tables import aligned, is_series, is_table, numbers_of
 from jmize.tracing.types import Array, PyTree, Scalar
 
 
@@ -172,7 +172,7 @@ def _for_leaf(name: str, value: Any, slot: Slot, default: Any) -> Any:
         value = _stack(value, default)
     elif value is not None and not jax.tree_util.all_leaves([value]):
         raise _Mismatch
-    value = widened(default if value is None else value)
+    value = widened(default if value is None else numbers_of(value))
     if not is_traced(value) and np.asarray(value).dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers; got {value!r}.")
     return value

@@ -13,6 +13,7 @@ from jmize.problem.objective import Objective, Point
 from jmize.tracing.modes import map_rows
 from jmize.tracing.opaque import opaque
 from jmize.tracing.pytree import pytree, replace, static
+from jmize.tracing.staging import Program
 from jmize.tracing.types import Array, PyTree
 
 
@@ -59,6 +60,8 @@ class Constraints:
     weighted: Objective
     """Its data are the problem's own and the weights, which `of` fills in."""
     layout: Layout = static()
+    given: Program | None = None
+    """The Jacobian, if the user has given that of any NumPy code."""
 
     @classmethod
     def of(cls, objective: Objective) -> "Constraints":
@@ -95,6 +98,8 @@ class Constraints:
 
     def jacobian(self, x: Array) -> Array:
         """A row for each constraint."""
+        if self.given is not None:
+            return self.given(x, self.weighted.data)
         if self.by_differences:
             return lax.map(partial(self.gradient, x), jnp.eye(self.size, dtype=x.dtype))
         return self._exact_jacobian(x)

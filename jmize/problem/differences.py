@@ -1,7 +1,7 @@
 """Gradients from differences of values. No difference point leaves the box."""
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -76,7 +76,8 @@ class Parabola(NamedTuple):
             axis.quotient, jnp.where(fits, wanted, jnp.stack([far / 2, far]))
         )
         apart = step_b - step_a
-        return cls((a * step_b - b * step_a) / apart, 2 * (b - a) * width * (width / apart))
+        # In this form a symmetric cusp has no slope at all, even with fused multiplication.
+        return cls(a - (b - a) * (step_a / apart), 2 * (b - a) * width * (width / apart))
 
 
 @pytree
@@ -108,17 +109,10 @@ class Differences:
 
         return lax.map(entry, jnp.arange(x.size))
 
-    def counted(
-        self,
-        value: Callable[[Array], Array],
-        x: Array,
-        f: Array,
-        box: Box | None,
-        eps: float,
-        spare: Scalar,
-    ) -> tuple[Array, Scalar]:
-        """The gradient, and the evaluations made: at most `spare` more than the least."""
-        return self.gradient(value, x, f, box, eps), self.evaluations(x.size)
+    def at(self, objective: Any, x: Array, f: Array, spare: Scalar) -> tuple[Array, Scalar]:
+        """An objective's gradient, and the evaluations made: at most `spare` over the least."""
+        g = self.gradient(objective.f, x, f, objective.box, objective.eps)
+        return g, self.evaluations(x.size)
 
     def slope(self, axis: Axis, step: Scalar) -> Scalar:
         """The derivative along one axis."""

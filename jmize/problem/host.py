@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import math
 import numbers
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ import numpy as np
 
 from jmize.problem.layout import Layout, is_number_list
 from jmize.problem.order import in_order, leaves_like
+from jmize.problem.tables import numbers_of
 from jmize.tracing.pytree import pytree, static
 from jmize.tracing.types import PyTree, Scalar
 
@@ -76,13 +78,7 @@ def runs_on_host(function: Any) -> bool:
 
 def in_role(role: str, function: Any) -> Any:
     """`function`, for the argument called `role`. A derivative may be wrapped on its own."""
-    if not isinstance(function, HostFunction) or role == "fn":
-        return function
-    if role in ("eq", "ineq"):
-        if function.gr is not None:
-            raise TypeError(
-                f"The Jacobian of a NumPy {role} comes from differences, so give from_numpy no gr."
-            )
+    if not isinstance(function, HostFunction) or role in ("fn", "eq", "ineq"):
         return function
     if function.gr is not None:
         raise TypeError(f"{role} must be wrapped on its own, as from_numpy({role}); it has a gr.")
@@ -98,7 +94,8 @@ def from_numpy(fn: Callable[..., Any], gr: Callable[..., Any] | None = None) -> 
     JAX's arrays, which become NumPy's. Outside any transformation, what they raise reaches the
     caller. Without `gr`, methods that need a gradient use central differences, unless `minimize`
     is given another rule. A solve of such an objective cannot be differentiated.
-    A gradient, a Hessian or `fg` may also be wrapped on its own and passed in its usual place.
+    A gradient, a Hessian or `fg` may also be wrapped on its own and passed in its usual place. For
+    `eq` or `ineq`, `gr` is the Jacobian, with a row for each constraint.
 
     >>> import math, jmize
     >>> fn = jmize.from_numpy(lambda x: math.cosh(x[0] - 2))
@@ -133,7 +130,7 @@ def _numbers(result: Any, name: str) -> Any:
     """The result as an array. NumPy would make NaN of `None`, and a number of a string."""
     if result is None:
         raise TypeError(f"{name} returned None. Does it lack a return statement?")
-    array = np.asarray(result)
+    array = np.asarray(numbers_of(result))
     if array.dtype.kind not in "biufc" and not all(
         isinstance(item, numbers.Number) or hasattr(type(item), "__float__")
         for item in array.ravel().tolist()
@@ -248,7 +245,7 @@ class _ReadArray(NamedTuple):
 
     def __call__(self, result: Any, _: Layout) -> Any:
         with np.errstate(over="ignore"):
-            return np.asarray(result, self.dtype)
+            return np.asarray(numbers_of(result), self.dtype)
 
 
 class _ReadTree(NamedTuple):
@@ -262,6 +259,32 @@ class _ReadTree(NamedTuple):
             )
         with np.errstate(over="ignore"):
             return np.concatenate([[], *pieces]).astype(self.layout.dtype)
+
+
+class _ReadJacobian(NamedTuple):
+    rows: int
+
+    def __call__(self, result: Any, layout: Layout) -> Any:
+        shape = self.rows, layout.size
+        if isinstance(result, Mapping):
+            result = _read_gradient(result, layout)
+        matrix = _numbers(result, "The Jacobian").astype(layout.dtype)
+        if matrix.size != math.prod(shape) or (1 not in shape and len(matrix) != self.rows):
+            raise ValueError(
+                f"A constraint's Jacobian must have shape {shape}; got {matrix.shape}."
+            )
+        return matrix.reshape(shape)
+
+
+def jacobian_of(function: HostFunction, like: PyTree) -> Reaching | None:
+    """The user's own, for a function whose results are trees of arrays `like` this."""
+    return function.gr and Reaching(_jacobian, function.gr, Layout.of(like).size)
+
+
+def _jacobian(function: Any, rows: int, par: PyTree, *args: Any) -> Any:
+    layout = Layout.of(in_order(par))
+    like = jax.ShapeDtypeStruct((rows, layout.size), layout.dtype)
+    return _call(function, _ReadJacobian(rows), par, args, like)
 
 
 def returning(function: HostFunction, like: PyTree) -> Reaching:

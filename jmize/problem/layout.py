@@ -243,7 +243,7 @@ def _complex(real: Any, imaginary: Any) -> Any:
 def is_array(leaf: Any) -> bool:
     """Whether `leaf` is an array that JAX can take, or the description of one."""
     if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.dtype.kind not in "OSUMm"
+        return leaf.dtype.kind not in "OSUMm" and not leaf.dtype.names
     return isinstance(leaf, jax.Array | jax.ShapeDtypeStruct)
 
 
@@ -263,6 +263,7 @@ def _as_number(leaf: Any, slot: Slot) -> Any:
     if is_table(leaf):
         same = labels_of(leaf) == slot.labels
         leaf = numbers_of(leaf) if same else aligned("par", leaf, slot.labels, np.nan)
+    leaf = numbers_of(leaf)
     return widened(leaf) if _is(slot.dtype, jnp.inexact) else leaf
 
 

@@ -12,8 +12,8 @@ from jmize.problem.budget import Counts
 from jmize.problem.differences import Differences
 from jmize.problem.objective import Objective, Point
 from jmize.problem.squares import Squared
-from jmize.tracing.linalg import dot
-from jmize.tracing.opaque import opaque
+from jmize.tracing.linalg import dot, row_norms
+from jmize.tracing.opaque import opaque, seldom
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.staging import Program
 from jmize.tracing.types import Array, Scalar
@@ -34,12 +34,13 @@ class Linearised(NamedTuple):
 class LeastSquares(Objective):
     """`fn` returns a `Squared` with so many `rows`.
 
-    If the residuals stay on the host, `rows` is 0 and `spans` stands in for them. The other two
-    programs are staged only if custom rules go into them.
+    If the residuals stay on the host, `rows` is 0, and `spans` and `norm` stand in for them. The
+    other two programs are staged only if custom rules go into them.
     """
 
     rows: int = static(default=0)
     spans: Program | None = None
+    norm: Program | None = None
     staged_jacobian: Program | None = None
     staged_product: Program | None = None
 
@@ -48,10 +49,21 @@ class LeastSquares(Objective):
         assert self.fn is not None
         return self.fn(x, self.data)
 
+    def length(self, x: Array) -> Scalar:
+        """Of the residuals, whose square the dtype may not hold. It is uncounted."""
+        if self.norm is not None:
+            return self.norm(x, self.data)[0]
+        return _length(self.for_autodiff, x)
+
     @property
     def stores_jacobian(self) -> bool:
         """Whether to work with the matrix, rather than with products."""
         return isinstance(self.gr, Differences) or jacobian.is_storable(self.rows, self.size)
+
+    @property
+    def has_gradient_from_values(self) -> bool:
+        """A rule that has a Jacobian of its own makes the gradient from that."""
+        return super().has_gradient_from_values and not hasattr(self.gr, "linearised")
 
     def check_jacobian(self, way_out: str) -> None:
         """Refuse a matrix that is too large."""
@@ -64,17 +76,22 @@ class LeastSquares(Objective):
 
     def linearised(self, x: Array, counts: Counts) -> Linearised:
         """Evaluate the residuals and their Jacobian."""
+        if mend := getattr(self.gr, "linearised", None):
+            return mend(self, x, counts)
         counts = counts.plus(self.jacobian_price)
         if isinstance(self.gr, Differences):
             each = Counts(2 * self.size + 1)
-            rounds = 1 + self.room(counts, each, jacobian.MOST_ROUNDS - 1)
-            box = self.box or Box.everywhere(x)
-            found = jacobian.by_differences(self._spans, x, box, self.eps, rounds)
+            found = self.differenced(x, 1 + self.room(counts, each, jacobian.MOST_ROUNDS - 1))
             point = self.value(x)._replace(g=dot(found.transposed, found.residuals))
             counts = counts.plus(each.times(found.rounds - 1))
             return Linearised(point, *found[:2], found.error, counts)
         (f, aux, r), transposed = self.for_autodiff._jacobian(x)
         return Linearised(Point(x, f, dot(transposed, r), aux), transposed, r, 0.0, counts)
+
+    def differenced(self, x: Array, rounds: Scalar) -> jacobian.Differenced:
+        """The Jacobian by at most so many rounds of differences, uncounted."""
+        box = self.box or Box.everywhere(x)
+        return jacobian.by_differences(self._spans, x, box, self.eps, rounds)
 
     def normal_product(self, x: Array, v: Array, u: Array) -> Array:
         """J^T (J v + u), uncounted."""
@@ -107,3 +124,8 @@ class LeastSquares(Objective):
             return self.spans(points, self.data)
         rows = lax.map(lambda x: self.squared(x).residuals, points)
         return jnp.concatenate([rows[:1], rows[1:] - rows[0]])
+
+
+@seldom
+def _length(objective: LeastSquares, x: Array) -> Scalar:
+    return row_norms(objective.squared(x).residuals[None])[0]

@@ -119,7 +119,7 @@ class Objective:
         if point.g is None and g and self._measures_steps:
             assert isinstance(self.gr, Differences)
             spare = self.spare(counts.plus(self.price(g=True)))
-            slopes, spent = self.gr.counted(self.f, point.x, point.f, self.box, self.eps, spare)
+            slopes, spent = self.gr.at(self, point.x, point.f, spare)
             return point._replace(g=slopes), counts.plus(Counts(spent, 1))
         if point.g is None and g:
             return point._replace(g=self.gradient(point)), counts.plus(self.price(g=True))
@@ -146,6 +146,11 @@ class Objective:
     def has_given_gradient(self) -> bool:
         """Whether the gradient is the user's own, and so might be wrong."""
         return self.fg is not None or isinstance(self.gr, Program)
+
+    @property
+    def has_gradient_from_values(self) -> bool:
+        """Whether it is made of differences of f, and so is no sharper than f."""
+        return isinstance(self.gr, Differences)
 
     @property
     def has_exact_gradient(self) -> Scalar:
@@ -189,7 +194,7 @@ class Objective:
             return self.gr(point.x, self.data)
         if isinstance(self.gr, Differences):
             f = self.value(point.x).f if point.f is None else point.f
-            return self.gr.gradient(self.f, point.x, f, self.box, self.eps)
+            return self.gr.at(self, point.x, f, UNLIMITED // 2)[0]
         return self.value_and_gradient(point.x).g
 
     def with_derivatives(self, order: int, vector: Any) -> "Objective":

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.validation import check_range, choose
+from jmize.problem.columns import mask_of
 from jmize.problem.host import HostFunction, Reaching, call_for_array
 from jmize.problem.layout import is_array, is_number_list
 from jmize.problem.order import in_order
@@ -66,13 +67,19 @@ class Loss(NamedTuple):
 
 
 def _arrays(xp: Any, residuals: PyTree) -> list[Any]:
-    leaves = list(map(numbers_of, jax.tree.leaves(residuals)))
+    leaves = list(map(_unmasked, jax.tree.leaves(residuals)))
     if not all(is_array(r) or isinstance(r, int | float | complex) for r in leaves):
         raise TypeError(f"The residuals must be arrays of numbers; got {residuals!r}.")
     if not sum(map(np.size, leaves)):
         raise ValueError(f"There must be at least one residual; got {residuals!r}.")
     arrays = map(xp.asarray, leaves)
     return [r if jnp.issubdtype(r.dtype, jnp.inexact) else r.astype(float) for r in arrays]
+
+
+def _unmasked(residuals: Any) -> Any:
+    """A masked residual counts for nothing. If all are, nothing is known, and they stay NaN."""
+    numbers, mask = numbers_of(residuals), mask_of(residuals)
+    return numbers if mask is None or mask.all() else np.where(mask, 0, numbers)
 
 
 class Squared(NamedTuple):
@@ -123,6 +130,10 @@ class HostSquares:
         with np.errstate(all="ignore"):
             return float(r @ r) / 2
 
+    def norm(self, par: PyTree, *args: Any) -> float:
+        """The length of the residuals."""
+        return float(np.hypot.reduce(self._vector(par, args), initial=0))
+
     @property
     def spans(self) -> Reaching:
         """The `Spans` of points that are stacked along the first axis of each leaf."""
@@ -171,7 +182,7 @@ def squares(
 
     Args:
         residuals: Returns any pytree of real or complex arrays; with `has_aux=True` in `minimize`,
-            that and `aux`. Wrap NumPy code in `from_numpy`.
+            that and `aux`. Wrap NumPy code in `from_numpy`; what it masks is left out.
         loss: "huber", "soft_l1" or "cauchy", to count outliers for less. Each r**2 then becomes
             scale**2 * rho(z), where z = |r / scale|**2 and rho(z) is 2 sqrt(z) - 1 beyond z = 1,
             2 sqrt(1 + z) - 2, or log(1 + z).

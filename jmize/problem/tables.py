@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.validation import unknown
+from jmize.problem.columns import as_numpy, unwrapped
 
 Labels = tuple[tuple[Any, ...] | None, ...]
 """For each axis of a table its labels, or `None` if they only number it."""
@@ -30,12 +31,12 @@ def is_series(value: Any) -> bool:
 
 
 def numbers_of(value: Any) -> Any:
-    """A table of numbers as an array, with NaN for what is missing. Anything else is left alone."""
+    """Any library's numbers as an array, with NaN for what is missing. The rest is left alone."""
     if not is_table(value):
-        return value
+        return as_numpy(value)
     array = value.to_numpy()
     if array.dtype.kind in "biufc":
-        return array
+        return as_numpy(array)
     table = value.infer_objects()  # Nullable columns, or columns of several kinds, give objects.
     kinds = {dtype.kind for dtype in ([table.dtype] if table.ndim == 1 else table.dtypes)}
     return table.to_numpy(float, na_value=np.nan) if kinds <= set("biuf") else value
@@ -78,8 +79,11 @@ def as_operand(value: Any) -> Any:
 
 @functools.cache
 def _operand_types(pandas: Any) -> list[type]:
+    def numbers(table: Any) -> Any:
+        return unwrapped(np.asarray(numbers_of(table)))
+
     def as_array(table: Any) -> jax.Array:
-        return jnp.asarray(np.asarray(numbers_of(table)))
+        return jnp.asarray(numbers(table))
 
     def operator(base: type, name: str) -> Callable[..., Any]:
         def apply(table: Any, other: Any) -> Any:
@@ -102,6 +106,6 @@ def _operand_types(pandas: Any) -> list[type]:
     types = [subclass(pandas.Series), subclass(pandas.DataFrame)]
     for kind in types:  # `jit` and `scan` take a table apart, and put an array in its place.
         jax.tree_util.register_pytree_node(
-            kind, lambda table: ([np.asarray(numbers_of(table))], None), lambda _, parts: parts[0]
+            kind, lambda table: ([numbers(table)], None), lambda _, parts: parts[0]
         )
     return types

@@ -12,6 +12,7 @@ from jmize.problem.differences import Differences
 from jmize.problem.host import HostFunction, Reaching, in_role, runs_on_host
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
+from jmize.r.mending import if_asked
 from jmize.r.parameters import Shape
 from jmize.solve.functions import Functions
 from jmize.solve.indices import check_indices
@@ -108,7 +109,8 @@ def objective_of(
             check_indices(name, program, jax.tree.leaves(objective.data))
     if no_gradient and fallback is not None and not can_differentiate(objective, layout.vector):
         objective = replace(objective, gr=fallback)
-    return replace(objective, nominal_counts=True)
+    objective = replace(objective, nominal_counts=True)
+    return objective if fallback is None else if_asked(objective)
 
 
 def can_differentiate(objective: Objective, x: Any, name: str = "fn") -> bool:

@@ -17,6 +17,7 @@ from jmize.problem.objective import Objective
 from jmize.r.control import known, not_finite, read_control, whole
 from jmize.r.loops import Turn, first_turn
 from jmize.r.matrix import labelled
+from jmize.r.mending import mending
 from jmize.r.objective import objective_of
 from jmize.r.parameters import Shape
 from jmize.r.results import Located
@@ -84,6 +85,7 @@ class _Plan:
     return_hess: bool = static()
 
 
+@mending
 def rnewton(
     x0: PyTree,
     fn: Function,

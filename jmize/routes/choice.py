@@ -29,20 +29,29 @@ def run_traced(
     return call_compiled(function, *inputs) if result is None else result
 
 
+def is_local(inputs: PyTree) -> bool:
+    """Whether a call with these inputs runs at once and on one device, as the host route needs."""
+    if not is_eager(inputs) or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    placed = _placements(inputs)
+    is_on_mesh = any(isinstance(one, jax.sharding.NamedSharding) for one in placed)
+    has_refs = any(isinstance(leaf, jax.Ref) for leaf in jax.tree.leaves(inputs))
+    return len({d for one in placed for d in one.device_set}) <= 1 and not (is_on_mesh or has_refs)
+
+
+def _placements(tree: PyTree) -> list[Any]:
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    return [array.sharding for array in arrays if array.committed]
+
+
 def _try_on_host(function: Callable[..., T], inputs: PyTree, savings: dict[Any, float]) -> T | None:
     """The result, or `None` if the call is traced, sharded or too large."""
-    if not is_eager(inputs) or not jax.sharding.get_abstract_mesh().empty:
+    if not is_local(inputs):
         return None
-    leaves = jax.tree.leaves(inputs)
-    if any(isinstance(leaf, jax.Ref) for leaf in leaves):
-        return None
-    placed = [leaf.sharding for leaf in leaves if isinstance(leaf, jax.Array) and leaf.committed]
-    devices = {device for sharding in placed for device in sharding.device_set}
-    if len(devices) > 1 or any(isinstance(one, jax.sharding.NamedSharding) for one in placed):
-        return None
+    devices = (device for one in _placements(inputs) for device in one.device_set)
     outline, parts = hide(inputs)
     # Python code gets its vectors in main memory however large they are.
     largest = np.inf if any(map(runs_python, parts)) else LARGEST_ON_HOST
     if any(np.size(leaf) > largest for leaf in jax.tree.leaves(outline)):
         return None
-    return on_host(function, outline, parts, next(iter(devices), None), largest, savings)
+    return on_host(function, outline, parts, next(devices, None), largest, savings)

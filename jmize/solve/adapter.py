@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmize.checks.validation import advise
 from jmize.problem.arguments import Arguments
+from jmize.problem.columns import advice_on_dates, named_leaves
 from jmize.problem.host import runs_on_host
 from jmize.problem.layout import Layout, is_array
 from jmize.problem.squares import Squared, Squares
@@ -70,9 +72,10 @@ class Adapter:
                 f" {', '.join(tables)}, and pandas cannot hold JAX's arrays. Do its work "
                 "beforehand, and pass the numbers as .to_numpy(float)."
             )
+        advice = advice_on_dates(named_leaves("args", self.args.args)) + advice
         if not isinstance(error, _UNTRACEABLE) and not isinstance(error.__cause__, _UNTRACEABLE):
-            if advice and type(error) in (TypeError, ValueError):
-                error.args = (f"{error}\nIn {name},{advice}",)
+            if advice and isinstance(error, TypeError | ValueError):
+                advise(error, f"In {name},{advice}")
             return error
         explained = TypeError(
             f"JAX cannot trace {name} ({type(error).__name__}). Write it with jax.numpy "
@@ -116,6 +119,8 @@ class Adapter:
 
     def _from_spans(self, result: Array) -> Array:
         return result
+
+    _from_jacobian = _from_spans
 
     def _from_gr(self, result: Any, name: str = "The result of gr") -> Array:
         return self._signed(self.layout.flatten(result, name, gradient=True))

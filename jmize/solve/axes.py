@@ -10,11 +10,14 @@ import numpy as np
 
 from jmize.loop.lane import Job
 from jmize.loop.problem import Problem
-from jmize.problem.arguments import is_numpy, original_if_same
+from jmize.problem.arguments import for_jax, is_numpy, original_if_same
+from jmize.problem.columns import columns_of, named_leaves
 from jmize.problem.host import Row, Same
 from jmize.problem.layout import is_array, is_number_list, list_as_array
+from jmize.problem.rounding import warn_of_rounding
 from jmize.problem.tables import is_table, numbers_of
 from jmize.routes.sharding import Devices
+from jmize.solve.data import check_data
 from jmize.solve.options import Options
 from jmize.tracing.pytree import pytree, static
 from jmize.tracing.staging import Program
@@ -36,6 +39,7 @@ class Batch:
     ) -> "Batch":
         """Trace the objective for one problem, and put the whole batch's data back in."""
         par = list_as_array(par) if is_number_list(par) else par
+        check_data(par, named_leaves("args", args), on_host=options.functions.on_host)
         if any(map(is_table, jax.tree.leaves(args))):
             # A table that cannot be mapped as its numbers are is one for all the problems.
             with contextlib.suppress(TypeError, ValueError, IndexError, AttributeError):
@@ -48,17 +52,21 @@ class Batch:
     ) -> "Batch":
         given, treedef = jax.tree.flatten((par, *args))
         starts, on_host = len(jax.tree.leaves(par)), options.functions.on_host
-        whole, ones, shown, axes = [], [], [], _axes(in_axes, (par, *args))
+        whole, ones, firsts, shown, axes = [], [], [], [], _axes(in_axes, (par, *args))
         for index, leaf in enumerate(given):
             is_arg, axis = index >= starts, axes[index]
-            if axis is not None and (maps_tables or not is_arg):
-                leaf = numbers_of(leaf)
+            if axis is not None and (maps_tables or not is_arg or _is_column(leaf)):
+                leaf = leaf if on_host and is_arg and is_numpy(leaf) else numbers_of(leaf)
+            if is_arg and is_numpy(leaf) and not on_host:
+                leaf = for_jax(leaf)
             if not is_array(leaf) or (is_arg and isinstance(leaf, np.integer)):
                 axis = axes[index] = None
             rows = leaf if axis is None else _to_front(leaf, axis)
             stays_on_host = on_host and is_arg and axis is not None and is_numpy(rows)
             whole.append(np.arange(len(rows)) if stays_on_host else rows)
             as_given = not is_array(leaf) or (is_arg and axis is None and is_numpy(leaf))
+            is_known = is_arg and axis is not None and is_numpy(rows) and len(rows)
+            firsts.append(rows[0] if is_known else None)
             ones.append(leaf if as_given else _one_of(whole[-1], axis))
             shown.append(Row(Same(rows), ones[-1]) if stays_on_host else ones[-1])
         own_inputs = [leaf for leaf, axis in zip(whole, axes, strict=True) if axis is not None]
@@ -68,7 +76,10 @@ class Batch:
         one_par, *one_args = jax.tree.unflatten(treedef, shown)
         one_args = list(map(original_if_same, args, one_args))
         with devices.as_one_sees_them() if devices else contextlib.nullcontext():
-            problem, start = options.first_problem(one_par, tuple(one_args))
+            shared = [(name, numbers_of(leaf)) for name, leaf in named_leaves("args", one_args)]
+            problem, start = options.first_problem(one_par, tuple(one_args), shared)
+        if not on_host:
+            warn_of_rounding(named_leaves("args", jax.tree.unflatten(treedef, firsts)[1:]), firsts)
         own = {id(one) for one, axis in zip(ones, axes, strict=True) if axis is not None}
         leaves, treedef = jax.tree.flatten((problem, start))
         # One array may play two parts, so the settings are told apart by their places.
@@ -147,6 +158,10 @@ def _axes(in_axes: Any, inputs: tuple[Any, ...]) -> list[int | None]:
         f"in_axes must be an integer, or have an entry for par and for each of the "
         f"{len(inputs) - 1} args; got {in_axes!r}."
     )
+
+
+def _is_column(leaf: Any) -> bool:
+    return not is_table(leaf) and columns_of(leaf) is None
 
 
 def _is_none(node: Any) -> bool:

@@ -8,17 +8,21 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
+from jmize.checks.habits import with_pointers
 from jmize.checks.validation import Dense, check_size, choose, dense_needs
+from jmize.curvature.mending import Broken
 from jmize.derivatives.implicit import result_of
 from jmize.loop.lane import Job
 from jmize.loop.problem import Problem
 from jmize.loop.state import Result, Run
 from jmize.methods.base import Method
 from jmize.routes import threads
-from jmize.routes.choice import run_traced
+from jmize.routes.choice import is_local, run_traced
 from jmize.routes.dispatch import Route, solve
 from jmize.solve.axes import Batch
 from jmize.solve.options import Keywords, Options, as_args
+from jmize.solve.recovery import recovered, to_recover
+from jmize.stopping.status import whose_gradient
 from jmize.tracing.eager import placement_of
 from jmize.tracing.footprint import check_under_vmap
 from jmize.tracing.opaque import hide, runs_python
@@ -40,6 +44,7 @@ MOST_ON_HOST, MOST_WORK_ON_HOST = 128, 10_000_000
 takes about a second at most, which is less than compiling."""
 
 
+@with_pointers
 def minimize_batch(
     fn: Function | None,
     par: PyTree,
@@ -101,6 +106,18 @@ def minimize_batch(
         raise ValueError(
             "progress_bar needs minimize_batch to be called outside jit, on one device."
         )
+    res = _solved(batch, needs, driver, chunk_size, workers, bar)
+    return _recovered(batch, res) if is_local((batch, res)) else res
+
+
+def _solved(
+    batch: Batch,
+    needs: list[Dense],
+    driver: str | None,
+    chunk_size: int | None,
+    workers: int | None,
+    bar: bool,
+) -> Result:
     on_cpu, in_turn = threads.platform_of(batch) == "cpu", workers in (None, 1)
     is_small = on_cpu and driver is chunk_size is workers is None and _is_small(batch)
     calls_python = driver != "wide" and any(map(runs_python, hide(batch)[1]))
@@ -156,6 +173,28 @@ def _one_by_one(batch: Batch, shares: threads.Shares, bar: bool) -> Result:
         return run_traced(_solve_one, one.problem, one.start, savings=savings), np.newaxis
 
     return threads.joined(work, shares, bar)
+
+
+def _recovered(batch: Batch, res: Result) -> Result:
+    """Go on with each problem that `minimize` would, one by one."""
+    if not len(rows := to_recover(batch.problem, res)):
+        return res
+    place, broken = placement_of(batch), Broken()
+    batch = jax.tree.map(threads.on_device, batch).map_own(threads.on_host)
+    columns, treedef = jax.tree.flatten(jax.tree.map(lambda c: threads.on_host(c).copy(), res))
+    whose = whose_gradient(int(np.max(np.asarray(res._run.cause)[rows])))
+    for row in rows:
+        one = batch.map_own(lambda leaf, row=row: jax.device_put(leaf[row], place))
+        old = jax.tree.unflatten(
+            treedef, jax.device_put([column[row] for column in columns], place)
+        )
+        new = recovered(one.problem, one.start, old, broken)
+        values = jax.tree.leaves(replace(new, _run=new._run.without_memory()))
+        for column, value in zip(columns, values, strict=True):
+            if isinstance(column, np.ndarray):  # The others are keys, which are only carried.
+                column[row] = value
+    broken.warn(batch.problem.frame.layout, whose)
+    return jax.device_put(jax.tree.unflatten(treedef, columns), place)
 
 
 def _solve_one(problem: Problem, start: list[Any]) -> Result:

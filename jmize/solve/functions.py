@@ -1,31 +1,30 @@
 """A user's functions of a pytree, checked and turned into an `Objective` of one flat vector."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jmize.checks.habits import check_signature
 from jmize.checks.validation import choose
+from jmize.curvature.mending import mended
 from jmize.curvature.products import with_products
 from jmize.curvature.steps import MeasuredDifferences
 from jmize.problem.arguments import Arguments
-from jmize.problem.constraints import Constraints, Multipliers
 from jmize.problem.differences import EVALUATIONS, Differences
-from jmize.problem.host import HostFunction, in_role, returning, runs_on_host
+from jmize.problem.host import HostFunction, in_role, jacobian_of, returning, runs_on_host
 from jmize.problem.layout import Layout
 from jmize.problem.least_squares import LeastSquares
-from jmize.problem.objective import Objective, Point
+from jmize.problem.objective import Objective
 from jmize.problem.squares import Squares, is_squares
 from jmize.solve.adapter import Adapter, constraint_values
+from jmize.solve.constraints import Side, joined
 from jmize.tracing.devices import vector_type
-from jmize.tracing.modes import runnable
-from jmize.tracing.opaque import HostProgram, runs_python
 from jmize.tracing.pytree import replace
-from jmize.tracing.staging import Program, stage
-from jmize.tracing.types import Array, Function, PyTree
+from jmize.tracing.staging import Program
+from jmize.tracing.types import Function, PyTree
 
 FORWARD_GRADIENT = 32
 """Up to so many parameters, a gradient in forward mode is affordable."""
@@ -45,6 +44,10 @@ class Functions:
     maximize: bool = False
     eq: Function | None = None
     ineq: Function | None = None
+    jacobians: tuple[Function | None, Function | None] = (None, None)
+    """Of those two, if they run on the host and have any."""
+    asks_for_differences: bool = False
+    """Whether the user has named such a rule, which then mends the constraints' autodiff too."""
 
     def __post_init__(self) -> None:
         if self.fn is None and self.fg is None:
@@ -58,6 +61,7 @@ class Functions:
         if isinstance(self.fn, Squares):
             object.__setattr__(self, "fn", dataclasses.replace(self.fn, has_aux=self.has_aux))
         gr = self.gr
+        object.__setattr__(self, "asks_for_differences", isinstance(gr, str) and gr != "jvp")
         if gr is None and self.fg is None and isinstance(self.fn, HostFunction):
             gr = "central" if self.fn.gr is None else self.fn.gradient
         if isinstance(gr, str):
@@ -81,12 +85,22 @@ class Functions:
         self, sampled: Callable[[str, HostFunction], PyTree], dtype: Any
     ) -> "Functions":
         """With the shapes of the constraints that run on the host, which JAX cannot find out."""
-        shaped: dict[str, Any] = {
-            name: returning(function, constraint_values(name, sampled(name, function), dtype, np))
-            for name in ("eq", "ineq")
-            if isinstance(function := getattr(self, name), HostFunction)
-        }
-        return replace(self, **shaped)
+        changes: dict[str, Any] = {}
+        jacobians = dict.fromkeys(("eq", "ineq"))
+        for name in jacobians:
+            if isinstance(function := getattr(self, name), HostFunction):
+                like = constraint_values(name, sampled(name, function), dtype, np)
+                changes[name], jacobians[name] = (
+                    returning(function, like),
+                    jacobian_of(function, like),
+                )
+        return replace(self, **changes, jacobians=tuple(jacobians.values()))
+
+    def check_signatures(self, extra: int) -> None:
+        """Require that the functions take `par` and so many `args`."""
+        for name in ("fn", "eq", "ineq"):
+            if (function := getattr(self, name)) is not None:
+                check_signature(name, _written(function), ("par",), extra)
 
     @property
     def on_host(self) -> bool:
@@ -117,57 +131,41 @@ class Functions:
         }
         parts: dict[str, Any] = {"fn": None, "gr": self.gr, **staged}
         sides = [
-            adapter.stage(name, f) if (f := getattr(self, name)) else None
-            for name in ("eq", "ineq")
+            Side(adapter.stage(name, f), jacobian and adapter.stage("jacobian", jacobian))
+            if (f := getattr(self, name))
+            else None
+            for name, jacobian in zip(("eq", "ineq"), self.jacobians, strict=True)
         ]
         kind = Objective
         if self.is_least_squares:
             kind, parts = LeastSquares, parts | self._for_squares(adapter, staged["fn"])
         objective = kind(**parts, data=adapter.data, size=layout.size, eps=adapter.eps)
-        objective = _with_derivatives(objective, order, adapter.vector)
+        objective = with_derivatives(objective, order, adapter.vector)
         if not self.is_constrained:
             return objective
-        constraints = _constraints(sides[0], sides[1], objective, adapter.vector, order)
-        return replace(objective, constraints=constraints)
+        derive = functools.partial(with_derivatives, order=order, vector=adapter.vector)
+        constraints = joined(sides, objective, adapter.vector, derive)
+        objective = replace(objective, constraints=constraints)
+        return mended(objective) if self.asks_for_differences else objective
 
     def _for_squares(self, adapter: Adapter, program: Program) -> dict[str, Any]:
         if isinstance(self.fn, HostFunction):
-            return {"spans": adapter.stage("spans", self.fn.fn.spans)}  # type: ignore[attr-defined]
+            host: Any = self.fn.fn
+            norm = adapter.stage("fn", HostFunction(host.norm, None))
+            return {"spans": adapter.stage("spans", host.spans), "norm": norm}
         assert isinstance(self.fn, Squares)
         is_cheap = adapter.layout.size <= FORWARD_GRADIENT and not program.has_rules
         forward = self.fn.masks and is_cheap and self.gr is None and self.fg is None
         return {"rows": adapter.rows, "gr": "jvp"} if forward else {"rows": adapter.rows}
 
 
-def _constraints(
-    eq: Program | None, ineq: Program | None, objective: Objective, vector: Any, order: int
-) -> Constraints:
-    """Join the two programs, and find the best rule for derivatives that they allow."""
-
-    def trees(x: Array, data: PyTree) -> Multipliers:
-        return Multipliers(eq and eq(x, data), ineq and ineq(x, data))
-
-    layout = Layout.of(jax.eval_shape(trees, vector, objective.data))
-
-    def weighted(x: Array, both: tuple[PyTree, Array]) -> tuple[Array, Array]:
-        c = layout.join(jax.tree.leaves(trees(x, both[0]))).astype(x.dtype)
-        return jnp.sum(both[1] * c), c
-
-    def gradient(candidate: Objective, x: Array, data: PyTree) -> Array:
-        return replace(candidate, data=data).gradient(Point(x))
-
-    data = objective.data, jax.ShapeDtypeStruct((layout.size,), vector.dtype)
-    program = stage(weighted, vector, data)
-    if runs_python(eq) or runs_python(ineq):
-        program = HostProgram.of(program)
-    for rule in (None, "jvp", MeasuredDifferences("central", sloped=True)):
-        plain = Objective(program, rule, data=data, size=objective.size, eps=objective.eps)
-        chosen = replace(_with_derivatives(plain, order, vector), data=None)
-        if isinstance(rule, Differences) or runnable(gradient, chosen, vector, data):
-            break
-    return Constraints(chosen, layout)
-
-
-def _with_derivatives(objective: Objective, order: int, vector: Any) -> Objective:
+def with_derivatives(objective: Objective, order: int, vector: Any) -> Objective:
+    """With those up to this order staged, if custom rules go into them."""
     objective = objective.with_derivatives(order, vector)
     return with_products(objective, vector) if order == 2 else objective
+
+
+def _written(function: Any) -> Any:
+    """The user's own code inside `from_numpy` and `squares`."""
+    function = function.fn if isinstance(function, HostFunction) else function
+    return function.residuals if is_squares(function) else function

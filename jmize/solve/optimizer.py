@@ -1,10 +1,13 @@
 """`minimize`, and the same run one iteration at a time."""
 
+from collections.abc import Callable
 from typing import Any, Unpack
 
 import chex
 from jax import lax
 
+from jmize.checks.habits import with_pointers
+from jmize.curvature.mending import mended
 from jmize.derivatives.implicit import result_of
 from jmize.loop import iteration
 from jmize.loop.driver import Driver
@@ -12,9 +15,11 @@ from jmize.loop.lane import Job
 from jmize.loop.problem import Problem
 from jmize.loop.state import Result, Run, State, as_state, resumed
 from jmize.methods.base import Method
-from jmize.routes.choice import run_traced
+from jmize.routes.choice import is_local, run_traced
 from jmize.routes.dispatch import solve
 from jmize.solve.options import Keywords, Options, as_args
+from jmize.solve.recovery import V, if_broken, is_marked, marked, recovered, to_the_end
+from jmize.tracing.pytree import replace
 from jmize.tracing.types import Function, PyTree
 
 _OTHER_CONSTRAINTS = (
@@ -23,6 +28,7 @@ _OTHER_CONSTRAINTS = (
 )
 
 
+@with_pointers
 def minimize(
     fn: Function | None,
     par: PyTree,
@@ -84,8 +90,12 @@ def minimize(
     >>> bool(res.success), round(float(res.par["slope"]), 3)
     (True, 2.0)
     """
-    problem, leaves = Options.of(fn, method, options).first_problem(par, as_args(args))
-    return run_traced(_minimize, problem, leaves)
+    return solved(*Options.of(fn, method, options).first_problem(par, as_args(args)))
+
+
+def solved(problem: Problem, start: list[Any]) -> Result:
+    """The whole run from the leaves of a start."""
+    return recovered(problem, start, run_traced(_minimize, problem, start))
 
 
 class Optimizer:
@@ -111,7 +121,8 @@ class Optimizer:
 
     def init(self, par: PyTree, *args: Any) -> State:
         """The state at `par`, after one evaluation."""
-        return run_traced(_init, *self._options.first_problem(par, args))
+        problem, leaves = self._options.first_problem(par, args)
+        return _restarted_if_broken(problem, run_traced(_init, problem, leaves))
 
     def step(self, state: State, *args: Any, fresh: bool | None = None) -> State:
         """One iteration. A finished state is left alone unless the step is fresh.
@@ -125,13 +136,20 @@ class Optimizer:
         """
         problem, run = self._resume(state, args)
         is_fresh = bool(args) if fresh is None else fresh
-        return run_traced(_fresh_step if is_fresh else _step, problem, run)
+        new = _advanced(_fresh_step if is_fresh else _step, problem, state, run)
+
+        def go_on(mended: Problem) -> State:
+            again = run_traced(_restart, mended, new._run._replace(iter=run.iter))
+            return run_traced(_step, mended, again._run)
+
+        return if_broken(problem, new, go_on)
 
     def run(self, state: State, *args: Any, fresh: bool | None = None) -> Result:
         """Go on until a stop. The arguments are those of `step`."""
         problem, run = self._resume(state, args)
         is_fresh = bool(args) if fresh is None else fresh
-        return run_traced(_fresh_run if is_fresh else _run, problem, run)
+        res = _advanced(_fresh_run if is_fresh else _run, problem, state, run)
+        return if_broken(problem, res, lambda mended: run_traced(to_the_end, mended, res._run))
 
     def reset(self, state: State, par: PyTree, *args: Any) -> State:
         """Move to `par` and evaluate it there, keeping the curvature memory and the counts."""
@@ -144,7 +162,7 @@ class Optimizer:
         except AssertionError as error:
             raise ValueError(f"par must have the shapes that the state has: {error}") from None
         problem, run = self._resume(State(state._run, carried, state._frame), args)
-        return run_traced(_reset, problem, run, x)
+        return _restarted_if_broken(problem, _advanced(_reset, problem, state, run, x))
 
     def _resume(self, state: State, args: tuple[Any, ...]) -> tuple[Problem, Run]:
         _check_state(state)
@@ -172,6 +190,23 @@ def _check_state(state: Any) -> None:
     if not isinstance(state, State):
         hint = " Use result.state." if isinstance(state, Result) else ""
         raise TypeError(f"state must come from init or step; got {type(state).__name__}.{hint}")
+
+
+def _advanced(action: Callable[..., V], problem: Problem, old: State, *inputs: Any) -> V:
+    """`action(problem, *inputs)`, with the gradient mended if it has had to be before."""
+    if not (is_local((problem, old)) and is_marked(old)):
+        return run_traced(action, problem, *inputs)
+    return marked(
+        run_traced(action, replace(problem, objective=mended(problem.objective)), *inputs)
+    )
+
+
+def _restarted_if_broken(problem: Problem, state: State) -> State:
+    return if_broken(problem, state, lambda mended: run_traced(_restart, mended, state._run))
+
+
+def _restart(problem: Problem, stopped: Run) -> State:
+    return _as_state(problem, iteration.restart(problem.opened(stopped.point.x), stopped))
 
 
 def _solve(job: Job) -> Result:

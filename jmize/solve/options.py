@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jmize.checks.extras import need
+from jmize.checks.habits import pointer
 from jmize.checks.validation import MAX_DENSE_ENTRIES, as_flag, dense_needs, is_traced, unknown
 from jmize.constrained.default import constrained_default
 from jmize.loop.frame import Frame
@@ -21,12 +22,15 @@ from jmize.methods.default import cost_decides, default_method, outweighs_matrix
 from jmize.methods.ss_broyden import SSBroyden
 from jmize.problem.box import Bounds
 from jmize.problem.budget import UNLIMITED, Budget, as_limit
+from jmize.problem.columns import Named, named_leaves
 from jmize.problem.host import HostFunction
 from jmize.problem.layout import Layout, is_number_list, list_as_array, widened
 from jmize.problem.objective import Objective
 from jmize.problem.order import by_name
+from jmize.problem.rounding import warn_of_rounding
 from jmize.problem.sampling import known_start, sample
 from jmize.problem.tables import is_table, numbers_of
+from jmize.solve.data import check_data
 from jmize.solve.functions import Functions
 from jmize.solve.integers import warn_of_integers
 from jmize.stopping.tolerances import Tolerances
@@ -68,17 +72,6 @@ class Keywords(TypedDict, total=False):
     callback: Callable[[State], Any] | None
 
 
-_FROM_SCIPY = {
-    "jac": "gr",
-    "hess": "hs",
-    "hessp": "hvp",
-    "tol": "ginf_tol",
-    "gtol": "ginf_tol",
-    "bounds": "lower and upper",
-    "constraints": "eq and ineq",
-}
-
-
 @dataclasses.dataclass(frozen=True)
 class Options:
     """A user's choices, before there is a `par` to apply them to."""
@@ -100,9 +93,9 @@ class Options:
         """Check everything that can be checked without `par`."""
         given: dict[str, Any] = dict(keywords)
         for name in given.keys() - Keywords.__annotations__.keys():
-            if name in _FROM_SCIPY:
-                raise TypeError(f"Unknown option {name!r}. In jmize that is {_FROM_SCIPY[name]}.")
-            raise TypeError(unknown("option", name, Keywords.__annotations__))
+            raise TypeError(
+                pointer("option", name) or unknown("option", name, Keywords.__annotations__)
+            )
 
         def pick(*names: str) -> dict[str, Any]:
             return {name: given[name] for name in names if name in given}
@@ -189,8 +182,19 @@ class Options:
         inputs = objective, leaves, self.tolerances, self.max_iter, self.budget
         return self.at_once * copies_under_vmap(inputs) * size**2 <= MAX_DENSE_ENTRIES
 
-    def first_problem(self, par: PyTree, args: tuple[Any, ...]) -> tuple[Problem, list[Any]]:
-        """The problem that starts at `par`, and the leaves of `par` that are optimised."""
+    def first_problem(
+        self, par: PyTree, args: tuple[Any, ...], given: Named | None = None
+    ) -> tuple[Problem, list[Any]]:
+        """The problem that starts at `par`, and the leaves of `par` that are optimised.
+
+        `given` names the data in `args` as the user knows them, if that is otherwise.
+        """
+        self.functions.check_signatures(len(args))
+        given, on_host = (
+            named_leaves("args", args) if given is None else given,
+            self.functions.on_host,
+        )
+        check_data(par, given, on_host=on_host)
 
         def attempt(par: PyTree) -> tuple[Problem, list[Any]]:
             layout = self.layout_of(par)
@@ -201,7 +205,10 @@ class Options:
             warn_of_integers(self.functions, layout, par, args)
             return problem, leaves
 
-        return with_list_as_array(attempt, par)
+        problem, leaves = with_list_as_array(attempt, par)
+        if not on_host:
+            warn_of_rounding(given, problem.objective)
+        return problem, leaves
 
     def problem(
         self,

@@ -1,7 +1,9 @@
 """Why a run stopped."""
 
 import enum
+from collections.abc import Sequence
 
+from jmize.checks.validation import WHY_NO_GRADIENT, listed
 from jmize.tracing.types import Scalar
 
 
@@ -46,6 +48,9 @@ class Cause(enum.IntEnum):
     UNRESOLVED = 3
     SURVEYED = 4
     UNSURVEYED = 5
+    CONSTRAINT_GRADIENT = 6
+    EITHER_GRADIENT = 7
+    NO_EFFECT = 8
 
 
 def is_success(status: Scalar) -> Scalar:
@@ -79,7 +84,6 @@ _MESSAGES = {
         "Failed: the objective is NaN or infinite at the start or at an iterate, or a constraint "
         "is."
     ),
-    Status.GR_INF: "Failed: the gradient is NaN or infinite at the start or at an iterate.",
     Status.STALLED: (
         "Failed: no step lowers the objective, yet its slopes do not show a minimum. It may have a "
         "kink here, which could still be the lowest point. Or it is noisy or too badly scaled for "
@@ -106,17 +110,42 @@ _CAUSES = {
     Cause.SURVEYED: "Converged: the fall in the objective that is left is lost in its noise.",
     Cause.UNSURVEYED: (
         "Stalled: no step lowers the objective, and no tolerance is met. With survey=False nothing "
-        "tests whether this is a minimum."
+        "tests whether this is a minimum, or the gradient is NaN beyond it."
+    ),
+    Cause.NO_EFFECT: (
+        "Failed: no parameter has any effect on the residuals. A constant in the model may have "
+        "underflowed to 0, or the start may be far from the data."
     ),
 }
 
 _WIDER = (
-    ' If precision is at fault, use float64: call jax.config.update("jax_enable_x64", True) before '
-    "making any array, and give par in float64."
+    ' If precision or range is at fault, use float64: call jax.config.update("jax_enable_x64", '
+    "True) before making any array, and give par in float64."
 )
 
 
-def message(status: int, cause: int, *, narrow: bool) -> str:
-    """A few sentences for a person, about a run in float64 or in a `narrow` dtype."""
+def whose_gradient(cause: int) -> str:
+    """The function that lies behind `GR_INF`."""
+    if cause == Cause.EITHER_GRADIENT:
+        return "the objective or of a constraint"
+    return "a constraint" if cause == Cause.CONSTRAINT_GRADIENT else "the objective"
+
+
+def message(status: int, cause: int, *, narrow: bool, entries: Sequence[str] = ()) -> str:
+    """A few sentences for a person, about a run in float64 or in a `narrow` dtype.
+
+    `entries` names the parameters in which the gradient is no number.
+    """
+    if status == Status.GR_INF:
+        where = f" in {listed(entries)}" if entries else ""
+        remedy = 'pass gr="central" to use differences'
+        if cause in (Cause.CONSTRAINT_GRADIENT, Cause.EITHER_GRADIENT):
+            remedy += " for the objective and the constraints"
+        return (
+            f"Failed: the gradient of {whose_gradient(cause)} is NaN or infinite{where}, here or "
+            f"just downhill, although its value is finite. {WHY_NO_GRADIENT} Remove the cause, or "
+            f"{remedy}."
+        )
     text = _CAUSES.get(Cause(cause)) or _MESSAGES[Status(status)]
-    return text + _WIDER if narrow and status == Status.STALLED else text
+    is_nan = status == Status.FN_INF and cause == Cause.UNKNOWN
+    return text + _WIDER if narrow and (status == Status.STALLED or is_nan) else text

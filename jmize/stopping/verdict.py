@@ -55,6 +55,7 @@ class Outcome(NamedTuple):
     failed: Scalar
     change: Change | None
     status: Scalar
+    cause: Scalar
 
 
 class Rules(NamedTuple):
@@ -94,7 +95,8 @@ class Rules(NamedTuple):
             own = [] if move.status is None else [(move.status != 0, move.status)]
             tests = [(unbounded, Status.FN_INF), *met, *own, *self.spent(run)]
             unbounded |= (move.status == Status.FN_INF.value) & jnp.isfinite(point.f)
-            return Verdict(first_that_holds(tests), unbounded * Cause.UNBOUNDED.value, None)
+            cause = jnp.where(unbounded, Cause.UNBOUNDED.value, move.cause)
+            return Verdict(first_that_holds(tests), cause, None)
 
         g = objective.projected_gradient(point)
         trend = run.trend.after(point.f, g, eps)
@@ -144,9 +146,10 @@ class Rules(NamedTuple):
             [
                 (unbounded, Status.FN_INF),
                 *self.tolerances.on_gradient(g),
-                (misled, Status.STALLED),
+                (misled | found.no_effect, Status.STALLED),
                 (solved, success),
                 *self.spent(run),
+                (found.lacks_gradient, Status.GR_INF),
                 (~going | (trend.creeping >= MOST_CREEPING), Status.STALLED),
             ]
         )
@@ -154,6 +157,7 @@ class Rules(NamedTuple):
         causes = [
             (unbounded, Cause.UNBOUNDED),
             (stalled & misled, Cause.WRONG_GRADIENT),
+            (stalled & found.no_effect, Cause.NO_EFFECT),
             (stalled & found.unresolved, Cause.UNRESOLVED),
             (solved & (not self.tolerances.any_given), Cause.SURVEYED),
         ]

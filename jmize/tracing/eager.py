@@ -19,7 +19,7 @@ def through_numpy(function: Callable[..., T], *inputs: PyTree) -> T:
     JAX's arrays give JAX's arrays, on their device. Inputs that are all NumPy's stay so.
     """
     arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
-    if not all(map(_is_in_main_memory, arrays)):
+    if not all(map(is_in_main_memory, arrays)):
         with numpy_promotion():
             return function(jnp, *inputs)
     with np.errstate(all="ignore"):
@@ -41,7 +41,8 @@ def placement_of(tree: PyTree) -> Any:
     return next((array.sharding for array in arrays if array.committed), None)
 
 
-def _is_in_main_memory(array: jax.Array) -> bool:
+def is_in_main_memory(array: jax.Array) -> bool:
+    """Whether NumPy can read it without a transfer."""
     if isinstance(array, jax.core.Tracer) or not isinstance(array.dtype, np.dtype):
         return False
     is_on_mesh = isinstance(array.sharding, jax.sharding.NamedSharding)

@@ -9,6 +9,7 @@ from jmize.checks.validation import is_traced
 from jmize.problem.budget import UNLIMITED
 from jmize.r.constants import SQRT_EPS
 from jmize.r.control import whole
+from jmize.r.mending import mending
 from jmize.r.mize.options import UNSET, Limits, build_method
 from jmize.r.mize.problem import mize_objective, prepared, refuse_unknown
 from jmize.r.mize.results import MizeResult
@@ -23,6 +24,7 @@ ROWS_WITHOUT_LIMIT = 100_000
 """The rows that `store_progress` keeps when nothing bounds the number of iterations."""
 
 
+@mending
 def mize(
     par: PyTree,
     fg: Any,

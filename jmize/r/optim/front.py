@@ -23,6 +23,7 @@ from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
 from jmize.r.control import known, not_finite
 from jmize.r.matrix import labelled
+from jmize.r.mending import mending
 from jmize.r.objective import Scaling, can_differentiate, objective_of
 from jmize.r.optim import control as optim_control
 from jmize.r.optim.solvers import SOLVERS, Control, Reason
@@ -87,6 +88,7 @@ class OptimResult(Located):
         return labelled(self._shape, self._hessian)
 
 
+@mending
 def optim(
     par: PyTree,
     fn: Function,

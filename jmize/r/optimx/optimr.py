@@ -12,6 +12,7 @@ from jmize.problem.box import Box
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
 from jmize.r.matrix import labelled
+from jmize.r.mending import mending
 from jmize.r.objective import Scaling
 from jmize.r.optim import control as optim_control
 from jmize.r.optim import solvers as optim_solvers
@@ -105,6 +106,7 @@ class OptimrResult(Located):
 
 
 @also_in_r_order("par fn gr hess method lower upper hessian control", hessian_is_eighth)
+@mending
 def optimr(
     par: PyTree,
     fn: Function,

@@ -1,7 +1,9 @@
 """The user's functions during one call on the host: traced, compiled and given their data."""
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +28,25 @@ from jmize.tracing.staging import (
 
 MOST_IN_NUMPY = 300_000
 """Operations in a `seldom` query. Some hundreds of such calls take as long as compiling one."""
+
+_observer: contextvars.ContextVar[tuple[Any, Any]] = contextvars.ContextVar(
+    "observer", default=(None, None)
+)
+
+
+@contextlib.contextmanager
+def observed(opaque: Any, watch: Callable[..., None]) -> Iterator[None]:
+    """Show `watch` the leaves of each result that the host gets from an `opaque` function."""
+    token = _observer.set((opaque.__wrapped__, watch))
+    try:
+        yield
+    finally:
+        _observer.reset(token)
+
+
+def _shown_to(watch: Callable[..., None], function: Function, *inputs: Any) -> Any:
+    watch(*(results := function(*inputs)))
+    return results
 
 
 class _Traced(NamedTuple):
@@ -59,7 +80,10 @@ class Model:
         """`function(context, *operands)`."""
         if (function := self._functions.get(query)) is None:
             make = self._in_numpy if self._suits_numpy(query) else self._compiled
-            function = self._functions[query] = make(query)
+            function, (watched, watch) = make(query), _observer.get()
+            if query.function is watched:
+                function = functools.partial(_shown_to, watch, function)
+            self._functions[query] = function
         return function
 
     def _suits_numpy(self, query: Query) -> bool:

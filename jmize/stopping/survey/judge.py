@@ -7,7 +7,6 @@ from jax import lax
 
 from jmize.curvature.conjugate import Krylov, Root
 from jmize.curvature.probes import MARGIN, Centre, Noise
-from jmize.problem.differences import Differences
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Point
 from jmize.stopping.survey.lines import SIGNAL
@@ -35,6 +34,10 @@ class Finding(NamedTuple):
     """With the values of f, by more than noise can excuse."""
     unresolved: Scalar
     """Whether the dtype is too coarse to locate the minimum."""
+    lacks_gradient: Scalar
+    """Whether most of the promised fall lies where the gradient is no number."""
+    no_effect: Scalar
+    """Whether residuals are left, and no probe has changed them."""
     inverse: Root | None
     higher_noise: Scalar
     """The level of noise at which another pass could settle it, or 0."""
@@ -66,7 +69,7 @@ class _Evidence(NamedTuple):
         from_moving_x = MARGIN * dot(lax.abs(centre.g), centre.spacing)
         vanished = (f > 0) & (f <= lax.max(from_moving_x, noise.level / MARGIN * (now.passes == 0)))
         underflow = Noise.least(0 * f, 0).margin
-        if isinstance(objective, LeastSquares) or isinstance(objective.gr, Differences):
+        if isinstance(objective, LeastSquares) or objective.has_gradient_from_values:
             vanished |= (f >= 0) & (f <= noise.grain / MARGIN + underflow)
         settled |= vanished
 
@@ -106,7 +109,7 @@ def judge(centre: Centre, now: Progress) -> Finding:
     unresolved = cost > eps**0.5 * size + eps * evidence.extent
     # One lost direction is a redundancy. After a faint one, it is just the next in the series.
     unresolved |= model.lost & model.faint
-    if isinstance(objective.gr, Differences):
+    if objective.has_gradient_from_values:
         slope = dot(lax.abs(centre.g), centre.spacing)
         vanished = size <= noise.margin + noise.grain + MARGIN * slope
         unresolved |= (noise.level > DIGITS * size) & ~vanished
@@ -118,14 +121,26 @@ def judge(centre: Centre, now: Progress) -> Finding:
     # A gain that twice the digits would not show is not worth following.
     drifts = model.drifts & (model.gain > eps * noise.level)
     is_sharper |= drifts & jnp.any(now.lowest.x != centre.point.x)
+    slight = MARGIN * SIGNAL * noise.level
     return Finding(
         now.lowest,
         solved,
         slope_is_sharper=is_sharper & ~was_raised,
         fall=fall,
-        fall_is_slight=fall <= lax.max(MARGIN * SIGNAL * noise.level, model.gain / SIGNAL),
+        fall_is_slight=fall <= lax.max(slight, model.gain / SIGNAL),
         gradient_disagrees=evidence.disagrees,
         unresolved=unresolved,
+        lacks_gradient=now.lacks_gradient
+        & ~solved
+        & (fall <= lax.max(slight, model.gain / MARGIN)),
+        no_effect=isinstance(objective, LeastSquares) and solved & _is_constant(centre, now),
         inverse=model.basis.inverse,
         higher_noise=evidence.higher_noise,
     )
+
+
+def _is_constant(centre: Centre, now: Progress) -> Scalar:
+    """A jump has no slope or curvature either, but it leaves a probe unexplained."""
+    basis, moves = now.model.basis, jnp.any((centre.room(1) > 0) | (centre.room(-1) > 0))
+    is_flat = jnp.all((basis.stiffness == 0) & (centre.g == 0)) & (now.model.unexplained <= 0)
+    return is_flat & moves & (centre.point.f > 0)

@@ -12,9 +12,8 @@ from jax import lax
 
 from jmize.curvature.conjugate import Axes, Krylov
 from jmize.curvature.noise import noise_in
-from jmize.curvature.probes import Centre, Noise
+from jmize.curvature.probes import Centre, Noise, slopes
 from jmize.problem.budget import Counts
-from jmize.problem.differences import Differences
 from jmize.problem.objective import Objective, Point
 from jmize.stopping.survey import lines
 from jmize.stopping.survey.judge import Finding, judge
@@ -23,6 +22,7 @@ from jmize.stopping.survey.model import Model
 from jmize.stopping.survey.stages import DIRECTIONS, DONE, NOISE, Progress, Question, Stages
 from jmize.tracing.control import Guard, loop, when
 from jmize.tracing.devices import is_split
+from jmize.tracing.linalg import all_finite
 from jmize.tracing.pytree import select, strongly_typed
 from jmize.tracing.types import Array, Scalar
 
@@ -72,7 +72,7 @@ class Survey(NamedTuple):
         model = Model.first(centre, (Axes if is_dense else Krylov).first(centre))
         noise = Noise.least(point.f, objective.eps)
         zero, none = jnp.zeros_like(point.f), jnp.int32(0)
-        progress = Progress(none + NOISE, none, none, noise, model, zero, point)
+        progress = Progress(none + NOISE, none, none, noise, model, zero, point, False)
         question = self.stages.plain(jnp.zeros_like(point.x), lines.ONCE)
         search = Search.start(question.line, point)
         return strongly_typed(Pass(progress, question, search, False, False, zero))
@@ -84,7 +84,7 @@ class Survey(NamedTuple):
         def fresh(old: tuple[Progress, Counts]) -> tuple[Progress, Counts]:
             (before, counts), now = old, self.unopened().progress
             # A gradient by differences is made from the values, so it cannot check them.
-            if isinstance(objective.gr, Differences):
+            if objective.has_gradient_from_values:
                 measured, counts = when(
                     wanted & (level == 0) & self.centre.affords(counts),
                     lambda known: noise_in(objective, point, known[1]),
@@ -122,16 +122,18 @@ class Survey(NamedTuple):
 
     def tell(self, now: Pass, counts: Counts, there: Point, probed: Scalar) -> Pass:
         """Take in the probe `there`, if one was made, and then the line if that has ended."""
-        progress, question = now.progress, now.question
+        objective, progress, question = self.centre.objective, now.progress, now.question
 
         def advance(old: tuple[Search, Point]) -> tuple[Search, Point]:
             return lines.advance(self.centre, question.line, progress.noise, old[0], there, old[1])
 
         search, lowest = self.guard(probed, advance, (now.search, progress.lowest))
+        is_lower = probed & (there.f < self.centre.point.f) & (there.f > -jnp.inf)
+        lacks = progress.lacks_gradient | (is_lower & ~all_finite(slopes(objective, there)))
         progress, searching = self.guard(
             now.searching & ~self._can_probe(search, counts),
             lambda old: (self.stages.tell(old[0], question, search), False),
-            (progress._replace(lowest=lowest), now.searching),
+            (progress._replace(lowest=lowest, lacks_gradient=lacks), now.searching),
         )
         return now._replace(progress=progress, search=search, searching=searching)
 

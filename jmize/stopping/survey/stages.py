@@ -9,7 +9,6 @@ from jmize.curvature.conjugate import Krylov
 from jmize.curvature.probes import MARGIN, SAMPLES, Centre, Noise, Probe
 from jmize.curvature.products import hessian_product
 from jmize.problem.budget import Counts
-from jmize.problem.differences import Differences
 from jmize.problem.objective import Point
 from jmize.stopping.survey.lines import LEAP, LOWEST, ONCE, SIGNAL, Line, Search
 from jmize.stopping.survey.model import Model
@@ -38,6 +37,8 @@ class Progress(NamedTuple):
     """The most by which a value along the step disagreed with its slopes."""
     lowest: Point
     """The point to go on from."""
+    lacks_gradient: Scalar
+    """Whether a probe was lower, but had a gradient that is no number."""
 
 
 class Question(NamedTuple):
@@ -136,7 +137,7 @@ class Stages(NamedTuple):
     def _tell_step(self, now: Progress, asked: Question, found: Search, probe: Probe) -> Progress:
         objective, f, line = self.centre.objective, self.centre.point.f, asked.line
         # An exact slope may overrule the values. One that is made from them may not.
-        is_sharp = (now.passes == 0) & (not isinstance(objective.gr, Differences))
+        is_sharp = (now.passes == 0) & (not objective.has_gradient_from_values)
         flatter = (lax.abs(probe.far) < lax.abs(probe.near) / 2) | now.model.drifts
         polished = (line.goal == ONCE) & flatter & (probe.rise <= now.noise.margin * is_sharp)
         enough = lax.max(now.noise.margin, (1 - objective.eps) * f * ~self._polishes(now))

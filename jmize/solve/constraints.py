@@ -1,0 +1,75 @@
+"""`eq` and `ineq` joined into one function, with the best derivatives that they allow."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jmize.curvature.steps import MeasuredDifferences
+from jmize.problem.constraints import Constraints, Multipliers
+from jmize.problem.differences import Differences
+from jmize.problem.layout import Layout
+from jmize.problem.objective import Objective, Point
+from jmize.tracing.linalg import dot
+from jmize.tracing.modes import runnable
+from jmize.tracing.opaque import HostProgram, runs_python
+from jmize.tracing.pytree import replace
+from jmize.tracing.staging import Program, stage
+from jmize.tracing.types import Array, PyTree
+
+
+class Side(NamedTuple):
+    """`eq` or `ineq`, with its Jacobian if the user has given that."""
+
+    values: Program
+    given: Program | None
+
+    def jacobian(self, x: Array, data: PyTree) -> Array:
+        """The user's, or else autodiff's."""
+        if self.given is not None:
+            return self.given(x, data)
+        rows = jax.tree.leaves(jax.jacrev(self.values)(x, data))
+        return jnp.concatenate([row.reshape(-1, x.size) for row in rows])
+
+
+def joined(
+    sides: list[Side | None],
+    objective: Objective,
+    vector: Any,
+    with_derivatives: Callable[[Objective], Objective],
+) -> Constraints:
+    """The user's Jacobians serve if no side is left without one. Then come reverse mode, forward
+    mode and differences."""
+    present = [side for side in sides if side]
+
+    def trees(x: Array, data: PyTree) -> Multipliers:
+        return Multipliers(*(side and side.values(x, data) for side in sides))
+
+    layout = Layout.of(jax.eval_shape(trees, vector, objective.data))
+    data = objective.data, jax.ShapeDtypeStruct((layout.size,), vector.dtype)
+
+    def staged(function: Callable[..., Any], data: PyTree) -> Program:
+        program = stage(function, vector, data)
+        return HostProgram.of(program) if any(runs_python(s.values) for s in present) else program
+
+    def weighted(x: Array, both: tuple[PyTree, Array]) -> tuple[Array, Array]:
+        c = layout.join(jax.tree.leaves(trees(x, both[0]))).astype(x.dtype)
+        return jnp.sum(both[1] * c), c
+
+    def jacobian(x: Array, data: PyTree) -> Array:
+        return jnp.concatenate([side.jacobian(x, data) for side in present]).astype(x.dtype)
+
+    def gradient(candidate: Objective, x: Array, data: PyTree) -> Array:
+        return replace(candidate, data=data).gradient(Point(x))
+
+    plain = Objective(staged(weighted, data), data=data, size=objective.size, eps=objective.eps)
+    if any(side.given for side in present) and runnable(jacobian, vector, objective.data):
+        gr = staged(lambda x, both: dot(both[1], jacobian(x, both[0])), data)
+        chosen = replace(with_derivatives(replace(plain, gr=gr)), data=None)
+        return Constraints(chosen, layout, staged(jacobian, objective.data))
+    for rule in (None, "jvp", MeasuredDifferences("central", sloped=True)):
+        chosen = replace(with_derivatives(replace(plain, gr=rule)), data=None)
+        if isinstance(rule, Differences) or runnable(gradient, chosen, vector, data):
+            break
+    return Constraints(chosen, layout)
