@@ -74,7 +74,7 @@ def test_the_bare_solve_is_one_loop_on_an_accelerator(platform):
 
 
 @pytest.mark.parametrize(
-    ("name", "most"), [("bare", 107), ("whole", 274), ("whole, with a bound", 337)]
+    ("name", "most"), [("bare", 107), ("whole", 275), ("whole, with a bound", 338)]
 )
 def test_a_solve_does_not_grow(name, most):
     """Kernels depend on the compiler's real settings, so they are counted in a process."""

@@ -11,7 +11,7 @@ import numpy as np
 from jmize.fitting.data import Data, fits
 from jmize.fitting.sets import Sets
 from jmize.problem.arguments import original_if_same
-from jmize.problem.columns import as_numpy, in_units_of, mask_of
+from jmize.problem.columns import as_numpy, in_units_of, mask_of, named_leaves
 from jmize.problem.layout import is_array
 from jmize.problem.order import in_order
 from jmize.problem.tables import numbers_of
@@ -37,7 +37,8 @@ class Residuals:
         predicted = self._joined(xp, [xp.asarray(numbers_of(part)) for part in parts])
         masks = [np.broadcast_to(_flags(part), np.shape(part)) for part in parts]
         with numpy_promotion(), np.errstate(all="ignore"):
-            if not (self.on_host and any(mask.any() for mask in masks)):
+            # A masked `x` has its gaps in the weights, and numpy.ma masks what would be NaN too.
+            if not (self.on_host and any(mask.any() for mask in masks)) or _is_maskable(x):
                 return data.weighted(xp, predicted - y)
             mask = np.broadcast_to(self._joined(np, masks), y.shape) & data.used
             if mask.any() and weights is not None and weights.shape != y.shape:
@@ -77,6 +78,10 @@ class Residuals:
             return parts[0]
         pairs = zip(parts, self.sets.shapes, strict=True)
         return xp.concatenate([xp.broadcast_to(part, shape).ravel() for part, shape in pairs])
+
+
+def _is_maskable(x: PyTree) -> bool:
+    return any(isinstance(leaf, np.ma.MaskedArray) for _, leaf in named_leaves("x", x))
 
 
 def _flags(part: Any) -> Any:

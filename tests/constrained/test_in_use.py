@@ -253,7 +253,7 @@ def test_no_constraints_at_all_is_the_plain_problem():
         ({"ineq": lambda x: x > 0}, TypeError, "rather than a comparison"),
         ({"ineq": lambda x: None}, TypeError, "return statement"),
         ({"eq": lambda x: float(x[0])}, TypeError, "cannot trace eq"),
-        ({"eq": jmize.from_numpy(np.sum, np.ones_like)}, TypeError, "no gr"),
+        ({"eq": jmize.from_numpy(np.sum, np.sum)}, ValueError, "Jacobian must have shape"),
         ({"constraints": []}, TypeError, "eq and ineq"),
         (
             {"method": jmize.AugmentedLagrangian("BFGS"), "eq": jnp.sum, "lower": 0},

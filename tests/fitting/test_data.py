@@ -303,6 +303,22 @@ def test_what_numpy_code_masks_is_left_out(kind):
         jmize.minimize(lambda p, x: jnp.sum((p - x) ** 2), 0.0, args=(x,))
 
 
+def test_a_fit_cannot_gain_by_masking_points_outside_its_domain():
+    model = jmize.from_numpy(lambda p, x: p[0] * np.sqrt(x - p[1]))
+    with np.errstate(invalid="ignore"):
+        fit = jmize.curve_fit(model, MASKS["numpy"](T), np.maximum(T - 3, 0), [1.0, 0.0])
+    assert fit.par[1] <= T[~GONE].min() * (1 + 1e-6)
+    assert fit.dof == 17
+
+
+@pytest.mark.exhaustive
+def test_a_numpy_model_of_tiny_data_under_vmap():
+    def fitted(y):
+        return jmize.curve_fit(MODELS["numpy"], T, y, np.zeros(2))
+
+    agrees(jax.vmap(fitted)(1e-19 * Y[None]).best(), units=1e-19)
+
+
 def test_rows_that_are_paired_against_their_labels():
     x, y = pd.Series(T), pd.Series(Y)
     with pytest.warns(UserWarning, match="indexes of x and y differ"):
