@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.curvature.conjugate import Krylov, Root
+from jmize.curvature.noise import rounding_noise
 from jmize.curvature.probes import MARGIN, Centre, Noise
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Point
@@ -65,6 +66,8 @@ class _Evidence(NamedTuple):
         fell = fall > noise.margin + noise.grain * isinstance(model.basis, Krylov)
         # A step that promises up to twice the margin may gain less than the margin.
         settled = model.gain <= 2 * noise.margin + noise.grain
+        # A curvature that may be rounding, as between redundant parameters, promises too much.
+        settled |= model.faint & ~model.crooked & (model.gain <= rounding_noise(f, objective.eps))
         # A norm or an absolute value has no curvature to go by, but 0 is as low as it gets.
         from_moving_x = MARGIN * dot(lax.abs(centre.g), centre.spacing)
         vanished = (f > 0) & (f <= lax.max(from_moving_x, noise.level / MARGIN * (now.passes == 0)))
