@@ -125,6 +125,7 @@ def judge(centre: Centre, now: Progress) -> Finding:
     drifts = model.drifts & (model.gain > eps * noise.level)
     is_sharper |= drifts & jnp.any(now.lowest.x != centre.point.x)
     slight = MARGIN * SIGNAL * noise.level
+    is_held_back = ~evidence.settled & (fall <= lax.max(slight, model.gain / MARGIN))
     return Finding(
         now.lowest,
         solved,
@@ -133,9 +134,7 @@ def judge(centre: Centre, now: Progress) -> Finding:
         fall_is_slight=fall <= lax.max(slight, model.gain / SIGNAL),
         gradient_disagrees=evidence.disagrees,
         unresolved=unresolved,
-        lacks_gradient=now.lacks_gradient
-        & ~solved
-        & (fall <= lax.max(slight, model.gain / MARGIN)),
+        lacks_gradient=now.lacks_gradient & is_held_back,
         no_effect=isinstance(objective, LeastSquares) and solved & _is_constant(centre, now),
         inverse=model.basis.inverse,
         higher_noise=evidence.higher_noise,
