@@ -236,7 +236,7 @@ class Result(_View):
 
     @property
     def message(self) -> str:
-        """Why the run stopped, in words; for a batch, a tally of the statuses."""
+        """Why the run stopped, in words; for a batch, a tally, and why any `GR_INF` arose."""
         status, cause = self._run.status, self._run.cause
         if is_traced(status):
             raise TypeError("message is text, so read it outside jit and vmap; use status inside.")

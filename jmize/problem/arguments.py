@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.problem.columns import as_numpy, columns_of, unwrapped
-from jmize.problem.layout import is_array, widened
+from jmize.problem.layout import is_array, is_large, widened
 from jmize.problem.order import in_order
 from jmize.problem.rounding import coarse_column
 from jmize.problem.tables import as_operand, is_table, numbers_of
@@ -60,7 +60,7 @@ class Arguments:
             numbers = unwrapped(numbers_of(now))
             if is_array(numbers) and not _is_jax(now):
                 return jnp.asarray(numbers)
-            return widened(now) if _is_large(now) else known(given, ready, now)
+            return widened(now) if is_large(now) else known(given, ready, now)
 
         def whole(given: Any, ready: Any, now: Any) -> Any:
             return as_numpy(given) if _is_whole(given) else known(given, ready, now)
@@ -71,7 +71,7 @@ class Arguments:
             yield self._with(traced, known)
         if any(columns_of(one) and not is_table(one) for one in others):
             yield self._with(traced, by_name)
-        if any(is_array(numbers_of(one)) or _is_large(one) for one in others):
+        if any(is_array(numbers_of(one)) or is_large(one) for one in others):
             yield self._with(traced, plain)
         if sum(map(_is_whole, self.leaves)) > sum(map(_is_whole, self.arrays)):
             yield self._with(traced, whole)
@@ -136,7 +136,3 @@ def _is_jax(leaf: Any) -> bool:
 
 def _is_whole(leaf: Any) -> bool:
     return is_numpy(leaf) and leaf.dtype.kind in "biu"
-
-
-def _is_large(leaf: Any) -> bool:
-    return type(leaf) is int and abs(leaf) >= 2**31

@@ -256,7 +256,12 @@ def is_number_list(tree: PyTree) -> bool:
 
 def list_as_array(numbers: Sequence[Any]) -> Array:
     """An integer that is too large for JAX's own is a float."""
-    return jnp.asarray([widened(n) if type(n) is int and abs(n) >= 2**31 else n for n in numbers])
+    return jnp.asarray([widened(n) if is_large(n) else n for n in numbers])
+
+
+def is_large(leaf: Any) -> bool:
+    """Whether it is one of Python's integers, and needs over 32 bits."""
+    return type(leaf) is int and abs(leaf) >= 2**31
 
 
 def _as_number(leaf: Any, slot: Slot) -> Any:

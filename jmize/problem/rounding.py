@@ -1,4 +1,4 @@
-"""Data that 32 bits spoil: integers that wrap round, and coordinates that lie far from 0."""
+"""Data that 32 bits spoil: coordinates that lie far from 0, and values too small to square."""
 
 from typing import Any
 
