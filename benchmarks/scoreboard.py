@@ -18,8 +18,9 @@ import jax
 import numpy as np
 
 import jmize
-from benchmarks import fit_families
+from benchmarks import fit_families, programmes
 from benchmarks.families import Family, Problem, curves, energies, likelihoods, regressions
+from benchmarks.families.programmes import FAMILIES as PROGRAMMES
 
 SOLVED, ARRIVED = {32: 0.1, 64: 1e-4}, {32: 0.01, 64: 1e-6}
 """In log-likelihood, the most that a success may leave, and the least that a failure must."""
@@ -106,16 +107,22 @@ def main() -> None:
     parser.add_argument("--routes", nargs="*", default=["host", "compiled"])
     parser.add_argument("--first", type=int, default=5000, help="the first seed")
     parser.add_argument("--seeds", type=int, default=20, help="problems in each family")
+    parser.add_argument("--method", help="for the families with constraints")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    names = [name for name in FAMILIES if any(word in name for word in options.words)]
+    runs = {name: functools.partial(trial, family) for name, family in FAMILIES.items()}
+    for name, family in PROGRAMMES.items():
+        runs[f"constrained: {name}"] = functools.partial(
+            programmes.trial, family, method=options.method
+        )
+    names = [name for name in runs if any(word in name for word in options.words)]
     for bits, route in itertools.product(options.bits, options.routes):
         print(f"\n| float{bits}, {route} | {' | '.join(OUTCOMES)} | evaluations | seed: gap |")
         print("|---" * (len(OUTCOMES) + 3) + "|")
         totals: collections.Counter[str] = collections.Counter()
         for name in names:
             seeds = range(options.first, options.first + options.seeds)
-            trials = {seed: trial(FAMILIES[name], seed, bits, route) for seed in seeds}
+            trials = {seed: runs[name](seed, bits, route) for seed in seeds}
             counts = collections.Counter(outcome for outcome, _, _ in trials.values())
             cost = np.median([max(res.nf, res.ng) for _, _, res in trials.values()])
             wrong = [
@@ -124,8 +131,9 @@ def main() -> None:
             cells = " | ".join(str(counts[outcome]) for outcome in OUTCOMES)
             print(f"| {name} | {cells} | {cost:.0f} | {', '.join(wrong[:5])} |", flush=True)
             totals += counts
-            _solver.cache_clear()
-            jax.clear_caches()
+            if name in FAMILIES:  # The programmes are few, and share their programs.
+                _solver.cache_clear()
+                jax.clear_caches()
         print(f"| all | {' | '.join(str(totals[outcome]) for outcome in OUTCOMES)} | | |")
 
 

@@ -1,13 +1,17 @@
 """The method of multipliers, safeguarded as in Birgin and Martínez (2014)."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.constrained.base import ULPS, ConstrainedMethod, positive_or
+from jmize.constrained.base import ConstrainedMethod
+from jmize.constrained.feasibility import tolerances
 from jmize.constrained.merit import Merit
+from jmize.constrained.runaway import Runaway
+from jmize.curvature.kkt import ULPS
 from jmize.curvature.noise import scatter
 from jmize.loop.driver import Driver
 from jmize.loop.lane import Job
@@ -22,7 +26,8 @@ from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
 from jmize.stopping.status import Cause, Status, is_budget, is_success
 from jmize.stopping.tolerances import Tolerances, first_that_holds
-from jmize.tracing.linalg import all_finite, dot, norm, row_norms
+from jmize.tracing.control import when
+from jmize.tracing.linalg import all_finite, dot, norm, norm_inf, positive_or, row_norms
 from jmize.tracing.pytree import pytree, replace, select
 from jmize.tracing.types import Array, Scalar
 
@@ -39,9 +44,6 @@ solution at 0 it would do so for ever."""
 
 SAMPLES = 4
 """Random moves, from which the size of each constraint is estimated."""
-
-LOOSEST = 1e-4
-"""When progress ends, half the digits of a constraint will do, but no fewer than these."""
 
 MOST_FAILURES = 5
 """Inner solves in a row that end with neither a solution nor less violation."""
@@ -82,7 +84,7 @@ class Scales(NamedTuple):
 
 
 class Memory(NamedTuple):
-    """The penalties are `level` times those of the `scales`."""
+    """The penalties are `level` times those of the `scales`. If it is infinite, f is left out."""
 
     y: Array
     level: Scalar
@@ -100,6 +102,13 @@ class Memory(NamedTuple):
         y, level = jnp.zeros_like(first_terms), jnp.full_like(scales.stiffness, FIRST_LEVEL)
         return cls(y, level, scales, rescales, first_terms, level * jnp.inf, 0 * rescales)
 
+    def merit(self, objective: Objective) -> Merit:
+        """What the next solve minimises."""
+        weights, restoring = self.scales.weights, self.level == jnp.inf
+        penalties = select(restoring, weights * weights, self.level * self.scales.penalties)
+        weight = (~restoring).astype(penalties.dtype)
+        return Merit.of(objective, select(restoring, 0 * self.y, self.y), penalties, weight=weight)
+
 
 @pytree
 class AugmentedLagrangian(ConstrainedMethod, named=True):
@@ -107,7 +116,7 @@ class AugmentedLagrangian(ConstrainedMethod, named=True):
 
     Each iteration minimises f plus a penalty on the constraints, within the bounds and to the end,
     and then updates the multipliers. Birgin and Martínez (2014), "Practical augmented Lagrangian
-    methods for constrained optimization".
+    methods for constrained optimization". By default it takes at most 100 iterations.
 
     Attributes:
         method: The method for those solves, or its name. `None` chooses as `minimize` does.
@@ -158,24 +167,36 @@ class AugmentedLagrangian(ConstrainedMethod, named=True):
     def init(self, objective: Objective, point: ConstrainedPoint) -> Memory:  # type: ignore[override]
         blind = Scales(positive_or(lax.abs(point.f), 1), jnp.ones_like(point.c))
         scales = Scales.at(objective, point, blind)
-        return Memory.fresh(scales, jnp.int32(0), _terms(objective, point))
+        memory = Memory.fresh(scales, jnp.int32(0), _terms(objective, point))
+        y = objective.constraints.first_multipliers
+        return memory if y is None else memory._replace(y=y.astype(point.x.dtype))
 
     def init_price(self, objective: Objective, x: Array) -> Counts:
         return objective.price(f=True)
 
     def finish(self, objective: Objective, now: Iterate, attempt: None) -> Move:
-        memory = now.memory
-        merit = Merit.of(objective, memory.y, memory.level * memory.scales.penalties)
-        budget = objective.budget.less(now.counts)
-        run = self._minimised(replace(merit, budget=budget), now.point.x)
+        memory, merit, before = now.memory, now.memory.merit(objective), now.point.x
+        run = self._minimised(replace(merit, budget=objective.budget.less(now.counts)), before)
         # Too weak a penalty can leave no minimum at all.
-        ran_off = run.status == Status.FN_INF.value
-        x = select(ran_off, now.point.x, run.answer.x)
-        y = select(ran_off, memory.y, merit.multipliers(Constraints.of(objective).values(x)))
+        ran_off = (run.status == Status.FN_INF.value) & (run.cause == Cause.UNBOUNDED.value)
+        x = select(ran_off, before, run.answer.x)
+        y = merit.multipliers(Constraints.of(objective).values(x))
+        y = select(ran_off | (merit.weight == 0), merit.y, y)
         point, counts = self.evaluate(objective, x, now.counts.plus(run.counts), y)
-        status, near, memory = _judged(objective, memory, merit, point, run.status)
-        counts, cause = counts.plus(objective.price(f=True)), _whose_gradient(point)
-        cause *= status == Status.GR_INF.value
+        terms = _terms(objective, point)
+        status, near, memory = _judged(objective, memory, merit, point, terms, run.status, ran_off)
+
+        runaway = Runaway(objective, point, lax.abs(x) / positive_or(lax.abs(before), 1))
+        counts = counts.plus(objective.price(f=True))
+        unbounded, counts = when(runaway.has_begun, partial(_leap, runaway, terms), (False, counts))
+        misled = run.cause == Cause.WRONG_GRADIENT.value
+        status = first_that_holds([(unbounded, Status.FN_INF), (misled, Status.STALLED)], status)
+        causes = [
+            (status == Status.GR_INF.value, _whose_gradient(point)),
+            (misled, Cause.WRONG_GRADIENT),
+            (status == Status.STALLED.value, Cause.CONSTRAINED),
+        ]
+        cause = first_that_holds(causes)
         return Move(point, memory, counts, moved=near, status=status, cause=cause)
 
     def rebase(self, objective: Objective, memory: Memory, point: Any) -> Memory:
@@ -186,7 +207,8 @@ class AugmentedLagrangian(ConstrainedMethod, named=True):
         return merit.price(f=True, g=self.uses_gradient)
 
     def closing_price(self, objective: Objective) -> Counts:
-        return objective.price(f=True, g=self.uses_gradient).plus(objective.price(f=True))
+        value = objective.price(f=True)
+        return objective.price(f=True, g=self.uses_gradient).plus(value).plus(value)
 
     @property
     def uses_gradient(self) -> bool:  # type: ignore[override]
@@ -201,23 +223,41 @@ class AugmentedLagrangian(ConstrainedMethod, named=True):
         return Driver(Job(problem, x)).complete()
 
 
+def _leap(runaway: Runaway, terms: Array, old: tuple[Scalar, Counts]) -> tuple[Scalar, Counts]:
+    """Whether f is unbounded. No curvature is known here, so the leap has to be feasible itself."""
+    objective, far = runaway.objective, runaway.leap
+    there, counts = objective.evaluate(far, old[1], g=False)
+    constraints, factor = Constraints.of(objective), norm_inf(far) / norm_inf(runaway.point.x)
+    c = constraints.values(far)
+    is_barred = constraints.violations(c) / factor > objective.eps**0.5 * terms
+    return runaway.is_confirmed(there, c, terms) & ~jnp.any(is_barred), counts
+
+
 def _judged(
-    objective: Objective, memory: Memory, merit: Merit, point: ConstrainedPoint, inner: Scalar
+    objective: Objective,
+    memory: Memory,
+    merit: Merit,
+    point: ConstrainedPoint,
+    terms: Array,
+    inner: Scalar,
+    ran_off: Scalar,
 ) -> tuple[Scalar, Scalar, Memory]:
     """The status after a solve that ended as `inner`, whether it is nearly a solution, and the
     memory for the next."""
-    eps, ran_off, scales = objective.eps, inner == Status.FN_INF.value, memory.scales
-    short, terms = lax.abs(merit.shortfalls(point.c)), _terms(objective, point)
+    eps, scales, restoring = objective.eps, memory.scales, merit.weight == 0
+    short = lax.abs(merit.shortfalls(point.c))
     error = norm(scales.weights * short)
     stagnant = ~(error < POOR * memory.error)
     near = jnp.all(short <= eps**0.5 * terms + ULPS * eps * memory.first_terms)
     # To the inner verdict, a penalty that is far stiffer than f looks like a wall to stop at.
     highest = FIRST_LEVEL / eps**0.5
-    feasible = jnp.all(short <= eps ** (2 / 3) * terms)
     exhausted = near & stagnant & (memory.level >= highest / 2)
-    feasible |= exhausted & jnp.all(short <= LOOSEST * terms + ULPS * eps * memory.first_terms)
+    least = eps ** (2 / 3) * terms + exhausted * ULPS * eps * memory.first_terms
+    feasible = jnp.all(short <= tolerances(objective, point, short, least, near))
 
     suited = Scales.at(objective, point, scales)
+    # Where f has won over the penalties it may be flat, which is no reason to soften them.
+    suited = suited._replace(stiffness=lax.max(suited.stiffness, scales.stiffness * ~near))
     factors = lax.abs(jnp.log(suited.penalties / scales.penalties))
     misfit = ~jnp.all(factors <= math.log(MISMATCH)) & (memory.rescales < MOST_RESCALES)
     misfit &= jnp.any(point.x != 0)  # Zeros say nothing of the units.
@@ -230,7 +270,7 @@ def _judged(
     status = first_that_holds(
         [
             (trusted & feasible, Status.PRECISION),
-            (solved & stagnant & dominant & ~near, Status.INFEASIBLE),
+            (restoring & is_success(inner) & stagnant & ~near, Status.INFEASIBLE),
             (ran_off & (memory.level * eps**2 > 1), Status.FN_INF),
             (is_budget(inner) & (inner != Status.MAX_ITER.value), inner),
             ((failures >= MOST_FAILURES) & (inner == Status.GR_INF.value), Status.GR_INF),
@@ -245,13 +285,17 @@ def _judged(
     )
     after = memory._replace(
         y=point.multipliers,
-        level=level,
+        level=select(solved & stagnant & dominant & ~near, jnp.inf, level),
         first_terms=positive_or(memory.first_terms, terms),
         error=select(ran_off, memory.error, error),
         failures=failures,
     )
     again = Memory.fresh(suited, memory.rescales + 1, after.first_terms)
-    return status, trusted & near, select(misfit & ~ran_off, again, after)
+    return (
+        status,
+        trusted & near,
+        select((misfit & ~ran_off) | (restoring & ~stagnant), again, after),
+    )
 
 
 def _whose_gradient(point: ConstrainedPoint) -> Scalar:

@@ -1,4 +1,4 @@
-"""The primal-dual step on f - mu sum(log gaps), and how far from a solution it shows the point.
+"""The barrier problem φ_μ = f - μ Σ log(gaps) and its Newton step (Wächter and Biegler 2006, §2).
 
 Every test compares changes in f, so that none depends on units.
 """
@@ -8,72 +8,95 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.constrained.base import ULPS, positive_or, ratio
-from jmize.constrained.model import Model
-from jmize.constrained.newton import Surface, System
-from jmize.tracing.linalg import dot
-from jmize.tracing.pytree import select
+from jmize.constrained.standard_form import StandardForm
+from jmize.curvature.kkt import KKT, ULPS, NullSpace
+from jmize.tracing.linalg import dot, positive_or, ratio
+from jmize.tracing.pytree import pytree, replace, select, stored_as
 from jmize.tracing.types import Array, Scalar
 
 FIRST_SHARE = 0.1
-"""The barrier starts with this share of the change in f that the start suggests."""
+"""μ_0 is this share of the change in f that the start suggests, spread over the bounds."""
 
 CENTRED = 3
-"""mu falls once what is left to gain at this mu is within so many times the duality gap."""
+"""κ_ε: μ falls once what is left to gain at this μ is within so many times the duality gap."""
 
 SLOWEST, FASTEST = 0.2, 1e-4
-"""The factors by which it falls. It hurries only after a full step on a convex model."""
+"""κ_μ, by which it falls; and the least factor, after a full step on a convex model."""
 
-LEAP = 0.4
-"""Within eps to this power of a solution, the bounds that hold are known and are stepped onto."""
+FINAL = 0.4
+"""Within eps to this power of a solution, the active bounds are known, and steps end on them."""
 
 
-class Duals(NamedTuple):
+@pytree
+class Duals:
     """The multipliers, and the barrier that goes with them."""
 
     y: Array
-    """Of the equalities h."""
+    """Of the equalities h: the paper's -λ."""
     z: Array
-    """Of the walls."""
-    cushions: Array
+    """Of the bounds."""
+    relaxation: Array = stored_as("cushions")
     mu: Scalar
     first_mu: Scalar
 
     @classmethod
-    def centred(cls, model: Model, accuracy: float) -> "Duals":
-        """To begin a phase: every z times its gap is mu, and y balances the gradient best."""
-        walls, lengths = model.walls, model.lengths
-        change = dot(lax.abs(model.g) + lax.abs(jnp.diag(model.hessian)) * lengths / 10, lengths)
-        mu = FIRST_SHARE * positive_or(select(model.restoring, model.f, change), 1) / walls.count
-        gaps = walls.gaps(model.v, walls.grain)
-        z = jnp.where(walls.exists, mu / gaps, 0)
-        units = lax.min(jnp.min(jnp.where(walls.exists, gaps, jnp.inf), axis=0), lengths)
-        units = jnp.where(walls.places[0] < walls.places[1], units, 0)
-        inverse = Surface.of(model.jacobian * units, accuracy).inverse
-        return cls(dot(units * (model.g - walls.net(z)), inverse), z, walls.grain, mu, mu)
+    def centred(cls, form: StandardForm, accuracy: float) -> "Duals":
+        """To begin a phase (§3.6): every z times its gap is μ, and y is by least squares."""
+        bounds, mu = form.bounds, _first_mu(form)
+        gaps = bounds.gaps(form.v, bounds.spacing)
+        z = jnp.where(bounds.exists, mu / gaps, 0)
+        units = lax.min(jnp.min(jnp.where(bounds.exists, gaps, jnp.inf), axis=0), form.lengths)
+        units = jnp.where(bounds.places[0] < bounds.places[1], units, 0)
+        inverse = NullSpace.of(form.jacobian * units, accuracy).inverse
+        return cls(dot(units * (form.g - bounds.net(z)), inverse), z, bounds.spacing, mu, mu)
+
+    @classmethod
+    def warm(cls, form: StandardForm, y: Array, may_land: Scalar) -> "Duals":
+        """As at the end of a run: μ is rounding, and the active bounds take what `y` leaves."""
+        bounds, first = form.bounds, _first_mu(form)
+        mu = form.eps * positive_or(form.magnitude, form.eps * first) / (2 * bounds.count)
+        z, widest = bounds.inward(form.g - dot(y, form.jacobian)), form.eps**0.5 * form.lengths
+        is_near = bounds.distances(form.v) <= widest
+        is_slack = jnp.arange(form.v.size) >= form.parameters
+        relaxation = jnp.where(is_near, lax.min(positive_or(mu / z, widest), widest[None]), 0)
+        relaxation = lax.max(relaxation * (may_land | is_slack), bounds.spacing)
+        # A slack's multiplier is given, even if new data have taken it off its bound.
+        is_given = is_near | is_slack
+        z = lax.max(jnp.where(is_given, z, 0), mu / bounds.gaps(form.v, relaxation))
+        return cls(y, jnp.where(bounds.exists, z, 0), relaxation, mu, first)
 
     def tied(self, slacks: int) -> "Duals":
         """An inequality's multiplier is that of its slack's bound."""
         first = self.y.size - slacks
-        return self._replace(y=self.y.at[first:].set(self.z[0, self.z.shape[1] - slacks :]))
+        return replace(self, y=self.y.at[first:].set(self.z[0, self.z.shape[1] - slacks :]))
 
 
-class Assessment(NamedTuple):
-    """What the step with no barrier shows."""
+def _first_mu(form: StandardForm) -> Scalar:
+    lengths = form.lengths
+    change = dot(lax.abs(form.g) + lax.abs(jnp.diag(form.hessian)) * lengths / 10, lengths)
+    return FIRST_SHARE * positive_or(select(form.restoring, form.f, change), 1) / form.bounds.count
+
+
+class AffineStep(NamedTuple):
+    """What the step for μ = 0 shows."""
 
     error: Scalar
-    """The fall in f that is left: along the surface, up to the walls, and off any that pull."""
+    """E_0, as the fall in f that is left: in the null space, up to the active bounds, and off any
+    bound whose multiplier is negative."""
+    release: Scalar
+    """The last of those parts."""
     noise: Scalar
-    """The rounding error in f."""
-    bend: Scalar
+    """The rounding that is expected of f. Only the survey measures it."""
+    quadratic_terms: Scalar
     """The size of the terms of f, were it written out as a quadratic."""
     y: Array
     z: Array
-    holds: Array
-    """The walls whose multipliers that step keeps."""
-    touches: Array
+    active: Array
+    """The bounds whose multipliers that step keeps."""
+    reached: Array
     """Those of them that it also reaches."""
-    can_leap: Scalar
+    is_final: Scalar
+    """Whether the point is near enough to a solution to step onto those."""
     next_mu: Scalar
     """By Mehrotra's rule."""
 
@@ -93,35 +116,41 @@ class Step(NamedTuple):
 class Barrier(NamedTuple):
     """The barrier problem at a point, with its Newton equations factored."""
 
-    model: Model
+    form: StandardForm
     duals: Duals
-    system: System
+    kkt: KKT
     hessian: Array
     """Of the Lagrangian."""
 
     @classmethod
     def of(
-        cls, model: Model, duals: Duals, bending: Array, damping: Scalar, accuracy: float
+        cls,
+        form: StandardForm,
+        duals: Duals,
+        constraints_hessian: Array,
+        damping: Scalar,
+        accuracy: float,
     ) -> "Barrier":
-        """`bending` is the Hessian of y.c in x.
+        """`constraints_hessian` is the Hessian of y.c in x.
 
-        Each parameter is damped as if it had a wall at its own length. Without that, one in which
-        f is linear would absorb every constraint for nothing, and their multipliers would vanish.
+        Each parameter is damped (compare §3.7) as if it had a bound at its own length. Without
+        that, one in which f is linear would absorb every constraint for nothing, and their
+        multipliers would vanish.
         """
-        walls, slacks = model.walls, model.v.size - len(bending)
-        hessian = model.hessian - jnp.pad(bending, (0, slacks))
+        bounds, slacks = form.bounds, form.v.size - len(constraints_hessian)
+        hessian = form.hessian - jnp.pad(constraints_hessian, (0, slacks))
         hessian = jnp.where(lax.is_finite(hessian), hessian, 0)
-        lengths, limits = model.lengths[: len(bending)], jnp.finfo(hessian.dtype)
-        diagonal = jnp.sum(duals.z / walls.gaps(model.v, duals.cushions), axis=0)
+        lengths, limits = form.lengths[: len(constraints_hessian)], jnp.finfo(hessian.dtype)
+        diagonal = jnp.sum(duals.z / bounds.gaps(form.v, duals.relaxation), axis=0)
         diagonal += jnp.pad(damping * duals.mu / lengths / lengths, (0, slacks))
         diagonal = jnp.clip(diagonal, limits.tiny, limits.max * limits.eps)
 
-        pull = lax.abs(model.g) + dot(lax.abs(duals.y), lax.abs(model.jacobian))
-        size = model.magnitude + duals.mu * walls.count + dot(lax.abs(duals.y), model.terms)
+        pull = lax.abs(form.g) + dot(lax.abs(duals.y), lax.abs(form.jacobian))
+        size = form.magnitude + duals.mu * bounds.count + dot(lax.abs(duals.y), form.terms)
         units = lax.rsqrt(lax.abs(jnp.diag(hessian)) + diagonal + pull * (pull / size))
-        units = jnp.where(walls.places[0] < walls.places[1], units, 0)
-        system = System.of(hessian, diagonal, model.jacobian, units, accuracy)
-        return cls(model, duals, system, hessian)
+        units = jnp.where(bounds.places[0] < bounds.places[1], units, 0)
+        kkt = KKT.of(hessian, diagonal, form.jacobian, units, accuracy)
+        return cls(form, duals, kkt, hessian)
 
     @property
     def stiffness(self) -> Array:
@@ -130,112 +159,113 @@ class Barrier(NamedTuple):
 
     @property
     def gaps(self) -> Array:
-        """To the walls."""
-        return self.model.walls.gaps(self.model.v, self.duals.cushions)
+        """To the bounds."""
+        return self.form.bounds.gaps(self.form.v, self.duals.relaxation)
 
     def gradient(self, mu: Scalar) -> Array:
         """Of the Lagrangian with the barrier `mu`."""
-        model = self.model
-        return model.g - dot(self.duals.y, model.jacobian) - model.walls.net(mu / self.gaps)
+        form = self.form
+        return form.g - dot(self.duals.y, form.jacobian) - form.bounds.net(mu / self.gaps)
 
     def direction(self, h: Array) -> Array:
         """Newton's, were the residuals `h`."""
-        return self.system.units * self.system.step(self.gradient(self.duals.mu), h)[0]
+        return self.kkt.units * self.kkt.step(self.gradient(self.duals.mu), h)[0]
 
     def multipliers(self, mu: Scalar, step: Array) -> tuple[Array, Array]:
         """y and z at the end of a scaled step."""
-        model, duals, units, gaps = self.model, self.duals, self.system.units, self.gaps
-        y, p = duals.y + self.system.multipliers(self.gradient(mu), step), units * step
-        z = jnp.where(model.walls.exists, mu - duals.z * model.walls.inward(p), 0) / gaps
-        # At a wall the step is too small to keep its digits, so z is taken from the forces.
-        force = model.g + dot(self.hessian, p) - dot(y, model.jacobian)
-        at_wall = duals.z * units * (units / gaps) > 0.9
-        return y, jnp.where(at_wall, model.walls.inward(force) + z[::-1], z)
+        form, duals, units, gaps = self.form, self.duals, self.kkt.units, self.gaps
+        y, p = duals.y + self.kkt.multipliers(self.gradient(mu), step), units * step
+        z = jnp.where(form.bounds.exists, mu - duals.z * form.bounds.inward(p), 0) / gaps
+        # At a bound the step is too small to keep its digits, so z is taken from the forces.
+        force = form.g + dot(self.hessian, p) - dot(y, form.jacobian)
+        at_bound = duals.z * units * (units / gaps) > 0.9
+        return y, jnp.where(at_bound, form.bounds.inward(force) + z[::-1], z)
 
-    def assess(self) -> Assessment:
-        """Take the step with no barrier, on paper."""
-        model, duals, gaps, eps = self.model, self.duals, self.gaps, self.model.eps
-        distances = jnp.maximum(model.walls.distances(model.v) - ULPS * eps * model.sizes, 0)
-        # What is left of a gap is cushion and rounding, which no step can close.
+    def affine_step(self) -> AffineStep:
+        """Solve for the step with no barrier, without taking it."""
+        form, duals, gaps, eps = self.form, self.duals, self.gaps, self.form.eps
+        distances = jnp.maximum(form.bounds.distances(form.v) - ULPS * eps * form.sizes, 0)
+        # What is left of a gap is relaxation and rounding, which no step can close.
         mu = duals.z * (gaps - distances)
-        step, decrement = self.system.step(self.gradient(mu), model.sure_h(ULPS))
-        closing = model.walls.inward(self.system.units * step)
+        step, decrement = self.kkt.step(self.gradient(mu), form.significant_h(ULPS))
+        closing = form.bounds.inward(self.kkt.units * step)
         y, z = self.multipliers(mu, step)
 
-        bend = dot(self.stiffness * model.sizes, model.sizes)
-        noise = ULPS * eps * (model.magnitude + eps * bend) + eps**4 * duals.first_mu
+        quadratic_terms = dot(self.stiffness * form.sizes, form.sizes)
+        noise = ULPS * eps * (form.magnitude + eps * quadratic_terms) + eps**4 * duals.first_mu
         # Multipliers can grow without limit, so the start's scale caps what they add.
-        first = duals.first_mu * model.walls.count / FIRST_SHARE
-        noise += eps * lax.min(dot(lax.abs(duals.y), model.terms), first) * ~model.restoring
+        first = duals.first_mu * form.bounds.count / FIRST_SHARE
+        noise += eps * lax.min(dot(lax.abs(duals.y), form.terms), first) * ~form.restoring
         noise += jnp.finfo(noise.dtype).tiny / eps
         pulls = jnp.maximum(-z, 0)
-        release = jnp.sum(pulls * jnp.fmin(pulls * self._softness(), model.lengths))
+        release = jnp.sum(pulls * jnp.fmin(pulls * self._softness(), form.lengths))
         error = decrement + jnp.sum(lax.max(duals.z, z) * distances) + release
 
-        holds = model.walls.exists & (z > duals.z / 2)
-        can_leap = (error <= eps**LEAP * model.magnitude + noise) & (release <= noise)
-        can_leap &= self.system.is_convex & ~model.restoring & model.is_feasible_to(eps**LEAP)
+        active = form.bounds.exists & (z > duals.z / 2)
+        is_final = (error <= eps**FINAL * form.magnitude + noise) & (release <= noise)
+        is_final &= self.kkt.is_convex & ~form.restoring & form.is_feasible_to(eps**FINAL)
         now = jnp.sum(duals.z * gaps)
-        z_then = duals.z + longest_step(duals.z, z - duals.z, 1.0) * (z - duals.z)
-        then = jnp.sum(z_then * (gaps + longest_step(gaps, closing, 1.0) * closing))
-        next_mu = ratio(then, now) ** 2 * now / model.walls.count
-        touches = holds & (distances + closing < distances / 10 + (gaps - distances) / 2)
-        return Assessment(error, noise, bend, y, z, holds, touches, can_leap, next_mu)
+        z_then = duals.z + fraction_to_boundary(duals.z, z - duals.z, 1.0) * (z - duals.z)
+        then = jnp.sum(z_then * (gaps + fraction_to_boundary(gaps, closing, 1.0) * closing))
+        next_mu = ratio(then, now) ** 2 * now / form.bounds.count
+        reached = active & (distances + closing < distances / 10 + (gaps - distances) / 2)
+        return AffineStep(
+            error, release, noise, quadratic_terms, y, z, active, reached, is_final, next_mu
+        )
 
     def _softness(self) -> Array:
         """How far a unit force would move each entry. A slack gives way as its parameters do."""
-        model, n = self.model, self.model.parameters
-        own = 1 / (self.stiffness + self.duals.mu / model.lengths / model.lengths)[:n]
-        slopes = model.jacobian[model.h.size - model.v.size + n :, :n]
-        borrowed = jnp.where(model.restoring, 1 / self.stiffness[n:], dot(slopes * slopes, own))
+        form, n = self.form, self.form.parameters
+        own = 1 / (self.stiffness + self.duals.mu / form.lengths / form.lengths)[:n]
+        slopes = form.jacobian[form.h.size - form.v.size + n :, :n]
+        borrowed = jnp.where(form.restoring, 1 / self.stiffness[n:], dot(slopes * slopes, own))
         return jnp.concatenate([own, borrowed])
 
-    def least_mu(self, found: Assessment) -> Scalar:
+    def least_mu(self, affine: AffineStep) -> Scalar:
         """At which the duality gap is well within the noise."""
-        return found.noise / (10 * self.model.walls.count)
+        return affine.noise / (10 * self.form.bounds.count)
 
-    def lowered(self, found: Assessment, brisk: Scalar) -> "Barrier":
-        """With a lower mu, if the point is near enough to the minimum for the present one."""
-        model, duals, mu, count = self.model, self.duals, self.duals.mu, self.model.walls.count
-        excess = model.beyond_rounding(model.h)
-        left = self.system.step(self.gradient(mu), model.sure_h(ULPS))[1] + dot(
-            lax.abs(duals.y), excess
-        )
-        left += duals.first_mu * count * dot(model.weights, excess) ** 2
-        least = jnp.where(brisk & self.system.is_convex, FASTEST, SLOWEST).astype(mu.dtype) * mu
-        lower = lax.max(lax.min(SLOWEST * mu, found.next_mu), lax.max(least, left / count / 1000))
+    def lowered(self, affine: AffineStep, full_step: Scalar) -> "Barrier":
+        """With a lower μ, as in (7), if the present barrier problem is nearly solved."""
+        form, duals, mu, count = self.form, self.duals, self.duals.mu, self.form.bounds.count
+        excess = form.beyond_rounding(form.h)
+        left = self.kkt.step(self.gradient(mu), form.significant_h(ULPS))[1]
+        left += dot(lax.abs(duals.y), excess)
+        left += duals.first_mu * count * dot(form.weights, excess) ** 2
+        least = jnp.where(full_step & self.kkt.is_convex, FASTEST, SLOWEST).astype(mu.dtype) * mu
+        lower = lax.max(lax.min(SLOWEST * mu, affine.next_mu), lax.max(least, left / count / 1000))
         lower = select(left <= CENTRED * mu * count, lower, mu)
-        lower = lax.max(select(found.can_leap, 0 * mu, lower), self.least_mu(found))
-        return self._replace(duals=duals._replace(mu=jnp.fmin(mu, lower)))
+        lower = lax.max(select(affine.is_final, 0 * mu, lower), self.least_mu(affine))
+        return self._replace(duals=replace(duals, mu=jnp.fmin(mu, lower)))
 
     def step(self) -> Step:
-        """Newton's step and, at a saddle that it would not leave, one down the saddle."""
-        model, duals, system, curvature = self.model, self.duals, self.system, self.system.curvature
+        """Newton's step (11) and, at a saddle that it would not leave, one down the saddle."""
+        form, duals, kkt, reduced = self.form, self.duals, self.kkt, self.kkt.reduced
         g = self.gradient(duals.mu)
-        step, decrement = system.step(g, model.sure_h(1))
-        along = dot(system.units * g, curvature.downward)
-        energy = lax.max(jnp.sum(duals.z * self.gaps), lax.max(duals.mu, model.magnitude / 100))
-        length = lax.sqrt(energy / curvature.shift)
-        stuck = (lax.abs(along) < length * curvature.shift / 10) & (decrement < energy / 10)
-        length = jnp.where(stuck & ~system.is_convex, jnp.where(along > 0, -length, length), 0)
-        step += length * curvature.downward
+        step, decrement = kkt.step(g, form.significant_h(1))
+        along = dot(kkt.units * g, reduced.downward)
+        energy = lax.max(jnp.sum(duals.z * self.gaps), lax.max(duals.mu, form.magnitude / 100))
+        length = lax.sqrt(energy / reduced.shift)
+        stuck = (lax.abs(along) < length * reduced.shift / 10) & (decrement < energy / 10)
+        length = jnp.where(stuck & ~kkt.is_convex, jnp.where(along > 0, -length, length), 0)
+        step += length * reduced.downward
 
-        p = system.units * step
+        p = kkt.units * step
         return Step(
             p,
             *self.multipliers(duals.mu, step),
-            dot(model.g - model.walls.net(duals.mu / self.gaps), p),
-            curvature.least * length * length / 2,
+            dot(form.g - form.bounds.net(duals.mu / self.gaps), p),
+            reduced.least * length * length / 2,
             lax.sqrt(dot(step, step)),
         )
 
     @property
-    def share(self) -> Scalar:
-        """Of the way to a wall that one step may go."""
-        mu, model = self.duals.mu, self.model
-        return jnp.clip(1 - mu / (model.magnitude + mu * model.walls.count), 0.99, 1 - FASTEST)
+    def tau(self) -> Scalar:
+        """τ of (8): the share of the way to a bound that one step may go."""
+        mu, form = self.duals.mu, self.form
+        return jnp.clip(1 - mu / (form.magnitude + mu * form.bounds.count), 0.99, 1 - FASTEST)
 
 
-def longest_step(positive: Array, change: Array, share: Scalar) -> Scalar:
-    """The longest step, up to 1, that takes no more than this `share` from any entry."""
+def fraction_to_boundary(positive: Array, change: Array, share: Scalar) -> Scalar:
+    """(15): the longest step, up to 1, that takes no more than this `share` from any entry."""
     return jnp.min(jnp.where(change < 0, -share * positive / change, 1), initial=1)

@@ -3,24 +3,18 @@
 import dataclasses
 from typing import ClassVar
 
-import jax.numpy as jnp
-
 from jmize.methods.base import Method
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
 from jmize.tracing.pytree import pytree, replace
-from jmize.tracing.types import Array, Scalar
-
-ULPS = 8
-"""A sum is taken to be in error by so many units in the last place of its terms."""
 
 
 @pytree
 class ConstrainedMethod(Method):
     """A method whose points are `ConstrainedPoint`s.
 
-    No survey judges them, so each move has a `status`. A move counts as `moved` only if the user's
-    tolerances may end the run there, which needs a feasible point.
+    It surveys the augmented Lagrangian itself, so each move has a `status`. A move counts as
+    `moved` only if the user's tolerances may end the run there, which needs a feasible point.
     """
 
     supports_bounds: ClassVar[bool] = True
@@ -43,11 +37,7 @@ class ConstrainedMethod(Method):
         return replace(self, _layout=layout)
 
 
-def ratio(a: Scalar, b: Scalar) -> Array:
-    """`a / b`, or 0 where `b` is not positive."""
-    return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), 0)
-
-
-def positive_or(a: Array, otherwise: Scalar) -> Array:
-    """`a` where it is a positive number."""
-    return jnp.where((a > 0) & (a < jnp.inf), a, otherwise)
+def accuracy_of(objective: Objective) -> float:
+    """The relative error of the first derivatives."""
+    inexact = objective.constraints.by_differences or objective.has_gradient_from_values
+    return objective.eps ** (0.6 if inexact else 1)

@@ -1,6 +1,7 @@
 """The augmented Lagrangian of Powell, Hestenes and Rockafellar, as an objective like any other."""
 
 import dataclasses
+from typing import Any, Self
 
 import jax.numpy as jnp
 
@@ -20,9 +21,11 @@ class Merit(Objective):
     base: Objective = None  # type: ignore[assignment]
     y: Array = None  # type: ignore[assignment]
     penalties: Array = None  # type: ignore[assignment]
+    weight: Scalar = 1.0
+    """Of f. With 0, and no multipliers, this is the violation."""
 
     @classmethod
-    def of(cls, objective: Objective, y: Array, penalties: Array) -> "Merit":
+    def of(cls, objective: Objective, y: Array, penalties: Array, **more: Any) -> Self:
         """With no constraints of its own, and none of the user's second derivatives."""
         fields = {f.name: getattr(objective, f.name) for f in dataclasses.fields(Objective)}
         fields |= dict.fromkeys(("constraints", "hs", "hi", "hvp", "derived"))
@@ -30,18 +33,23 @@ class Merit(Objective):
             fields["derived"] = Derived()  # No product through custom rules has been staged.
         if objective.constraints.by_differences:
             fields |= {"gr": objective.constraints.weighted.gr, "fg": None}
-        return cls(**fields, base=objective, y=y, penalties=penalties)
+        return cls(**fields, base=objective, y=y, penalties=penalties, **more)
 
     def shortfalls(self, c: Array) -> Array:
         """c, cut off at the value beyond which an inequality has no effect."""
-        is_equality = jnp.arange(c.size) < self.base.constraints.equalities
+        is_equality = self.base.constraints.is_equality
         return jnp.where(is_equality, c, jnp.minimum(c, self.y / self.penalties))
 
     def multipliers(self, c: Array) -> Array:
         """Those that make the gradient of the Lagrangian the same as this objective's."""
-        is_equality = jnp.arange(c.size) < self.base.constraints.equalities
+        is_equality = self.base.constraints.is_equality
         y = self.y - self.penalties * c
         return jnp.where(is_equality, y, jnp.maximum(y, 0))
+
+    def penalty(self, c: Array) -> Scalar:
+        """What is added to f."""
+        short = self.shortfalls(c)
+        return jnp.sum(short * (self.penalties * short / 2 - self.y))
 
     def value(self, x: Array) -> Point:
         return self._augmented(self.base.value(x))[0]
@@ -50,16 +58,15 @@ class Merit(Objective):
         if self.base.constraints.by_differences:
             return super().value_and_gradient(x)
         point, c = self._augmented(self.base.value_and_gradient(x))
-        return point._replace(
-            g=point.g - Constraints.of(self.base).gradient(x, self.multipliers(c))
-        )
+        pull = Constraints.of(self.base).gradient(x, self.multipliers(c))
+        return point._replace(g=self.weight * point.g - pull)
 
     def gradient(self, point: Point) -> Array:
         if self.base.constraints.by_differences:
             return super().gradient(point)
         constraints = Constraints.of(self.base)
         y = self.multipliers(constraints.values(point.x))
-        return self.base.gradient(Point(point.x)) - constraints.gradient(point.x, y)
+        return self.weight * self.base.gradient(Point(point.x)) - constraints.gradient(point.x, y)
 
     @property
     def has_exact_gradient(self) -> Scalar:
@@ -67,6 +74,4 @@ class Merit(Objective):
 
     def _augmented(self, point: Point) -> tuple[Point, Array]:
         c = Constraints.of(self.base).values(point.x)
-        short = self.shortfalls(c)
-        f = point.f + jnp.sum(short * (self.penalties * short / 2 - self.y))
-        return point._replace(f=f, aux=None), c
+        return point._replace(f=self.weight * point.f + self.penalty(c), aux=None), c

@@ -1,45 +1,48 @@
-"""When the interior-point method stops, turns to restoring feasibility, or begins again."""
+"""When the interior-point method stops for a survey, restores feasibility (§3.3) or begins again.
+
+Nothing here calls a point a solution: these rules affect what a run costs, and whether it arrives.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.constrained.barrier import LEAP, Assessment, Barrier
-from jmize.constrained.base import ULPS
-from jmize.stopping.status import Status
+from jmize.constrained.barrier import FINAL, FIRST_SHARE, AffineStep, Barrier
+from jmize.constrained.verdict import Judgement
+from jmize.curvature.kkt import ULPS
+from jmize.stopping.status import Cause, Status
 from jmize.stopping.tolerances import first_that_holds
-from jmize.tracing.linalg import dot
-from jmize.tracing.pytree import select
+from jmize.tracing.pytree import pytree, replace, select, stored_as
 from jmize.tracing.types import Array, Scalar
 
-PATIENCE, DESPAIR = 4, 20
-"""Iterations without halving the error: near a solution, and at the least mu anywhere else."""
-
-MOST_JAMMED = 5
-"""Steps in a row that the walls cut so short that the infeasibility hardly falls."""
+PATIENCE, LONG_PATIENCE = 4, 20
+"""Iterations without progress that end a phase: near a solution, and anywhere else."""
 
 RESTORED = 0.3
-"""Restoration ends at this share of the least infeasibility with which it ever began."""
+"""κ_resto: the first restoration ends at this share of its violation. Each later one squares it."""
 
 
-class Phase(NamedTuple):
+@pytree
+class Phase:
     """How the run has fared since its barrier was last set up."""
 
     restoring: Scalar
     fresh: Scalar
     """Whether the barrier has yet to be set up."""
-    leapt: Scalar
+    on_active_set: Scalar = stored_as("leapt")
+    """Whether the point has been put on the active bounds. A fresh phase then starts warm."""
     record: Array
-    """The least error and the least infeasibility so far."""
+    """The least E_0 and the least θ so far."""
     idle: Scalar
-    jammed: Scalar
+    short_steps: Scalar = stored_as("jammed")
+    """Steps in a row that were cut so short that θ hardly fell."""
     target: Scalar
-    """The length of the weighted residuals at which restoration ends."""
+    """The share of its violation at which restoration ends."""
     stalled_at: Scalar
-    """The value at which the run last stalled at a feasible point, and began again."""
-    troubled: Scalar
-    """Whether a search has ever had to go far back, so that f may be noisier than it looks."""
+    """The least f at which a phase has ended short of a solution."""
+    is_last: Scalar = stored_as("troubled")
+    """Whether the run is to end once it is feasible."""
 
     @classmethod
     def first(cls, like: Scalar) -> "Phase":
@@ -47,72 +50,84 @@ class Phase(NamedTuple):
         inf, zero = jnp.full_like(like, jnp.inf), jnp.int32(0)
         return cls(False, True, False, jnp.stack([inf, inf]), zero, zero, inf, inf, False)
 
-    def begun(self, restoring: Scalar) -> "Phase":
+    def begun(self, restoring: Scalar, warm: Scalar) -> "Phase":
         """The start of another."""
-        kept = {"target": self.target, "stalled_at": self.stalled_at, "troubled": self.troubled}
-        return Phase.first(self.target)._replace(restoring=restoring, **kept)
+        kept = {"target": self.target, "stalled_at": self.stalled_at, "is_last": self.is_last}
+        return replace(Phase.first(self.target), restoring=restoring, on_active_set=warm, **kept)
 
+    def noting(self, barrier: Barrier, affine: AffineStep) -> "Phase":
+        """Progress is a halving of E_0 or of θ."""
+        errors = jnp.stack([affine.error, barrier.form.theta(barrier.form.h)])
+        matters = jnp.stack([affine.error > affine.noise, errors[1] > 0])
+        progress = matters & (errors < self.record / 2)
+        idle = (self.idle + 1) * ~jnp.any(progress)
+        return replace(self, record=jnp.where(progress, errors, self.record), idle=idle)
 
-class Standing(NamedTuple):
-    """What the point is to the problem of its phase."""
-
-    phase: Phase
-    solved: Scalar
-    near: Scalar
-    """Whether it will do, should noise that was not foreseen allow nothing better."""
-    stuck: Scalar
-
-    @classmethod
-    def of(cls, phase: Phase, barrier: Barrier, found: Assessment, damping: Scalar) -> "Standing":
-        """A solution is feasible to rounding, and has no fall in f left that is above the noise."""
-        model, eps, noise, n = (
-            barrier.model,
-            barrier.model.eps,
-            found.noise,
-            barrier.model.parameters,
-        )
-        errors = jnp.stack([found.error, model.infeasibility(model.h)])
-        errors = jnp.where(jnp.stack([found.error > noise, errors[1] > 0]), errors, phase.record)
-        progress = errors < phase.record / 2
-        record = jnp.where(progress, errors, phase.record)
-        phase = phase._replace(record=record, idle=(phase.idle + 1) * ~jnp.any(progress))
-
+    def is_over(
+        self, barrier: Barrier, affine: AffineStep, damping: Scalar, full_step: Scalar
+    ) -> Scalar:
+        """Whether the iteration has converged, as in (6), or has stopped gaining."""
+        form, eps, n = barrier.form, barrier.form.eps, barrier.form.parameters
         # The damping hides a gain of about its own size.
-        left = lax.max(found.error, damping * barrier.duals.mu)
-        hovers = jnp.any((found.touches & (model.walls.distances(model.v) > 0))[:, :n])
-        exact = (left <= noise) & model.is_feasible_to(ULPS * eps) & (phase.leapt | ~hovers)
-        exact = select(model.restoring, found.error <= eps**0.5 * model.f + noise, exact)
-        flat = ULPS * eps**2 * dot((barrier.stiffness * model.lengths)[:n], model.lengths[:n])
-        near = (left <= noise * eps ** (-1 / 3) + flat) & barrier.system.is_convex
-        near &= model.restoring | model.is_nearly_feasible
-        solved = (exact & barrier.system.is_convex) | (near & (phase.idle >= PATIENCE))
+        converged = lax.max(affine.error, damping * barrier.duals.mu) <= affine.noise
+        hovers = jnp.any((affine.reached & (form.bounds.distances(form.v) > 0))[:, :n])
+        converged &= form.is_feasible_to(ULPS * eps) & (self.on_active_set | ~hovers)
+        converged = select(form.restoring, _is_restored(barrier, affine), converged)
+        is_idle = self.idle >= jnp.where(affine.is_final, PATIENCE, LONG_PATIENCE)
+        # On the bounds there is no room to change the active set.
+        is_wrong_set = affine.release > eps ** (FINAL / 2) * form.magnitude + affine.noise
+        is_wrong_set &= self.on_active_set
+        is_wrong_set &= self.fresh | ~full_step  # At a degenerate vertex it may be rounding.
+        return (converged & barrier.kkt.is_convex) | is_idle | is_wrong_set
 
-        # On the walls there is no room to move far, as new data or a mistaken leap may require.
-        stranded = phase.leapt & ~(found.error <= eps ** (LEAP / 2) * model.magnitude + noise)
-        stranded |= phase.leapt & ~model.is_feasible_to(eps ** (LEAP / 2))
-        spent = (phase.idle >= DESPAIR) & (barrier.duals.mu <= 10 * barrier.least_mu(found))
-        return cls(phase, solved, near, ~solved & ~near & (stranded | spent))
 
-    def outcome(
-        self, barrier: Barrier, found: Assessment, failed: Scalar, jammed: Scalar, length: Scalar
-    ) -> tuple[Scalar, Phase]:
-        """The status, and the next phase. `length` is that of the weighted residuals now."""
-        model, phase, feasible = barrier.model, self.phase, barrier.model.is_nearly_feasible
-        phase = phase._replace(fresh=False, jammed=(phase.jammed + 1) * jammed)
-        failed |= self.stuck | (phase.jammed >= MOST_JAMMED)
-        solved = self.solved | (failed & self.near)
-        ended, optimising = solved | failed, ~model.restoring
-        gained = model.f < phase.stalled_at - found.noise * model.eps ** (-1 / 3)
-        status = first_that_holds(
-            [
-                (optimising & solved, Status.PRECISION),
-                (optimising & failed & feasible & ~gained, Status.STALLED),
-                (model.restoring & ended & ~feasible, Status.INFEASIBLE),
-            ]
-        )
+def _is_restored(barrier: Barrier, affine: AffineStep) -> Scalar:
+    form = barrier.form
+    return affine.error <= form.eps**0.5 * form.f + affine.noise
 
-        again = phase._replace(stalled_at=model.f).begun(False)
-        restore = phase._replace(target=RESTORED * jnp.fmin(phase.target, length)).begun(True)
-        after = select(optimising, select(feasible, again, restore), phase.begun(False))
-        changes = select(optimising, failed & ~solved, ended | (length <= phase.target))
-        return status, select(changes, after, phase)
+
+class Ending(NamedTuple):
+    """What is known at the end of an iteration."""
+
+    ended: Scalar
+    """Whether the phase can go no further."""
+    feasible: Scalar
+    f: Scalar
+    """The objective of the phase, after the step."""
+    judgement: Judgement
+
+
+def next_phase(
+    phase: Phase, barrier: Barrier, affine: AffineStep, end: Ending
+) -> tuple[Scalar, Phase]:
+    """The status, and the phase of the next iteration."""
+    form, found, optimising = barrier.form, end.judgement, ~barrier.form.restoring
+    first_f = barrier.duals.first_mu * form.bounds.count / FIRST_SHARE
+    restored = form.restoring & ((end.f <= phase.target**2 * first_f) | (end.ended & end.feasible))
+    f, fell = form.f - found.fall, found.fall > 0
+    gained = optimising & (f < phase.stalled_at - affine.noise * form.eps ** (-1 / 3))
+    is_last = optimising & ~gained & (phase.target < form.eps)
+    repeats = (end.feasible & ~gained & ~fell) | (is_last & form.is_nearly_feasible)
+    is_stuck = select(
+        restored, phase.is_last, end.ended & select(optimising, repeats, phase.is_last)
+    )
+    is_least = form.restoring & end.ended & ~end.feasible & ~fell & _is_restored(barrier, affine)
+    status = first_that_holds(
+        [
+            (found.solved & optimising, Status.PRECISION),
+            (found.solved | is_least, Status.INFEASIBLE),
+            (is_stuck | (found.cause == Cause.WRONG_GRADIENT.value), Status.STALLED),
+        ]
+    )
+
+    # Off a wrong active set there is room again, which may be all that was missing.
+    restores = optimising & ~end.feasible & (is_last | ~phase.on_active_set)
+    warm = optimising & (found.solved | (fell & (found.fall <= form.eps**FINAL * form.magnitude)))
+    tighter = jnp.minimum(phase.target**2, RESTORED)
+    after = replace(
+        phase,
+        target=select(optimising & ~(gained & end.feasible), tighter, phase.target),
+        stalled_at=select(gained, f, phase.stalled_at),
+        is_last=is_last,
+    )
+    return status, select(end.ended | restored, after.begun(restores, warm), phase)

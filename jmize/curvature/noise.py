@@ -53,11 +53,17 @@ def noise_near(
     zero = jnp.int32(0)
     first = (zero, zero, jnp.full_like(f, FIRST_ULPS * eps), jnp.zeros_like(stations))
     _, extra, _, rises = loop(lambda state: state[0] < NOISE_EVALUATIONS, sample, first)
-    left = jnp.max(jnp.abs(jnp.sum(jnp.asarray(_RESIDUALS, x.dtype) * rises, axis=1)))
+    left = off_parabola(rises)
     least = jnp.maximum(eps * jnp.abs(f), jnp.finfo(f.dtype).tiny / eps)
     return jnp.where(
         lax.is_finite(left), jnp.maximum(left, least), least
     ), NOISE_EVALUATIONS + extra
+
+
+def off_parabola(rises: Array) -> Array:
+    """The noise in the rises to the `STATIONS`, which lie along the last axis."""
+    samples = jnp.sum(jnp.asarray(_RESIDUALS, rises.dtype) * rises[..., None, :], axis=-1)
+    return jnp.max(jnp.abs(samples), axis=-1)
 
 
 def noise_in(objective: Objective, point: Point, counts: Counts) -> tuple[Scalar, Counts]:

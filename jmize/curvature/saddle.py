@@ -1,4 +1,8 @@
-"""A symmetric system that need not be definite, as that of the optimality conditions is not."""
+"""The KKT matrix [[H, -Jᵀ], [-J, 0]] of a solution, which is symmetric but not definite.
+
+Scaling its rows leaves one factor free, that between the parameters and the multipliers. It is the
+unit of f, and with a wrong one the rounding of either part swamps the other.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,47 +11,58 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.curvature.dense import ACCURACY
-from jmize.curvature.iterative import ROUNDS, IterativeHessian
-from jmize.tracing.linalg import dot, epsilon, norm, norm_inf, row_norms
+from jmize.curvature.iterative import IterativeHessian
+from jmize.curvature.kkt import NullSpace
+from jmize.tracing.linalg import dot, epsilon, norm, positive_or, ratio, row_norms
 from jmize.tracing.modes import map_rows
 from jmize.tracing.types import Array, Scalar
 
 Map = Callable[[Array], Array]
 
 NULL_ULPS = 16
-"""An eigenvalue below so many units in the last place of the greatest is 0."""
+"""A curvature below so many units in the last place of the Hessian is 0."""
 
 
 class DenseSaddle(NamedTuple):
-    """The matrix, with its rows scaled to unit length (Ruiz 2001), by its eigenvalues."""
+    """By the null-space method, in which that factor plays no part."""
 
     scale: Array
-    values: Array
-    """Infinite in place of 0."""
-    vectors: Array
+    hessian: Array
+    null: NullSpace
+    inverse: Array
+    """The pseudo-inverse of the reduced Hessian."""
 
     @classmethod
-    def of(cls, product: Map, like: Array) -> "DenseSaddle":
-        """From its product with each axis."""
-        matrix = map_rows(product, jnp.eye(like.size, dtype=like.dtype))
-
-        def balance(_: Scalar, scale: Array) -> Array:
-            lengths = row_norms(matrix / scale[:, None] / scale)
-            return scale * jnp.sqrt(jnp.where(lengths > 0, lengths, 1))
-
-        scale = lax.fori_loop(0, 2 * ROUNDS, balance, jnp.ones_like(like))
-        values, vectors = jnp.linalg.eigh(matrix / scale[:, None] / scale)
-        null = lax.abs(values) <= NULL_ULPS * epsilon(like) * norm_inf(values)
-        return cls(scale, jnp.where(null, jnp.inf, values), vectors)
+    def of(cls, product: Map, x: Array, y: Array, f: Scalar) -> "DenseSaddle":
+        """From its product with each axis. Each parameter is scaled by what it is worth in f."""
+        n, matrix = x.size, map_rows(product, jnp.eye(x.size + y.size, dtype=x.dtype))
+        hessian, jacobian = matrix[:n, :n], -matrix[n:, :n]
+        pull, stiffness = dot(lax.abs(y), lax.abs(jacobian)), lax.abs(jnp.diag(hessian))
+        size = lax.abs(f) + dot(pull + stiffness * lax.abs(x), lax.abs(x))
+        scale = lax.max(lax.sqrt(stiffness), ratio(pull, lax.sqrt(size)))
+        # One that f does not feel is scaled by its own size.
+        scale = positive_or(scale, positive_or(ratio(lax.sqrt(size), lax.abs(x)), 1))
+        hessian, jacobian = hessian / scale[:, None] / scale, jacobian / scale
+        rows = positive_or(row_norms(jacobian), 1)
+        null = NullSpace.of(jacobian / rows[:, None], epsilon(x))
+        along = jnp.eye(n, dtype=x.dtype) - null.normal
+        values, vectors = jnp.linalg.eigh(dot(along, dot(hessian, along)))
+        is_flat = lax.abs(values) <= NULL_ULPS * epsilon(x) * jnp.max(row_norms(hessian))
+        vectors = dot(along, vectors)
+        inverse = dot(vectors * jnp.where(is_flat, 0, 1 / values), vectors.T)
+        return cls(jnp.concatenate([scale, rows]), hessian, null, inverse)
 
     def solve(self, b: Array) -> Array:
-        """The least solution, or NaN if rounding could spoil it."""
-        z = dot(self.vectors, dot(b / self.scale, self.vectors) / self.values) / self.scale
-        return jnp.where(jnp.min(lax.abs(self.values)) * ACCURACY > epsilon(b), z, jnp.nan)
+        """The least solution."""
+        null, (upper, lower) = self.null, jnp.split(b / self.scale, [len(self.hessian)])
+        across = -dot(null.inverse, lower)
+        dx = across + dot(self.inverse, null.tangential(upper - dot(self.hessian, across)))
+        dy = dot(dot(self.hessian, dx) - upper, null.inverse)
+        return jnp.concatenate([dx, dy]) / self.scale
 
 
 class IterativeSaddle(NamedTuple):
-    """The same by products alone: conjugate gradients on the square of the scaled matrix."""
+    """By products alone: conjugate gradients on the square of the scaled matrix."""
 
     product: Map
     scale: Array
@@ -55,9 +70,15 @@ class IterativeSaddle(NamedTuple):
     softness: Scalar
 
     @classmethod
-    def of(cls, product: Map, like: Array) -> "IterativeSaddle":
-        """Scale it, and estimate how soft it is."""
-        _, scale, active = IterativeHessian.of(product, like)
+    def of(cls, product: Map, x: Array, y: Array, f: Scalar) -> "IterativeSaddle":
+        """Scale it, from the factor at which x and y weigh alike, and estimate how soft it is."""
+        w = jnp.concatenate([x, y])
+        first = IterativeHessian.of(product, w).scale
+        weights = [norm(part) for part in jnp.split(first * w, [x.size])]
+        factor = positive_or(lax.sqrt(ratio(weights[1], weights[0])), 1)
+        first *= jnp.where(jnp.arange(w.size) < x.size, factor, 1 / factor)
+        _, scale, active = IterativeHessian.of(lambda v: product(v / first) / first, w)
+        scale *= first
 
         def scaled(v: Array) -> Array:
             return product(v / scale) / scale

@@ -69,11 +69,8 @@ class _Site(NamedTuple):
     @classmethod
     def of(cls, family: Family, w: Array) -> "_Site":
         family, w = lax.stop_gradient((family, w))
-        objective, known, n = (
-            family.objective,
-            _conditions(family, w, family.data),
-            family.objective.size,
-        )
+        objective, n = family.objective, family.objective.size
+        known = _conditions(family, w, family.data)
         box = objective.box or Box.everywhere(w[:n])
         is_equality = jnp.arange(w.size - n) < objective.constraints.equalities
         free = jnp.concatenate([~box.blocked(w[:n], -known[:n]), is_equality | (w[n:] > 0)])
@@ -101,32 +98,35 @@ class _Site(NamedTuple):
     def rank_tests(self, system: Saddle, box_moves: bool) -> tuple[Scalar, Scalar, Scalar]:
         """Whether the constraints can follow the data, and whether dx and dy are each unique.
 
-        Any change can be met if a random one can, and in one way if a random solution is recovered.
+        Any change can be met if a random one can. A part of the solution is unique and accurate if
+        a random value of it is recovered.
         """
-        family, n, product = (
-            self.family,
-            self.family.objective.size,
-            self.product_at(self.family, self.w),
-        )
+        family, n = self.family, self.family.objective.size
+        product = self.product_at(family, self.w)
         d_box = Box(*(_random(side, -1) for side in self.box)) if box_moves else None
         d_data = [_random(leaf, k) for k, leaf in enumerate(family.data)]
         pushed = _push(family, self.w)((self.following(d_box), d_data))
         wanted = jnp.where(self.free, pushed, 0) / system.scale
         met = product(self.solve(system, pushed)) / system.scale
-        hidden = jnp.where(self.free, scatter(self.w, 0), 0)
-        found = self.solve(system, product(hidden / system.scale)) * system.scale
-        one_dy = is_near(found[n:], hidden[n:], hidden)
-        one_dx = is_near(found[:n], hidden[:n], hidden) & is_near(met, wanted, wanted)
-        return (
-            one_dy | is_near(met[n:], wanted[n:], wanted) | jnp.isnan(norm(found)),
-            one_dx,
-            one_dy,
-        )
+        # The solution is known only to its rounding, and so is the matrix.
+        rounded = self.w * (1 + family.objective.eps * scatter(self.w, 1))
+        hidden, is_x = jnp.where(self.free, scatter(self.w, 0), 0), jnp.arange(self.w.size) < n
+
+        def is_recovered(part: Array) -> Scalar:
+            own = jnp.where(part, hidden, 0)
+            found = self.solve(system, self.product_at(family, rounded)(own / system.scale))
+            return is_near(jnp.where(part, found * system.scale, 0), own, own)
+
+        one_dx, one_dy = lax.map(is_recovered, jnp.stack([is_x, ~is_x]))
+        one_dx &= is_near(met, wanted, wanted)
+        solvable = one_dy | is_near(met[n:], wanted[n:], wanted[n:]) | jnp.isnan(norm(met))
+        return solvable, one_dx, one_dy
 
     def is_regular(self, system: Saddle) -> Scalar:
-        """Whether the exact solution has this one's matrix, and the same walls hold there.
+        """Whether the exact solution has this one's matrix and its active constraints.
 
-        Each wall has a gap and a multiplier, and whichever is not held at 0 must be clear of it.
+        Each inequality and bound has a gap and a multiplier. Whichever is not held at 0 must be
+        clear of it.
         """
         family, w, box, push = self.family, self.w, self.box, _push(self.family, self.w)
 
@@ -159,8 +159,9 @@ def respond_with_constraints(
         dx, dy = jnp.split(held * jnp.nan, [n])
         return ConstrainedResponse(held[:n], dx, dy, dx, dy, True, False, False, is_known=False)
 
+    still = lax.stop_gradient((point.x, point.multipliers, point.f))
     kind = DenseSaddle if w.size <= LARGEST_DENSE else IterativeSaddle
-    system, push = kind.of(site.product_at(site.family, site.w), site.w), _push(family, w)
+    system, push = kind.of(site.product_at(site.family, site.w), *still), _push(family, w)
     dw = held - lax.custom_linear_solve(
         site.product_at(family, w),
         jnp.where(site.free, push((held, d_data)), 0),

@@ -249,7 +249,9 @@ class Result(_View):
         if int(status) == Status.GR_INF:
             entries = np.array(layout.entry_names)[~np.isfinite(np.asarray(g))].tolist()
         narrow = layout.eps > float(np.finfo(np.float64).eps)
-        return message(int(status), int(cause) % MENDED, narrow=narrow, entries=entries)
+        return message(
+            int(status), int(cause) % MENDED, self.method, narrow=narrow, entries=entries
+        )
 
     def __getitem__(self, key: Any) -> NoReturn:
         raise TypeError(

@@ -62,6 +62,8 @@ class Constraints:
     layout: Layout = static()
     given: Program | None = None
     """The Jacobian, if the user has given that of any NumPy code."""
+    guess: list[Any] | None = None
+    """The leaves of the multipliers for a warm start."""
 
     @classmethod
     def of(cls, objective: Objective) -> "Constraints":
@@ -83,6 +85,25 @@ class Constraints:
     def by_differences(self) -> bool:
         """Whether JAX cannot differentiate them."""
         return isinstance(self.weighted.gr, Differences)
+
+    @property
+    def first_multipliers(self) -> Array | None:
+        """Those of a warm start, made admissible."""
+        if self.guess is None:
+            return None
+        y = self.layout.join(self.guess)
+        if y.size != self.size:
+            raise ValueError(
+                f"multipliers has {y.size} entries for {self.size} constraints. For a batch, use "
+                "minimize_batch or vmap."
+            )
+        y = jnp.where(lax.is_finite(y), y, 0)
+        return jnp.where(self.is_equality, y, jnp.maximum(y, 0))
+
+    @property
+    def is_equality(self) -> Array:
+        """For each constraint."""
+        return jnp.arange(self.size) < self.equalities
 
     def values(self, x: Array) -> Array:
         """c(x)."""

@@ -182,7 +182,7 @@ def _one_of(leaf: Any, axis: int | None) -> jax.ShapeDtypeStruct:
 
 
 def _mapped_settings(problem: Any) -> list[Any]:
-    """The bounds, settings, tolerances and limits that have one axis too many."""
+    """The bounds, multipliers, settings, tolerances and limits that have one axis too many."""
     settings = (
         problem.tolerances,
         problem.max_iter,
@@ -194,4 +194,7 @@ def _mapped_settings(problem: Any) -> list[Any]:
     for side in problem.bounds or ():
         pairs = zip(problem.frame.layout.slots, side or (), strict=False)
         mapped += [bound for slot, bound in pairs if np.ndim(bound) > len(slot.shape)]
+    if (constraints := problem.objective.constraints) and constraints.guess:
+        pairs = zip(constraints.layout.slots, constraints.guess, strict=True)
+        mapped += [y for slot, y in pairs if np.ndim(y) > len(slot.shape)]
     return mapped

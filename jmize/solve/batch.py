@@ -70,8 +70,8 @@ def minimize_batch(
         method: As for `minimize`.
         args: Further arguments for `fn`.
         in_axes: As for `jax.vmap(fn)`: the axis to map over, or a tuple with an entry for `par`
-            and for each of `args`, where `None` shares one value among all problems. A bound with
-            one axis more than its parameter, and a setting or tolerance that is a vector, are
+            and for each of `args`, where `None` shares one value among all problems. A bound or
+            a multiplier with one axis too many, and a setting or tolerance that is a vector, are
             mapped over their first axis.
         driver: "sequential" solves one problem after another. "wide" runs `chunk_size` of them
             side by side, one evaluation a trip, and refills finished lanes. On a CPU, small

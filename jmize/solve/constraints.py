@@ -5,11 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
+from jmize.checks.validation import is_traced
 from jmize.curvature.steps import MeasuredDifferences
 from jmize.problem.constraints import Constraints, Multipliers
 from jmize.problem.differences import Differences
-from jmize.problem.layout import Layout
+from jmize.problem.layout import Layout, is_array
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.linalg import dot
 from jmize.tracing.modes import runnable
@@ -73,3 +76,29 @@ def joined(
         if isinstance(rule, Differences) or runnable(gradient, chosen, vector, data):
             break
     return Constraints(chosen, layout)
+
+
+def warm_started(constraints: Constraints, multipliers: Any, maximize: bool) -> Constraints:
+    """With a user's `multipliers`. Each may have one more axis, which means a batch."""
+    layout = constraints.layout
+    try:
+        tree = (
+            Multipliers(**multipliers)
+            if isinstance(multipliers, dict)
+            else Multipliers(*multipliers)
+        )
+        leaves = layout.treedef.flatten_up_to(tree)
+        leaves = [leaf if is_array(leaf) else np.asarray(leaf, layout.dtype) for leaf in leaves]
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"multipliers must be a result's, or a pair (eq, ineq) with the structure "
+            f"{layout.treedef}; got {jax.tree.structure(multipliers)}."
+        ) from None
+    for slot, leaf, name in zip(layout.slots, leaves, layout.leaf_names, strict=True):
+        if slot.shape not in (leaf.shape, leaf.shape[1:]):
+            raise ValueError(
+                f"multipliers must have the shapes of the constraints: {slot.shape} for "
+                f"{name.removeprefix('par.')}; got {leaf.shape}."
+            )
+    leaves = [lax.stop_gradient(leaf) if is_traced(leaf) else leaf for leaf in leaves]
+    return replace(constraints, guess=[-leaf if maximize else leaf for leaf in leaves])

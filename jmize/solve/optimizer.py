@@ -64,7 +64,10 @@ def minimize(
         fixed (pytree): True for each parameter that keeps its starting value, likewise.
         eq (function): Constraints `eq(par, *args) == 0`: it returns any pytree of arrays.
         ineq (function): Constraints `ineq(par, *args) >= 0`, likewise.
-        max_iter (int): The most iterations; 10,000 by default.
+        multipliers (pair): A warm start: those of a result for the same or a nearby problem, whose
+            `par` is the start.
+        max_iter (int): The most iterations: by default 10,000, but 3,000 for `InteriorPoint` and
+            100 for `AugmentedLagrangian`.
         max_fn (int): The most evaluations of the objective.
         max_gr (int): The most evaluations of the gradient.
         max_fg (int): The most evaluations of both kinds together.

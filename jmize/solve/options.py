@@ -30,6 +30,7 @@ from jmize.problem.order import by_name
 from jmize.problem.rounding import warn_of_rounding
 from jmize.problem.sampling import known_start, sample
 from jmize.problem.tables import is_table, numbers_of
+from jmize.solve.constraints import warm_started
 from jmize.solve.data import check_data
 from jmize.solve.functions import Functions
 from jmize.solve.integers import warn_of_integers
@@ -56,6 +57,7 @@ class Keywords(TypedDict, total=False):
     fixed: PyTree
     eq: Function | None
     ineq: Function | None
+    multipliers: Any
     max_iter: Scalar
     max_fn: Scalar
     max_gr: Scalar
@@ -85,6 +87,7 @@ class Options:
     store_progress: bool
     watch: Watch
     survey: bool = True
+    multipliers: Any = None
     at_once: int = 1
     """The problems that `minimize_batch` must be able to work on together."""
 
@@ -118,7 +121,10 @@ class Options:
             bool(given.get("store_progress")),
             watch,
             as_flag("survey", given.get("survey", True)),
+            given.get("multipliers"),
         )
+        if options.multipliers is not None and not options.functions.is_constrained:
+            raise ValueError("multipliers is a warm start for constraints, so it needs eq or ineq.")
         options._check_method()
         return options
 
@@ -237,9 +243,10 @@ class Options:
         count = shapes.size if shapes else 0
         costly = self._affords_matrix(objective, leaves, resumed)
         method = self._method_for(layout, count, costly)
-        objective = replace(
-            objective, budget=self.budget, constraints=objective.constraints if count else None
-        )
+        constraints = objective.constraints if count else None
+        if constraints and self.multipliers is not None:
+            constraints = warm_started(constraints, self.multipliers, functions.maximize)
+        objective = replace(objective, budget=self.budget, constraints=constraints)
         frame = Frame(layout, functions.maximize, type(method).__name__, shapes)
         watch = self.watch
         with dense_needs() as needs:

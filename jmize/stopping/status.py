@@ -51,6 +51,7 @@ class Cause(enum.IntEnum):
     CONSTRAINT_GRADIENT = 6
     EITHER_GRADIENT = 7
     NO_EFFECT = 8
+    CONSTRAINED = 9
 
 
 def is_success(status: Scalar) -> Scalar:
@@ -76,10 +77,6 @@ _MESSAGES = {
     Status.GINF_TOL: "Converged: the gradient's largest entry is within tolerance.",
     Status.STEP_TOL: "Converged: the step is within tolerance.",
     Status.PRECISION: "Converged: this is a minimiser as nearly as this dtype can tell.",
-    Status.MAX_ITER: "Stopped at the limit on iterations (max_iter).",
-    Status.MAX_FN: "Stopped at the limit on function evaluations (max_fn).",
-    Status.MAX_GR: "Stopped at the limit on gradient evaluations (max_gr).",
-    Status.MAX_FG: "Stopped at the limit on function and gradient evaluations (max_fg).",
     Status.FN_INF: (
         "Failed: the objective is NaN or infinite at the start or at an iterate, or a constraint "
         "is."
@@ -95,6 +92,13 @@ _MESSAGES = {
         "Failed: the constraints cannot be met near here; no move reduces their violation. If some "
         "point does meet them all, start nearer to it."
     ),
+}
+
+_LIMITS = {
+    Status.MAX_ITER: "iterations (max_iter)",
+    Status.MAX_FN: "function evaluations (max_fn)",
+    Status.MAX_GR: "gradient evaluations (max_gr)",
+    Status.MAX_FG: "function and gradient evaluations (max_fg)",
 }
 
 _CAUSES = {
@@ -116,6 +120,12 @@ _CAUSES = {
         "Failed: no parameter has any effect on the residuals. A constant in the model may have "
         "underflowed to 0, or the start may be far from the data."
     ),
+    Cause.CONSTRAINED: (
+        "Failed: no step makes progress, yet the slopes do not show a solution. The objective and "
+        "the constraints must be smooth, and the usual cause is a kink, as in abs, max or a norm. "
+        "Split it: for abs(u), add a parameter t with the inequalities t - u >= 0 and t + u >= 0, "
+        "and use t in its place. Otherwise the problem is noisy or badly scaled."
+    ),
 }
 
 _WIDER = (
@@ -131,11 +141,19 @@ def whose_gradient(cause: int) -> str:
     return "a constraint" if cause == Cause.CONSTRAINT_GRADIENT else "the objective"
 
 
-def message(status: int, cause: int, *, narrow: bool, entries: Sequence[str] = ()) -> str:
+def message(
+    status: int, cause: int, method: str, *, narrow: bool, entries: Sequence[str] = ()
+) -> str:
     """A few sentences for a person, about a run in float64 or in a `narrow` dtype.
 
     `entries` names the parameters in which the gradient is no number.
     """
+    if status in _LIMITS:
+        return (
+            f"Stopped at the limit on {_LIMITS[Status(status)]} before {method} had converged. If "
+            "store_progress=True shows it still gaining, raise the limit. If not, look for a kink, "
+            "rescale the parameters, or try another start or method."
+        )
     if status == Status.GR_INF:
         where = f" in {listed(entries)}" if entries else ""
         remedy = 'pass gr="central" to use differences'

@@ -14,7 +14,7 @@ from jmize.stopping.tolerances import Change, Test, Tolerances, first_that_holds
 from jmize.stopping.trend import GRADIENT_PROGRESS, Trend
 from jmize.tracing.linalg import all_finite, dot, norm, norm_inf
 from jmize.tracing.pytree import select
-from jmize.tracing.types import Scalar
+from jmize.tracing.types import Array, Scalar
 
 SURVEY_DUE = -1
 """The status of a run that waits for a survey. No user sees it."""
@@ -56,6 +56,17 @@ class Outcome(NamedTuple):
     change: Change | None
     status: Scalar
     cause: Scalar
+
+
+def huge(like: Array) -> float:
+    """The end of the dtype's range, with room left for sums."""
+    limits = jnp.finfo(like.dtype)
+    return float(limits.max * limits.eps)
+
+
+def is_unbounded(point: Point, falling: Scalar) -> Scalar:
+    """Units can make f and x any size, so only the end of the range shows that f has no bound."""
+    return (falling & (point.f < -huge(point.x))) | (norm_inf(point.x) > huge(point.x))
 
 
 class Rules(NamedTuple):
@@ -129,10 +140,8 @@ class Rules(NamedTuple):
         trend = run.trend.after_survey(
             point.x, point.f, g, found.fall, found.fall_is_slight, objective.eps
         )
-        # Units can make f and x any size, so only the end of the dtype's range shows no bound.
-        limits, fell = jnp.finfo(point.x.dtype), found.fall > 0
-        huge = limits.max * limits.eps
-        unbounded = (fell & (point.f < -huge)) | (norm_inf(point.x) > huge)
+        fell = found.fall > 0
+        unbounded = is_unbounded(point, fell)
         misled = found.gradient_disagrees & objective.has_given_gradient
         sharpens = found.solved & found.slope_is_sharper & (trend.creeping < MOST_SHARPENING)
         # A method that is still making progress knows better than a survey that it did not ask for.

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.tracing.devices import is_split, replicated
-from jmize.tracing.types import Array
+from jmize.tracing.types import Array, Scalar
 
 SMALL_MATRIX = 1024
 """Up to this many entries, a product written as a sum fuses with its neighbours and wins."""
@@ -44,6 +44,16 @@ def all_finite(v: Array) -> Array:
     """Whether no entry is NaN or infinite."""
     # One fused pass, which XLA does not make of a reduction over flags.
     return jnp.sum(v * 0) == 0
+
+
+def ratio(a: Scalar, b: Scalar) -> Array:
+    """`a / b`, or 0 where `b` is not positive."""
+    return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), 0)
+
+
+def positive_or(a: Scalar, otherwise: Scalar) -> Array:
+    """`a` where it is a positive number."""
+    return jnp.where((a > 0) & (a < jnp.inf), a, otherwise)
 
 
 def apply_matrix(matrix: Array, v: Array) -> Array:

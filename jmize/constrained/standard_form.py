@@ -1,8 +1,8 @@
-"""The problem as the interior-point method sees it at one point.
+"""The problem in the form of Wächter and Biegler's (1), at one point.
 
 Each inequality gets a slack s >= 0, which leaves equalities h(v) = 0 and bounds on v = (x, s).
-While feasibility is being restored, the objective is half the weighted squares of h instead, and
-there are no equalities. One iteration serves both.
+In the restoration phase the objective is half the weighted squares of h instead, and there are no
+equalities. One iteration serves both phases.
 """
 
 from typing import NamedTuple
@@ -10,26 +10,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.constrained.base import ULPS, positive_or, ratio
+from jmize.constrained.scaling import Scales
+from jmize.curvature.kkt import ULPS
 from jmize.problem.box import Box
 from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.problem.objective import Objective
-from jmize.tracing.linalg import dot, row_norms
+from jmize.tracing.linalg import dot
 from jmize.tracing.pytree import pytree, select, static
 from jmize.tracing.types import Array, Scalar
 
-PUSH = 0.01
-"""How far inside its bound a parameter is put, as a share of its size."""
 
-
-class Derivatives(NamedTuple):
-    """Of the objective, and of the constraints."""
-
-    hessian: Array
-    jacobian: Array
-
-
-class Walls(NamedTuple):
+class BarrierBounds(NamedTuple):
     """The bounds on v. Arrays have a row for the lower ones and a row for the upper."""
 
     places: Array
@@ -37,7 +28,7 @@ class Walls(NamedTuple):
     """False for an infinite bound, and for both of a fixed entry."""
 
     @classmethod
-    def of(cls, box: Box, slacks: int) -> "Walls":
+    def of(cls, box: Box, slacks: int) -> "BarrierBounds":
         """For x in `box`."""
         lower = jnp.pad(box.lower, (0, slacks))
         upper = jnp.pad(box.upper, (0, slacks), constant_values=jnp.inf)
@@ -50,7 +41,7 @@ class Walls(NamedTuple):
         return jnp.maximum(jnp.sum(self.exists), 1).astype(self.places.dtype)
 
     @property
-    def grain(self) -> Array:
+    def spacing(self) -> Array:
         """The least distance from each that the dtype can tell."""
         limits = jnp.finfo(self.places.dtype)
         return jnp.where(self.exists, limits.eps / 2 * lax.abs(self.places), 0) + limits.tiny
@@ -63,68 +54,18 @@ class Walls(NamedTuple):
         """From each, or 0."""
         return jnp.where(self.exists, lax.abs(v - self.places), 0)
 
-    def gaps(self, v: Array, cushions: Array) -> Array:
-        """What the barrier takes the logarithm of. A cushion lets v lie on the wall itself."""
-        return jnp.where(self.exists, self.distances(v) + cushions, 1)
+    def gaps(self, v: Array, relaxation: Array) -> Array:
+        """What the barrier takes the logarithm of. v may lie on a bound that is relaxed (§3.5)."""
+        return jnp.where(self.exists, self.distances(v) + relaxation, 1)
 
-    def net(self, pushes: Array) -> Array:
-        """The force on v, if each pushes so hard."""
-        pushes = jnp.where(self.exists, pushes, 0)
-        return pushes[0] - pushes[1]
-
-
-class Scales(NamedTuple):
-    """The sizes by which things in different units are compared."""
-
-    lengths: Array
-    """Of the parameters, unless they have since grown."""
-    weights: Array
-    """One over the change in each constraint when the parameters move by those."""
-    blur: Array
-    """What solving for the last step added to the terms whose rounding each constraint feels."""
-
-    @classmethod
-    def at_start(cls, point: ConstrainedPoint, box: Box) -> "Scales":
-        """A parameter's length is its size or, if more, the least move that matters to anything."""
-        move = lax.min(box.upper - box.lower, positive_or(_least_moves(point), 1))
-        least, zeros = jnp.finfo(move.dtype).tiny ** 0.5, jnp.zeros_like(point.c)
-        return cls(
-            jnp.maximum(positive_or(lax.max(lax.abs(point.x), move), 1), least), zeros, zeros
-        )
-
-    def lengths_at(self, x: Array) -> Array:
-        """Of the parameters now."""
-        return lax.max(self.lengths, lax.abs(x))
-
-    def grown(self, point: ConstrainedPoint, box: Box) -> "Scales":
-        """A start of zeros can make every move seem to matter, until the others have moved."""
-        move = lax.min(box.upper - box.lower, positive_or(_least_moves(point), 0))
-        return self._replace(lengths=lax.max(self.lengths, PUSH * move))
-
-    def reweighted(self, point: ConstrainedPoint) -> "Scales":
-        """With the weights that suit `point`."""
-        changes = row_norms(point.derivatives.jacobian * self.lengths_at(point.x))
-        return self._replace(weights=1 / positive_or(changes, positive_or(lax.abs(point.c), 1)))
-
-
-def _least_moves(point: ConstrainedPoint) -> Array:
-    """The least move in each parameter that changes f or a constraint by its own terms; or 0."""
-    hessian, jacobian = point.derivatives
-    slopes = lax.abs(jnp.concatenate([point.g[None], jacobian]))
-    terms = lax.abs(jnp.append(point.f, point.c)) + dot(slopes, lax.abs(point.x))
-    felt = jnp.max(ratio(slopes, terms[:, None]), axis=0)
-    return ratio(1, lax.max(felt, lax.sqrt(ratio(lax.abs(jnp.diag(hessian)), terms[0]))))
-
-
-def pushed_inside(x: Array, box: Box, lengths: Array, share: float) -> Array:
-    """`x`, with each entry that is within this `share` of its length from a bound moved inside."""
-    room = lax.min(box.upper - box.lower, lengths)
-    x = jnp.where(x - box.lower <= share * room, box.lower + PUSH * room, x)
-    return box.clip(jnp.where(box.upper - x <= share * room, box.upper - PUSH * room, x))
+    def net(self, z: Array) -> Array:
+        """z_L - z_U."""
+        z = jnp.where(self.exists, z, 0)
+        return z[0] - z[1]
 
 
 @pytree
-class Model:
+class StandardForm:
     """The objective and the equalities of the present phase, as functions of v."""
 
     v: Array
@@ -134,7 +75,7 @@ class Model:
     """Without the curvature of the constraints."""
     h: Array
     jacobian: Array
-    walls: Walls
+    bounds: BarrierBounds
     lengths: Array
     weights: Array
     sizes: Array
@@ -154,13 +95,13 @@ class Model:
         slacks: Array,
         scales: Scales,
         restoring: Scalar,
-    ) -> "Model":
+    ) -> "StandardForm":
         """Nothing is evaluated."""
         x, c, (hessian, jacobian), eps = point.x, point.c, point.derivatives, objective.eps
         first, weights, lengths = c.size - slacks.size, scales.weights, scales.lengths_at(x)
         # A parameter whose limit is 0 would otherwise be chased down to underflow.
         sizes = lax.max(lax.abs(x), eps * lengths)
-        terms = dot(lax.abs(jacobian), sizes) + lax.abs(c) + scales.blur
+        terms = dot(lax.abs(jacobian), sizes) + lax.abs(c) + scales.step_terms
         terms += jnp.finfo(x.dtype).tiny / eps**2
 
         whole = jnp.concatenate([jacobian, -jnp.eye(c.size, slacks.size, -first, x.dtype)], axis=1)
@@ -171,7 +112,7 @@ class Model:
         f, h = _of_phase(point.f, h, weights, restoring)
         return cls(
             *(jnp.concatenate([x, slacks]), f, g, hessian, h, whole),
-            Walls.of(objective.box or Box.everywhere(x), slacks.size),
+            BarrierBounds.of(objective.box or Box.everywhere(x), slacks.size),
             jnp.concatenate([lengths, 1 / weights[first:]]),
             weights,
             jnp.concatenate([sizes, terms[first:]]),
@@ -189,7 +130,7 @@ class Model:
 
     @property
     def is_nearly_feasible(self) -> Scalar:
-        """Whether a third of the digits could be all that is wrong, as in a noisy constraint."""
+        """Whether no more than the last third of the digits is wrong."""
         return self.is_feasible_to(ULPS * self.eps ** (2 / 3))
 
     def is_feasible_to(self, share: Scalar) -> Scalar:
@@ -197,16 +138,16 @@ class Model:
         return jnp.all(self.violations <= share * self.terms)
 
     def beyond_rounding(self, h: Array) -> Array:
-        """The sizes of residuals, less their noise."""
+        """The sizes of residuals, less their rounding."""
         return jnp.maximum(lax.abs(h) - ULPS * self.eps * self.terms, 0)
 
-    def sure_h(self, ulps: float) -> Array:
+    def significant_h(self, ulps: float) -> Array:
         """Without the residuals that are only rounding. Removing those could take a long step, or
         large multipliers, where constraints are nearly dependent."""
         return jnp.where(lax.abs(self.h) > ulps * self.eps * self.terms, self.h, 0)
 
-    def infeasibility(self, h: Array) -> Scalar:
-        """One number for the residuals `h`, or for each row of them."""
+    def theta(self, h: Array) -> Scalar:
+        """The constraint violation θ for the residuals `h`."""
         return jnp.sum(self.weights * self.beyond_rounding(h), axis=-1)
 
     def values(self, f: Scalar, c: Array, slacks: Array) -> tuple[Scalar, Array]:

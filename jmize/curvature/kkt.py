@@ -1,4 +1,4 @@
-"""Newton's equations for a minimum on a surface, solved in the null space of its Jacobian.
+"""The KKT equations by the null-space method (Nocedal and Wright 2006, section 16.2).
 
 Orthogonal factors make redundant constraints harmless, and leave a matrix that is positive
 definite just when the whole system has the inertia of a minimum.
@@ -10,24 +10,26 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
-from jmize.constrained.base import ULPS, ratio
 from jmize.tracing.control import in_place_when
-from jmize.tracing.linalg import dot, epsilon, row_norms
+from jmize.tracing.linalg import dot, epsilon, ratio, row_norms
 from jmize.tracing.types import Array, Scalar
 
+ULPS = 8
+"""A sum is expected to be in error by so many units in the last place of its terms."""
 
-class Surface(NamedTuple):
-    """A Jacobian, with its rows scaled to unit length before its rank is judged."""
+
+class NullSpace(NamedTuple):
+    """That of a Jacobian, whose rows are scaled to unit length before its rank is judged."""
 
     inverse: Array
-    """Its pseudo-inverse."""
+    """The Jacobian's pseudo-inverse."""
     normal: Array
     """The projector on the span of its rows."""
     shared: Array
     """How much of each row's rounding error the rows that depend on it inherit."""
 
     @classmethod
-    def of(cls, jacobian: Array, accuracy: float) -> "Surface":
+    def of(cls, jacobian: Array, accuracy: float) -> "NullSpace":
         """Rows are dependent if a relative change of a few times `accuracy` would make them so."""
         lengths = row_norms(jacobian)
         scales = ratio(1, lengths)
@@ -39,12 +41,12 @@ class Surface(NamedTuple):
         return cls(inverse, dot(vt.T, vt), lengths[:, None] * lost * scales)
 
     def tangential(self, v: Array) -> Array:
-        """The part of `v` that lies in the surface."""
+        """The part of `v` that lies in the null space."""
         return v - dot(self.normal, v)
 
 
-class Curvature(NamedTuple):
-    """The Hessian within the surface, shifted until it is positive definite."""
+class ReducedHessian(NamedTuple):
+    """The Hessian within the null space, shifted until it is positive definite."""
 
     root: Array
     """Its inverse is root.T root."""
@@ -55,24 +57,24 @@ class Curvature(NamedTuple):
     """That value's vector."""
 
     @classmethod
-    def of(cls, hessian: Array, surface: Surface, floor: Scalar) -> "Curvature":
+    def of(cls, hessian: Array, null: NullSpace, floor: Scalar) -> "ReducedHessian":
         """The shift is at least `floor`, and turns the least eigenvalue into its opposite."""
         identity = jnp.eye(len(hessian), dtype=hessian.dtype)
-        along = identity - surface.normal
-        reduced = _finite(dot(along, dot(hessian, along)) + surface.normal)
+        along = identity - null.normal
+        reduced = _finite(dot(along, dot(hessian, along)) + null.normal)
         factor = lax.linalg.cholesky(reduced + floor * identity, symmetrize_input=False)
 
-        def shifted(_: Curvature) -> Curvature:
+        def shifted(_: ReducedHessian) -> ReducedHessian:
             values, vectors = jnp.linalg.eigh(reduced)
             shift = 4 * floor + 2 * lax.abs(values[0])
             root = lax.rsqrt(values + shift)[:, None] * dot(vectors.T, along)
-            return cls(root, shift, values[0], surface.tangential(vectors[:, 0]))
+            return cls(root, shift, values[0], null.tangential(vectors[:, 0]))
 
         plain = cls(solve_triangular(factor, along, lower=True), floor, 0 * floor, 0 * along[0])
         return in_place_when(~(factor[-1, -1] > 0), shifted, plain)
 
 
-class System(NamedTuple):
+class KKT(NamedTuple):
     """The equations in variables that are multiplied by `units`, so that each has unit stiffness.
 
     Squared lengths are then changes in f, whatever the user's units.
@@ -81,36 +83,36 @@ class System(NamedTuple):
     units: Array
     hessian: Array
     jacobian: Array
-    surface: Surface
-    curvature: Curvature
+    null: NullSpace
+    reduced: ReducedHessian
     is_convex: Scalar
 
     @classmethod
     def of(
         cls, hessian: Array, diagonal: Array, jacobian: Array, units: Array, accuracy: float
-    ) -> "System":
+    ) -> "KKT":
         """For `hessian` plus `diagonal`. An entry whose unit is 0 stays where it is."""
         own = jnp.where(units > 0, diagonal * units * units, 1)
         scaled, jacobian = units[:, None] * hessian * units + jnp.diag(own), jacobian * units
         largest = jnp.maximum(jnp.max(lax.abs(scaled)), 1)
-        surface = Surface.of(jacobian, accuracy)
-        curvature = Curvature.of(scaled, surface, ULPS * epsilon(units) * largest)
-        is_convex = curvature.least > -(accuracy**0.5) * largest
-        return cls(units, scaled, jacobian, surface, curvature, is_convex)
+        null = NullSpace.of(jacobian, accuracy)
+        reduced = ReducedHessian.of(scaled, null, ULPS * epsilon(units) * largest)
+        is_convex = reduced.least > -(accuracy**0.5) * largest
+        return cls(units, scaled, jacobian, null, reduced, is_convex)
 
     def step(self, g: Array, h: Array) -> tuple[Array, Scalar]:
         """The scaled step for the gradient `g` that removes the residuals `h`, and twice the fall
-        that its part within the surface promises."""
-        surface, root = self.surface, self.curvature.root
-        across = -dot(surface.inverse, h)
-        half = dot(root, surface.tangential(self.units * g + dot(self.hessian, across)))
+        that its part in the null space promises."""
+        null, root = self.null, self.reduced.root
+        across = -dot(null.inverse, h)
+        half = dot(root, null.tangential(self.units * g + dot(self.hessian, across)))
         step = across - dot(half, root)
-        return step - dot(surface.inverse, h + dot(self.jacobian, step)), dot(half, half)
+        return step - dot(null.inverse, h + dot(self.jacobian, step)), dot(half, half)
 
     def multipliers(self, g: Array, step: Array) -> Array:
         """Those that balance what is left of `g` after the step; the least, if several do."""
-        left = self.units * g + dot(self.hessian, step) + self.curvature.shift * step
-        return dot(left, self.surface.inverse)
+        left = self.units * g + dot(self.hessian, step) + self.reduced.shift * step
+        return dot(left, self.null.inverse)
 
 
 def _finite(matrix: Array) -> Array:

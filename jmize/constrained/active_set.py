@@ -1,0 +1,82 @@
+"""The constraints and bounds that are active at a point, and the moves that keep them so.
+
+Gauss-Jordan elimination solves the active constraints for some parameters, the basic ones. The
+others are superbasic, unless a bound holds them (Murtagh and Saunders 1978).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.problem.constraints import ConstrainedPoint
+from jmize.tracing.control import loop
+from jmize.tracing.linalg import dot, positive_or, ratio, row_norms
+from jmize.tracing.types import Array, Scalar
+
+
+class ActiveSet(NamedTuple):
+    """With the multipliers that balance the gradient in the basic parameters."""
+
+    rows: Array
+    """The active constraints."""
+    sides: Array
+    """For each parameter, 1 if its lower bound is active, -1 for its upper, and otherwise 0."""
+    y: Array
+    is_basic: Array
+    follows: Array
+    """Row j has the move in basic parameter j for a unit move in each superbasic one."""
+
+    @classmethod
+    def of(
+        cls,
+        point: ConstrainedPoint,
+        is_equality: Array,
+        guess: tuple[Array, Array, Array],
+        units: Array,
+        accuracy: float,
+    ) -> "ActiveSet":
+        """From a `guess` at the first three fields, less any multiplier of the wrong sign.
+
+        A parameter with larger `units` is sooner made basic, and one with none never is.
+        """
+
+        def release(old: tuple[ActiveSet, Scalar]) -> tuple[ActiveSet, Scalar]:
+            rows, sides, y = old[0][:3]
+            y = jnp.where(rows, y, 0)
+            found = cls(rows, sides, *_eliminated(point, rows, y, units * (sides == 0), accuracy))
+            residual = point.g - dot(found.y, point.derivatives.jacobian)
+            free_rows, free_sides = ~is_equality & (found.y < 0), sides * residual < 0
+            kept = found._replace(rows=rows & ~free_rows, sides=jnp.where(free_sides, 0, sides))
+            return kept, jnp.any(free_rows) | jnp.any(free_sides)
+
+        n = units.size
+        first = cls(*guess, jnp.zeros(n, bool), jnp.zeros((n, n), units.dtype))
+        return loop(lambda old: old[1], release, (first, True))[0]
+
+
+def _eliminated(
+    point: ConstrainedPoint, rows: Array, y: Array, units: Array, accuracy: float
+) -> tuple[Array, Array, Array]:
+    """With complete pivoting. A row that is dependent to two thirds of the digits keeps its `y`."""
+    jacobian, (m, n) = point.derivatives.jacobian, point.derivatives.jacobian.shape
+    scales, columns = ratio(rows, row_norms(jacobian * units)), positive_or(units, 1)
+    residual = jnp.where(units > 0, point.g - dot(y, jacobian), 0) * columns
+    # The last row's multiples of the others gather under the identity.
+    top = jnp.concatenate([scales[:, None] * jacobian * columns, jnp.eye(m, dtype=y.dtype)], 1)
+    tableau = jnp.concatenate([top, jnp.pad(residual, (0, m))[None]])
+
+    def candidates(tableau: Array, pivots: Array) -> Array:
+        return jnp.where((pivots < 0)[:, None] & (units > 0), lax.abs(tableau[:m, :n]), 0)
+
+    def pivot(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        tableau, pivots = state
+        i, j = jnp.divmod(lax.argmax(candidates(*state).ravel(), 0, jnp.int32), n)
+        row = tableau[i] / tableau[i, j]
+        return (tableau - tableau[:, j, None] * row).at[i].set(row), pivots.at[i].set(j)
+
+    first = tableau, jnp.full(m, -1, jnp.int32)
+    tableau, pivots = loop(lambda s: jnp.max(candidates(*s)) > accuracy ** (2 / 3), pivot, first)
+    solves_for = jnp.arange(n)[:, None] == pivots
+    follows = -columns[:, None] * dot(solves_for.astype(y.dtype), tableau[:m, :n]) / columns
+    return y - scales * tableau[m, n:], jnp.any(solves_for, axis=1), follows

@@ -1,0 +1,146 @@
+"""What the interior-point method carries from one iteration to the next."""
+
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.constrained.barrier import Barrier, Duals, fraction_to_boundary
+from jmize.constrained.base import accuracy_of
+from jmize.constrained.filter_search import Filter, Line, Search, Trial, barrier_function
+from jmize.constrained.phases import Phase
+from jmize.constrained.scaling import Scales, pushed_inside
+from jmize.constrained.standard_form import StandardForm, residuals
+from jmize.curvature.products import constraints_hessian
+from jmize.problem.box import Box
+from jmize.problem.constraints import ConstrainedPoint, Constraints
+from jmize.problem.objective import Objective
+from jmize.tracing.linalg import dot
+from jmize.tracing.pytree import pytree, replace, select, stored_as
+from jmize.tracing.types import Array, Scalar
+
+FIRST_SLACK = 0.1
+"""The least slack to begin with, as a share of the constraint's size."""
+
+MOST_DAMPING = 1e8
+
+DUAL_SPREAD = 1e10
+"""κ_Σ of (16): no z times its gap strays further from μ than by this factor."""
+
+
+@pytree
+class Memory:
+    """Everything but the point."""
+
+    x: Array
+    """The point that it belongs to."""
+    slacks: Array
+    duals: Duals
+    scales: Scales
+    filter: Filter
+    phase: Phase
+    damping: Scalar
+    """It grows while steps have to be cut back, as in a trust region."""
+    full_step: Scalar = stored_as("brisk")
+    """Whether the last step was taken almost whole."""
+    may_land: Scalar = stored_as("lands")
+    """Whether to end on the active bounds: not if the derivatives are infinite there."""
+
+    @classmethod
+    def first(cls, objective: Objective, point: ConstrainedPoint) -> "Memory":
+        """Before the first phase is set up."""
+        x, zero, y = point.x, jnp.zeros_like(point.f), objective.constraints.first_multipliers
+        slacks = jnp.zeros_like(point.c[objective.constraints.equalities :])
+        z = jnp.zeros((2, x.size + slacks.size), x.dtype)
+        duals = Duals(jnp.zeros_like(point.c) if y is None else y.astype(x.dtype), z, z, zero, zero)
+        scales, phase = Scales.at(point, _box(objective, x)), Phase.first(zero)
+        phase = phase.begun(restoring=False, warm=y is not None)
+        return cls(x, slacks, duals, scales, Filter.empty(zero), phase, zero + 1, True, True)
+
+    def set_up(self, objective: Objective, point: ConstrainedPoint) -> "Memory":
+        """Step A-1, which begins each phase."""
+        scales = Scales.at(point, _box(objective, point.x))
+        lengths = lax.max(self.scales.lengths, scales.lengths)
+        scales = replace(scales, lengths=lengths).reweighted(point)
+        first = point.c.size - self.slacks.size
+        sizes, c, warm = 1 / scales.weights[first:], point.c[first:], self.phase.on_active_set
+        least = select(
+            self.duals.mu == 0, lax.max(lax.abs(c), FIRST_SLACK * sizes), lax.max(c, self.slacks)
+        )
+        slacks = jnp.where(least > objective.eps**0.5 * sizes, least, FIRST_SLACK**2 * sizes)
+        slacks = select(warm, jnp.where(self.duals.y[first:] > 0, 0, jnp.maximum(c, 0)), slacks)
+        form = StandardForm.of(objective, point, slacks, scales, self.phase.restoring)
+        duals = select(
+            warm,
+            Duals.warm(form, self.duals.y, self.may_land),
+            Duals.centred(form, accuracy_of(objective)),
+        )
+        theta_max = jnp.maximum(point.c.size**0.5, 2 * form.theta(form.h))
+        changes = {"slacks": slacks, "scales": scales, "filter": Filter.empty(theta_max)}
+        return replace(self, **changes, duals=duals.tied(slacks.size), damping=1.0)
+
+    def with_room(self, objective: Objective, x: Array) -> Array:
+        """Where a phase can begin."""
+        return pushed_inside(x, _box(objective, x), self.scales.lengths_at(x), objective.eps**0.5)
+
+    def barrier(self, objective: Objective, point: ConstrainedPoint) -> Barrier:
+        """The barrier problem at `point`."""
+        restoring, weights = self.phase.restoring, self.scales.weights
+        scales = self.scales.grown(point, _box(objective, point.x))
+        form = StandardForm.of(objective, point, self.slacks, scales, restoring)
+        y = select(restoring, -weights * (weights * residuals(point.c, self.slacks)), self.duals.y)
+        curvature = constraints_hessian(Constraints.of(objective), point.x, y)
+        return Barrier.of(
+            form, replace(self.duals, y=y), curvature, self.damping, accuracy_of(objective)
+        )
+
+    def advanced(
+        self, before: ConstrainedPoint, line: Line, search: Search, trial: Trial
+    ) -> "Memory":
+        """Steps A-6 and A-7: take the accepted trial, and add to the filter if need be."""
+        barrier, step, form, n = line.barrier, line.step, line.barrier.form, before.x.size
+        duals, is_whole = barrier.duals, (search.trials == 1) & (search.alpha == 1)
+        landed = is_whole & line.affine.is_final
+        share = select(landed, 1, fraction_to_boundary(duals.z, step.z - duals.z, barrier.tau))
+        central = duals.mu / form.bounds.gaps(trial.v, trial.relaxation) * form.bounds.exists
+        least = central * jnp.where(landed, 0.01, 1 / DUAL_SPREAD).astype(central.dtype)
+        z = jnp.clip(duals.z + share * (step.z - duals.z), least, central * DUAL_SPREAD)
+        y = duals.y + search.share * (step.y - duals.y)
+        duals = replace(duals, y=y, z=z, relaxation=trial.relaxation).tied(self.slacks.size)
+
+        moves = lax.min(form.lengths, barrier.kkt.units * search.share * step.scaled_length)
+        terms = dot(lax.abs(before.derivatives.jacobian), moves[:n])
+        inherited = dot(barrier.kkt.null.shared, form.terms - self.scales.step_terms)
+        terms += lax.min(inherited, 1 / form.weights)
+        phi, theta = barrier_function(barrier, form.f, barrier.gaps), form.theta(form.h)
+        foreseen = form.theta(form.h + search.share * dot(form.jacobian, step.p))
+        is_short = (foreseen > 0.97 * theta) & (form.theta(trial.h) > 0.9 * theta)
+        is_short &= ~form.is_nearly_feasible
+        is_gain = search.lowered_f & (search.backtracks == 0) & ~line.affine.is_final
+        is_gain &= form.f - trial.f > line.negligible
+        phase = replace(
+            self.phase,
+            on_active_set=self.phase.on_active_set | landed,
+            idle=self.phase.idle - is_gain,
+            short_steps=(self.phase.short_steps + 1) * is_short,
+        )
+        factor = jnp.where(search.backtracks == 0, 0.1, jnp.where(search.trials > 3, 10, 1))
+        return replace(
+            self,
+            x=trial.v[:n],
+            slacks=trial.v[n:],
+            duals=duals,
+            scales=replace(self.scales, step_terms=jnp.where(lax.is_finite(terms), terms, 0)),
+            filter=select(search.lowered_f, line.filter, line.filter.including(phi, theta)),
+            phase=phase,
+            damping=jnp.clip(factor.astype(terms.dtype) * self.damping, 1, MOST_DAMPING),
+            full_step=search.share > 0.9,
+        )
+
+    def multipliers(self, line: Line) -> Array:
+        """To report. Once the active inequalities are known, the others have none at all."""
+        affine = line.affine
+        final = replace(self.duals, y=affine.y, z=jnp.where(affine.active, affine.z, 0))
+        return select(affine.is_final, final.tied(self.slacks.size).y, self.duals.y)
+
+
+def _box(objective: Objective, x: Array) -> Box:
+    return objective.box or Box.everywhere(x)

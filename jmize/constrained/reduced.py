@@ -1,0 +1,94 @@
+"""The augmented Lagrangian within the active constraints, as an objective for the survey."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.constrained.merit import Merit
+from jmize.curvature.probes import MARGIN
+from jmize.problem.budget import Counts
+from jmize.problem.constraints import ConstrainedPoint, Constraints
+from jmize.problem.objective import Point
+from jmize.stopping.survey.lines import CROOKED
+from jmize.tracing.control import when
+from jmize.tracing.linalg import dot
+from jmize.tracing.pytree import pytree
+from jmize.tracing.types import Array, Scalar
+
+
+@pytree
+class Reduced(Merit):
+    """A function of the superbasic parameters near `centre`, which the basic ones follow.
+
+    A feasible point that minimises it is a solution, whatever the penalties. They only keep the
+    probes, which are straight, from gaining by leaving a constraint that is curved or inactive.
+
+    The Hessian of f is known at the centre. So a probe evaluates the gradient only if its value
+    is not the one that was foretold.
+    """
+
+    centre: ConstrainedPoint = None  # type: ignore[assignment]
+    follows: Array = None  # type: ignore[assignment]
+    """As in `ActiveSet`."""
+    shift: Array = None  # type: ignore[assignment]
+    """It is taken from c, so that the centre is exactly feasible."""
+    tilt: Array = None  # type: ignore[assignment]
+    """A slope that is taken from f."""
+    offset: Scalar = None
+    """It is added to f, so that the terms which the constraints cancel keep their rounding."""
+
+    def place(self, x: Array) -> Array:
+        """The point for which `x` stands."""
+        moved = x + dot(self.follows, x - self.centre.x)
+        return moved if self.base.box is None else self.base.box.clip(moved)
+
+    @property
+    def at_centre(self) -> Point:
+        """Nothing is evaluated."""
+        centre = self.centre
+        value = self._value(centre.x, centre.f, centre.c)
+        return Point(centre.x, value, self._reduced(centre.g, self._first_pull))
+
+    def value(self, x: Array) -> Point:
+        place = self.place(x)
+        c = Constraints.of(self.base).values(place)
+        return Point(x, self._value(place, self.base.f(place), c))
+
+    def evaluate(self, x: Array, counts: Counts, *, g: bool = True) -> tuple[Point, Counts]:
+        base, centre, place = self.base, self.centre, self.place(x)
+        there, counts = base.evaluate(place, counts, g=False)
+        c, s = Constraints.of(base).values(place), place - centre.x
+        pull = Constraints.of(base).gradient(place, self.multipliers(c - self.shift))
+        y = dot(centre.derivatives.hessian, s)
+        miss = lax.abs(there.f - centre.f - _along(centre.g + y / 2, s))
+        bend = lax.abs(_along(y - pull + self._first_pull, s))
+        allowed = CROOKED / 2 * bend + MARGIN * self.eps * lax.abs(centre.f + self.offset)
+
+        def completed(old: tuple[Array, Counts]) -> tuple[Any, Counts]:
+            point, counts = base.complete(there, old[1])
+            return point.g, counts
+
+        is_due = ~(miss <= allowed) & (self.weight > 0) & lax.is_finite(there.f)
+        slopes, counts = when(is_due, completed, (centre.g + y, counts))
+        return Point(x, self._value(place, there.f, c), self._reduced(slopes, pull)), counts
+
+    @property
+    def _first_pull(self) -> Array:
+        return dot(self.multipliers(self.centre.c - self.shift), self.centre.derivatives.jacobian)
+
+    def _value(self, place: Array, f: Scalar, c: Array) -> Scalar:
+        own = self.weight * f - dot(self.tilt, place - self.centre.x)
+        return own + self.offset + self.penalty(c - self.shift)
+
+    def _reduced(self, g: Array, pull: Array) -> Array:
+        """From the gradients of f and of the multipliers times c."""
+        assert self.box is not None
+        moves = (self.box.lower < self.box.upper) | jnp.any(self.follows != 0, axis=1)
+        g = jnp.where(moves, jnp.where(self.weight > 0, g, 0) - self.tilt - pull, 0)
+        return jnp.where(self.box.lower < self.box.upper, g + dot(g, self.follows), 0)
+
+
+def _along(g: Array, s: Array) -> Scalar:
+    """A parameter that stays may have any slope."""
+    return jnp.sum(jnp.where(s == 0, 0, g * s))

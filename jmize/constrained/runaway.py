@@ -1,0 +1,54 @@
+"""A run whose parameters grow without limit.
+
+Newton's steps would overflow long before they reached the end of the dtype's range, where every
+method's test for an unbounded f lies. So one trial leaps there.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.curvature.kkt import ULPS
+from jmize.problem.constraints import ConstrainedPoint, Constraints
+from jmize.problem.objective import Objective, Point
+from jmize.stopping.verdict import huge, is_unbounded
+from jmize.tracing.linalg import norm_inf
+from jmize.tracing.types import Array, Scalar
+
+GROWTH = 2.0**46
+"""Float32's precision twice over. In any dtype the iteration soon falters after it."""
+
+
+class Runaway(NamedTuple):
+    """A point, and by how much each parameter exceeds the length that its phase began with."""
+
+    objective: Objective
+    point: ConstrainedPoint
+    growth: Array
+
+    @property
+    def has_begun(self) -> Scalar:
+        """Whether the leap is worth a trial: sooner, if the squares of x are about to overflow."""
+        growth, x = norm_inf(self.growth), self.point.x
+        return growth > jnp.where(norm_inf(x) > huge(x) ** 0.5, 2, GROWTH)
+
+    @property
+    def leap(self) -> Array:
+        """x, with the entries that have grown multiplied by a power of 2."""
+        x, f, box = self.point.x, self.point.f, self.objective.box
+        runs = self.growth * self.growth >= norm_inf(self.growth)
+        size = lax.max(norm_inf(jnp.where(runs, x, 0)), -f)
+        far = jnp.where(runs, x * jnp.exp2(jnp.ceil(jnp.log2(2 * huge(x) / size))), x)
+        return far if box is None else box.clip(far)
+
+    def is_confirmed(self, there: Point, c: Array, terms: Array) -> Scalar:
+        """Unless f is no lower at the `leap`, or a constraint that is still inactive bars the way.
+
+        The active ones may curve away from it. A NaN may be overflow, and so refutes nothing.
+        """
+        point, constraints = self.point, Constraints.of(self.objective)
+        rounding = ULPS * self.objective.eps ** (2 / 3) * terms
+        is_barred = (constraints.violations(point.c) > rounding) | ((point.c > rounding) & (c < 0))
+        is_lower = ~(there.f >= point.f - lax.abs(point.f))
+        return ~jnp.any(is_barred) & is_lower & is_unbounded(there, True)

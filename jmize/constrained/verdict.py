@@ -1,0 +1,171 @@
+"""The survey of a point at which the interior-point method has stopped.
+
+In the restoration phase it is a survey of the violation, in every parameter.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.constrained.active_set import ActiveSet
+from jmize.constrained.barrier import AffineStep, Barrier
+from jmize.constrained.base import accuracy_of
+from jmize.constrained.reduced import Reduced
+from jmize.curvature.kkt import ULPS
+from jmize.problem.box import Box
+from jmize.problem.budget import Counts
+from jmize.problem.constraints import ConstrainedPoint
+from jmize.problem.objective import Derived, Objective
+from jmize.stopping.status import Cause
+from jmize.stopping.survey.passes import Survey
+from jmize.stopping.tolerances import first_that_holds
+from jmize.stopping.verdict import huge
+from jmize.tracing.control import when
+from jmize.tracing.linalg import dot, positive_or, row_norms
+from jmize.tracing.pytree import replace, select
+from jmize.tracing.types import Array, Scalar
+
+
+class Judgement(NamedTuple):
+    """What the survey has shown of the present phase's problem."""
+
+    solved: Scalar
+    fall: Scalar
+    """How much lower `x` is, or 0 if that is within the noise."""
+    x: Array
+    y: Array
+    cause: Scalar
+    """Of a failure here."""
+    counts: Counts
+
+
+class Stop(NamedTuple):
+    """The point under test, and what the iteration knows of it."""
+
+    objective: Objective
+    point: ConstrainedPoint
+    barrier: Barrier
+    affine: AffineStep
+    tolerances: Array
+    """On each constraint."""
+
+    def surveyed(self, spacing: Scalar, counts: Counts, wanted: Scalar) -> Judgement:
+        """For a point whose entries have this relative `spacing`."""
+        x, restoring, active = self.point.x, self.barrier.form.restoring, self._active_set()
+        within = select(restoring, self._violation(), self._lagrangian(active))
+
+        def survey(counts: Counts, objective: Reduced) -> tuple[Counts, Any]:
+            whole = Survey.of(objective, objective.at_centre, spacing, x, when)
+            found, counts = whole.completed(counts, wanted)
+            return counts, found._replace(inverse=None)
+
+        if self.objective.has_given_gradient:
+            # It may be wrong across the constraints alone, so a second survey looks there too.
+            pair = jax.tree.map(
+                lambda *both: jnp.stack(both), *_varying(within, self._across(active, within))
+            )
+            counts, both = lax.scan(
+                lambda old, new: survey(old, replace(within, **new)), counts, pair
+            )
+            found = jax.tree.map(lambda leaf: leaf[0], both)
+            misled = jnp.any(both.gradient_disagrees) & ~restoring
+        else:
+            (counts, found), misled = survey(counts, within), jnp.asarray(False)
+        causes = [(misled, Cause.WRONG_GRADIENT), (found.unresolved, Cause.UNRESOLVED)]
+        cause = first_that_holds(causes, Cause.CONSTRAINED.value)
+        lower = within.place(found.point.x)
+        return Judgement(
+            found.solved & ~misled, found.fall * ~misled, lower, active.y, cause, counts
+        )
+
+    @property
+    def _box(self) -> Box:
+        return self.objective.box or Box.everywhere(self.point.x)
+
+    @property
+    def _size(self) -> Scalar:
+        return positive_or(self.barrier.form.magnitude, 1)
+
+    @property
+    def _units(self) -> Array:
+        """The move in each parameter that is worth the size of f."""
+        form, n = self.barrier.form, self.point.x.size
+        pull = lax.abs(form.g) + dot(lax.abs(self.affine.y), lax.abs(form.jacobian))
+        felt = lax.max(lax.sqrt(self.barrier.stiffness / self._size), pull / self._size)
+        return lax.min(form.lengths, positive_or(1 / felt, jnp.inf))[:n]
+
+    def _active_set(self) -> ActiveSet:
+        """A bound or an inequality is active if it pushes, and reaching it would gain nothing."""
+        form, affine, point, box = self.barrier.form, self.affine, self.point, self._box
+        n, constraints = point.x.size, self.objective.constraints
+        distances = form.bounds.distances(form.v)
+        distances = distances.at[0, n:].set(point.c[constraints.equalities :])
+        rounding = jnp.concatenate(
+            [ULPS * form.eps * form.sizes[:n], self.tolerances[constraints.equalities :]]
+        )
+        gains = jnp.where(affine.active, affine.z * jnp.maximum(distances - rounding, 0), 0)
+        is_slight = gains <= affine.noise / form.bounds.count
+        active = affine.active & (is_slight | (jnp.sum(gains) <= 2 * affine.noise))
+        lower, upper = active[:, :n]
+        y = jnp.concatenate([affine.y[: constraints.equalities], affine.z[0, n:]])
+        rows = constraints.is_equality | jnp.pad(active[0, n:], (constraints.equalities, 0))
+        guess = rows, lower.astype(jnp.int32) - upper, y
+        units = lax.min(self._units, lax.min(point.x - box.lower, box.upper - point.x))
+        return ActiveSet.of(
+            point, constraints.is_equality, guess, units, accuracy_of(self.objective)
+        )
+
+    def _lagrangian(self, active: ActiveSet) -> Reduced:
+        point, form, box = self.point, self.barrier.form, self._box
+        x, jacobian, held = point.x, point.derivatives.jacobian, active.sides != 0
+        changes = positive_or(row_norms(jacobian * self._units), 1 / form.weights)
+        # Along a curve on which f is level, straight probes gain the cube of one over this factor.
+        penalties = jnp.clip(
+            self._size * form.eps ** (-1 / 3) / changes / changes, 1 / huge(x), huge(x)
+        )
+        borne = lax.abs(jnp.where(held, point.g, dot(active.y, jacobian)))
+        offset = dot(borne, form.sizes[: x.size]) + form.eps * self.affine.quadratic_terms
+        offset = select(form.magnitude > 0, offset, self._size)
+        stays = held | active.is_basic
+        return self._reduced(
+            active.y,
+            penalties,
+            box=Box(*(jnp.where(stays, x, side) for side in box)),
+            follows=active.follows,
+            shift=jnp.where(active.rows, point.c, jnp.minimum(point.c, 0)),
+            weight=jnp.ones_like(offset),
+            offset=jnp.where(point.f < 0, -offset, offset),
+        )
+
+    def _across(self, active: ActiveSet, within: Reduced) -> Reduced:
+        """The same in every direction, with the active bounds' multipliers in it too."""
+        residual = self.point.g - dot(active.y, self.point.derivatives.jacobian)
+        tilt, softer = jnp.where(active.sides != 0, residual, 0), self.objective.eps ** (1 / 3)
+        changes = {"follows": 0 * within.follows, "penalties": softer * within.penalties}
+        return replace(within, box=self._box, tilt=tilt, **changes)
+
+    def _violation(self) -> Reduced:
+        """Its least value matters to half the digits, so the offset hides the others."""
+        form, zeros = self.barrier.form, jnp.zeros_like(self.point.c)
+        return self._reduced(
+            zeros,
+            form.weights * form.weights,
+            box=self._box,
+            follows=jnp.zeros((self.point.x.size,) * 2, zeros.dtype),
+            shift=zeros,
+            weight=jnp.zeros_like(form.f),
+            offset=form.f / form.eps**0.5,
+        )
+
+    def _reduced(self, y: Array, penalties: Array, *, box: Box, **fields: Any) -> Reduced:
+        fields |= {"centre": self.point, "tilt": jnp.zeros_like(self.point.x)}
+        return replace(
+            Reduced.of(self.objective, y, penalties, **fields), box=box, derived=Derived()
+        )
+
+
+def _varying(*objectives: Reduced) -> list[dict[str, Any]]:
+    names = "box", "follows", "tilt", "penalties"
+    return [{name: getattr(one, name) for name in names} for one in objectives]
