@@ -4,18 +4,25 @@ They take the place of Wächter and Biegler's scaling by gradients (§3.8), whic
 of the parameters.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 
+from jmize.curvature.kkt import ULPS
+from jmize.curvature.noise import scatter
 from jmize.problem.box import Box
-from jmize.problem.constraints import ConstrainedPoint
+from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.tracing.control import loop
-from jmize.tracing.linalg import dot, positive_or, ratio, row_norms
+from jmize.tracing.linalg import dot, epsilon, positive_or, ratio, row_norms
 from jmize.tracing.pytree import pytree, replace, stored_as
-from jmize.tracing.types import Array
+from jmize.tracing.types import Array, Scalar
 
 PUSH = 0.01
 """κ_1 of §3.6: how far inside its bound a parameter is put, as a share of its length."""
+
+MOST_LENGTHENINGS = 2
+"""Each can add half the digits. A kink would look like noise at every length."""
 
 
 @pytree
@@ -36,6 +43,27 @@ class Scales:
         least, zeros = jnp.finfo(move.dtype).tiny ** 0.5, jnp.zeros_like(point.c)
         lengths = jnp.maximum(positive_or(lax.max(lax.abs(point.x), move), 1), least)
         return cls(lengths, zeros, zeros)
+
+    def above_noise(self, constraints: Constraints, point: ConstrainedPoint, box: Box) -> "Scales":
+        """A constraint may hide terms that cancel, so that a move which seems to matter to it is
+        only rounding. Its error over a short step shows them."""
+        x, c, jacobian, eps = point.x, point.c, point.derivatives.jacobian, epsilon(point.x)
+
+        def lengthen(old: tuple[Array, Array, Scalar, Scalar]) -> tuple[Any, ...]:
+            lengths, hidden, rounds, _ = old
+            there = box.clip(x + eps**0.5 * lengths * scatter(x, 0))
+            errors = positive_or(
+                lax.abs(constraints.values(there) - c - dot(jacobian, there - x)), 0
+            )
+            terms = lax.abs(c) + dot(lax.abs(jacobian), lengths)
+            is_noisy = (errors > ULPS**2 * eps * terms) & (terms > 0)
+            hidden = lax.max(hidden, is_noisy * errors / (ULPS * eps))
+            longer = Scales.at(point._replace(c=lax.abs(c) + hidden), box).lengths
+            return lax.max(lengths, longer), hidden, rounds + 1, jnp.any(longer > lengths)
+
+        first = self.lengths, jnp.zeros_like(c), 0, True
+        lengths = loop(lambda old: old[3] & (old[2] < MOST_LENGTHENINGS), lengthen, first)[0]
+        return replace(self, lengths=lengths)
 
     def lengths_at(self, x: Array) -> Array:
         """Of the parameters now."""

@@ -173,3 +173,24 @@ def test_the_plan_of_a_linear_programme_does_not_move_with_prices_in_any_units()
             jnp.zeros(4), 10 ** rng.uniform(-10, 10), 10 ** rng.uniform(-4, 4, 2), 1e-9 * (seed % 2)
         )
         np.testing.assert_allclose(got, want, atol=1e-2)
+
+
+@BITS
+@pytest.mark.parametrize("start", ["zeros", "last", "warm"])
+def test_a_constraint_whose_own_terms_cancel_does_not_set_the_scale(bits, start):
+    """At its limit the room that a speed has is rounding, and so are the pushes."""
+
+    def room(u, speed):
+        return (speed + 0.2 * jnp.cumsum(u)) + 0.7
+
+    for ulps in (-2, -1, 0, 1, 3):
+        speed = jnp.asarray(-0.7 * (1 + ulps * np.finfo(f"float{bits}").eps))
+        want = np.array([0, 0, 0, 1.0])
+        given = {"args": (speed,), "ineq": room}
+        fn = lambda u, _: 100 + jnp.sum((u - jnp.array([-3, -2, -1, 1])) ** 2)  # noqa: E731
+        res = jmize.minimize(fn, jnp.zeros(4), **given)
+        if start != "zeros":
+            more = {"multipliers": res.multipliers} if start == "warm" else {}
+            res = jmize.minimize(fn, res.par, **given, **more)
+        assert res.success, (ulps, res)
+        np.testing.assert_allclose(res.par, want, atol=1e-3)
