@@ -2,6 +2,7 @@
 
 from jmize import linesearch, plot, r
 from jmize.analysis.covariance import covariance, hessian
+from jmize.analysis.sparsity import sparsity
 from jmize.analysis.summary import summary
 from jmize.constrained.augmented_lagrangian import AugmentedLagrangian
 from jmize.constrained.interior_point import InteriorPoint
@@ -135,6 +136,7 @@ __all__ = [
     "save_state",
     "scalechk",
     "scipy_method",
+    "sparsity",
     "squares",
     "summary",
     "to_optax",

@@ -4,15 +4,24 @@ Gauss-Jordan elimination solves the active constraints for some parameters, the 
 others are superbasic, unless a bound holds them (Murtagh and Saunders 1978).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jmize.constrained.barrier import Barrier
+from jmize.curvature.kkt import Solution
+from jmize.curvature.probes import Preconditioner
+from jmize.curvature.sparse.kkt import SparseKKT
 from jmize.problem.constraints import ConstrainedPoint
-from jmize.tracing.control import loop
+from jmize.tracing.control import blank_result, loop
 from jmize.tracing.linalg import dot, positive_or, ratio, row_norms
+from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
+
+SOFTEST = 1e-2
+"""The sparse KKT equations are solved to convergence, so they overrate no direction by much."""
 
 
 class ActiveSet(NamedTuple):
@@ -24,7 +33,7 @@ class ActiveSet(NamedTuple):
     """For each parameter, 1 if its lower bound is active, -1 for its upper, and otherwise 0."""
     y: Array
     is_basic: Array
-    follows: Array
+    follows: Array | None
     """Row j has the move in basic parameter j for a unit move in each superbasic one."""
 
     @classmethod
@@ -53,6 +62,37 @@ class ActiveSet(NamedTuple):
         n = units.size
         first = cls(*guess, jnp.zeros(n, bool), jnp.zeros((n, n), units.dtype))
         return loop(lambda old: old[1], release, (first, True))[0]
+
+
+def by_factor(barrier: Barrier, sides: Array, y: Array) -> tuple[ActiveSet, Preconditioner]:
+    """A sparse problem has no basic parameters. The KKT equations give its survey the directions
+    that keep the active set. Here `sides` covers the slacks too."""
+    form, n = barrier.form, barrier.form.parameters
+    units, zeros = barrier.kkt.units, jnp.zeros_like(y)
+
+    @jax.jit
+    def solved(sides: Array, y: Array) -> tuple[SparseKKT, Solution]:
+        diagonal, free = form.eps * ratio(ratio(1, units), units), units * (sides == 0)
+        kkt = SparseKKT.of(form.sparsity, barrier.hessian, diagonal, form.jacobian, free)
+        return kkt, kkt.step(form.g - dot(y, form.jacobian), zeros)
+
+    def release(old: tuple[Any, ...]) -> tuple[Any, ...]:
+        kkt, step = solved(*old[:2])
+        sides, y = old[0], old[1] + step.y
+        force = form.g + dot(barrier.hessian, kkt.units * step.p) - dot(y, form.jacobian)
+        is_wrong = sides * force < 0
+        return jnp.where(is_wrong, 0, sides), y, (kkt, step), jnp.any(is_wrong)
+
+    first = sides, y, blank_result(solved, sides, y), True
+    sides, y, (kkt, step), _ = loop(lambda old: old[3], release, first)
+    rows = jnp.pad(sides[n:] != 0, (y.size - sides.size + n, 0), constant_values=True)
+    active = ActiveSet(rows, sides[:n], jnp.where(rows, y, 0), jnp.zeros(n, bool), None)
+
+    def solve(r: Array) -> Array:
+        return -(kkt.units * kkt.step(jnp.pad(r, (0, sides.size - n)), zeros).p)[:n]
+
+    lead = kkt.units * select(kkt.is_convex, step.p, kkt.downward)
+    return active, Preconditioner(solve, kkt.units[:n], lead[:n], SOFTEST)
 
 
 def _eliminated(

@@ -8,9 +8,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from jmize.constrained.matrices import Matrix, factored, finite, padded
 from jmize.constrained.standard_form import StandardForm
-from jmize.curvature.kkt import KKT, ULPS, NullSpace
-from jmize.tracing.linalg import dot, positive_or, ratio
+from jmize.curvature.kkt import KKT, ULPS, NullSpace, Solution
+from jmize.curvature.sparse.kkt import SparseKKT
+from jmize.tracing.linalg import dot, fraction_to_boundary, norm, positive_or, ratio
 from jmize.tracing.pytree import pytree, replace, select, stored_as
 from jmize.tracing.types import Array, Scalar
 
@@ -41,10 +43,12 @@ class Duals:
 
     @classmethod
     def centred(cls, form: StandardForm, accuracy: float) -> "Duals":
-        """To begin a phase (§3.6): every z times its gap is μ, and y is by least squares."""
+        """To begin a phase (§3.6): every z times its gap is μ, and a dense y is by least squares."""
         bounds, mu = form.bounds, _first_mu(form)
         gaps = bounds.gaps(form.v, bounds.spacing)
         z = jnp.where(bounds.exists, mu / gaps, 0)
+        if form.sparsity is not None:
+            return cls(jnp.zeros_like(form.h), z, bounds.spacing, mu, mu)
         units = lax.min(jnp.min(jnp.where(bounds.exists, gaps, jnp.inf), axis=0), form.lengths)
         units = jnp.where(bounds.places[0] < bounds.places[1], units, 0)
         inverse = NullSpace.of(form.jacobian * units, accuracy).inverse
@@ -73,7 +77,7 @@ class Duals:
 
 def _first_mu(form: StandardForm) -> Scalar:
     lengths = form.lengths
-    change = dot(lax.abs(form.g) + lax.abs(jnp.diag(form.hessian)) * lengths / 10, lengths)
+    change = dot(lax.abs(form.g) + lax.abs(form.hessian.diagonal()) * lengths / 10, lengths)
     return FIRST_SHARE * positive_or(select(form.restoring, form.f, change), 1) / form.bounds.count
 
 
@@ -118,8 +122,8 @@ class Barrier(NamedTuple):
 
     form: StandardForm
     duals: Duals
-    kkt: KKT
-    hessian: Array
+    kkt: KKT | SparseKKT
+    hessian: Matrix
     """Of the Lagrangian."""
 
     @classmethod
@@ -127,7 +131,7 @@ class Barrier(NamedTuple):
         cls,
         form: StandardForm,
         duals: Duals,
-        constraints_hessian: Array,
+        constraints_hessian: Matrix,
         damping: Scalar,
         accuracy: float,
     ) -> "Barrier":
@@ -137,25 +141,24 @@ class Barrier(NamedTuple):
         that, one in which f is linear would absorb every constraint for nothing, and their
         multipliers would vanish.
         """
-        bounds, slacks = form.bounds, form.v.size - len(constraints_hessian)
-        hessian = form.hessian - jnp.pad(constraints_hessian, (0, slacks))
-        hessian = jnp.where(lax.is_finite(hessian), hessian, 0)
-        lengths, limits = form.lengths[: len(constraints_hessian)], jnp.finfo(hessian.dtype)
+        bounds, slacks = form.bounds, form.v.size - form.parameters
+        hessian = finite(form.hessian - padded(constraints_hessian, slacks))
+        lengths, limits = form.lengths[: form.parameters], jnp.finfo(form.v.dtype)
         diagonal = jnp.sum(duals.z / bounds.gaps(form.v, duals.relaxation), axis=0)
         diagonal += jnp.pad(damping * duals.mu / lengths / lengths, (0, slacks))
         diagonal = jnp.clip(diagonal, limits.tiny, limits.max * limits.eps)
 
-        pull = lax.abs(form.g) + dot(lax.abs(duals.y), lax.abs(form.jacobian))
+        pull = lax.abs(form.g) + dot(lax.abs(duals.y), abs(form.jacobian))
         size = form.magnitude + duals.mu * bounds.count + dot(lax.abs(duals.y), form.terms)
-        units = lax.rsqrt(lax.abs(jnp.diag(hessian)) + diagonal + pull * (pull / size))
+        units = lax.rsqrt(lax.abs(hessian.diagonal()) + diagonal + pull * (pull / size))
         units = jnp.where(bounds.places[0] < bounds.places[1], units, 0)
-        kkt = KKT.of(hessian, diagonal, form.jacobian, units, accuracy)
+        kkt = factored(form.sparsity, hessian, diagonal, form.jacobian, units, accuracy)
         return cls(form, duals, kkt, hessian)
 
     @property
     def stiffness(self) -> Array:
         """The size of the Hessian's diagonal."""
-        return lax.abs(jnp.diag(self.hessian))
+        return lax.abs(self.hessian.diagonal())
 
     @property
     def gaps(self) -> Array:
@@ -169,12 +172,12 @@ class Barrier(NamedTuple):
 
     def direction(self, h: Array) -> Array:
         """Newton's, were the residuals `h`."""
-        return self.kkt.units * self.kkt.step(self.gradient(self.duals.mu), h)[0]
+        return self.kkt.units * self.kkt.step(self.gradient(self.duals.mu), h).p
 
-    def multipliers(self, mu: Scalar, step: Array) -> tuple[Array, Array]:
-        """y and z at the end of a scaled step."""
+    def multipliers(self, mu: Scalar, step: Solution) -> tuple[Array, Array]:
+        """y and z at the end of a step."""
         form, duals, units, gaps = self.form, self.duals, self.kkt.units, self.gaps
-        y, p = duals.y + self.kkt.multipliers(self.gradient(mu), step), units * step
+        y, p = duals.y + step.y, units * step.p
         z = jnp.where(form.bounds.exists, mu - duals.z * form.bounds.inward(p), 0) / gaps
         # At a bound the step is too small to keep its digits, so z is taken from the forces.
         force = form.g + dot(self.hessian, p) - dot(y, form.jacobian)
@@ -187,8 +190,8 @@ class Barrier(NamedTuple):
         distances = jnp.maximum(form.bounds.distances(form.v) - ULPS * eps * form.sizes, 0)
         # What is left of a gap is relaxation and rounding, which no step can close.
         mu = duals.z * (gaps - distances)
-        step, decrement = self.kkt.step(self.gradient(mu), form.significant_h(ULPS))
-        closing = form.bounds.inward(self.kkt.units * step)
+        step = self.kkt.step(self.gradient(mu), form.significant_h(ULPS))
+        closing = form.bounds.inward(self.kkt.units * step.p)
         y, z = self.multipliers(mu, step)
 
         quadratic_terms = dot(self.stiffness * form.sizes, form.sizes)
@@ -199,7 +202,7 @@ class Barrier(NamedTuple):
         noise += jnp.finfo(noise.dtype).tiny / eps
         pulls = jnp.maximum(-z, 0)
         release = jnp.sum(pulls * jnp.fmin(pulls * self._softness(), form.lengths))
-        error = decrement + jnp.sum(lax.max(duals.z, z) * distances) + release
+        error = step.decrement + jnp.sum(lax.max(duals.z, z) * distances) + release
 
         active = form.bounds.exists & (z > duals.z / 2)
         is_final = (error <= eps**FINAL * form.magnitude + noise) & (release <= noise)
@@ -217,8 +220,9 @@ class Barrier(NamedTuple):
         """How far a unit force would move each entry. A slack gives way as its parameters do."""
         form, n = self.form, self.form.parameters
         own = 1 / (self.stiffness + self.duals.mu / form.lengths / form.lengths)[:n]
-        slopes = form.jacobian[form.h.size - form.v.size + n :, :n]
-        borrowed = jnp.where(form.restoring, 1 / self.stiffness[n:], dot(slopes * slopes, own))
+        slacks = form.v.size - n
+        borrowed = dot(form.jacobian * form.jacobian, jnp.pad(own, (0, slacks)))
+        borrowed = jnp.where(form.restoring, 1 / self.stiffness[n:], borrowed[form.h.size - slacks :])
         return jnp.concatenate([own, borrowed])
 
     def least_mu(self, affine: AffineStep) -> Scalar:
@@ -229,7 +233,7 @@ class Barrier(NamedTuple):
         """With a lower μ, as in (7), if the present barrier problem is nearly solved."""
         form, duals, mu, count = self.form, self.duals, self.duals.mu, self.form.bounds.count
         excess = form.beyond_rounding(form.h)
-        left = self.kkt.step(self.gradient(mu), form.significant_h(ULPS))[1]
+        left = self.kkt.step(self.gradient(mu), form.significant_h(ULPS)).decrement
         left += dot(lax.abs(duals.y), excess)
         left += duals.first_mu * count * dot(form.weights, excess) ** 2
         least = jnp.where(full_step & self.kkt.is_convex, FASTEST, SLOWEST).astype(mu.dtype) * mu
@@ -240,32 +244,21 @@ class Barrier(NamedTuple):
 
     def step(self) -> Step:
         """Newton's step (11) and, at a saddle that it would not leave, one down the saddle."""
-        form, duals, kkt, reduced = self.form, self.duals, self.kkt, self.kkt.reduced
-        g = self.gradient(duals.mu)
-        step, decrement = kkt.step(g, form.significant_h(1))
-        along = dot(kkt.units * g, reduced.downward)
+        form, duals, kkt, g = self.form, self.duals, self.kkt, self.gradient(self.duals.mu)
+        step, along = kkt.step(g, form.significant_h(1)), dot(kkt.units * g, kkt.downward)
         energy = lax.max(jnp.sum(duals.z * self.gaps), lax.max(duals.mu, form.magnitude / 100))
-        length = lax.sqrt(energy / reduced.shift)
-        stuck = (lax.abs(along) < length * reduced.shift / 10) & (decrement < energy / 10)
+        length = lax.sqrt(energy / kkt.shift)
+        stuck = (lax.abs(along) < length * kkt.shift / 10) & (step.decrement < energy / 10)
         length = jnp.where(stuck & ~kkt.is_convex, jnp.where(along > 0, -length, length), 0)
-        step += length * reduced.downward
+        step = step._replace(p=step.p + length * kkt.downward)
 
-        p = kkt.units * step
-        return Step(
-            p,
-            *self.multipliers(duals.mu, step),
-            dot(form.g - form.bounds.net(duals.mu / self.gaps), p),
-            reduced.least * length * length / 2,
-            lax.sqrt(dot(step, step)),
-        )
+        p = kkt.units * step.p
+        slope = dot(form.g - form.bounds.net(duals.mu / self.gaps), p)
+        curve = kkt.least * length * length / 2
+        return Step(p, *self.multipliers(duals.mu, step), slope, curve, norm(step.p))
 
     @property
     def tau(self) -> Scalar:
         """τ of (8): the share of the way to a bound that one step may go."""
         mu, form = self.duals.mu, self.form
         return jnp.clip(1 - mu / (form.magnitude + mu * form.bounds.count), 0.99, 1 - FASTEST)
-
-
-def fraction_to_boundary(positive: Array, change: Array, share: Scalar) -> Scalar:
-    """(15): the longest step, up to 1, that takes no more than this `share` from any entry."""
-    return jnp.min(jnp.where(change < 0, -share * positive / change, 1), initial=1)

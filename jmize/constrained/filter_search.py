@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.constrained.barrier import AffineStep, Barrier, Step, fraction_to_boundary
+from jmize.constrained.barrier import AffineStep, Barrier, Step
 from jmize.curvature.kkt import ULPS
-from jmize.tracing.linalg import all_finite, dot, norm_inf
+from jmize.tracing.control import when
+from jmize.tracing.linalg import all_finite, dot, fraction_to_boundary, norm_inf
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 
@@ -130,7 +131,7 @@ class Search(NamedTuple):
         corrects = helps & (after < jnp.inf) & (self.backtracks == 0)
         corrects &= self.trials < MOST_CORRECTIONS
         h = self.alpha * self.h + trial.h
-        p = line.barrier.direction(h)
+        p = when(corrects & ~accepted, lambda _: line.barrier.direction(h), self.p)
         corrected = self._replace(p=p, alpha=line.first_alpha(p, False), h=h, last=after)
 
         share = self.share * jnp.where(self.backtracks < 8, 0.5, 0.2).astype(after.dtype)

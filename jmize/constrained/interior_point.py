@@ -13,6 +13,7 @@ from jmize.checks.validation import check_dense
 from jmize.constrained.base import ConstrainedMethod
 from jmize.constrained.feasibility import tolerances
 from jmize.constrained.filter_search import Filter, Line, Search, Trial
+from jmize.constrained.matrices import Derivatives
 from jmize.constrained.memory import Memory
 from jmize.constrained.phases import PATIENCE, Ending, Phase, next_phase
 from jmize.constrained.runaway import Runaway
@@ -35,14 +36,9 @@ from jmize.tracing.pytree import pytree, replace, select
 from jmize.tracing.types import Array, Scalar
 
 
-class Derivatives(NamedTuple):
-    """Of the objective, and of the constraints."""
-
-    hessian: Array
-    jacobian: Array
-
-
 class _Attempt(NamedTuple):
+    derivatives: Derivatives | None
+    """Sparse ones. They are no part of a state, which thus does not depend on the pattern."""
     memory: Memory
     line: Line
     search: Search
@@ -80,7 +76,8 @@ class InteriorPoint(ConstrainedMethod, named=True):
     def prepare(self, layout: Layout, objective: Objective) -> Method:
         prepared = super().prepare(layout, objective)
         size = layout.size + objective.constraints.size
-        check_dense("InteriorPoint's matrix", size, size, "Use AugmentedLagrangian.")
+        if objective.sparsity is None:
+            check_dense("InteriorPoint's matrix", size, size, "Use AugmentedLagrangian.")
         return prepared
 
     def without_survey(self) -> Method:
@@ -97,12 +94,12 @@ class InteriorPoint(ConstrainedMethod, named=True):
     def evaluate(
         self, objective: Objective, x: Array, counts: Counts
     ) -> tuple[ConstrainedPoint, Counts]:
-        constraints = Constraints.of(objective)
-        point, hessian, counts = to_second_order(objective, x, counts)
-        derivatives = Derivatives(as_matrix(hessian, x.size), constraints.jacobian(x))
-        if objective.box is not None:  # A fixed parameter may have any slope.
-            free = objective.box.lower < objective.box.upper
-            derivatives = Derivatives(*(jnp.where(free, matrix, 0) for matrix in derivatives))
+        constraints, derivatives = Constraints.of(objective), None
+        if objective.sparsity is None:
+            point, hessian, counts = to_second_order(objective, x, counts)
+            derivatives = Derivatives.of(objective, x, as_matrix(hessian, x.size))
+        else:
+            point, counts = objective.evaluate(x, counts)
         whole = constraints.point(point, constraints.values(x))
         return whole._replace(derivatives=derivatives), counts
 
@@ -111,7 +108,8 @@ class InteriorPoint(ConstrainedMethod, named=True):
 
     def begin(self, objective: Objective, now: Iterate) -> _Attempt:
         """Steps A-2 to A-4: test for convergence, lower μ, and find the direction."""
-        point: ConstrainedPoint = now.point  # type: ignore[assignment]
+        derivatives = objective.sparsity and Derivatives.of(objective, now.point.x)
+        point, counts = _with(derivatives, now.point), now.counts.plus(Counts(0, int(bool(derivatives))))
         memory = in_place_when(
             now.memory.phase.fresh, lambda old: old.set_up(objective, point), now.memory
         )
@@ -137,10 +135,11 @@ class InteriorPoint(ConstrainedMethod, named=True):
         pushes = phase.fresh & ~phase.on_active_set
         pushes &= jnp.any(memory.with_room(objective, point.x) != point.x)
         done = (~pushes & ~leaps & (stops | search.failed)) | ~_has_slopes(objective, point)
-        done |= objective.room(now.counts, objective.price(f=True)) < 1
+        done |= objective.room(counts, objective.price(f=True)) < 1
         here = Trial(form.v, barrier.duals.relaxation, form.f, form.h)
         memory = replace(memory, phase=phase)
-        return _Attempt(memory, line, search, stops, pushes, leaps & ~done, here, now.counts, done)
+        flags = stops, pushes, leaps & ~done
+        return _Attempt(derivatives, memory, line, search, *flags, here, counts, done)
 
     def ask(self, objective: Objective, now: Iterate, attempt: _Attempt) -> tuple[Array, _Attempt]:
         point, memory, (v, _) = now.point, attempt.memory, attempt.search.place(attempt.line)
@@ -173,8 +172,8 @@ class InteriorPoint(ConstrainedMethod, named=True):
 
     def finish(self, objective: Objective, now: Iterate, attempt: _Attempt) -> Move:
         """Steps A-6 to A-9: accept the trial, or else judge the point and choose the next phase."""
-        before: ConstrainedPoint = now.point  # type: ignore[assignment]
-        memory, line, search, stops, pushes, unbounded, trial, _, _ = attempt
+        before = _with(attempt.derivatives, now.point)
+        _, memory, line, search, stops, pushes, unbounded, trial, _, _ = attempt
         barrier, form = line.barrier, line.barrier.form
         ended = ~pushes & (stops | search.failed) & ~unbounded & _has_slopes(objective, before)
         feasible, found = self._judged(objective, before, attempt, ended)
@@ -183,22 +182,23 @@ class InteriorPoint(ConstrainedMethod, named=True):
         x = select(fell, _towards(found.x, before.x, line), trial.v[: before.x.size])
         moves = search.accepted | fell
         point, counts = when(
-            moves, lambda old: self.evaluate(objective, x, old[1]), (before, found.counts)
+            moves, lambda old: self.evaluate(objective, x, old[1]), (now.point, found.counts)
         )
         # A bound may have infinite derivatives. Then the run stays off it, and does not fail.
         landed = fell | (search.accepted & jnp.any(line.lands) & (search.trials == 1))
         sound = _has_slopes(objective, point)
         broken = ~sound & ~landed
         cause = (broken & _has_gradient(objective, point)) * Cause.CONSTRAINT_GRADIENT.value
-        sound &= ~landed | all_finite(point.derivatives.hessian.ravel())
-        stepped, point = search.accepted & sound, select(moves & sound, point, before)
+        if point.derivatives is not None:
+            sound &= ~landed | all_finite(point.derivatives.hessian.ravel())
+        stepped, point = search.accepted & sound, select(moves & sound, point, now.point)
 
         stayed = replace(memory, x=point.x, may_land=memory.may_land & sound)
         after = select(stepped, memory.advanced(before, line, search, trial), stayed)
         ended |= after.phase.short_steps > PATIENCE
         ending = Ending(ended, feasible, select(stepped, trial.f, form.f), found)
         status, phase = next_phase(replace(after.phase, fresh=False), barrier, line.affine, ending)
-        point = select(fell & (status != 0), before, point)
+        point = select(fell & (status != 0), now.point, point)
         y = select(feasible & ended, found.y, after.multipliers(line)) * ~form.restoring
         after = replace(
             after,
@@ -217,7 +217,7 @@ class InteriorPoint(ConstrainedMethod, named=True):
         ]
         status = first_that_holds(tests, status * (~pushes & (found.solved | affords)))
         cause = select(status == Status.STALLED.value, found.cause, cause)
-        residual = point.g - dot(y, point.derivatives.jacobian)
+        residual = point.g - _pull(objective, point, y)
         point = point._replace(multipliers=y, residual=residual)
         near = feasible & line.affine.is_final & stepped & phase.on_active_set
         alpha = search.share * stepped
@@ -251,6 +251,8 @@ class InteriorPoint(ConstrainedMethod, named=True):
         return select(jnp.all(memory.x == point.x), kept, self.init(objective, point))
 
     def closing_price(self, objective: Objective) -> Counts:
+        if objective.sparsity is not None:
+            return objective.price(f=True, g=True).plus(Counts(0, 1))
         return second_order_price(objective, self._layout.zeros(objective.size))
 
     @property
@@ -281,4 +283,16 @@ def _has_gradient(objective: Objective, point: ConstrainedPoint) -> Scalar:
 
 
 def _has_slopes(objective: Objective, point: ConstrainedPoint) -> Scalar:
-    return _has_gradient(objective, point) & all_finite(point.derivatives.jacobian.ravel())
+    pull = _pull(objective, point, jnp.ones_like(point.c))
+    return _has_gradient(objective, point) & _has_gradient(objective, point._replace(g=pull))
+
+
+def _pull(objective: Objective, point: ConstrainedPoint, y: Array) -> Array:
+    """Jᵀ y."""
+    if point.derivatives is None:
+        return Constraints.of(objective).gradient(point.x, y)
+    return dot(y, point.derivatives.jacobian)
+
+
+def _with(derivatives: Derivatives | None, point: Any) -> ConstrainedPoint:
+    return point if derivatives is None else point._replace(derivatives=derivatives)

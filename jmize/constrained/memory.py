@@ -3,17 +3,17 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.constrained.barrier import Barrier, Duals, fraction_to_boundary
+from jmize.constrained.barrier import Barrier, Duals
 from jmize.constrained.base import accuracy_of
 from jmize.constrained.filter_search import Filter, Line, Search, Trial, barrier_function
+from jmize.constrained.matrices import curvature_of
 from jmize.constrained.phases import Phase
 from jmize.constrained.scaling import Scales, pushed_inside
 from jmize.constrained.standard_form import StandardForm, residuals
-from jmize.curvature.products import constraints_hessian
 from jmize.problem.box import Box
 from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.problem.objective import Objective
-from jmize.tracing.linalg import dot
+from jmize.tracing.linalg import dot, fraction_to_boundary
 from jmize.tracing.pytree import pytree, replace, select, stored_as
 from jmize.tracing.types import Array, Scalar
 
@@ -51,8 +51,7 @@ class Memory:
         slacks = jnp.zeros_like(point.c[objective.constraints.equalities :])
         z = jnp.zeros((2, x.size + slacks.size), x.dtype)
         duals = Duals(jnp.zeros_like(point.c) if y is None else y.astype(x.dtype), z, z, zero, zero)
-        scales, phase = Scales.at(point, _box(objective, x)), Phase.first(zero)
-        phase = phase.begun(restoring=False, warm=y is not None)
+        scales, phase = Scales.blank(point), Phase.first(zero).begun(restoring=False, warm=y is not None)
         return cls(x, slacks, duals, scales, Filter.empty(zero), phase, zero + 1, True, True)
 
     def set_up(self, objective: Objective, point: ConstrainedPoint) -> "Memory":
@@ -88,7 +87,7 @@ class Memory:
         scales = self.scales.grown(point, _box(objective, point.x))
         form = StandardForm.of(objective, point, self.slacks, scales, restoring)
         y = select(restoring, -weights * (weights * residuals(point.c, self.slacks)), self.duals.y)
-        curvature = constraints_hessian(Constraints.of(objective), point.x, y)
+        curvature = curvature_of(objective, point.x, y)
         return Barrier.of(
             form, replace(self.duals, y=y), curvature, self.damping, accuracy_of(objective)
         )
@@ -108,8 +107,8 @@ class Memory:
         duals = replace(duals, y=y, z=z, relaxation=trial.relaxation).tied(self.slacks.size)
 
         moves = lax.min(form.lengths, barrier.kkt.units * search.share * step.scaled_length)
-        terms = dot(lax.abs(before.derivatives.jacobian), moves[:n])
-        inherited = dot(barrier.kkt.null.shared, form.terms - self.scales.step_terms)
+        terms = dot(abs(before.derivatives.jacobian), moves[:n])
+        inherited = barrier.kkt.inherited(form.terms - self.scales.step_terms)
         terms += lax.min(inherited, 1 / form.weights)
         phi, theta = barrier_function(barrier, form.f, barrier.gaps), form.theta(form.h)
         foreseen = form.theta(form.h + search.share * dot(form.jacobian, step.p))

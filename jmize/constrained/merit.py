@@ -28,7 +28,7 @@ class Merit(Objective):
     def of(cls, objective: Objective, y: Array, penalties: Array, **more: Any) -> Self:
         """With no constraints of its own, and none of the user's second derivatives."""
         fields = {f.name: getattr(objective, f.name) for f in dataclasses.fields(Objective)}
-        fields |= dict.fromkeys(("constraints", "hs", "hi", "hvp", "derived"))
+        fields |= dict.fromkeys(("constraints", "hs", "hi", "hvp", "derived", "sparsity"))
         if objective.derived or objective.constraints.weighted.derived:
             fields["derived"] = Derived()  # No product through custom rules has been staged.
         if objective.constraints.by_differences:

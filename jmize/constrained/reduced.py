@@ -29,7 +29,7 @@ class Reduced(Merit):
     """
 
     centre: ConstrainedPoint = None  # type: ignore[assignment]
-    follows: Array = None  # type: ignore[assignment]
+    follows: Array | None = None
     """As in `ActiveSet`."""
     shift: Array = None  # type: ignore[assignment]
     """It is taken from c, so that the centre is exactly feasible."""
@@ -40,7 +40,7 @@ class Reduced(Merit):
 
     def place(self, x: Array) -> Array:
         """The point for which `x` stands."""
-        moved = x + dot(self.follows, x - self.centre.x)
+        moved = x if self.follows is None else x + dot(self.follows, x - self.centre.x)
         return moved if self.base.box is None else self.base.box.clip(moved)
 
     @property
@@ -69,13 +69,17 @@ class Reduced(Merit):
             point, counts = base.complete(there, old[1])
             return point.g, counts
 
-        is_due = ~(miss <= allowed) & (self.weight > 0) & lax.is_finite(there.f)
+        is_foretold = (miss <= allowed) & (base.sparsity is None)  # A pattern may be wrong.
+        is_due = ~is_foretold & (self.weight > 0) & lax.is_finite(there.f)
         slopes, counts = when(is_due, completed, (centre.g + y, counts))
         return Point(x, self._value(place, there.f, c), self._reduced(slopes, pull)), counts
 
     @property
     def _first_pull(self) -> Array:
-        return dot(self.multipliers(self.centre.c - self.shift), self.centre.derivatives.jacobian)
+        y = self.multipliers(self.centre.c - self.shift)
+        if self.base.sparsity is not None:
+            return Constraints.of(self.base).gradient(self.centre.x, y)
+        return dot(y, self.centre.derivatives.jacobian)
 
     def _value(self, place: Array, f: Scalar, c: Array) -> Scalar:
         own = self.weight * f - dot(self.tilt, place - self.centre.x)
@@ -84,9 +88,11 @@ class Reduced(Merit):
     def _reduced(self, g: Array, pull: Array) -> Array:
         """From the gradients of f and of the multipliers times c."""
         assert self.box is not None
-        moves = (self.box.lower < self.box.upper) | jnp.any(self.follows != 0, axis=1)
-        g = jnp.where(moves, jnp.where(self.weight > 0, g, 0) - self.tilt - pull, 0)
-        return jnp.where(self.box.lower < self.box.upper, g + dot(g, self.follows), 0)
+        free, g = self.box.lower < self.box.upper, jnp.where(self.weight > 0, g, 0) - self.tilt - pull
+        if self.follows is not None:
+            g = jnp.where(free | jnp.any(self.follows != 0, axis=1), g, 0)
+            g += dot(g, self.follows)
+        return jnp.where(free, g, 0)
 
 
 def _along(g: Array, s: Array) -> Scalar:

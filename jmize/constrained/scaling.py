@@ -48,15 +48,17 @@ class Scales:
         """A constraint may hide terms that cancel, so that a move which seems to matter to it is
         only rounding. Its error over a short step shows them."""
         x, c, jacobian, eps = point.x, point.c, point.derivatives.jacobian, epsilon(point.x)
+        shares = jnp.array([0.5, 1], x.dtype)
 
         def lengthen(old: tuple[Array, Array, Scalar, Scalar]) -> tuple[Any, ...]:
             lengths, hidden, rounds, _ = old
-            there = box.clip(x + eps**0.5 * lengths * scatter(x, 0))
-            errors = positive_or(
-                lax.abs(constraints.values(there) - c - dot(jacobian, there - x)), 0
-            )
-            terms = lax.abs(c) + dot(lax.abs(jacobian), lengths)
-            is_noisy = (errors > ULPS**2 * eps * terms) & (terms > 0)
+            s = box.clip(x + eps**0.5 * lengths * scatter(x, 0)) - x
+            half, whole = lax.map(lambda t: constraints.values(box.clip(x + t * s)) - c, shares)
+            # This difference is exact for a parabola.
+            errors = positive_or(lax.abs(4 * half - whole - dot(jacobian, s)), 0)
+            errors = lax.min(errors, dot(abs(jacobian), lax.abs(s)))
+            terms = lax.abs(c) + dot(abs(jacobian), lengths)
+            is_noisy = errors > ULPS**2 * eps * terms
             hidden = lax.max(hidden, is_noisy * errors / (ULPS * eps))
             longer = Scales.at(point._replace(c=lax.abs(c) + hidden), box).lengths
             return lax.max(lengths, longer), hidden, rounds + 1, jnp.any(longer > lengths)
@@ -64,6 +66,11 @@ class Scales:
         first = self.lengths, jnp.zeros_like(c), 0, True
         lengths = loop(lambda old: old[3] & (old[2] < MOST_LENGTHENINGS), lengthen, first)[0]
         return replace(self, lengths=lengths)
+
+    @classmethod
+    def blank(cls, point: ConstrainedPoint) -> "Scales":
+        """Before the first phase."""
+        return cls(jnp.zeros_like(point.x), jnp.zeros_like(point.c), jnp.zeros_like(point.c))
 
     def lengths_at(self, x: Array) -> Array:
         """Of the parameters now."""
@@ -84,10 +91,10 @@ def _least_moves(point: ConstrainedPoint, sizes: Array) -> Array:
     """The least move in each parameter that changes f or a constraint by its own terms, when the
     parameters have these `sizes`; or 0."""
     hessian, jacobian = point.derivatives
-    slopes = lax.abs(jnp.concatenate([point.g[None], jacobian]))
-    terms = lax.abs(jnp.append(point.f, point.c)) + dot(slopes, sizes)
-    felt = jnp.max(ratio(slopes, terms[:, None]), axis=0)
-    return ratio(1, lax.max(felt, lax.sqrt(ratio(lax.abs(jnp.diag(hessian)), terms[0]))))
+    own, slopes = lax.abs(point.f) + dot(lax.abs(point.g), sizes), abs(jacobian)
+    by_constraints = (slopes * ratio(1, lax.abs(point.c) + dot(slopes, sizes))[:, None]).max(axis=0)
+    by_f = lax.max(ratio(lax.abs(point.g), own), lax.sqrt(ratio(lax.abs(hessian.diagonal()), own)))
+    return ratio(1, lax.max(by_f, by_constraints))
 
 
 def _spread(point: ConstrainedPoint) -> Array:

@@ -5,11 +5,12 @@ In the restoration phase the objective is half the weighted squares of h instead
 equalities. One iteration serves both phases.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
+from jmize.constrained.matrices import Matrix, own_or_gram, padded, unless, with_slacks
 from jmize.constrained.scaling import Scales
 from jmize.curvature.kkt import ULPS
 from jmize.problem.box import Box
@@ -71,10 +72,10 @@ class StandardForm:
     v: Array
     f: Scalar
     g: Array
-    hessian: Array
+    hessian: Matrix
     """Without the curvature of the constraints."""
     h: Array
-    jacobian: Array
+    jacobian: Matrix
     bounds: BarrierBounds
     lengths: Array
     weights: Array
@@ -86,6 +87,7 @@ class StandardForm:
     restoring: Scalar
     parameters: int = static()
     eps: float = static()
+    sparsity: Any = static()
 
     @classmethod
     def of(
@@ -101,17 +103,16 @@ class StandardForm:
         first, weights, lengths = c.size - slacks.size, scales.weights, scales.lengths_at(x)
         # A parameter whose limit is 0 would otherwise be chased down to underflow.
         sizes = lax.max(lax.abs(x), eps * lengths)
-        terms = dot(lax.abs(jacobian), sizes) + lax.abs(c) + scales.step_terms
+        terms = dot(abs(jacobian), sizes) + lax.abs(c) + scales.step_terms
         terms += jnp.finfo(x.dtype).tiny / eps**2
 
-        whole = jnp.concatenate([jacobian, -jnp.eye(c.size, slacks.size, -first, x.dtype)], axis=1)
-        h, weighted = residuals(c, slacks), weights[:, None] * whole
-        own = jnp.pad(point.g, (0, slacks.size)), jnp.pad(hessian, (0, slacks.size)), whole
-        squares = dot(weights * h, weighted), dot(weighted.T, weighted), jnp.zeros_like(whole)
-        g, hessian, whole = select(restoring, squares, own)
+        whole, h = with_slacks(jacobian, slacks.size), residuals(c, slacks)
+        weighted = whole * weights[:, None]
+        g = select(restoring, dot(weights * h, weighted), jnp.pad(point.g, (0, slacks.size)))
+        hessian = own_or_gram(padded(hessian, slacks.size), weighted, restoring)
         f, h = _of_phase(point.f, h, weights, restoring)
         return cls(
-            *(jnp.concatenate([x, slacks]), f, g, hessian, h, whole),
+            *(jnp.concatenate([x, slacks]), f, g, hessian, h, unless(restoring, whole)),
             BarrierBounds.of(objective.box or Box.everywhere(x), slacks.size),
             jnp.concatenate([lengths, 1 / weights[first:]]),
             weights,
@@ -121,6 +122,7 @@ class StandardForm:
             restoring,
             x.size,
             eps,
+            objective.sparsity,
         )
 
     @property

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.constrained.active_set import ActiveSet
+from jmize.constrained.active_set import ActiveSet, by_factor
 from jmize.constrained.barrier import AffineStep, Barrier
 from jmize.constrained.base import accuracy_of
 from jmize.constrained.reduced import Reduced
 from jmize.curvature.kkt import ULPS
+from jmize.curvature.probes import Preconditioner
 from jmize.problem.box import Box
 from jmize.problem.budget import Counts
 from jmize.problem.constraints import ConstrainedPoint
@@ -53,15 +54,16 @@ class Stop(NamedTuple):
 
     def surveyed(self, spacing: Scalar, counts: Counts, wanted: Scalar) -> Judgement:
         """For a point whose entries have this relative `spacing`."""
-        x, restoring, active = self.point.x, self.barrier.form.restoring, self._active_set()
-        within = select(restoring, self._violation(), self._lagrangian(active))
+        x, restoring, (active, known) = self.point.x, self.barrier.form.restoring, self._active_set()
+        within = select(restoring, self._violation(active), self._lagrangian(active))
 
         def survey(counts: Counts, objective: Reduced) -> tuple[Counts, Any]:
             whole = Survey.of(objective, objective.at_centre, spacing, x, when)
+            whole = whole if known is None else whole.preconditioned(known)
             found, counts = whole.completed(counts, wanted)
             return counts, found._replace(inverse=None)
 
-        if self.objective.has_given_gradient:
+        if self.objective.has_given_gradient and known is None:
             # It may be wrong across the constraints alone, so a second survey looks there too.
             pair = jax.tree.map(
                 lambda *both: jnp.stack(both), *_varying(within, self._across(active, within))
@@ -72,7 +74,8 @@ class Stop(NamedTuple):
             found = jax.tree.map(lambda leaf: leaf[0], both)
             misled = jnp.any(both.gradient_disagrees) & ~restoring
         else:
-            (counts, found), misled = survey(counts, within), jnp.asarray(False)
+            counts, found = survey(counts, within)
+            misled = found.gradient_disagrees & self.objective.has_given_gradient & ~restoring
         causes = [(misled, Cause.WRONG_GRADIENT), (found.unresolved, Cause.UNRESOLVED)]
         cause = first_that_holds(causes, Cause.CONSTRAINED.value)
         lower = within.place(found.point.x)
@@ -92,11 +95,11 @@ class Stop(NamedTuple):
     def _units(self) -> Array:
         """The move in each parameter that is worth the size of f."""
         form, n = self.barrier.form, self.point.x.size
-        pull = lax.abs(form.g) + dot(lax.abs(self.affine.y), lax.abs(form.jacobian))
+        pull = lax.abs(form.g) + dot(lax.abs(self.affine.y), abs(form.jacobian))
         felt = lax.max(lax.sqrt(self.barrier.stiffness / self._size), pull / self._size)
         return lax.min(form.lengths, positive_or(1 / felt, jnp.inf))[:n]
 
-    def _active_set(self) -> ActiveSet:
+    def _active_set(self) -> tuple[ActiveSet, Preconditioner | None]:
         """A bound or an inequality is active if it pushes, and reaching it would gain nothing."""
         form, affine, point, box = self.barrier.form, self.affine, self.point, self._box
         n, constraints = point.x.size, self.objective.constraints
@@ -108,14 +111,14 @@ class Stop(NamedTuple):
         gains = jnp.where(affine.active, affine.z * jnp.maximum(distances - rounding, 0), 0)
         is_slight = gains <= affine.noise / form.bounds.count
         active = affine.active & (is_slight | (jnp.sum(gains) <= 2 * affine.noise))
-        lower, upper = active[:, :n]
+        sides = active[0].astype(jnp.int32) - active[1]
         y = jnp.concatenate([affine.y[: constraints.equalities], affine.z[0, n:]])
+        if form.sparsity is not None:
+            return by_factor(self.barrier, sides, y * ~form.restoring)
         rows = constraints.is_equality | jnp.pad(active[0, n:], (constraints.equalities, 0))
-        guess = rows, lower.astype(jnp.int32) - upper, y
+        guess, accuracy = (rows, sides[:n], y), accuracy_of(self.objective)
         units = lax.min(self._units, lax.min(point.x - box.lower, box.upper - point.x))
-        return ActiveSet.of(
-            point, constraints.is_equality, guess, units, accuracy_of(self.objective)
-        )
+        return ActiveSet.of(point, constraints.is_equality, guess, units, accuracy), None
 
     def _lagrangian(self, active: ActiveSet) -> Reduced:
         point, form, box = self.point, self.barrier.form, self._box
@@ -143,17 +146,17 @@ class Stop(NamedTuple):
         """The same in every direction, with the active bounds' multipliers in it too."""
         residual = self.point.g - dot(active.y, self.point.derivatives.jacobian)
         tilt, softer = jnp.where(active.sides != 0, residual, 0), self.objective.eps ** (1 / 3)
-        changes = {"follows": 0 * within.follows, "penalties": softer * within.penalties}
+        changes = {"follows": 0 * active.follows, "penalties": softer * within.penalties}
         return replace(within, box=self._box, tilt=tilt, **changes)
 
-    def _violation(self) -> Reduced:
+    def _violation(self, active: ActiveSet) -> Reduced:
         """Its least value matters to half the digits, so the offset hides the others."""
         form, zeros = self.barrier.form, jnp.zeros_like(self.point.c)
         return self._reduced(
             zeros,
             form.weights * form.weights,
             box=self._box,
-            follows=jnp.zeros((self.point.x.size,) * 2, zeros.dtype),
+            follows=jax.tree.map(jnp.zeros_like, active.follows),
             shift=zeros,
             weight=jnp.zeros_like(form.f),
             offset=form.f / form.eps**0.5,

@@ -11,13 +11,15 @@ from jax import lax
 
 from jmize.curvature.probes import MARGIN, Centre, Probe
 from jmize.tracing.linalg import dot, norm, norm_inf
+from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 
-MOST_DIRECTIONS = 100
-"""Of conjugate gradients."""
+FEW_DIRECTIONS, MOST_DIRECTIONS = 100, 10_000
+"""Of conjugate gradients. They go beyond the first number only while they have found nothing."""
 
-SOFTEST = 1e-6
-"""They end once the rest of the gradient could gain nothing even at this equilibrated curvature."""
+SOFTEST = 1e-10
+"""They have converged once the rest of the gradient could gain nothing, even at this share of the
+curvature that the diagonal gives it."""
 
 SCALING_PROBES, LARGEST_RESCALING = 10, 300.0
 
@@ -71,9 +73,14 @@ class Axes(NamedTuple):
         """The entries that the next direction is the first to move."""
         return lax.iota(jnp.int32, self.waiting.size) == lax.argmax(self.waiting, 0, jnp.int32)
 
-    def is_complete(self, residual: Array, noise: Scalar) -> Scalar:
+    def is_complete(self, promises: Scalar) -> Scalar:
         """Whether no direction is left."""
         return ~jnp.any(self.waiting > 0)
+
+    @property
+    def is_unconverged(self) -> Scalar:
+        """They never are."""
+        return jnp.asarray(False)
 
     def next(self, centre: Centre, residual: Array, signal: Scalar) -> Array:
         """A step to measure."""
@@ -122,23 +129,28 @@ class Axes(NamedTuple):
 
 
 class Krylov(NamedTuple):
-    """Equilibrated conjugate gradients, in O(n) storage. Entries that the gradient presses against
-    a bound stay there."""
+    """Conjugate gradients in O(n) storage, equilibrated or else with the centre's preconditioner.
+    Entries that are pressed against a bound stay there."""
 
     s: Array
     y: Array
     """The last direction, at unit curvature."""
     scales: Array
     """Steps that have about unit curvature each, or 0 for an entry that stays."""
-    left: Scalar
-    """Directions that may still be measured."""
+    count: Scalar
+    """Of the directions so far."""
+    converged: Scalar
+    descent: Array | None
+    """The preconditioner times the residual, if there is one."""
 
     @classmethod
     def first(cls, centre: Centre) -> "Krylov":
-        """Until `rescaled` ends, the scales are the steps of its probes."""
+        """With no preconditioner, the scales are the steps of the probes until `rescaled` ends."""
         g, spacing, zeros = centre.g, centre.spacing, jnp.zeros_like(centre.point.x)
+        if (known := centre.preconditioner) is not None:
+            return cls(zeros, zeros, known.scales, jnp.int32(0), False, -known.lead)
         free = (centre.room(-g) > spacing) | ((g == 0) & (centre.room(1) > spacing))
-        return cls(zeros, zeros, jnp.where(free, centre.first_steps, 0), jnp.int32(MOST_DIRECTIONS))
+        return cls(zeros, zeros, jnp.where(free, centre.first_steps, 0), jnp.int32(0), False, None)
 
     def rescaled(
         self, centre: Centre, probe: Probe, signal: Scalar, done: Scalar
@@ -166,14 +178,18 @@ class Krylov(NamedTuple):
         """The entries that the next direction moves."""
         return self.scales > 0
 
-    def is_complete(self, residual: Array, noise: Scalar) -> Scalar:
-        """Whether no direction is left, or none is needed."""
-        spent = norm(self.scales * residual) <= lax.sqrt(SOFTEST * noise)
-        return (self.left == 0) | (spent & (self.left < MOST_DIRECTIONS))
+    def is_complete(self, promises: Scalar) -> Scalar:
+        """Whether to stop, which is sooner if the directions so far are known to `promise` a fall."""
+        return self.converged | (self.count >= jnp.where(promises, FEW_DIRECTIONS, MOST_DIRECTIONS))
+
+    @property
+    def is_unconverged(self) -> Scalar:
+        """Whether directions that were not measured could still gain."""
+        return ~self.converged
 
     def next(self, centre: Centre, residual: Array, signal: Scalar) -> Array:
         """A step to measure. With no gradient, any will do to look for negative curvature."""
-        unit = self.scales * residual
+        unit = self.scales * residual if self.descent is None else self.descent * self.stiffness
         unit = jnp.where(norm_inf(unit) > 0, unit / norm_inf(unit), centre.scattered(self.own, 0))
         s = -self.scales * unit * (lax.sqrt(signal) / norm(unit))
         return s - dot(self.y, s) * self.s
@@ -185,7 +201,18 @@ class Krylov(NamedTuple):
 
     def including(self, s: Array, y: Array, sign: Scalar, crooked: Scalar) -> "Krylov":
         """With the next direction. Only a positive curvature lets the recurrence go on."""
-        return Krylov(s, y, self.scales, jnp.where(sign > 0, self.left - 1, 0))
+        if self.descent is not None:  # The lead is no part of it.
+            s, y, sign = select(self.count == 0, (0 * s, 0 * y, jnp.ones_like(sign)), (s, y, sign))
+        return self._replace(s=s, y=y, count=self.count + 1, converged=~(sign > 0))
+
+    def aimed(self, centre: Centre, residual: Array, noise: Scalar) -> "Krylov":
+        """Ready for the `residual` that the directions so far have left."""
+        if (known := centre.preconditioner) is None:
+            is_spent = norm(self.scales * residual) <= SOFTEST**0.5 * lax.sqrt(noise)
+            return self._replace(converged=self.converged | is_spent)
+        descent = known.solve(residual)
+        is_spent = lax.abs(dot(residual, descent)) <= known.softest * noise
+        return self._replace(converged=self.converged | is_spent, descent=descent)
 
     def energy(self, v: Array) -> Scalar:
         """v.H v, for the diagonal of H."""

@@ -74,6 +74,17 @@ class ReducedHessian(NamedTuple):
         return in_place_when(~(factor[-1, -1] > 0), shifted, plain)
 
 
+class Solution(NamedTuple):
+    """Of the KKT equations."""
+
+    p: Array
+    """The step, in the scaled variables."""
+    decrement: Scalar
+    """Twice the fall that its part in the null space promises."""
+    y: Array
+    """The multipliers that balance what is left of the gradient; the least, if several do."""
+
+
 class KKT(NamedTuple):
     """The equations in variables that are multiplied by `units`, so that each has unit stiffness.
 
@@ -84,7 +95,11 @@ class KKT(NamedTuple):
     hessian: Array
     jacobian: Array
     null: NullSpace
-    reduced: ReducedHessian
+    root: Array
+    shift: Scalar
+    least: Scalar
+    downward: Array
+    """Those four are the `ReducedHessian`."""
     is_convex: Scalar
 
     @classmethod
@@ -98,21 +113,20 @@ class KKT(NamedTuple):
         null = NullSpace.of(jacobian, accuracy)
         reduced = ReducedHessian.of(scaled, null, ULPS * epsilon(units) * largest)
         is_convex = reduced.least > -(accuracy**0.5) * largest
-        return cls(units, scaled, jacobian, null, reduced, is_convex)
+        return cls(units, scaled, jacobian, null, *reduced, is_convex)
 
-    def step(self, g: Array, h: Array) -> tuple[Array, Scalar]:
-        """The scaled step for the gradient `g` that removes the residuals `h`, and twice the fall
-        that its part in the null space promises."""
-        null, root = self.null, self.reduced.root
-        across = -dot(null.inverse, h)
-        half = dot(root, null.tangential(self.units * g + dot(self.hessian, across)))
-        step = across - dot(half, root)
-        return step - dot(null.inverse, h + dot(self.jacobian, step)), dot(half, half)
+    def step(self, g: Array, h: Array) -> Solution:
+        """For the gradient `g`. It removes the residuals `h`."""
+        null, across = self.null, -dot(self.null.inverse, h)
+        half = dot(self.root, null.tangential(self.units * g + dot(self.hessian, across)))
+        p = across - dot(half, self.root)
+        p -= dot(null.inverse, h + dot(self.jacobian, p))
+        left = self.units * g + dot(self.hessian, p) + self.shift * p
+        return Solution(p, dot(half, half), dot(left, null.inverse))
 
-    def multipliers(self, g: Array, step: Array) -> Array:
-        """Those that balance what is left of `g` after the step; the least, if several do."""
-        left = self.units * g + dot(self.hessian, step) + self.reduced.shift * step
-        return dot(left, self.null.inverse)
+    def inherited(self, errors: Array) -> Array:
+        """What each row takes over from the `errors` of the rows that it depends on."""
+        return dot(self.null.shared, errors)
 
 
 def _finite(matrix: Array) -> Array:

@@ -1,5 +1,6 @@
 """Evaluations near a point, and the noise that they show."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -102,6 +103,18 @@ class Noise(NamedTuple):
         return select(is_noise, found, self)
 
 
+class Preconditioner(NamedTuple):
+    """What a factor of the Hessian gives to conjugate gradients."""
+
+    solve: Callable[[Array], Array]
+    scales: Array
+    """Steps that have about unit curvature each, or 0 for an entry that stays."""
+    lead: Array
+    """To measure first: Newton's step, or a direction that curves down."""
+    softest: float
+    """The least share of the factor's curvature that a direction is taken to have."""
+
+
 class Centre(NamedTuple):
     """The point around which the probes are made."""
 
@@ -109,6 +122,7 @@ class Centre(NamedTuple):
     point: Point
     spacing: Array
     """The least change that each entry can take."""
+    preconditioner: Preconditioner | None = None
 
     @property
     def g(self) -> Array:

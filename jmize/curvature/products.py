@@ -49,7 +49,7 @@ def is_exact(objective: Objective, x: Array) -> bool:
 @opaque_fact
 def _first_mode(objective: Objective, x: Array) -> Mode:
     def trace(mode: Mode) -> Any:
-        return jax.make_jaxpr(lambda x, v: product_by(objective, x, v, mode))(x, x)
+        return jax.make_jaxpr(lambda *inputs: product_by(*inputs, mode))(objective, x, x)
 
     return first_mode(trace)[0]
 
@@ -140,6 +140,31 @@ def constraints_hessian(constraints: Constraints, x: Array, weights: Array) -> A
         return jnp.where(jnp.isfinite(matrix), matrix, 0)
     known = weighted.evaluate(x, Counts())[0] if constraints.by_differences else Point(x)
     return hessian_matrix(weighted, known)
+
+
+def conditions(objective: Objective, w: Array) -> Array:
+    """The gradient of the Lagrangian in w = (x, multipliers)."""
+    (x, y), constraints = jnp.split(w, [objective.size]), Constraints.of(objective)
+    g = objective.gradient(Point(x)) - constraints.gradient(x, y)
+    return jnp.concatenate([g, -constraints.values(x)])
+
+
+def conditions_product(objective: Objective, w: Array, v: Array) -> Array:
+    """With the KKT matrix, which is the Hessian if there are no constraints."""
+    if objective.constraints is None:
+        return hessian_product(objective, Point(w))(v)
+    return jax.jvp(lambda w: conditions(objective, w), (w,), (v,))[1]
+
+
+def has_exact_products(objective: Objective, x: Any) -> bool:
+    """Whether autodiff gives `conditions_product`. With constraints, it takes no custom rule."""
+    if (constraints := objective.constraints) is None:
+        return is_exact(objective, x)
+    parts = objective, constraints.weighted
+    if any(part.derived or isinstance(part.gr, Differences) for part in parts):
+        return False
+    w = jax.ShapeDtypeStruct((x.size + constraints.size,), x.dtype)
+    return runnable(conditions_product, objective, w, w) is not None
 
 
 def to_second_order(objective: Objective, x: Array, counts: Counts) -> tuple[Point, Array, Counts]:

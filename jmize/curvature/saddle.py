@@ -5,7 +5,7 @@ unit of f, and with a wrong one the rounding of either part swamps the other.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -13,11 +13,17 @@ from jax import lax
 from jmize.curvature.dense import ACCURACY
 from jmize.curvature.iterative import IterativeHessian
 from jmize.curvature.kkt import NullSpace
+from jmize.curvature.sparse.kkt import SparseKKT, sparse_hessian, sparse_jacobian
+from jmize.curvature.sparse.matrix import PlusGram
+from jmize.problem.constraints import Constraints
+from jmize.problem.objective import Objective
 from jmize.tracing.linalg import dot, epsilon, norm, positive_or, ratio, row_norms
 from jmize.tracing.modes import map_rows
 from jmize.tracing.types import Array, Scalar
 
 Map = Callable[[Array], Array]
+
+REFINEMENTS = 3
 
 NULL_ULPS = 16
 """A curvature below so many units in the last place of the Hessian is 0."""
@@ -34,14 +40,10 @@ class DenseSaddle(NamedTuple):
 
     @classmethod
     def of(cls, product: Map, x: Array, y: Array, f: Scalar) -> "DenseSaddle":
-        """From its product with each axis. Each parameter is scaled by what it is worth in f."""
+        """From its product with each axis."""
         n, matrix = x.size, map_rows(product, jnp.eye(x.size + y.size, dtype=x.dtype))
         hessian, jacobian = matrix[:n, :n], -matrix[n:, :n]
-        pull, stiffness = dot(lax.abs(y), lax.abs(jacobian)), lax.abs(jnp.diag(hessian))
-        size = lax.abs(f) + dot(pull + stiffness * lax.abs(x), lax.abs(x))
-        scale = lax.max(lax.sqrt(stiffness), ratio(pull, lax.sqrt(size)))
-        # One that f does not feel is scaled by its own size.
-        scale = positive_or(scale, positive_or(ratio(lax.sqrt(size), lax.abs(x)), 1))
+        scale = _worth(hessian, jacobian, x, y, f)
         hessian, jacobian = hessian / scale[:, None] / scale, jacobian / scale
         rows = positive_or(row_norms(jacobian), 1)
         null = NullSpace.of(jacobian / rows[:, None], epsilon(x))
@@ -59,6 +61,41 @@ class DenseSaddle(NamedTuple):
         dx = across + dot(self.inverse, null.tangential(upper - dot(self.hessian, across)))
         dy = dot(dot(self.hessian, dx) - upper, null.inverse)
         return jnp.concatenate([dx, dy]) / self.scale
+
+
+class SparseSaddle(NamedTuple):
+    """By the pattern's equations, refined with the true product."""
+
+    product: Map
+    scale: Array
+    kkt: SparseKKT
+
+    @classmethod
+    def of(
+        cls, product: Map, x: Array, y: Array, f: Scalar, objective: Objective, free: Array
+    ) -> "SparseSaddle":
+        """For the `free` parameters and constraints."""
+        constraints, sparsity, n = Constraints.of(objective), objective.sparsity, x.size
+        hessian = sparse_hessian(objective, sparsity, x)
+        hessian -= sparse_hessian(constraints.with_weights(y), sparsity, x)
+        jacobian = sparse_jacobian(constraints, sparsity, x).where(free[:n]) * free[n:, None]
+        scale = _worth(hessian, jacobian, x, y, f)
+        whole, units = PlusGram(hessian, jacobian * 0), free[:n] / scale
+        kkt = SparseKKT.of(sparsity, whole, jnp.zeros_like(x), jacobian, units)
+        return cls(product, jnp.append(scale, positive_or(row_norms(jacobian * units), 1)), kkt)
+
+    def solve(self, b: Array) -> Array:
+        """A solution, or NaN if refinement does not settle."""
+        n = self.kkt.units.size
+
+        def refine(w: Array, _: None) -> tuple[Array, Array]:
+            r = b - self.product(w)
+            step = self.kkt.step(-r[:n], r[n:])
+            change = jnp.append(self.kkt.units * step.p, step.y)
+            return w + change, change
+
+        w, changes = lax.scan(refine, jnp.zeros_like(b), length=REFINEMENTS)
+        return jnp.where(norm(changes[-1] * self.scale) <= ACCURACY * norm(w * self.scale), w, jnp.nan)
 
 
 class IterativeSaddle(NamedTuple):
@@ -89,6 +126,14 @@ class IterativeSaddle(NamedTuple):
     def solve(self, b: Array) -> Array:
         """The least solution, or NaN if its error may be too large."""
         return self.square.solve(self.product(b / self.scale), self.softness) / self.scale
+
+
+def _worth(hessian: Any, jacobian: Any, x: Array, y: Array, f: Scalar) -> Array:
+    """Scales each parameter by what it is worth in f, or else by its own size."""
+    pull, stiffness = dot(lax.abs(y), abs(jacobian)), lax.abs(hessian.diagonal())
+    size = lax.abs(f) + dot(pull + stiffness * lax.abs(x), lax.abs(x))
+    scale = lax.max(lax.sqrt(stiffness), ratio(pull, lax.sqrt(size)))
+    return positive_or(scale, positive_or(ratio(lax.sqrt(size), lax.abs(x)), 1))
 
 
 def is_near(found: Array, wanted: Array, whole: Array) -> Scalar:

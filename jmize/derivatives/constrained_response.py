@@ -11,19 +11,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jmize.curvature.cost import SMALL_CONSTRAINED
 from jmize.curvature.noise import scatter
-from jmize.curvature.saddle import DenseSaddle, IterativeSaddle, is_near
+from jmize.curvature.products import conditions
+from jmize.curvature.saddle import DenseSaddle, IterativeSaddle, SparseSaddle, is_near
 from jmize.derivatives.response import Family
 from jmize.problem.box import Box
-from jmize.problem.constraints import ConstrainedPoint, Constraints
-from jmize.problem.objective import Point
+from jmize.problem.constraints import ConstrainedPoint
 from jmize.tracing.linalg import norm
 from jmize.tracing.modes import runnable
 from jmize.tracing.tangents import pushforward
 from jmize.tracing.types import Array, Scalar
-
-LARGEST_DENSE = 1000
-"""Parameters and constraints together."""
 
 CLEARANCE = 4
 """A gap or a multiplier is no zero if it is so many times what it may be wrong by."""
@@ -31,7 +29,7 @@ CLEARANCE = 4
 ULPS = 4
 """The rounding of each condition, in the last place of its terms."""
 
-Saddle = DenseSaddle | IterativeSaddle
+Saddle = DenseSaddle | SparseSaddle | IterativeSaddle
 
 
 class ConstrainedResponse(NamedTuple):
@@ -90,6 +88,15 @@ class _Site(NamedTuple):
         """With the system's matrix."""
         push = pushforward(lambda w: _conditions(family, w, family.data), w)
         return lambda v: jnp.where(self.free, push(jnp.where(self.free, v, 0)), 0)
+
+    def factored(self, f: Scalar) -> Saddle:
+        """The system's matrix, ready to solve with."""
+        objective, product = self.family.objective, self.product_at(self.family, self.w)
+        x, y = jnp.split(self.w, [objective.size])
+        if objective.sparsity is not None:
+            return SparseSaddle.of(product, x, y, f, objective, self.free)
+        is_dense = self.w.size <= SMALL_CONSTRAINED or objective.affords_matrix
+        return (DenseSaddle if is_dense else IterativeSaddle).of(product, x, y, f)
 
     def solve(self, system: Saddle, b: Array) -> Array:
         """In the free entries."""
@@ -159,9 +166,7 @@ def respond_with_constraints(
         dx, dy = jnp.split(held * jnp.nan, [n])
         return ConstrainedResponse(held[:n], dx, dy, dx, dy, True, False, False, is_known=False)
 
-    still = lax.stop_gradient((point.x, point.multipliers, point.f))
-    kind = DenseSaddle if w.size <= LARGEST_DENSE else IterativeSaddle
-    system, push = kind.of(site.product_at(site.family, site.w), *still), _push(family, w)
+    system, push = site.factored(lax.stop_gradient(point.f)), _push(family, w)
     dw = held - lax.custom_linear_solve(
         site.product_at(family, w),
         jnp.where(site.free, push((held, d_data)), 0),
@@ -182,11 +187,7 @@ def _push(family: Family, w: Array) -> Callable[[tuple[Array, list[Any]]], Array
 
 
 def _conditions(family: Family, w: Array, data: list[Any]) -> Array:
-    """The gradient of the Lagrangian in x and in the multipliers."""
-    objective = family.at(data)
-    (x, y), constraints = jnp.split(w, [objective.size]), Constraints.of(objective)
-    g = objective.gradient(Point(x)) - constraints.gradient(x, y)
-    return jnp.concatenate([g, -constraints.values(x)])
+    return conditions(family.at(data), w)
 
 
 def _random(leaf: Any, seed: int) -> Array:

@@ -8,22 +8,20 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.checks.validation import check_dense
+from jmize.curvature.cost import is_factored, is_whole
 from jmize.curvature.dense import DenseHessian
 from jmize.curvature.gradient_differences import by_differences
 from jmize.curvature.iterative import IterativeHessian
 from jmize.curvature.products import product_by
-from jmize.derivatives.smoothness import Vicinity
+from jmize.curvature.sparse.hessian import BandedHessian, banded_hessian
+from jmize.derivatives.smoothness import Hessian, Vicinity
 from jmize.problem.box import Box
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.devices import is_split
 from jmize.tracing.linalg import dot
 from jmize.tracing.modes import Mode, first_mode, map_rows
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.tangents import as_vector, pushforward, vetted
 from jmize.tracing.types import Array, Scalar
-
-LARGEST_DENSE = 200
-"""Up to this size the Hessian is formed; beyond it, conjugate gradients use products alone."""
 
 Map = Callable[[Array], Array]
 
@@ -98,7 +96,7 @@ class _Site(NamedTuple):
     point: Point
     free: Array
 
-    def vicinity(self, hessian: DenseHessian | IterativeHessian) -> Vicinity:
+    def vicinity(self, hessian: Hessian) -> Vicinity:
         x, f, g, _ = self.point
         return Vicinity(
             self.family.gradient, x, f, g, self.free, self.family.objective.box, hessian
@@ -129,7 +127,7 @@ def respond(family: Family, point: Point, d_data: list[Any], d_box: Box | None) 
         return lax.custom_linear_solve(product, b, lambda _, b: solver(b), symmetric=True)
 
     product = still.product(point.x, free)
-    if _is_small(x):
+    if is_whole(still.objective, x):
         dense = DenseHessian.of(lambda rows, by: map_rows(product, by * rows) / by, point.x, free)
         moved = -solve(dense.solve, vetted(imbalance(held), dense.in_range))
         # In the imbalance that is left, the two changes cancel before they are rounded.
@@ -137,6 +135,11 @@ def respond(family: Family, point: Point, d_data: list[Any], d_box: Box | None) 
         moved = vetted(moved, lambda b: dense.in_range(jnp.where(free, b, 0)), transposed=True)
         vicinity = site.vicinity(dense)
         accurate = dense.is_reliable & vicinity.is_quadratic(dense.solve(site.point.g))
+    elif is_factored(still.objective, x):
+        banded = BandedHessian.of(product, banded_hessian(still.objective, point.x), free)
+        moved = -solve(lambda b: banded.solve(jnp.where(free, b, 0)), imbalance(held))
+        vicinity = site.vicinity(banded)
+        accurate = vicinity.is_quadratic(banded.step(site.point.g))
     else:
         large = IterativeHessian.of(product, point.x)
         softness = large.softness()
@@ -145,10 +148,6 @@ def respond(family: Family, point: Point, d_data: list[Any], d_box: Box | None) 
         accurate = vicinity.is_quadratic(large.step(site.point.g, softness))
     dx = held + moved
     return Response(held, dx, push((dx, d_data)), vicinity.is_stationary(), accurate)
-
-
-def _is_small(x: Array) -> bool:
-    return x.size <= LARGEST_DENSE and not is_split(x)
 
 
 def _by_differences(
@@ -176,7 +175,7 @@ def _by_differences(
     vicinity = site.vicinity(dense)
     accurate = dense.is_reliable & ~jnp.any(dense.is_flat) & ~dense.is_tilted
     accurate &= vicinity.is_quadratic(dense.solve(site.point.g))
-    if not _is_small(x):  # So that the derivative of f does not wait for the whole Hessian.
+    if not is_whole(objective, x):  # So that the derivative of f does not wait for the whole Hessian.
         measure = by_differences(site.family.gradient, at, objective.box)
 
         def product(v: Array) -> Array:

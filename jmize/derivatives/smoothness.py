@@ -12,11 +12,14 @@ from jax import lax
 
 from jmize.curvature.dense import DenseHessian
 from jmize.curvature.iterative import IterativeHessian
+from jmize.curvature.sparse.hessian import BandedHessian
 from jmize.problem.box import Box
 from jmize.tracing.control import loop
 from jmize.tracing.devices import typed_together
 from jmize.tracing.linalg import dot, epsilon, norm_inf
 from jmize.tracing.types import Array, Scalar
+
+Hessian = DenseHessian | BandedHessian | IterativeHessian
 
 TOLERANCE = 0.05
 """The share by which a change in slope may differ from that of a smooth function."""
@@ -66,7 +69,7 @@ class Vicinity(NamedTuple):
     g: Array
     free: Array
     box: Box | None
-    hessian: DenseHessian | IterativeHessian
+    hessian: Hessian
 
     def is_stationary(self) -> Scalar:
         """Whether the gradient passes through zero nearby, rather than jumping over it."""

@@ -8,6 +8,7 @@ from jax import lax
 from jmize.curvature import linear_cg
 from jmize.curvature.noise import scatter
 from jmize.directions.gauss_newton import Proposal
+from jmize.directions.gauss_newton_band import propose_by_band
 from jmize.problem.budget import Counts
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective, Point
@@ -60,6 +61,8 @@ class Unfactored(NamedTuple):
     ) -> Proposal:
         """Solve over the entries that no bound holds, and project the step on the box."""
         assert isinstance(objective, LeastSquares)
+        if objective.sparsity is not None:
+            return propose_by_band(objective, point, scales, radius, counts)
         x, box, zeros = point.x, objective.box, jnp.zeros(objective.rows, point.x.dtype)
         free = scales > 0 if box is None else (scales > 0) & ~box.blocked(x, -point.g)
         units = jnp.where(free, 1 / scales, 0)

@@ -24,6 +24,8 @@ filled at every call. A second copy of so short an objective costs less."""
 
 def is_best_surveyed_apart(objective: Objective) -> bool:
     """The value for `Problem.surveys_apart`."""
+    if objective.sparsity is not None:  # The factor is too large to carry.
+        return True
     return objective.size >= LONG_VECTOR and objective.work < SHORT_OBJECTIVE * objective.size
 
 

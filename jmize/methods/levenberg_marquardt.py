@@ -68,7 +68,7 @@ class LevenbergMarquardt(Method, named=True):
     followed by a short one down to its floor, and the two are judged together.
 
     The Jacobian is factored by orthogonal transformations. Above 500 parameters or 5e7 entries it
-    is never formed, and conjugate gradients find the step.
+    is never formed, and conjugate gradients find the step, with a factor of JᵀJ if that is sparse.
 
     >>> import jmize
     >>> fn = jmize.squares(lambda x: [x**2 - 2, 0.0])
@@ -129,7 +129,7 @@ class LevenbergMarquardt(Method, named=True):
         is_lowest = ~attempt.correcting | (reached.point.f < attempt.lowest.point.f)
         lowest = select(is_lowest, reached, attempt.lowest)
         judged = _judged(objective, point, attempt._replace(lowest=lowest))
-        primed = attempt._replace(memory=_primed(memory, point, model), failed=~sound)
+        primed = attempt._replace(memory=_primed(objective, memory, point, model), failed=~sound)
         after = select(memory.known, judged, primed)
         failed = after.failed | (~after.accepted & (attempt.trials >= MOST_TRIALS))
         spent = objective.room(attempt.counts, _kind(objective).price(objective)) < 1
@@ -167,12 +167,16 @@ def _widened(scales: Array, lengths: Array) -> Array:
     return jnp.clip(scales, lengths, most)
 
 
-def _primed(memory: Memory, point: Point, model: Factored | Unfactored) -> Memory:
+def _primed(objective: Objective, memory: Memory, point: Point, model: Factored | Unfactored) -> Memory:
     """The first step may change x by its own size or, if that shows nothing, explain all of f."""
     scales = _widened(memory.scales, model.lengths)
     size, residual = norm(scales * point.x), lax.sqrt(2 * point.f)
     visible = size > jnp.finfo(size.dtype).eps ** 0.5 * residual
-    return Memory(model, True, scales, select(visible, size, residual))
+    radius = select(visible, size, residual)
+    if objective.sparsity is not None and isinstance(model, Unfactored):
+        # Along a chain, a long step changes each residual very little.
+        radius /= objective.eps**0.5
+    return Memory(model, True, scales, radius)
 
 
 def _judged(objective: Objective, point: Point, attempt: _Attempt) -> _Attempt:

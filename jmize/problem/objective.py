@@ -79,6 +79,10 @@ class Objective:
     nominal_counts: bool = static(default=False)
     constraints: Any = None
     """The `Constraints`, if there are any."""
+    sparsity: Any = static(default=None)
+    """The `Sparsity` by which its Hessian is factored, if it is."""
+    affords_matrix: bool = static(default=False)
+    """Whether every direction is worth measuring although it is not small."""
 
     def price(self, *, f: bool = False, g: bool = False) -> Counts:
         """What it costs to evaluate `f`, `g` or both. `g` alone assumes that `f` is known.
@@ -167,8 +171,8 @@ class Objective:
     @property
     def for_autodiff(self) -> Self:
         """With only what autodiff reads, so that solves with other settings share its programs."""
-        unread = dict.fromkeys(("hs", "hi", "hvp", "box", "constraints"))
-        return replace(self, **unread, budget=Budget(), nominal_counts=False)
+        unread = dict.fromkeys(("hs", "hi", "hvp", "box", "constraints", "sparsity"))
+        return replace(self, **unread, budget=Budget(), nominal_counts=False, affords_matrix=False)
 
     def value(self, x: Array) -> Point:
         """The value and `aux`, uncounted."""

@@ -79,6 +79,8 @@ def minimize(
             goes on until the fall in f that is left is lost in the noise of f.
         survey (bool): Test whether a point where the method stops is a solution; true by default.
             Without it only a tolerance gives success, and the program is under half the size.
+        sparsity (object or bool): What `jmize.sparsity` found. By default a large problem's pattern
+            is looked for, and with `False` it is not.
         store_progress (bool): Keep a row for each iteration in `Result.progress`.
         verbose (bool): Print those rows.
         progress_bar (bool): Show a tqdm bar.
@@ -172,7 +174,7 @@ class Optimizer:
         frame, x = state._frame, state._run.point.x
         if (frame.constraints is not None) != self._options.functions.is_constrained:
             raise ValueError(_OTHER_CONSTRAINTS)
-        problem = self._options.problem(frame.layout, state._carried, args, x, frame)
+        problem = self._options.problem(frame.layout, state._carried, args, x, state)
         if problem.frame.constraints != frame.constraints:
             raise ValueError(_OTHER_CONSTRAINTS)
         if problem.frame != state._frame:

@@ -5,37 +5,37 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, TypedDict
 
-import jax
 import numpy as np
 
 from jmize.checks.extras import need
 from jmize.checks.habits import pointer
-from jmize.checks.validation import MAX_DENSE_ENTRIES, as_flag, dense_needs, is_traced, unknown
-from jmize.constrained.default import constrained_default
+from jmize.checks.validation import as_flag, dense_needs, is_traced, unknown
+from jmize.curvature import cost
+from jmize.curvature.sparse.pattern import Sparsity
 from jmize.loop.frame import Frame
 from jmize.loop.problem import Problem, is_best_surveyed_apart
 from jmize.loop.progress import check_table
 from jmize.loop.state import State
 from jmize.loop.watch import Watch
 from jmize.methods.base import METHODS, Method, as_method
-from jmize.methods.default import cost_decides, default_method, outweighs_matrix
+from jmize.methods.default import by_size
+from jmize.methods.levenberg_marquardt import LevenbergMarquardt
 from jmize.methods.ss_broyden import SSBroyden
 from jmize.problem.box import Bounds
 from jmize.problem.budget import UNLIMITED, Budget, as_limit
 from jmize.problem.columns import Named, named_leaves
 from jmize.problem.host import HostFunction
 from jmize.problem.layout import Layout, is_number_list, list_as_array, widened
-from jmize.problem.objective import Objective
 from jmize.problem.order import by_name
 from jmize.problem.rounding import warn_of_rounding
 from jmize.problem.sampling import known_start, sample
 from jmize.problem.tables import is_table, numbers_of
 from jmize.solve.constraints import warm_started
 from jmize.solve.data import check_data
+from jmize.solve.default import Setting
 from jmize.solve.functions import Functions
 from jmize.solve.integers import warn_of_integers
 from jmize.stopping.tolerances import Tolerances
-from jmize.tracing.devices import is_split
 from jmize.tracing.footprint import check_under_vmap, copies_under_vmap
 from jmize.tracing.pytree import replace
 from jmize.tracing.relay import Host
@@ -68,6 +68,7 @@ class Keywords(TypedDict, total=False):
     ginf_tol: Scalar
     step_tol: Scalar
     survey: bool
+    sparsity: Sparsity | bool | None
     store_progress: bool
     verbose: bool
     progress_bar: bool
@@ -88,6 +89,7 @@ class Options:
     watch: Watch
     survey: bool = True
     multipliers: Any = None
+    sparsity: Sparsity | bool | None = None
     at_once: int = 1
     """The problems that `minimize_batch` must be able to work on together."""
 
@@ -122,7 +124,13 @@ class Options:
             watch,
             as_flag("survey", given.get("survey", True)),
             given.get("multipliers"),
+            given.get("sparsity"),
         )
+        if not isinstance(options.sparsity, Sparsity | bool | None):
+            raise TypeError(
+                "sparsity must come from jmize.sparsity(fn, par, args), or be False; got "
+                f"{type(options.sparsity).__name__}."
+            )
         if options.multipliers is not None and not options.functions.is_constrained:
             raise ValueError("multipliers is a warm start for constraints, so it needs eq or ineq.")
         options._check_method()
@@ -167,26 +175,18 @@ class Options:
         """With the method settled, for a state that is made before the objective is known."""
         return dataclasses.replace(self, method=self._method_for(layout))
 
-    def _method_for(self, layout: Layout, constraints: int = 0, costly: bool = False) -> Method:
-        if self.method is None and constraints:
-            return constrained_default(layout.size, constraints)
-        return self.method or default_method(
-            layout.size, self.bounded, self.functions.is_least_squares, costly
-        )
+    def _method_for(self, layout: Layout) -> Method:
+        if self.method is None and self.functions.is_least_squares:
+            return LevenbergMarquardt()
+        return self.method or by_size(layout.size, self.bounded)
 
-    def _affords_matrix(self, objective: Objective, leaves: Any, resumed: Frame | None) -> bool:
-        """Whether the objective's cost calls for the dense default. A run keeps its method."""
-        size = objective.size
-        if self.method is not None or self.bounded or not cost_decides(size):
-            return False
-        if resumed is not None:
-            return resumed.method == SSBroyden.__name__
-        if any(map(is_split, jax.tree.leaves(leaves))) or not outweighs_matrix(
-            objective.work, size
-        ):
-            return False
-        inputs = objective, leaves, self.tolerances, self.max_iter, self.budget
-        return self.at_once * copies_under_vmap(inputs) * size**2 <= MAX_DENSE_ENTRIES
+    def _order(self, layout: Layout) -> int:
+        """That of the highest derivative which a solve may ask for."""
+        if self.method is None and self.functions.is_constrained:
+            return 2 if layout.size < cost.LARGEST_MATRIX else 1
+        method = self._method_for(layout)
+        is_surveyed = self.survey and method.uses_gradient and not self.functions.is_constrained
+        return 2 if method.uses_hessian or is_surveyed else int(method.uses_gradient)
 
     def first_problem(
         self, par: PyTree, args: tuple[Any, ...], given: Named | None = None
@@ -222,31 +222,30 @@ class Options:
         carried: list[Any],
         args: tuple[Any, ...],
         leaves: Any,
-        resumed: Frame | None = None,
+        resumed: State | None = None,
     ) -> Problem:
         """Trace the user's functions as they behave now, and gather the rest."""
         bounds = Bounds.of(layout, *self.box)
 
         def sampled(name: str, function: HostFunction) -> PyTree:
-            if resumed is not None and (known := resumed.constraints) is not None:
+            if resumed is not None and (known := resumed._frame.constraints) is not None:
                 return getattr(known.unflatten(np.zeros(known.size)), name)
             return sample(
                 function, layout.unflatten(known_start(layout, leaves, bounds), carried), args
             )
 
         functions = self.functions.with_shapes(sampled, layout.dtype)
-        method = self._method_for(layout, int(functions.is_constrained))
-        is_surveyed = self.survey and method.uses_gradient and not functions.is_constrained
-        order = 2 if method.uses_hessian or is_surveyed else int(method.uses_gradient)
-        objective = functions.objective(layout, carried, args, leaves, order)
+        objective = functions.objective(layout, carried, args, leaves, self._order(layout))
         shapes = objective.constraints and objective.constraints.layout
-        count = shapes.size if shapes else 0
-        costly = self._affords_matrix(objective, leaves, resumed)
-        method = self._method_for(layout, count, costly)
-        constraints = objective.constraints if count else None
+        constraints = objective.constraints if shapes and shapes.size else None
         if constraints and self.multipliers is not None:
             constraints = warm_started(constraints, self.multipliers, functions.maximize)
         objective = replace(objective, budget=self.budget, constraints=constraints)
+        copies = self.at_once
+        if layout.size > cost.SMALL or constraints:
+            copies *= copies_under_vmap((objective, leaves, bounds, self.tolerances, self.max_iter))
+        setting = Setting(objective, layout, leaves, bounds, self.sparsity, copies, resumed)
+        method, objective = setting.chosen(self.method)
         frame = Frame(layout, functions.maximize, type(method).__name__, shapes)
         watch = self.watch
         with dense_needs() as needs:
@@ -258,7 +257,8 @@ class Options:
             )
         limits, apart = (self.tolerances, self.max_iter), is_best_surveyed_apart(objective)
         problem = Problem(objective, method, *limits, bounds, frame, watch, self.survey, apart)
-        if costly and isinstance(method, SSBroyden):  # Nobody asked for it, so it refuses nobody.
+        if self.method is None and isinstance(method, SSBroyden) and not setting.is_small:
+            # Nobody asked for it, so it refuses nobody.
             needs = [need for need in needs if need.kept]
         check_under_vmap(needs, (problem, leaves))
         return problem

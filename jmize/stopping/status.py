@@ -52,6 +52,7 @@ class Cause(enum.IntEnum):
     EITHER_GRADIENT = 7
     NO_EFFECT = 8
     CONSTRAINED = 9
+    UNCONVERGED = 10
 
 
 def is_success(status: Scalar) -> Scalar:
@@ -110,6 +111,11 @@ _CAUSES = {
     Cause.UNRESOLVED: (
         "Failed: rounding hides where the minimum is, because large terms cancel. Centre the data, "
         "or choose parameters that are less correlated."
+    ),
+    Cause.UNCONVERGED: (
+        "Failed: no step lowers the objective, but conjugate gradients did not converge, so a "
+        "lower point may lie along a direction that they missed. If the Hessian is sparse, give "
+        "sparsity=jmize.sparsity(fn, par, args). Otherwise centre or decorrelate the parameters."
     ),
     Cause.SURVEYED: "Converged: the fall in the objective that is left is lost in its noise.",
     Cause.UNSURVEYED: (

@@ -157,6 +157,7 @@ class Rules(NamedTuple):
                 *self.tolerances.on_gradient(g),
                 (misled | found.no_effect, Status.STALLED),
                 (solved, success),
+                (found.unconverged & ~fell, Status.STALLED),
                 *self.spent(run),
                 (found.lacks_gradient, Status.GR_INF),
                 (~going | (trend.creeping >= MOST_CREEPING), Status.STALLED),
@@ -168,6 +169,7 @@ class Rules(NamedTuple):
             (stalled & misled, Cause.WRONG_GRADIENT),
             (stalled & found.no_effect, Cause.NO_EFFECT),
             (stalled & found.unresolved, Cause.UNRESOLVED),
+            (stalled & found.unconverged, Cause.UNCONVERGED),
             (solved & (not self.tolerances.any_given), Cause.SURVEYED),
         ]
         return Verdict(status, first_that_holds(causes), trend)

@@ -44,6 +44,12 @@ def repeat(times: int, body: Callable[[T], T], start: T) -> T:
     return lax.scan(lambda carry, _: (_conform(body(carry), start), None), start, length=times)[0]
 
 
+def scan(body: Callable[[T, Any], T], start: T, rows: Any) -> T:
+    """`repeat`, once for each of the `rows`."""
+    start = typed_together(strongly_typed(start))
+    return lax.scan(lambda carry, row: (_conform(body(carry, row), start), None), start, rows)[0]
+
+
 def when(condition: Scalar, change: Callable[[T], T], value: T) -> T:
     """`change(value)` if `condition` holds, without running it otherwise."""
     if isinstance(condition, bool):

@@ -1,5 +1,7 @@
 """Products and norms at full precision; on GPUs and TPUs the default drops float32 bits."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 
@@ -10,8 +12,28 @@ SMALL_MATRIX = 1024
 """Up to this many entries, a product written as a sum fuses with its neighbours and wins."""
 
 
-def dot(a: Array, b: Array) -> Array:
+class Operator:
+    """A matrix that is not stored as an array."""
+
+    def times(self, v: Array) -> Array:
+        """A v."""
+        raise NotImplementedError
+
+    def transposed_times(self, y: Array) -> Array:
+        """Aᵀ y."""
+        raise NotImplementedError
+
+    def row_norms(self) -> Array:
+        """As the function of that name."""
+        raise NotImplementedError
+
+
+def dot(a: Any, b: Any) -> Array:
     """`a @ b` for vectors and matrices."""
+    if isinstance(a, Operator):
+        return a.times(b)
+    if isinstance(b, Operator):
+        return b.transposed_times(a)
     if is_split(a):
         # The sum runs across devices, so JAX has to be told where its result goes.
         return jnp.matmul(a, b, precision=lax.Precision.HIGHEST, out_sharding=replicated(a))
@@ -28,8 +50,10 @@ def norm(v: Array) -> Array:
     return jnp.sqrt(dot(v, v))
 
 
-def row_norms(matrix: Array) -> Array:
+def row_norms(matrix: Any) -> Array:
     """The Euclidean norm of each row, whose squares may overflow or underflow."""
+    if isinstance(matrix, Operator):
+        return matrix.row_norms()
     largest = lax.stop_gradient(lax.reduce_max(lax.abs(matrix), (1,)))
     unit = matrix / jnp.where(largest > 0, largest, 1)[:, None]
     return largest * jnp.sqrt(lax.reduce_sum(unit * unit, (1,)) + (largest == 0))
@@ -54,6 +78,11 @@ def ratio(a: Scalar, b: Scalar) -> Array:
 def positive_or(a: Scalar, otherwise: Scalar) -> Array:
     """`a` where it is a positive number."""
     return jnp.where((a > 0) & (a < jnp.inf), a, otherwise)
+
+
+def fraction_to_boundary(positive: Array, change: Array, share: Scalar) -> Scalar:
+    """The longest step, up to 1, that takes no more than this `share` from any entry."""
+    return jnp.min(jnp.where(change < 0, -share * positive / change, 1), initial=1)
 
 
 def apply_matrix(matrix: Array, v: Array) -> Array:

@@ -136,7 +136,7 @@ def call_compiled(function: Callable[..., T], *inputs: PyTree, in_turn: bool = T
 
     With `in_turn`, no two of the host functions in `inputs` run at once.
     """
-    if not any(map(_has_closures, _parts(inputs))):
+    if not has_closures(inputs):
         return _call_cached(function, inputs)
     if is_eager(inputs):
         if is_blind(inputs):
@@ -203,6 +203,11 @@ def _parts(tree: PyTree) -> list[Program | Host]:
 
 def _has_closures(part: Program | Host) -> bool:
     return isinstance(part, Host) or part.structure.has_closures
+
+
+def has_closures(tree: PyTree) -> bool:
+    """Whether any function in the tree holds Python code, which no cache should keep alive."""
+    return any(map(_has_closures, _parts(tree)))
 
 
 def is_blind(tree: PyTree) -> bool:

@@ -4,6 +4,7 @@ import contextlib
 import functools
 from collections import deque
 from collections.abc import Callable, Hashable, Sequence
+from types import SimpleNamespace
 from typing import Any, TypeVar
 
 import jax
@@ -12,6 +13,7 @@ import numpy as np
 from jmize.routes.host.checks import Checks
 from jmize.routes.host.control import Context, Function, as_function
 from jmize.routes.host.model import Model
+from jmize.routes.host.rules import to_numpy
 from jmize.tracing.jaxprs import entries, equations
 from jmize.tracing.opaque import Query, Signature, answered_by, reveal, runs_python
 from jmize.tracing.staging import MAX_COMPILED, detached, numpy_promotion, settings
@@ -83,6 +85,18 @@ def trace_of(
     if trace is None:
         variants.appendleft(trace := Trace(function, structure, types, model))
     return trace
+
+
+def in_numpy(function: Callable[..., Any], *examples: PyTree) -> Callable[..., Any]:
+    """A function of trees that gives one array, for a few calls that must compile nothing."""
+    closed = jax.make_jaxpr(numpy_promotion()(function))(*examples)
+    translated, context = as_function(closed), Context(SimpleNamespace(parts=[]), {})
+
+    def call(*inputs: PyTree) -> Any:
+        pairs = zip(jax.tree.leaves(inputs), closed.in_avals, strict=True)
+        return translated(context, *(to_numpy(leaf, like.dtype) for leaf, like in pairs))[0]
+
+    return call
 
 
 def on_host(

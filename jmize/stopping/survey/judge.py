@@ -35,6 +35,8 @@ class Finding(NamedTuple):
     """With the values of f, by more than noise can excuse."""
     unresolved: Scalar
     """Whether the dtype is too coarse to locate the minimum."""
+    unconverged: Scalar
+    """Whether conjugate gradients ran out of directions with nothing found."""
     lacks_gradient: Scalar
     """Whether most of the promised fall lies where the gradient is no number."""
     no_effect: Scalar
@@ -64,10 +66,10 @@ class _Evidence(NamedTuple):
         fall, extent, size = f - now.lowest.f, model.basis.energy(x), lax.abs(f)
         # With no whole Hessian, there is no telling a real gain from one in the last places of x.
         fell = fall > noise.margin + noise.grain * isinstance(model.basis, Krylov)
-        # A step that promises up to twice the margin may gain less than the margin.
-        settled = model.gain <= 2 * noise.margin + noise.grain
+        settled = model.is_settled(noise)
         # A curvature that may be rounding, as between redundant parameters, promises too much.
         settled |= model.faint & ~model.crooked & (model.gain <= rounding_noise(f, objective.eps))
+        settled &= ~model.basis.is_unconverged
         # A norm or an absolute value has no curvature to go by, but 0 is as low as it gets.
         from_moving_x = MARGIN * dot(lax.abs(centre.g), centre.spacing)
         vanished = (f > 0) & (f <= lax.max(from_moving_x, noise.level / MARGIN * (now.passes == 0)))
@@ -134,6 +136,7 @@ def judge(centre: Centre, now: Progress) -> Finding:
         fall_is_slight=fall <= lax.max(slight, model.gain / SIGNAL),
         gradient_disagrees=evidence.disagrees,
         unresolved=unresolved,
+        unconverged=model.basis.is_unconverged & model.is_settled(noise) & (now.stage == DONE),
         lacks_gradient=now.lacks_gradient & is_held_back,
         no_effect=isinstance(objective, LeastSquares) and solved & _is_constant(centre, now),
         inverse=model.basis.inverse,

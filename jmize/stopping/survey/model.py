@@ -55,7 +55,11 @@ class Model(NamedTuple):
 
     def is_complete(self, noise: Noise) -> Scalar:
         """Whether every direction has been measured."""
-        return self.basis.is_complete(self.residual, noise.level)
+        return self.basis.is_complete(~self.is_settled(noise))
+
+    def is_settled(self, noise: Noise) -> Scalar:
+        """A step that promises up to twice the margin may gain less than the margin."""
+        return self.gain <= 2 * noise.margin + noise.grain
 
     def direction(self, centre: Centre, noise: Noise) -> Array:
         """The next to measure, downhill."""
@@ -168,6 +172,9 @@ class Model(NamedTuple):
             self.faint | (kept & ~crooked & (size < ULPS**2 * epsilon(s) * diagonal)),
             self.drifts | (kept & crooked & is_far & (size > epsilon(s) ** 0.5 * diagonal)),
         )
+        if isinstance(finished.basis, Krylov):
+            aimed = finished.basis.aimed(centre, finished.residual, noise.level)
+            return finished._replace(basis=aimed)
         return select(repeats, unfinished, finished)
 
     def within_box(self, centre: Centre, wanted: Scalar) -> "Model":

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.curvature.conjugate import Axes, Krylov
+from jmize.curvature.cost import is_factored, is_whole
 from jmize.curvature.noise import noise_in
-from jmize.curvature.probes import Centre, Noise, slopes
+from jmize.curvature.probes import Centre, Noise, Preconditioner, slopes
+from jmize.curvature.sparse.hessian import preconditioner_at
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
 from jmize.stopping.survey import lines
@@ -21,13 +23,9 @@ from jmize.stopping.survey.lines import Search
 from jmize.stopping.survey.model import Model
 from jmize.stopping.survey.stages import DIRECTIONS, DONE, NOISE, Progress, Question, Stages
 from jmize.tracing.control import Guard, loop, when
-from jmize.tracing.devices import is_split
 from jmize.tracing.linalg import all_finite
 from jmize.tracing.pytree import select, strongly_typed
 from jmize.tracing.types import Array, Scalar
-
-LARGEST_FULL = 250
-"""Up to this size every direction is measured, and the default method keeps a matrix to match."""
 
 MOST_PASSES = 4
 
@@ -65,10 +63,15 @@ class Survey(NamedTuple):
         """The point under test."""
         return self.stages.centre
 
+    def preconditioned(self, known: Preconditioner) -> "Survey":
+        """By conjugate gradients with a factor."""
+        centre = self.centre._replace(preconditioner=known)
+        return self._replace(stages=self.stages._replace(centre=centre))
+
     def unopened(self) -> Pass:
         """The first pass as it would begin."""
-        centre, (objective, point, _) = self.centre, self.centre
-        is_dense = point.x.size <= LARGEST_FULL and not is_split(point.x)
+        centre, (objective, point) = self.centre, self.centre[:2]
+        is_dense = centre.preconditioner is None and is_whole(objective, point.x)
         model = Model.first(centre, (Axes if is_dense else Krylov).first(centre))
         noise = Noise.least(point.f, objective.eps)
         zero, none = jnp.zeros_like(point.f), jnp.int32(0)
@@ -79,7 +82,7 @@ class Survey(NamedTuple):
 
     def begin(self, last: Pass, counts: Counts, wanted: Scalar) -> tuple[Pass, Counts]:
         """A new pass, if one is `wanted`."""
-        (objective, point, _), level = self.centre, last.next_level
+        (objective, point), level = self.centre[:2], last.next_level
 
         def fresh(old: tuple[Progress, Counts]) -> tuple[Progress, Counts]:
             (before, counts), now = old, self.unopened().progress
@@ -151,7 +154,10 @@ class Survey(NamedTuple):
     def completed(self, counts: Counts, wanted: Scalar) -> tuple[Finding, Counts]:
         """Every pass, with evaluations of its own. Under `vmap`, a lane in which the survey is not
         `wanted` keeps no loop going."""
-        objective, point, _ = self.centre
+        objective, point = self.centre[:2]
+        if is_factored(objective, point.x) and self.centre.preconditioner is None:
+            known, counts = preconditioner_at(objective, point, counts)
+            return self.preconditioned(known).completed(counts, wanted)
 
         def probe(state: tuple[Scalar, Pass, Counts]) -> tuple[Scalar, Pass, Counts]:
             begins, now, counts = state

@@ -1,0 +1,85 @@
+"""The interior-point method's matrices: arrays, or `Sparse` if the objective has a pattern."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jmize.curvature.kkt import KKT
+from jmize.curvature.products import constraints_hessian
+from jmize.curvature.sparse.kkt import SparseKKT, sparse_hessian, sparse_jacobian
+from jmize.curvature.sparse.matrix import PlusGram, Sparse
+from jmize.problem.constraints import Constraints
+from jmize.problem.objective import Objective
+from jmize.tracing.linalg import dot
+from jmize.tracing.pytree import select
+from jmize.tracing.types import Array, Scalar
+
+Matrix = Any
+
+
+class Derivatives(NamedTuple):
+    """Of the objective, and of the constraints."""
+
+    hessian: Matrix
+    jacobian: Matrix
+
+    @classmethod
+    def of(cls, objective: Objective, x: Array, hessian: Array | None = None) -> "Derivatives":
+        """With a dense `hessian`, or else by the pattern. A fixed parameter may have any slope."""
+        constraints, sparsity, box = Constraints.of(objective), objective.sparsity, objective.box
+        if sparsity is None:
+            both = hessian, constraints.jacobian(x)
+        else:
+            both = sparse_hessian(objective, sparsity, x), sparse_jacobian(constraints, sparsity, x)
+        if box is None:
+            return cls(*both)
+        free = box.lower < box.upper
+        return cls(*(m.where(free) if sparsity else jnp.where(free, m, 0) for m in both))
+
+
+def curvature_of(objective: Objective, x: Array, y: Array) -> Matrix:
+    """The Hessian of y.c."""
+    constraints = Constraints.of(objective)
+    if objective.sparsity is None:
+        return constraints_hessian(constraints, x, y)
+    return sparse_hessian(constraints.with_weights(y), objective.sparsity, x)
+
+
+def with_slacks(jacobian: Matrix, slacks: int) -> Matrix:
+    """The Jacobian of the residuals h, in the parameters and the slacks."""
+    if isinstance(jacobian, Sparse):
+        return jacobian.with_slacks(slacks)
+    rows = len(jacobian)
+    return jnp.concatenate([jacobian, -jnp.eye(rows, slacks, slacks - rows, jacobian.dtype)], axis=1)
+
+
+def padded(hessian: Matrix, slacks: int) -> Matrix:
+    """With no curvature in the slacks."""
+    return hessian.padded(slacks) if isinstance(hessian, Sparse) else jnp.pad(hessian, (0, slacks))
+
+
+def unless(condition: Scalar, matrix: Matrix) -> Matrix:
+    """Zeros if the `condition` holds."""
+    return jax.tree.map(lambda values: jnp.where(condition, 0, values), matrix)
+
+
+def finite(matrix: Matrix) -> Matrix:
+    """With zeros for the entries that are no numbers."""
+    return jax.tree.map(lambda values: jnp.where(jnp.isfinite(values), values, 0), matrix)
+
+
+def own_or_gram(hessian: Matrix, rows: Matrix, is_gram: Scalar) -> Matrix:
+    """`hessian`, or else `rows`ᵀ `rows`."""
+    if isinstance(hessian, Sparse):
+        return PlusGram(unless(is_gram, hessian), unless(~is_gram, rows))
+    return select(is_gram, dot(rows.T, rows), hessian)
+
+
+def factored(
+    sparsity: Any, hessian: Matrix, diagonal: Array, jacobian: Matrix, units: Array, accuracy: float
+) -> KKT | SparseKKT:
+    """The KKT equations."""
+    if sparsity is None:
+        return KKT.of(hessian, diagonal, jacobian, units, accuracy)
+    return SparseKKT.of(sparsity, hessian, diagonal, jacobian, units)

@@ -1,0 +1,1 @@
+"""A large Hessian by its pattern: found by probing, ordered as a band with a border, factored."""

@@ -1,0 +1,115 @@
+"""Newton's step within a box: conjugate gradients on the true products, with a banded factor as
+their preconditioner. So a pattern that is wrong costs products, and a soft direction that rounding
+has lost in the factor is recovered."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.curvature import linear_cg
+from jmize.curvature.noise import scatter
+from jmize.curvature.sparse.banded import Banded, Factor
+from jmize.curvature.sparse.box_qp import active_bounds
+from jmize.problem.box import Box
+from jmize.problem.objective import Point
+from jmize.tracing.control import in_place_when, loop
+from jmize.tracing.linalg import epsilon, positive_or, ratio
+from jmize.tracing.pytree import replace, select
+from jmize.tracing.types import Array, Scalar
+
+Map = Callable[[Array], Array]
+
+FORCING = 0.4
+"""The residual has to fall by eps to this power."""
+
+
+class Step(NamedTuple):
+    """`p`, and the factor for the entries that it does not put on a bound."""
+
+    p: Array
+    factor: Factor
+    products: Scalar
+
+
+class Quadratic(NamedTuple):
+    """The model g.p + p.(H + added) p / 2 at a point."""
+
+    point: Point
+    box: Box | None
+    product: Map
+    matrix: Banded
+    """Both are H."""
+    added: Array
+
+    @property
+    def stiffness(self) -> Array:
+        """The size of the diagonal; or, if more, what would stop a step once it had gained f."""
+        g, own = self.point.g, lax.abs(self.matrix.diagonal) + self.added
+        return positive_or(lax.max(own, positive_or(g * (g / lax.abs(self.point.f)) / 2, 0)), 1)
+
+    def times(self, v: Array) -> Array:
+        """With the model's Hessian."""
+        return self.product(v) + self.added * v
+
+    def step(self, first_shift: Scalar, most: Scalar) -> Step:
+        """To the least value, or as far as the curvature is positive."""
+        (x, _, g, _), box, units = self.point, self.box, lax.rsqrt(self.stiffness)
+        if box is None:
+            return self._solved(units, jnp.zeros_like(x), g, first_shift, most)
+        room, fixed = Box(box.lower - x, box.upper - x), box.lower == box.upper
+        g = jnp.where(lax.is_finite(g), g, 0)
+
+        def holding(old: tuple[Step, Array, Scalar, Scalar]) -> tuple[Any, ...]:
+            last, sides, rounds, _ = old
+            sides = in_place_when(
+                rounds > 0,
+                lambda _: active_bounds(self.matrix, self.added, g, units * ~fixed, room, last),
+                sides,
+            )
+            free = (sides == 0) & ~fixed
+            held = jnp.where(sides > 0, room.lower, jnp.where(sides < 0, room.upper, 0))
+            residual = in_place_when(rounds > 0, lambda g: g + self.times(held), g)
+            step = self._solved(units * free, held, residual, last.factor.shift, most)
+            is_wrong = (step.p != room.clip(step.p)) | (sides * (g + self.times(step.p)) < 0)
+            step = step._replace(products=last.products + step.products + 1 + rounds)
+            return step, sides, rounds + 1, jnp.any(is_wrong & ~fixed) & (rounds == 0)
+
+        # The bounds that the gradient presses on are tried first.
+        sides = jnp.where(box.blocked(x, -self.point.g), lax.sign(self.point.g), 0)
+        blank = self.matrix.blank_factor()
+        first = Step(jnp.zeros_like(x), replace(blank, shift=blank.shift + first_shift), jnp.int32(0))
+        step = loop(lambda old: old[3], holding, (first, sides, 0, True))[0]
+        return step._replace(p=room.clip(step.p))
+
+    def downward(self, factor: Factor, most: Scalar) -> tuple[Array, Scalar]:
+        """A direction in which the curvature is not positive, or zeros; and the products spent.
+
+        Conjugate gradients cannot converge on a random right side without meeting one.
+        """
+        r = ratio(scatter(factor.units, 0), factor.units)
+        found = conjugate_gradients(self.times, factor, jnp.zeros_like(r), r, most)
+        return select(found.products > found.steps, found.v, 0 * r), found.products
+
+    def _solved(self, units: Array, p: Array, r: Array, shift: Scalar, most: Scalar) -> Step:
+        factor = self.matrix.factored(units, self.added, shift)
+        found = conjugate_gradients(self.times, factor, p, r, most)
+        return Step(select(found.steps > 0, found.z, p + found.v), factor, found.products)
+
+
+def conjugate_gradients(
+    product: Map, factor: Factor, z: Array, r: Array, most: Scalar, forcing: float = FORCING
+) -> linear_cg.Iterate:
+    """From `z`, whose residual is `r`, in the factor's entries. The `notes` are the first r.P r."""
+    tolerance = epsilon(r) ** (2 * forcing)
+
+    def judge(before: linear_cg.Iterate, after: linear_cg.Iterate, _: Array) -> linear_cg.Verdict:
+        first = select(before.steps == 0, before.rw, before.notes)
+        return linear_cg.Verdict(True, ~(after.rw > tolerance * first), first)
+
+    def within(v: Array) -> Array:
+        return jnp.where(factor.units > 0, v, 0)
+
+    zero = jnp.zeros((), r.dtype)
+    return linear_cg.solve(lambda v: within(product(v)), factor.solve, z, within(r), judge, most, zero)

@@ -1,0 +1,68 @@
+"""A line-search Newton-CG method (Nocedal and Wright 2006, Algorithm 7.1), preconditioned by a
+factor of the Hessian."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+
+from jmize.curvature.sparse.banded import GROWTH, SLIGHT
+from jmize.curvature.sparse.hessian import most_products, quadratic_at
+from jmize.methods.base import Iterate, Move
+from jmize.methods.descent import Descent, Heading
+from jmize.problem.budget import Counts
+from jmize.problem.objective import Objective, Point
+from jmize.tracing.linalg import dot, positive_or
+from jmize.tracing.pytree import pytree, select
+from jmize.tracing.types import Array, Scalar
+
+SHORT, RELIEF = 0.1, 0.03
+"""A search that ends below this share of the step adds damping. Any other relieves it so much."""
+
+
+class Damping(NamedTuple):
+    """Both are shares of the diagonal."""
+
+    level: Scalar
+    """It is added to the Hessian, so that a few entries with no curvature cannot spoil a step."""
+    shift: Scalar
+    """The last factor needed this much more."""
+
+
+@pytree
+class NewtonCG(Descent):
+    """The default where the Hessian can be factored as a band with a border. It takes bounds."""
+
+    supports_bounds: ClassVar[bool] = True
+
+    def new_model(self, objective: Objective, point: Point) -> Damping:
+        return Damping(jnp.zeros_like(point.f), jnp.zeros_like(point.f))
+
+    def heading(self, objective: Objective, now: Iterate, model: Damping, g: Array) -> Heading:
+        quadratic = quadratic_at(objective, now.point)
+        stiffness, first = quadratic.stiffness, model.shift / GROWTH**2
+        p, factor, spent = quadratic._replace(added=model.level * stiffness).step(
+            jnp.where(first > SLIGHT / GROWTH, first, 0), most_products(objective, now.counts)
+        )
+        curvature = -dot(jnp.where(p == 0, 0, now.point.g), p) / dot(stiffness * p, p)
+        return Heading(p, True, Counts(0, 1 + spent), (factor.shift, positive_or(curvature, 0)))
+
+    def confine(self, objective: Objective, point: Point, p: Array) -> Array:
+        """The step already stays in the box."""
+        return p
+
+    def finish(self, objective: Objective, now: Iterate, attempt: Any) -> Move:
+        move, (shift, curvature) = super().finish(objective, now, attempt), attempt.notes
+        level, is_short = now.memory.model.level, (move.alpha > 0) & (move.alpha < SHORT)
+        # With so much more, the step would have been as long as the search made it.
+        level = select(is_short, level + curvature / move.alpha, RELIEF * level)
+        return move._replace(memory=move.memory._replace(model=Damping(level, shift)))
+
+    def clear(self, model: Damping, now: Scalar) -> Damping:
+        return model._replace(level=jnp.where(now, 0, model.level))
+
+    def least_price(self, objective: Objective, x: Array) -> Counts:
+        return super().least_price(objective, x).plus(Counts(0, 4))
+
+    @property
+    def uses_hessian(self) -> bool:
+        return True

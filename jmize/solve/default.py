@@ -1,0 +1,147 @@
+"""The choice behind `method=None`, and of how the Hessian is measured."""
+
+from typing import Any, NamedTuple
+
+import jax
+
+from jmize.constrained.augmented_lagrangian import AugmentedLagrangian
+from jmize.constrained.interior_point import InteriorPoint
+from jmize.curvature import cost
+from jmize.curvature.products import has_exact_products
+from jmize.curvature.sparse.band import Band
+from jmize.curvature.sparse.pattern import Sparsity
+from jmize.loop.state import State
+from jmize.methods.base import Method
+from jmize.methods.default import by_size
+from jmize.methods.levenberg_marquardt import LevenbergMarquardt
+from jmize.methods.newton_cg import NewtonCG
+from jmize.methods.quasi_newton import QuasiNewton
+from jmize.methods.ss_broyden import SSBroyden
+from jmize.problem.box import Bounds
+from jmize.problem.layout import Layout
+from jmize.problem.least_squares import LeastSquares
+from jmize.problem.objective import Objective
+from jmize.solve.sparsity import is_probeable, sparsity_of
+from jmize.tracing.devices import is_split
+from jmize.tracing.pytree import replace
+
+_NO_PATTERN = (
+    "This state belongs to a sparse InteriorPoint, but no pattern was found now, as none is with "
+    "traced indices. Give the optimizer sparsity=jmize.sparsity(...)."
+)
+
+
+class Setting(NamedTuple):
+    """What the choice goes by."""
+
+    objective: Objective
+    layout: Layout
+    leaves: Any
+    bounds: Bounds | None
+    sparsity: Sparsity | bool | None
+    """The user's keyword."""
+    copies: int
+    """Problems that are worked on together."""
+    resumed: State | None = None
+
+    def chosen(self, named: Method | None) -> tuple[Method, Objective]:
+        """The method, and the objective with the structure that goes with it."""
+        objective, method = self.objective, named or self._kept()
+        may_factor = method is None or isinstance(method, NewtonCG | LevenbergMarquardt | InteriorPoint)
+        sparsity = self.pattern(looks=may_factor)
+        has_matrix = sparsity is None and not self.is_small and self._affords_matrix
+        method = method or self._default(sparsity is not None, has_matrix)
+        if sparsity is None:
+            sparsity = self._without_pattern(method, has_matrix)
+        if objective.constraints and not isinstance(method, InteriorPoint):
+            sparsity = None
+        keeps_matrix = isinstance(method, QuasiNewton | NewtonCG | LevenbergMarquardt)
+        is_dense = isinstance(method, InteriorPoint) and sparsity is None and not self._has_few
+        affords = (has_matrix and keeps_matrix) or is_dense
+        return method, replace(objective, sparsity=sparsity, affords_matrix=affords)
+
+    def pattern(self, looks: bool) -> Sparsity | None:
+        """The one that is given, or else that is found if it `looks`; unless it is of no use."""
+        found = self.sparsity
+        if isinstance(found, Sparsity) and found.shape != (self._constraints, self.layout.size):
+            raise ValueError(
+                f"sparsity must be found for the same par, eq and ineq, with {self.layout.size} "
+                f"parameters and {self._constraints} constraints; got {found}."
+            )
+        looks = looks and not self.is_small and self._work <= cost.MOST_PROBED_WORK
+        is_wanted = isinstance(found, Sparsity) or (found is not False and looks)
+        if not is_wanted or self._was_dense or not is_probeable(self.objective, self.leaves):
+            return None
+        if not isinstance(found, Sparsity):
+            found = sparsity_of(self.objective, self.layout, self.leaves, self.bounds)
+        elif not has_exact_products(self.objective, self.layout.vector):
+            return None
+        return found if found.band and cost.affords_factor(found.band, self.copies) else None
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a matrix is affordable whatever the functions cost."""
+        size = self.layout.size + self._constraints
+        return size <= cost.SMALL_CONSTRAINED if self._constraints else self._has_few
+
+    @property
+    def _has_few(self) -> bool:
+        return self.layout.size <= cost.SMALL
+
+    @property
+    def _constraints(self) -> int:
+        return self.objective.constraints.size if self.objective.constraints else 0
+
+    @property
+    def _work(self) -> int:
+        constraints = self.objective.constraints
+        return self.objective.work + (constraints.weighted.work if constraints else 0)
+
+    @property
+    def _is_placed_whole(self) -> bool:
+        return not any(map(is_split, jax.tree.leaves(self.leaves)))
+
+    @property
+    def _affords_matrix(self) -> bool:
+        size = self.layout.size + self._constraints
+        return self._is_placed_whole and cost.affords_matrix(size, self._work, self.copies)
+
+    @property
+    def _was_dense(self) -> bool:
+        """Whether the state is an interior point's that holds its matrices."""
+        return getattr(self.resumed and self.resumed._run.point, "derivatives", None) is not None
+
+    def _kept(self) -> Method | None:
+        """A stored state keeps its method, if that is a default for a problem like this."""
+        if self.resumed is None or (self.is_small and not isinstance(self.sparsity, Sparsity)):
+            return None
+        kinds = [NewtonCG(), SSBroyden(), by_size(self.layout.size, self.bounds is not None)]
+        if self._constraints:
+            kinds = [InteriorPoint(), AugmentedLagrangian()]
+        return next((one for one in kinds if type(one).__name__ == self.resumed._frame.method), None)
+
+    def _default(self, is_sparse: bool, has_matrix: bool) -> Method:
+        size, is_bounded = self.layout.size, self.bounds is not None
+        if self._constraints:
+            return InteriorPoint() if self.is_small or is_sparse or has_matrix else AugmentedLagrangian()
+        if isinstance(self.objective, LeastSquares):
+            return LevenbergMarquardt()
+        # Each active bound would take a pass over a quasi-Newton matrix.
+        if is_sparse or (has_matrix and is_bounded and self._affords_dense_factor):
+            return NewtonCG()
+        return SSBroyden() if has_matrix and not is_bounded else by_size(size, is_bounded)
+
+    @property
+    def _affords_dense_factor(self) -> bool:
+        fits = is_probeable(self.objective, self.leaves) and cost.affords_factor(Band.dense(self.layout.size), self.copies)
+        return fits and has_exact_products(self.objective, self.layout.vector)
+
+    def _without_pattern(self, method: Method, has_matrix: bool) -> Sparsity | None:
+        size, run = self.layout.size, self.resumed and self.resumed._run
+        if isinstance(method, InteriorPoint) and run and run.memory and not self._was_dense:
+            raise ValueError(_NO_PATTERN)
+        is_unfactored = isinstance(self.objective, LeastSquares) and not self.objective.stores_jacobian
+        if isinstance(method, NewtonCG) or (isinstance(method, LevenbergMarquardt) and is_unfactored):
+            if has_matrix and self._affords_dense_factor:
+                return Sparsity.dense(size)
+        return Sparsity.diagonal(size) if isinstance(method, NewtonCG) else None

@@ -1,0 +1,146 @@
+"""Finding an objective's pattern, at trace time."""
+
+import collections
+import contextlib
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jmize.curvature.products import conditions_product, has_exact_products
+from jmize.curvature.sparse.band import Band, digest
+from jmize.curvature.sparse.pattern import Sparsity
+from jmize.curvature.sparse.probing import WORD, find_entries
+from jmize.problem.box import Bounds
+from jmize.problem.budget import Budget
+from jmize.problem.layout import Layout
+from jmize.problem.objective import Objective
+from jmize.routes.choice import run_traced
+from jmize.routes.host.call import in_numpy
+from jmize.solve import stand_ins
+from jmize.tracing.opaque import opaque
+from jmize.tracing.pytree import replace
+from jmize.tracing.staging import calls_host, has_closures
+from jmize.tracing.types import Array, Scalar
+
+MOST_KEPT = 16
+
+MOST_COLUMNS, DENSE_COLUMNS = 16, 3
+"""Single columns to try, and how many of them make a matrix dense if each is a quarter full."""
+
+_found: collections.OrderedDict[Hashable, Sparsity] = collections.OrderedDict()
+_lock = threading.Lock()
+
+
+def is_probeable(objective: Objective, start: Any) -> bool:
+    """Whether the functions can be called here and now, and nobody would notice."""
+    constraints = objective.constraints
+    if objective.has_effects or (constraints and constraints.weighted.has_effects):
+        return False
+    types = list(map(jax.typeof, jax.tree.leaves((objective, start))))
+    is_open = any(jax.export.is_symbolic_dim(length) for one in types for length in one.shape)
+    meshes = [jax.sharding.get_abstract_mesh(), *(one.sharding.mesh for one in types)]
+    return all(mesh.empty for mesh in meshes) and not (is_open or calls_host(objective))
+
+
+def sparsity_of(objective: Objective, layout: Layout, leaves: Any, bounds: Bounds | None) -> Sparsity:
+    """Of a problem that starts at `leaves`. The last few are remembered, by their data."""
+    constraints = objective.constraints and replace(objective.constraints, guess=None)
+    objective = replace(objective.for_autodiff, constraints=constraints, budget=Budget())
+    with _outside_any_trace():
+        key = None if has_closures(objective) else _key(objective, layout)
+        if (found := _found.get(key)) is None:
+            found = _looked_for(objective, list(stand_ins.places(layout, leaves, bounds)))
+    with _lock:
+        if key is not None:
+            _found[key] = found
+        if len(_found) > MOST_KEPT:
+            _found.popitem(last=False)
+    return found
+
+
+@contextlib.contextmanager
+def _outside_any_trace() -> Iterator[None]:
+    with jax.core.eval_context(), jax.transfer_guard("allow"), np.errstate(all="ignore"):
+        with jax.debug_nans(False), jax.debug_infs(False):
+            yield
+
+
+def _key(objective: Objective, layout: Layout) -> Hashable:
+    def of_leaf(leaf: Any) -> Hashable:
+        if stand_ins.is_unknown(leaf) or not isinstance(jax.typeof(leaf).dtype, np.dtype):
+            return leaf.shape, leaf.dtype
+        return digest(leaf)
+
+    leaves, structure = jax.tree.flatten(objective)
+    return structure, layout.dtype, *map(of_leaf, leaves)
+
+
+def _looked_for(objective: Objective, places: list[Any]) -> Sparsity:
+    """Indices cannot be guessed, so two draws of those that are unknown have to agree."""
+    shape = objective.constraints.size if objective.constraints else 0, objective.size
+    for largest in (objective.size, 2):  # Labels and counts may have to be small.
+        known = stand_ins.filled(objective, 0, largest)
+        if (found := _probed(known, shape, places)) is None:
+            continue
+        if found.band is not None and stand_ins.has_unknown_indices(objective):
+            again = _probed(stand_ins.filled(objective, 1, largest), shape, places)
+            return found if found == again else Sparsity(shape, None)
+        return found
+    return Sparsity(shape, None)
+
+
+def _probed(objective: Objective, shape: tuple[int, int], places: list[Any]) -> Sparsity | None:
+    """`None` if the products are no numbers at any of the `places`."""
+    (m, n), dtype, rng = shape, places[0].dtype, np.random.default_rng(0)
+    if not has_exact_products(objective, places[0]):
+        return Sparsity(shape, None)
+    weights, axes = rng.uniform(1, 2, n + m).astype(dtype), np.arange(n + m)
+    product = in_numpy(conditions_product, objective, weights, weights)
+
+    def column(w: Any, index: int) -> Any:
+        return product(objective, w, (axes == index).astype(dtype))
+
+    for x in places:
+        w = np.append(x, weights[n:])
+        if (is_dense := _is_dense((column(w, j) for j in rng.choice(n, MOST_COLUMNS)))) is None:
+            continue
+        on_device = jax.device_put((objective, w, weights))
+        entries = None if is_dense else find_entries(_probe(*on_device), n + m)
+        if entries is None:
+            return Sparsity(shape, None)
+        if not m:
+            return Sparsity(shape, Band(entries, n))
+        outer = np.reshape([column(w, j) != 0 for j in entries.border], (-1, n + m))
+        return Sparsity.of_conditions(entries, outer, shape)
+    return None
+
+
+def _is_dense(columns: Iterator[Any]) -> bool | None:
+    """A full column may be one of a border, and an empty one says nothing."""
+    full = 0
+    for column in columns:
+        if not np.isfinite(column).all():
+            return None
+        count = np.count_nonzero(column)
+        full += count > column.size / 4
+        if full == DENSE_COLUMNS or 0 < count <= column.size / 4:
+            break
+    return full == DENSE_COLUMNS
+
+
+def _probe(objective: Objective, w: Array, weights: Array) -> Callable[[Any], Any]:
+    return lambda buckets: np.asarray(run_traced(_shown, objective, w, weights, buckets))
+
+
+@opaque
+def _shown(objective: Objective, w: Array, weights: Array, buckets: Array) -> Array:
+    def including(bits: Array, bucket: Scalar) -> tuple[Array, None]:
+        product = conditions_product(objective, w, jnp.where(buckets == bucket, weights, 0))
+        return bits | (product != 0).astype(bits.dtype) << bucket.astype(bits.dtype), None
+
+    return lax.scan(including, jnp.zeros(w.size, jnp.uint32), jnp.arange(WORD, dtype=jnp.int32))[0]
