@@ -19,7 +19,7 @@ import numpy as np
 
 import jmize
 from benchmarks import fit_families, programmes
-from benchmarks.families import Family, Problem, curves, energies, likelihoods, regressions
+from benchmarks.families import Family, Problem, curves, energies, large, likelihoods, regressions
 from benchmarks.families.programmes import FAMILIES as PROGRAMMES
 
 SOLVED, ARRIVED = {32: 0.1, 64: 1e-4}, {32: 0.01, 64: 1e-6}
@@ -42,6 +42,7 @@ FAMILIES: dict[str, Family] = {
     **curves.FAMILIES,
     **likelihoods.FAMILIES,
     **energies.FAMILIES,
+    **large.FAMILIES,
 }
 
 

@@ -88,11 +88,12 @@ def by_factor(barrier: Barrier, sides: Array, y: Array) -> tuple[ActiveSet, Prec
     rows = jnp.pad(sides[n:] != 0, (y.size - sides.size + n, 0), constant_values=True)
     active = ActiveSet(rows, sides[:n], jnp.where(rows, y, 0), jnp.zeros(n, bool), None)
 
-    def solve(r: Array) -> Array:
-        return -(kkt.units * kkt.step(jnp.pad(r, (0, sides.size - n)), zeros).p)[:n]
+    def solve(g: Array) -> tuple[Array, Scalar]:
+        step = kkt.step(jnp.pad(g, (0, sides.size - n)), zeros)
+        return -(kkt.units * step.p)[:n], step.decrement / SOFTEST
 
     lead = kkt.units * select(kkt.is_convex, step.p, kkt.downward)
-    return active, Preconditioner(solve, kkt.units[:n], lead[:n], SOFTEST)
+    return active, Preconditioner(solve, kkt.units[:n], lead[:n])
 
 
 def _eliminated(

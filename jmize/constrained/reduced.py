@@ -55,6 +55,12 @@ class Reduced(Merit):
         c = Constraints.of(self.base).values(place)
         return Point(x, self._value(place, self.base.f(place), c))
 
+    def gradient(self, point: Point) -> Array:
+        """For products with the Hessian, which are made only where no parameter `follows`."""
+        constraints = Constraints.of(self.base)
+        y = self.multipliers(constraints.values(point.x) - self.shift)
+        return self.weight * self.base.gradient(Point(point.x)) - constraints.gradient(point.x, y)
+
     def evaluate(self, x: Array, counts: Counts, *, g: bool = True) -> tuple[Point, Counts]:
         base, centre, place = self.base, self.centre, self.place(x)
         there, counts = base.evaluate(place, counts, g=False)

@@ -164,9 +164,9 @@ class Stop(NamedTuple):
 
     def _reduced(self, y: Array, penalties: Array, *, box: Box, **fields: Any) -> Reduced:
         fields |= {"centre": self.point, "tilt": jnp.zeros_like(self.point.x)}
-        return replace(
-            Reduced.of(self.objective, y, penalties, **fields), box=box, derived=Derived()
-        )
+        # The Hessian of a dense problem is known, so its survey spends no products.
+        derived = Derived() if self.objective.sparsity is None else None
+        return replace(Reduced.of(self.objective, y, penalties, **fields), box=box, derived=derived)
 
 
 def _varying(*objectives: Reduced) -> list[dict[str, Any]]:

@@ -15,7 +15,8 @@ from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 
 FEW_DIRECTIONS, MOST_DIRECTIONS = 100, 10_000
-"""Of conjugate gradients. They go beyond the first number only while they have found nothing."""
+"""Of conjugate gradients. They go beyond the first number only while they have found nothing.
+With a factor, each costs about ten times as much, and there are that many fewer."""
 
 SOFTEST = 1e-10
 """They have converged once the rest of the gradient could gain nothing, even at this share of the
@@ -180,7 +181,8 @@ class Krylov(NamedTuple):
 
     def is_complete(self, promises: Scalar) -> Scalar:
         """Whether to stop, which is sooner if the directions so far are known to `promise` a fall."""
-        return self.converged | (self.count >= jnp.where(promises, FEW_DIRECTIONS, MOST_DIRECTIONS))
+        most = MOST_DIRECTIONS if self.descent is None else MOST_DIRECTIONS // 10
+        return self.converged | (self.count >= jnp.where(promises, FEW_DIRECTIONS, most))
 
     @property
     def is_unconverged(self) -> Scalar:
@@ -210,9 +212,8 @@ class Krylov(NamedTuple):
         if (known := centre.preconditioner) is None:
             is_spent = norm(self.scales * residual) <= SOFTEST**0.5 * lax.sqrt(noise)
             return self._replace(converged=self.converged | is_spent)
-        descent = known.solve(residual)
-        is_spent = lax.abs(dot(residual, descent)) <= known.softest * noise
-        return self._replace(converged=self.converged | is_spent, descent=descent)
+        descent, most = known.solve(residual)
+        return self._replace(converged=self.converged | (most <= noise), descent=descent)
 
     def energy(self, v: Array) -> Scalar:
         """v.H v, for the diagonal of H."""

@@ -106,13 +106,12 @@ class Noise(NamedTuple):
 class Preconditioner(NamedTuple):
     """What a factor of the Hessian gives to conjugate gradients."""
 
-    solve: Callable[[Array], Array]
+    solve: Callable[[Array], tuple[Array, Scalar]]
+    """For a gradient: the inverse times it, and the most that it could really gain."""
     scales: Array
     """Steps that have about unit curvature each, or 0 for an entry that stays."""
     lead: Array
     """To measure first: Newton's step, or a direction that curves down."""
-    softest: float
-    """The least share of the factor's curvature that a direction is taken to have."""
 
 
 class Centre(NamedTuple):

@@ -2,7 +2,7 @@
 
 The blocks are the inner nodes of a binary tree, and the links between them are its leaves.
 Eliminating a block joins the links on either side into one. Node i has the children 2i and 2i + 1,
-so one loop over slices of equal length does every level, in about 30 + log2(blocks) trips.
+so one loop over slices of equal length does every level, in at most 32 + log2(blocks) trips.
 """
 
 import functools
@@ -16,8 +16,9 @@ from jax.scipy.linalg import solve_triangular
 from jmize.tracing.control import scan
 from jmize.tracing.types import Array, Scalar
 
-SLICES = 32
-"""More would waste less at the top of the tree, which does not fill one, but take more trips."""
+MOST_SLICES, FEWEST_ENTRIES = 32, 4096
+"""More slices waste less at the top of the tree, which does not fill one, but take more trips. So
+there are fewer if a slice would have too few entries to be worth a trip."""
 
 LARGEST_UNROLLED, LARGEST_LOOPED = 4, 16
 """Blocks whose products are written out as sums; and those that are factored without LAPACK."""
@@ -34,10 +35,11 @@ class _Tree(NamedTuple):
 
 
 @functools.lru_cache(maxsize=16)
-def _tree(count: int) -> _Tree:
+def _tree(count: int, block: int) -> _Tree:
     nodes = np.arange(1, 2 * count + 2)
     in_order = np.argsort(np.argsort((nodes + 0.5) / 2 ** np.floor(np.log2(nodes)))) // 2
-    length, done, starts = -(-count // SLICES), count + 1, []
+    slices = min(max(count * block**2 // FEWEST_ENTRIES, 2), MOST_SLICES)
+    length, done, starts = -(-count // slices), count + 1, []
     while done > 1:
         starts.append(max(done - length, 1))
         done = max(starts[-1], -(-done // 2))
@@ -53,7 +55,7 @@ class Cyclic(NamedTuple):
     @classmethod
     def of(cls, blocks: Array, links: Array) -> "Cyclic":
         """`links[k]` has the rows of block k and the columns of the block before."""
-        (count, b, _), tree = blocks.shape, _tree(len(blocks))
+        (count, b, _), tree = blocks.shape, _tree(*blocks.shape[:2])
         links = jnp.pad(links, ((0, 1), (0, 0), (0, 0)))[tree.links]
         zeros, blocks = jnp.zeros_like(links), blocks[tree.blocks]
         leaves = jnp.block([[zeros, links.mT], [links, zeros]])
@@ -73,7 +75,7 @@ class Cyclic(NamedTuple):
 
     def forward(self, columns: Array) -> Array:
         """L⁻¹ times an array of blocks by rows by columns. The result is in the tree's order."""
-        (count, b, k), tree = columns.shape, _tree(len(columns))
+        (count, b, k), tree = columns.shape, _tree(*columns.shape[:2])
         columns = columns[tree.blocks]
 
         def eliminate(old: tuple[Array, Array], start: Scalar) -> tuple[Array, Array]:
@@ -90,7 +92,7 @@ class Cyclic(NamedTuple):
 
     def backward(self, halves: Array) -> Array:
         """L⁻ᵀ times an array in the tree's order."""
-        (count, b, k), tree = halves.shape, _tree(len(halves))
+        (count, b, k), tree = halves.shape, _tree(*halves.shape[:2])
 
         def substitute(ends: Array, start: Scalar) -> Array:
             rows, half = (_slice(a, start - 1, tree.length) for a in (self.rows, halves))

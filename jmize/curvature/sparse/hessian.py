@@ -74,7 +74,12 @@ def preconditioner_at(
     lead, spent = in_place_when(factor.is_shifted, downward, (p, 0 * spent))
     # An entry that the step takes to its bound has to move with the lead.
     scales = jnp.where(p != 0, lax.rsqrt(model.stiffness), factor.units)
-    return Preconditioner(factor.solve, scales, lead, SOFTEST), counts.plus(Counts(0, spent))
+
+    def solve(g: Array) -> tuple[Array, Scalar]:
+        z = factor.solve(g)
+        return z, dot(z, g) / SOFTEST
+
+    return Preconditioner(solve, scales, lead), counts.plus(Counts(0, spent))
 
 
 def _bare(objective: Any, sparsity: Sparsity) -> Any:

@@ -5,7 +5,7 @@ space of J, and its factor solves the equations nearly (Golub and Greif 2003). T
 the generalised conjugate residual method, which makes up for a γ that the dtype keeps too small.
 """
 
-import os
+
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -19,7 +19,7 @@ from jmize.curvature import linear_cg
 from jmize.curvature.kkt import ULPS, Solution
 from jmize.curvature.mending import unmended
 from jmize.curvature.noise import scatter
-from jmize.curvature.sparse.banded import Banded, Factor, by_colours
+from jmize.curvature.sparse.banded import LEAST_ULPS, Banded, Factor, by_colours
 from jmize.curvature.sparse.hessian import hessian_by_colours
 from jmize.curvature.sparse.matrix import PlusGram, Sparse
 from jmize.curvature.sparse.pattern import Sparsity
@@ -36,13 +36,21 @@ Map = Callable[[Array], Array]
 MOST_STEPS, KEPT = 40, 20
 """Of conjugate residuals, and the directions that they keep."""
 
+LEAST_PENALTY = 2.0**22
+"""A chain of k constraints needs a γ above k², and float32 allows no more than this."""
+
 DEPENDENT = 1e-3
 """Rows count as dependent along a direction that the preconditioner overrates by more than this."""
 
 
 def penalty_for(like: Array) -> float:
     """γ. The factor loses γ eps of H, and the equations are missed by 1 / γ."""
-    return max(epsilon(like) ** -0.65, float(os.environ.get("GAMMA", 1e5)))
+    return max(epsilon(like) ** -0.65, LEAST_PENALTY)
+
+
+def is_coarse(like: Array) -> bool:
+    """Whether the factor loses so much of H that it may hide a negative curvature."""
+    return penalty_for(like) * epsilon(like) > epsilon(like) ** 0.25
 
 
 def sparse_hessian(objective: Objective, sparsity: Sparsity, x: Array) -> Sparse:
@@ -176,15 +184,16 @@ class SparseKKT(NamedTuple):
             return jnp.minimum(dot(v, product(v)), 0), v
 
         level = jnp.zeros_like(units[0]), jnp.zeros_like(units)
-        least, downward = in_place_when(condensed.factor.is_shifted, curving_down, level)
-        shift = jnp.where(least < 0, condensed.factor.shift, ULPS * eps)
-        is_convex = least > -(eps**0.5)
+        factor, hides = condensed.factor, is_coarse(units)
+        least, downward = in_place_when(hides or factor.is_shifted, curving_down, level)
+        added = jnp.pad(factor.shift + LEAST_ULPS * eps / factor.units**2, (0, own.size - factor.band.size))
+        own += jnp.where(least < 0, added, ULPS * eps)
+        shift, is_convex = lax.max(factor.shift, -2 * least), least > -(eps**0.5)
         return cls(units, scaled, own, jacobian, weights, condensed, shift, least, downward, is_convex)
 
     def step(self, g: Array, h: Array) -> Solution:
         """For the gradient `g` and the residuals `h`. The decrement is that of the whole step."""
-        size, jacobian = g.size, self.jacobian
-        diagonal = self.diagonal + self.shift * (jnp.arange(size) < self.condensed.factor.band.size)
+        size, jacobian, diagonal = g.size, self.jacobian, self.diagonal
 
         def product(w: Array) -> Array:
             p, u = jnp.split(w, [size])
@@ -213,7 +222,7 @@ def _conjugate_residuals(product: Map, precondition: Map, b: Array) -> Array:
     """Eisenstat, Elman and Schultz (1983). The preconditioner may be noisy."""
     size = positive_or(norm_inf(b), 1)
     b, eps = b / size, epsilon(b)
-    kept = KEPT if penalty_for(b) * eps > 1e-3 else 3
+    kept = KEPT if is_coarse(b) else 3
 
     def step(old: tuple[Any, ...]) -> tuple[Any, ...]:
         z, r, directions, images, number, _ = old
@@ -227,7 +236,6 @@ def _conjugate_residuals(product: Map, precondition: Map, b: Array) -> Array:
         along, slot = dot(image, r), number % kept
         z, r = z + along * d, r - along * image
         going = helps & (norm(r) > eps**0.6 * norm(b)) & (number < MOST_STEPS)
-        if os.environ.get("DBG"): jax.debug.callback(lambda g,n,r: None if g else print("   gcr",int(n)+1,f"{float(r):.1e}"), going, number, norm(r)/norm(b))
         return z, r, directions.at[slot].set(d), images.at[slot].set(image), number + 1, going
 
     blank = jnp.zeros((kept, b.size), b.dtype)
