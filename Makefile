@@ -39,6 +39,7 @@ notebooks: $(VENV)/.docs
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.structured_speed
+	$(BIN)/python -m benchmarks.sparse_speed
 	$(BIN)/python -m benchmarks.first_answer
 	$(BIN)/python -m benchmarks.first_call
 	$(BIN)/python -m benchmarks.program_size

@@ -16,7 +16,9 @@ def _picture(rng: np.random.Generator) -> Any:
     """Three overlapping discs, with brightnesses of order 1."""
     rows, columns = np.mgrid[:SIDE, :SIDE] / SIDE
     discs = rng.uniform([0.2, 0.2, 0.1, 0.3], [0.8, 0.8, 0.3, 1], (3, 4))
-    return sum(height * (np.hypot(rows - a, columns - b) < radius) for a, b, radius, height in discs)
+    return sum(
+        height * (np.hypot(rows - a, columns - b) < radius) for a, b, radius, height in discs
+    )
 
 
 def _steps(x: Any) -> Any:
@@ -78,7 +80,9 @@ def crossed(rng: np.random.Generator) -> Problem:
 
 def log_variances(h: Any, returns: Any) -> Any:
     """Stochastic volatility: the mean, and then a first-order autoregression about it."""
-    shocks = jax.lax.scan(lambda last, now: (now, now - h[0] - 0.97 * (last - h[0])), h[0], h[1:])[1]
+    shocks = jax.lax.scan(lambda last, now: (now, now - h[0] - 0.97 * (last - h[0])), h[0], h[1:])[
+        1
+    ]
     return jnp.sum(h[1:] + returns**2 * jnp.exp(-h[1:])) / 2 + jnp.sum(shocks**2) / 0.08
 
 

@@ -31,7 +31,9 @@ def sparsity(
     problem, leaves = options.first_problem(par, as_args(args))
     objective = problem.objective
     if is_traced(objective, leaves):
-        raise TypeError("sparsity needs the values of par and args, so call it outside jit and vmap.")
+        raise TypeError(
+            "sparsity needs the values of par and args, so call it outside jit and vmap."
+        )
     if not is_probeable(objective, leaves):
         raise ValueError(
             "sparsity needs functions that are written in JAX and have no side effects, and arrays "

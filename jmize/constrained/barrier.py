@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.constrained.matrices import Matrix, factored, finite, padded
+from jmize.constrained.matrices import Matrix, factored, finite, least_squares, padded
 from jmize.constrained.standard_form import StandardForm
-from jmize.curvature.kkt import KKT, ULPS, NullSpace, Solution
+from jmize.curvature.kkt import KKT, ULPS, Solution
 from jmize.curvature.sparse.kkt import SparseKKT
 from jmize.tracing.linalg import dot, fraction_to_boundary, norm, positive_or, ratio
 from jmize.tracing.pytree import pytree, replace, select, stored_as
@@ -43,16 +43,14 @@ class Duals:
 
     @classmethod
     def centred(cls, form: StandardForm, accuracy: float) -> "Duals":
-        """To begin a phase (§3.6): every z times its gap is μ, and a dense y is by least squares."""
+        """To begin a phase (§3.6): every z times its gap is μ, and y is by least squares."""
         bounds, mu = form.bounds, _first_mu(form)
         gaps = bounds.gaps(form.v, bounds.spacing)
         z = jnp.where(bounds.exists, mu / gaps, 0)
-        if form.sparsity is not None:
-            return cls(jnp.zeros_like(form.h), z, bounds.spacing, mu, mu)
         units = lax.min(jnp.min(jnp.where(bounds.exists, gaps, jnp.inf), axis=0), form.lengths)
         units = jnp.where(bounds.places[0] < bounds.places[1], units, 0)
-        inverse = NullSpace.of(form.jacobian * units, accuracy).inverse
-        return cls(dot(units * (form.g - bounds.net(z)), inverse), z, bounds.spacing, mu, mu)
+        y = least_squares(form.sparsity, form.jacobian, form.g - bounds.net(z), units, accuracy)
+        return cls(y, z, bounds.spacing, mu, mu)
 
     @classmethod
     def warm(cls, form: StandardForm, y: Array, may_land: Scalar) -> "Duals":
@@ -144,6 +142,8 @@ class Barrier(NamedTuple):
         bounds, slacks = form.bounds, form.v.size - form.parameters
         hessian = finite(form.hessian - padded(constraints_hessian, slacks))
         lengths, limits = form.lengths[: form.parameters], jnp.finfo(form.v.dtype)
+        if form.sparsity is not None:  # Along a chain, the moves that lengths measure add up.
+            lengths *= form.sparsity.chain
         diagonal = jnp.sum(duals.z / bounds.gaps(form.v, duals.relaxation), axis=0)
         diagonal += jnp.pad(damping * duals.mu / lengths / lengths, (0, slacks))
         diagonal = jnp.clip(diagonal, limits.tiny, limits.max * limits.eps)
@@ -222,7 +222,9 @@ class Barrier(NamedTuple):
         own = 1 / (self.stiffness + self.duals.mu / form.lengths / form.lengths)[:n]
         slacks = form.v.size - n
         borrowed = dot(form.jacobian * form.jacobian, jnp.pad(own, (0, slacks)))
-        borrowed = jnp.where(form.restoring, 1 / self.stiffness[n:], borrowed[form.h.size - slacks :])
+        borrowed = jnp.where(
+            form.restoring, 1 / self.stiffness[n:], borrowed[form.h.size - slacks :]
+        )
         return jnp.concatenate([own, borrowed])
 
     def least_mu(self, affine: AffineStep) -> Scalar:

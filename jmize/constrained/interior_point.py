@@ -109,7 +109,10 @@ class InteriorPoint(ConstrainedMethod, named=True):
     def begin(self, objective: Objective, now: Iterate) -> _Attempt:
         """Steps A-2 to A-4: test for convergence, lower μ, and find the direction."""
         derivatives = objective.sparsity and Derivatives.of(objective, now.point.x)
-        point, counts = _with(derivatives, now.point), now.counts.plus(Counts(0, int(bool(derivatives))))
+        point, counts = (
+            _with(derivatives, now.point),
+            now.counts.plus(Counts(0, int(bool(derivatives)))),
+        )
         memory = in_place_when(
             now.memory.phase.fresh, lambda old: old.set_up(objective, point), now.memory
         )

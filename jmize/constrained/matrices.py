@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jmize.curvature.kkt import KKT
+from jmize.curvature.kkt import KKT, NullSpace
 from jmize.curvature.products import constraints_hessian
 from jmize.curvature.sparse.kkt import SparseKKT, sparse_hessian, sparse_jacobian
 from jmize.curvature.sparse.matrix import PlusGram, Sparse
 from jmize.problem.constraints import Constraints
 from jmize.problem.objective import Objective
-from jmize.tracing.linalg import dot
+from jmize.tracing.linalg import dot, ratio
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 
@@ -51,7 +51,9 @@ def with_slacks(jacobian: Matrix, slacks: int) -> Matrix:
     if isinstance(jacobian, Sparse):
         return jacobian.with_slacks(slacks)
     rows = len(jacobian)
-    return jnp.concatenate([jacobian, -jnp.eye(rows, slacks, slacks - rows, jacobian.dtype)], axis=1)
+    return jnp.concatenate(
+        [jacobian, -jnp.eye(rows, slacks, slacks - rows, jacobian.dtype)], axis=1
+    )
 
 
 def padded(hessian: Matrix, slacks: int) -> Matrix:
@@ -83,3 +85,15 @@ def factored(
     if sparsity is None:
         return KKT.of(hessian, diagonal, jacobian, units, accuracy)
     return SparseKKT.of(sparsity, hessian, diagonal, jacobian, units)
+
+
+def least_squares(
+    sparsity: Any, jacobian: Matrix, g: Array, units: Array, accuracy: float
+) -> Array:
+    """The multipliers that leave the least of `g`, in these `units`."""
+    if sparsity is None:
+        return dot(units * g, NullSpace.of(jacobian * units, accuracy).inverse)
+    zeros = Sparse(jnp.zeros(sparsity.hessian.rows.size, g.dtype), sparsity.hessian)
+    hessian = PlusGram(zeros.padded(g.size - zeros.shape[0]), jacobian * 0)
+    kkt = SparseKKT.of(sparsity, hessian, ratio(ratio(1, units), units), jacobian, units, True)
+    return kkt.step(g, jnp.zeros(jacobian.shape[0], g.dtype)).y

@@ -51,7 +51,10 @@ class Memory:
         slacks = jnp.zeros_like(point.c[objective.constraints.equalities :])
         z = jnp.zeros((2, x.size + slacks.size), x.dtype)
         duals = Duals(jnp.zeros_like(point.c) if y is None else y.astype(x.dtype), z, z, zero, zero)
-        scales, phase = Scales.blank(point), Phase.first(zero).begun(restoring=False, warm=y is not None)
+        scales, phase = (
+            Scales.blank(point),
+            Phase.first(zero).begun(restoring=False, warm=y is not None),
+        )
         return cls(x, slacks, duals, scales, Filter.empty(zero), phase, zero + 1, True, True)
 
     def set_up(self, objective: Objective, point: ConstrainedPoint) -> "Memory":
@@ -84,10 +87,12 @@ class Memory:
     def barrier(self, objective: Objective, point: ConstrainedPoint) -> Barrier:
         """The barrier problem at `point`."""
         restoring, weights = self.phase.restoring, self.scales.weights
-        scales = self.scales.grown(point, _box(objective, point.x))
-        form = StandardForm.of(objective, point, self.slacks, scales, restoring)
         y = select(restoring, -weights * (weights * residuals(point.c, self.slacks)), self.duals.y)
         curvature = curvature_of(objective, point.x, y)
+        # A constraint that has no slope in a parameter still feels it by its curvature.
+        lagrangian = point.derivatives._replace(hessian=point.derivatives.hessian - curvature)
+        scales = self.scales.grown(point._replace(derivatives=lagrangian), _box(objective, point.x))
+        form = StandardForm.of(objective, point, self.slacks, scales, restoring)
         return Barrier.of(
             form, replace(self.duals, y=y), curvature, self.damping, accuracy_of(objective)
         )

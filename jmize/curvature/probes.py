@@ -112,6 +112,8 @@ class Preconditioner(NamedTuple):
     """Steps that have about unit curvature each, or 0 for an entry that stays."""
     lead: Array
     """To measure first: Newton's step, or a direction that curves down."""
+    has_faint_direction: Callable[[], Scalar] = lambda: False
+    """Conjugate gradients cannot tell, as they mix a flat direction with all the others."""
 
 
 class Centre(NamedTuple):

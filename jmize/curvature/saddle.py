@@ -95,7 +95,9 @@ class SparseSaddle(NamedTuple):
             return w + change, change
 
         w, changes = lax.scan(refine, jnp.zeros_like(b), length=REFINEMENTS)
-        return jnp.where(norm(changes[-1] * self.scale) <= ACCURACY * norm(w * self.scale), w, jnp.nan)
+        return jnp.where(
+            norm(changes[-1] * self.scale) <= ACCURACY * norm(w * self.scale), w, jnp.nan
+        )
 
 
 class IterativeSaddle(NamedTuple):

@@ -175,7 +175,9 @@ def _by_differences(
     vicinity = site.vicinity(dense)
     accurate = dense.is_reliable & ~jnp.any(dense.is_flat) & ~dense.is_tilted
     accurate &= vicinity.is_quadratic(dense.solve(site.point.g))
-    if not is_whole(objective, x):  # So that the derivative of f does not wait for the whole Hessian.
+    if not is_whole(
+        objective, x
+    ):  # So that the derivative of f does not wait for the whole Hessian.
         measure = by_differences(site.family.gradient, at, objective.box)
 
         def product(v: Array) -> Array:

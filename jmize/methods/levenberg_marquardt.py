@@ -167,7 +167,9 @@ def _widened(scales: Array, lengths: Array) -> Array:
     return jnp.clip(scales, lengths, most)
 
 
-def _primed(objective: Objective, memory: Memory, point: Point, model: Factored | Unfactored) -> Memory:
+def _primed(
+    objective: Objective, memory: Memory, point: Point, model: Factored | Unfactored
+) -> Memory:
     """The first step may change x by its own size or, if that shows nothing, explain all of f."""
     scales = _widened(memory.scales, model.lengths)
     size, residual = norm(scales * point.x), lax.sqrt(2 * point.f)

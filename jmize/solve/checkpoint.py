@@ -63,7 +63,7 @@ def load_state(path: str | os.PathLike[str], like: State) -> State:
             header = _decoded(read(HEADER, 2 * len(_encoded(_describe(like))) + HEADER_SLACK))
             former = migration.former_method(like)
             is_former = former and (header.get("version"), header.get("method")) == (1, former)
-            stored = migration.former_shapes(like) if is_former else like
+            stored = migration.former_shapes(like) if is_former else _stored_as(header, like)
             _check_header(path, header, _describe(stored))
             places = {name: index for index, name in enumerate(header["arrays"])}
             named = _named_leaves(stored, "like").items()
@@ -72,6 +72,19 @@ def load_state(path: str | os.PathLike[str], like: State) -> State:
         raise ValueError(f"{path} is truncated, damaged or not a jmize state ({error}).") from error
     state = jax.tree.unflatten(jax.tree.structure(stored), leaves)
     return migration.brought_forward(state, like) if is_former else state
+
+
+def _stored_as(header: dict[str, Any], like: State) -> State:
+    """`like`, unless the run began under another default."""
+
+    def fits(state: State) -> bool:
+        names, arrays = _named_leaves(state, "like").keys(), header.get("arrays")
+        has_all = isinstance(arrays, dict) and names == {
+            k for k, v in arrays.items() if not _is_empty(v)
+        }
+        return has_all and header.get("method") == state._frame.method
+
+    return like if fits(like) else next(filter(fits, migration.other_defaults(like)), like)
 
 
 def _named_leaves(state: Any, argument: str) -> dict[str, Any]:

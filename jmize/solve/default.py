@@ -47,7 +47,9 @@ class Setting(NamedTuple):
     def chosen(self, named: Method | None) -> tuple[Method, Objective]:
         """The method, and the objective with the structure that goes with it."""
         objective, method = self.objective, named or self._kept()
-        may_factor = method is None or isinstance(method, NewtonCG | LevenbergMarquardt | InteriorPoint)
+        may_factor = method is None or isinstance(
+            method, NewtonCG | LevenbergMarquardt | InteriorPoint
+        )
         sparsity = self.pattern(looks=may_factor)
         has_matrix = sparsity is None and not self.is_small and self._affords_matrix
         method = method or self._default(sparsity is not None, has_matrix)
@@ -118,12 +120,18 @@ class Setting(NamedTuple):
         kinds = [NewtonCG(), SSBroyden(), by_size(self.layout.size, self.bounds is not None)]
         if self._constraints:
             kinds = [InteriorPoint(), AugmentedLagrangian()]
-        return next((one for one in kinds if type(one).__name__ == self.resumed._frame.method), None)
+        return next(
+            (one for one in kinds if type(one).__name__ == self.resumed._frame.method), None
+        )
 
     def _default(self, is_sparse: bool, has_matrix: bool) -> Method:
         size, is_bounded = self.layout.size, self.bounds is not None
         if self._constraints:
-            return InteriorPoint() if self.is_small or is_sparse or has_matrix else AugmentedLagrangian()
+            return (
+                InteriorPoint()
+                if self.is_small or is_sparse or has_matrix
+                else AugmentedLagrangian()
+            )
         if isinstance(self.objective, LeastSquares):
             return LevenbergMarquardt()
         # Each active bound would take a pass over a quasi-Newton matrix.
@@ -133,15 +141,21 @@ class Setting(NamedTuple):
 
     @property
     def _affords_dense_factor(self) -> bool:
-        fits = is_probeable(self.objective, self.leaves) and cost.affords_factor(Band.dense(self.layout.size), self.copies)
+        fits = is_probeable(self.objective, self.leaves) and cost.affords_factor(
+            Band.dense(self.layout.size), self.copies
+        )
         return fits and has_exact_products(self.objective, self.layout.vector)
 
     def _without_pattern(self, method: Method, has_matrix: bool) -> Sparsity | None:
         size, run = self.layout.size, self.resumed and self.resumed._run
         if isinstance(method, InteriorPoint) and run and run.memory and not self._was_dense:
             raise ValueError(_NO_PATTERN)
-        is_unfactored = isinstance(self.objective, LeastSquares) and not self.objective.stores_jacobian
-        if isinstance(method, NewtonCG) or (isinstance(method, LevenbergMarquardt) and is_unfactored):
+        is_unfactored = (
+            isinstance(self.objective, LeastSquares) and not self.objective.stores_jacobian
+        )
+        if isinstance(method, NewtonCG) or (
+            isinstance(method, LevenbergMarquardt) and is_unfactored
+        ):
             if has_matrix and self._affords_dense_factor:
                 return Sparsity.dense(size)
         return Sparsity.diagonal(size) if isinstance(method, NewtonCG) else None

@@ -1,13 +1,19 @@
-"""States of format version 1 whose default method has since changed.
+"""Stored states whose method is not the one that the default would choose today.
 
-Small bounded problems then got `LBFGSB`, and costly ones of middling size `LBFGS`. Both now get
-`SSBroyden`.
+In format version 1, small bounded problems got `LBFGSB`, and costly ones of middling size `LBFGS`.
+Those states are brought forward to `SSBroyden`. Any other large state keeps its method.
 """
 
 import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 
+from jmize.constrained import augmented_lagrangian
+from jmize.constrained.matrices import Derivatives
+from jmize.curvature.cost import SMALL_CONSTRAINED
 from jmize.directions import dense
 from jmize.directions.history import line_at
 from jmize.directions.limited_memory import LimitedMemory
@@ -18,7 +24,42 @@ from jmize.methods.descent import Memory
 from jmize.methods.lbfgs import LBFGS
 from jmize.methods.lbfgsb import LBFGSB
 from jmize.methods.quasi_newton import Inverse
+from jmize.methods.ss_broyden import SSBroyden
 from jmize.tracing.pytree import replace, select, strongly_typed, typed_like
+
+
+def other_defaults(like: State) -> Iterator[State]:
+    """The structures that a state of this large problem has under the other defaults."""
+    run, frame = like._run, like._frame
+    n, m = frame.layout.size, frame.constraints.size if frame.constraints else 0
+    if run.memory is None or frame.method not in ("NewtonCG", "InteriorPoint"):
+        return
+
+    def under(method: Method, first: Callable[[Any], tuple[Any, Any]]) -> State:
+        for _ in run.status.shape:
+            first = jax.vmap(first)
+        point, memory = jax.eval_shape(lambda point: strongly_typed(first(point)), run.point)
+        other = dataclasses.replace(frame, method=type(method).__name__)
+        return replace(like, _run=run._replace(point=point, memory=memory), _frame=other)
+
+    def with_matrix(point: Any) -> tuple[Any, Memory]:
+        memory = LBFGS().init(None, point)  # type: ignore[arg-type]
+        return point, memory._replace(model=Inverse(dense.identity(point.x), True, True))
+
+    def with_penalties(point: Any) -> tuple[Any, Any]:
+        scales = augmented_lagrangian.Scales(point.f, point.c)
+        memory = augmented_lagrangian.Memory.fresh(scales, jnp.int32(0), point.c)
+        return point._replace(derivatives=None), memory
+
+    if not m:
+        for method in (LBFGS(), LBFGSB()):
+            yield under(method, lambda point, method=method: (point, method.init(None, point)))  # type: ignore[arg-type,misc]
+        yield under(SSBroyden(), with_matrix)
+    elif n + m > SMALL_CONSTRAINED:
+        yield under(augmented_lagrangian.AugmentedLagrangian(), with_penalties)
+        shapes = ((*run.status.shape, rows, n) for rows in (n, m))
+        matrices = Derivatives(*(jax.ShapeDtypeStruct(s, frame.layout.dtype) for s in shapes))
+        yield replace(like, _run=run._replace(point=run.point._replace(derivatives=matrices)))
 
 
 def former_method(like: State) -> str | None:

@@ -1,5 +1,6 @@
 """States that Orbax's `StandardCheckpointer` saved. It keeps their arrays, but not their frames."""
 
+import contextlib
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,9 @@ def restore(folder: Path, like: State) -> State:
     try:
         return _checked(folder, like)
     except ValueError as error:
+        for other in migration.other_defaults(like):
+            with contextlib.suppress(ValueError):
+                return _checked(folder, other)
         if migration.former_method(like) is None:
             raise
         try:

@@ -47,7 +47,9 @@ def is_probeable(objective: Objective, start: Any) -> bool:
     return all(mesh.empty for mesh in meshes) and not (is_open or calls_host(objective))
 
 
-def sparsity_of(objective: Objective, layout: Layout, leaves: Any, bounds: Bounds | None) -> Sparsity:
+def sparsity_of(
+    objective: Objective, layout: Layout, leaves: Any, bounds: Bounds | None
+) -> Sparsity:
     """Of a problem that starts at `leaves`. The last few are remembered, by their data."""
     constraints = objective.constraints and replace(objective.constraints, guess=None)
     objective = replace(objective.for_autodiff, constraints=constraints, budget=Budget())
@@ -107,7 +109,7 @@ def _probed(objective: Objective, shape: tuple[int, int], places: list[Any]) -> 
 
     for x in places:
         w = np.append(x, weights[n:])
-        if (is_dense := _is_dense((column(w, j) for j in rng.choice(n, MOST_COLUMNS)))) is None:
+        if (is_dense := _is_dense(column(w, j) for j in rng.choice(n, MOST_COLUMNS))) is None:
             continue
         on_device = jax.device_put((objective, w, weights))
         entries = None if is_dense else find_entries(_probe(*on_device), n + m)

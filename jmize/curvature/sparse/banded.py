@@ -23,6 +23,11 @@ LEAST_ULPS = 2
 GROWTH, SLIGHT = 8, 1e-4
 """A shift that fails grows by this factor, and ever faster while it is slight."""
 
+FIRST_SHARED = 0.01
+"""With shares, the floor has already outweighed any shift that is slight."""
+
+KNOWN = "promise_in_bounds"
+
 MOST_MAPPED_WORK = 2**25
 """Operations in the products that are made at once, which bounds their memory."""
 
@@ -90,7 +95,7 @@ class Banded:
         _, total, sources, targets = band.colouring
         products = jnp.where(lax.is_finite(products), products, 0)
         flat = jnp.zeros(2 * band.count * band.block**2, products.dtype)
-        flat = flat.at[targets].set(products.ravel()[sources], unique_indices=True)
+        flat = flat.at[targets].set(products.ravel().at[sources].get(mode=KNOWN), mode=KNOWN)
         pairs = flat.reshape(band.count, 2, band.block, band.block)
         return cls(pairs[:, 0], pairs[:, 1], products[total - band.border.size :], band)
 
@@ -101,7 +106,9 @@ class Banded:
         inner = jnp.sum(self.blocks * jnp.eye(self.band.block, dtype=corner.dtype), axis=2)
         return jnp.append(inner, corner.diagonal())[self.band.places]
 
-    def factored(self, units: Array, added: Array, first: Scalar = 0, shares: Array | None = None) -> Factor:
+    def factored(
+        self, units: Array, added: Array, first: Scalar = 0, shares: Array | None = None
+    ) -> Factor:
         """With `added` on the diagonal, and the least shift from `first` on that gives a factor.
 
         The `units` should make that diagonal about 1. An entry whose unit is 0 is left out. Each
@@ -122,15 +129,19 @@ class Banded:
             if band.count:
                 cyclic = Cyclic.of(blocks + identity * _blocks(band, own, 1)[:, None], links)
                 factor = replace(factor, cyclic=cyclic)
-                is_sound = all_finite(cyclic.rows[0].ravel())  # Every block leads to the root.
+                is_sound = all_finite(cyclic.rows)
             if q:
                 halves = (cyclic.forward(columns) if band.count else columns).reshape(-1, q)
                 schur = corner + jnp.diag(own[band.border]) - dot(halves.T, halves)
                 schur = lax.linalg.cholesky(jnp.where(lax.is_finite(schur), schur, -1))
                 factor = replace(factor, halves=halves, corner=schur)
                 is_sound &= schur[-1, -1] > 0
-            leap = jnp.minimum(GROWTH * shift * (shift / floor), SLIGHT)
-            more = lax.max(GROWTH * shift, leap)
+            leap = (
+                jnp.minimum(GROWTH * shift * (shift / floor), SLIGHT)
+                if shares is None
+                else FIRST_SHARED
+            )
+            more = jnp.maximum(GROWTH * shift, leap)
             return replace(factor, shift=shift), more, ~is_sound & (more * floor**2 < 1)
 
         shift = jnp.maximum(jnp.asarray(first, units.dtype), floor)
@@ -140,8 +151,8 @@ class Banded:
     def blank_factor(self) -> Factor:
         """Zeros, for a loop to begin with."""
         band, zeros = self.band, functools.partial(jnp.zeros, dtype=self.blocks.dtype)
-        b, q = band.block, band.border.size
-        cyclic = Cyclic(zeros((band.count, b, 3 * b))) if band.count else None
+        q = band.border.size
+        cyclic = Cyclic.blank(self.blocks) if band.count else None
         halves, corner = zeros((band.order.size, q)), zeros((q, q))
         return Factor(cyclic, halves, corner, zeros(band.size), zeros(()), band)
 

@@ -33,7 +33,9 @@ class _Iterate(NamedTuple):
     number: Scalar
 
 
-def active_bounds(matrix: Banded, added: Array, g: Array, units: Array, room: Box, near: Any) -> Array:
+def active_bounds(
+    matrix: Banded, added: Array, g: Array, units: Array, room: Box, near: Any
+) -> Array:
     """For each entry 1 if its lower bound is active, -1 for its upper, and otherwise 0.
 
     `near` is a `Step` that gives the scale. Where `units` is 0 the entry stays.
@@ -41,7 +43,10 @@ def active_bounds(matrix: Banded, added: Array, g: Array, units: Array, room: Bo
     signs = jnp.array([[1], [-1]], g.dtype)
     distances = jnp.stack([-room.lower, room.upper])
     exists = lax.is_finite(distances) & (units > 0)
-    distances, count = jnp.where(exists, ratio(distances, units), 0), jnp.sum(exists).astype(g.dtype)
+    distances, count = (
+        jnp.where(exists, ratio(distances, units), 0),
+        jnp.sum(exists).astype(g.dtype),
+    )
     slopes = units * g
     length = positive_or(lax.max(norm_inf(slopes), norm_inf(ratio(near.p, units))), 1)
 
@@ -60,7 +65,9 @@ def active_bounds(matrix: Banded, added: Array, g: Array, units: Array, room: Bo
         # Tapia's indicator: of a gap and its multiplier, the one that vanishes shrinks faster.
         is_active = exists & (d_gaps * z < d_z * gaps)
         moved = p + alpha * (end - p), gaps + alpha * d_gaps, z + alpha * d_z
-        return _Iterate(*moved, is_active, alpha, now.left * (1 - alpha), factor.shift, now.number + 1)
+        return _Iterate(
+            *moved, is_active, alpha, now.left * (1 - alpha), factor.shift, now.number + 1
+        )
 
     def going(now: _Iterate) -> Scalar:
         tolerance = epsilon(g) ** 0.5

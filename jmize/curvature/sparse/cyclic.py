@@ -6,22 +6,19 @@ so one loop over slices of equal length does every level, in at most 32 + log2(b
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.linalg import solve_triangular
 
+from jmize.curvature.sparse.stacks import Stacks
 from jmize.tracing.control import scan
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.types import Array
 
 MOST_SLICES, FEWEST_ENTRIES = 32, 4096
 """More slices waste less at the top of the tree, which does not fill one, but take more trips. So
 there are fewer if a slice would have too few entries to be worth a trip."""
-
-LARGEST_UNROLLED, LARGEST_LOOPED = 4, 16
-"""Blocks whose products are written out as sums; and those that are factored without LAPACK."""
 
 
 class _Tree(NamedTuple):
@@ -32,6 +29,22 @@ class _Tree(NamedTuple):
     starts: Any
     length: int
     """Of the slices. One that holds its own children is done again."""
+    stacks: Stacks
+
+    def upward(self, step: Callable[..., tuple[Array, Array]], table: Array, kept: Array) -> Array:
+        """`step(left, right, start)` gives a slice's entries of `table`, from its children's, and
+        those that are `kept`, which is returned."""
+        stacks, length = self.stacks, self.length
+
+        def trip(old: tuple[Array, Array, Array], starts: Array) -> tuple[Array, Array, Array]:
+            new, own = step(*stacks.pairs(old[2]), starts[0])
+            table = stacks.written(old[0], new, starts[0])
+            # Were the table read before it is written, XLA would copy it.
+            children = stacks.slice(table, 2 * starts[1], 2 * length)
+            return table, stacks.written(old[1], own, starts[0] - 1), children
+
+        first = table, kept, stacks.slice(table, 2 * self.starts[0], 2 * length)
+        return scan(trip, first, _with_next(self.starts))[1]
 
 
 @functools.lru_cache(maxsize=16)
@@ -43,101 +56,77 @@ def _tree(count: int, block: int) -> _Tree:
     while done > 1:
         starts.append(max(done - length, 1))
         done = max(starts[-1], -(-done // 2))
-    return _Tree(*np.split(in_order.astype(np.int32), [count]), np.int32(starts), length)
+    blocks, links = np.split(in_order.astype(np.int32), [count])
+    return _Tree(blocks, links, np.array(starts, np.int32), length, Stacks.for_size(block))
+
+
+def _with_next(starts: Any) -> Any:
+    return np.stack([starts, np.roll(starts, -1)], 1)
 
 
 class Cyclic(NamedTuple):
-    """L, where the matrix is L Lᵀ. It is NaN somewhere unless that is positive definite."""
+    """L, where the matrix is L Lᵀ. It has a NaN unless that is positive definite."""
 
     rows: Array
     """For each node: the inverse of its block of L, and then Lᵀ's blocks for its two neighbours."""
 
     @classmethod
+    def blank(cls, blocks: Array) -> "Cyclic":
+        """Zeros."""
+        return cls(_tree(*blocks.shape[:2]).stacks.of(jnp.tile(jnp.zeros_like(blocks), 3)))
+
+    @classmethod
     def of(cls, blocks: Array, links: Array) -> "Cyclic":
         """`links[k]` has the rows of block k and the columns of the block before."""
         (count, b, _), tree = blocks.shape, _tree(*blocks.shape[:2])
-        links = jnp.pad(links, ((0, 1), (0, 0), (0, 0)))[tree.links]
-        zeros, blocks = jnp.zeros_like(links), blocks[tree.blocks]
-        leaves = jnp.block([[zeros, links.mT], [links, zeros]])
+        s, near, far = tree.stacks, slice(None, b), slice(b, None)
+        links = s.of(jnp.pad(links, ((0, 1), (0, 0), (0, 0)))[tree.links])
+        pivots, zeros = s.of(blocks[tree.blocks]), jnp.zeros_like(links)
+        leaves = s.joined([[zeros, s.transposed(links)], [links, zeros]])
 
-        def eliminate(old: tuple[Array, Array], start: Scalar) -> tuple[Array, Array]:
-            joints, rows = old
-            left, right = _children(joints, start, tree.length)
-            pivot = _slice(blocks, start - 1, tree.length) + left[:, b:, b:] + right[:, :b, :b]
-            new = _eliminated(pivot, jnp.concatenate([left[:, b:, :b], right[:, :b, b:]], 2))
-            zeros = jnp.zeros_like(pivot)
-            joint = jnp.block([[left[:, :b, :b], zeros], [zeros, right[:, b:, b:]]])
-            joint -= _product(new[:, :, b:].mT, new[:, :, b:])
-            return _written(joints, joint, start), _written(rows, new, start - 1)
+        def eliminate(left: Array, right: Array, start: Array) -> tuple[Array, Array]:
+            pivot = s.slice(pivots, start - 1, tree.length)
+            inverse = s.inverse_factor(pivot + s.part(left, far, far) + s.part(right, near, near))
+            others = s.joined([[s.part(left, far, near), s.part(right, near, far)]])
+            others, zeros = s.product(inverse, others), jnp.zeros_like(pivot)
+            ends = s.joined([[s.part(left, near, near), zeros], [zeros, s.part(right, far, far)]])
+            return ends - s.product(s.transposed(others), others), s.joined([[inverse, others]])
 
-        joints = jnp.pad(leaves, ((count + 1, 0), (0, 0), (0, 0)))
-        return cls(scan(eliminate, (joints, jnp.tile(0 * blocks, 3)), tree.starts)[1])
+        return cls(tree.upward(eliminate, s.after_zeros(leaves, count + 1), cls.blank(blocks).rows))
 
     def forward(self, columns: Array) -> Array:
         """L⁻¹ times an array of blocks by rows by columns. The result is in the tree's order."""
         (count, b, k), tree = columns.shape, _tree(*columns.shape[:2])
-        columns = columns[tree.blocks]
+        s, near, far, whole = tree.stacks, slice(None, b), slice(b, None), slice(None)
+        columns = s.of(columns[tree.blocks])
 
-        def eliminate(old: tuple[Array, Array], start: Scalar) -> tuple[Array, Array]:
-            loads, halves = old
-            left, right = _children(loads, start, tree.length)
-            rows, own = (_slice(a, start - 1, tree.length) for a in (self.rows, columns))
-            half = _product(rows[:, :, :b], own + left[:, b:] + right[:, :b])
-            load = jnp.concatenate([left[:, :b], right[:, b:]], 1)
-            load -= _product(rows[:, :, b:].mT, half)
-            return _written(loads, load, start), _written(halves, half, start - 1)
+        def eliminate(left: Array, right: Array, start: Array) -> tuple[Array, Array]:
+            rows, own = (s.slice(a, start - 1, tree.length) for a in (self.rows, columns))
+            own += s.part(left, far, whole) + s.part(right, near, whole)
+            half = s.product(s.part(rows, whole, near), own)
+            ends = s.joined([[s.part(left, near, whole)], [s.part(right, far, whole)]])
+            return ends - s.product(s.transposed(s.part(rows, whole, far)), half), half
 
-        loads = jnp.zeros((2 * count + 2, 2 * b, k), columns.dtype)
-        return scan(eliminate, (loads, jnp.zeros_like(columns)), tree.starts)[1]
+        loads = s.of(jnp.zeros((2 * count + 2, 2 * b, k), columns.dtype))
+        return s.undone(tree.upward(eliminate, loads, jnp.zeros_like(columns)))
 
     def backward(self, halves: Array) -> Array:
         """L⁻ᵀ times an array in the tree's order."""
         (count, b, k), tree = halves.shape, _tree(*halves.shape[:2])
+        s, near, far, whole = tree.stacks, slice(None, b), slice(b, None), slice(None)
+        halves = s.of(halves)
 
-        def substitute(ends: Array, start: Scalar) -> Array:
-            rows, half = (_slice(a, start - 1, tree.length) for a in (self.rows, halves))
-            outer = _slice(ends, start, tree.length)
-            own = _product(rows[:, :, :b].mT, half - _product(rows[:, :, b:], outer))
-            children = jnp.concatenate([outer[:, :b], own, own, outer[:, b:]], 1)
-            return _written(ends, children.reshape(-1, 2 * b, k), 2 * start)
+        def substitute(old: tuple[Array, Array], starts: Array) -> tuple[Array, Array]:
+            table, ends = old
+            rows, half = (s.slice(a, starts[0] - 1, tree.length) for a in (self.rows, halves))
+            half -= s.product(s.part(rows, whole, far), ends)
+            own = s.product(s.transposed(s.part(rows, whole, near)), half)
+            left = s.joined([[s.part(ends, near, whole)], [own]])
+            right = s.joined([[own], [s.part(ends, far, whole)]])
+            table = s.written(table, s.interleaved(left, right), 2 * starts[0])
+            return table, s.slice(table, starts[1], tree.length)
 
-        ends = jnp.zeros((2 * count + 2, 2 * b, k), halves.dtype)
-        ends = scan(substitute, ends, tree.starts[::-1])
-        return ends[count + 1 + np.argsort(tree.links)[:-1].astype(np.int32), b:]
-
-
-def _slice(array: Array, start: Scalar, length: int) -> Array:
-    return lax.dynamic_slice_in_dim(array, start, length, allow_negative_indices=False)
-
-
-def _written(array: Array, rows: Array, start: Scalar) -> Array:
-    return lax.dynamic_update_slice_in_dim(array, rows, start, 0, allow_negative_indices=False)
-
-
-def _children(array: Array, start: Scalar, length: int) -> tuple[Array, Array]:
-    pairs = _slice(array, 2 * start, 2 * length).reshape(length, 2, *array.shape[1:])
-    return pairs[:, 0], pairs[:, 1]
-
-
-def _product(a: Array, b: Array) -> Array:
-    if a.shape[1] * a.shape[2] > 2 * LARGEST_UNROLLED**2:
-        return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
-    return functools.reduce(lax.add, (a[:, :, k, None] * b[:, None, k] for k in range(b.shape[1])))
-
-
-def _eliminated(pivot: Array, others: Array) -> Array:
-    """L⁻¹ [I, others], for each pivot L Lᵀ."""
-    b = pivot.shape[1]
-    identity = jnp.broadcast_to(jnp.eye(b, dtype=pivot.dtype), pivot.shape)
-    if b > LARGEST_LOOPED:
-        factor = lax.linalg.cholesky(pivot, symmetrize_input=False)
-        inverse = solve_triangular(factor, identity, lower=True)
-        return jnp.concatenate([inverse, _product(inverse, others)], 2)
-
-    def clear(table: Array, k: Scalar) -> Array:
-        row, places = lax.dynamic_slice_in_dim(table, k, 1, 1), jnp.arange(b)[:, None]
-        row *= lax.rsqrt(lax.dynamic_slice_in_dim(row, k, 1, 2))
-        return jnp.where(places == k, row, table - jnp.where(places > k, row[..., :b].mT * row, 0))
-
-    table = jnp.concatenate([pivot, identity, others], 2)
-    return scan(clear, table, np.arange(b, dtype=np.int32))[:, :, b:]
+        table = s.of(jnp.zeros((2 * count + 2, 2 * b, k), halves.dtype))
+        first = table, s.slice(table, 1, tree.length)
+        table = s.undone(scan(substitute, first, _with_next(tree.starts[::-1]))[0])
+        return table[count + 1 + np.argsort(tree.links)[:-1].astype(np.int32), b:]

@@ -79,7 +79,9 @@ def preconditioner_at(
         z = factor.solve(g)
         return z, dot(z, g) / SOFTEST
 
-    return Preconditioner(solve, scales, lead), counts.plus(Counts(0, spent))
+    return Preconditioner(
+        solve, scales, lead, lambda: model.has_faint_direction(factor)
+    ), counts.plus(Counts(0, spent))
 
 
 def _bare(objective: Any, sparsity: Sparsity) -> Any:
@@ -88,7 +90,9 @@ def _bare(objective: Any, sparsity: Sparsity) -> Any:
 
 @opaque
 def _hessian_products(objective: Objective, x: Array) -> Array:
-    return by_colours(objective.sparsity.band, hessian_product(objective, Point(x)), objective.work, x)
+    return by_colours(
+        objective.sparsity.band, hessian_product(objective, Point(x)), objective.work, x
+    )
 
 
 @opaque
@@ -139,7 +143,9 @@ class BandedHessian(NamedTuple):
     def solve(self, b: Array) -> Array:
         """The solution of H z = b, or NaN if its error may be too large."""
         z, is_accurate = self._refined(b)
-        return jnp.where(is_accurate & self.is_reliable & jnp.all(self.active | (b == 0)), z, jnp.nan)
+        return jnp.where(
+            is_accurate & self.is_reliable & jnp.all(self.active | (b == 0)), z, jnp.nan
+        )
 
     def step(self, g: Array) -> Array:
         """Roughly Newton's step. The shift keeps the noise in `g` from running off along a flat."""

@@ -5,7 +5,6 @@ space of J, and its factor solves the equations nearly (Golub and Greif 2003). T
 the generalised conjugate residual method, which makes up for a γ that the dtype keeps too small.
 """
 
-
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -38,6 +37,9 @@ MOST_STEPS, KEPT = 40, 20
 
 LEAST_PENALTY = 2.0**22
 """A chain of k constraints needs a γ above k², and float32 allows no more than this."""
+
+FINEST = 1e-7
+"""Newton's method gains nothing from a residual below this share."""
 
 DEPENDENT = 1e-3
 """Rows count as dependent along a direction that the preconditioner overrates by more than this."""
@@ -78,10 +80,14 @@ def sparse_jacobian(constraints: Constraints, sparsity: Sparsity, x: Array) -> S
 @opaque
 def _jacobian_products(constraints: Constraints, x: Array) -> Array:
     sparsity, work = constraints.weighted.sparsity, constraints.weighted.work
-    columns = by_colours(sparsity.band, lambda v: jax.jvp(constraints.values, (x,), (v,))[1], work, x)
+    columns = by_colours(
+        sparsity.band, lambda v: jax.jvp(constraints.values, (x,), (v,))[1], work, x
+    )
     if not sparsity.long_rows:
         return columns.ravel()
-    weights = (np.int32(sparsity.long_rows)[:, None] == jnp.arange(constraints.size)).astype(x.dtype)
+    weights = (np.int32(sparsity.long_rows)[:, None] == jnp.arange(constraints.size)).astype(
+        x.dtype
+    )
     return jnp.append(columns, lax.map(lambda y: constraints.gradient(x, y), weights))
 
 
@@ -138,7 +144,9 @@ class Condensed:
             x -= dot(cho_solve((self.capacitance, True), dot(self.long_rows, x)), self.long_solved)
         if not slacks.size:
             return x
-        return jnp.append(x, slacks - coupled(jnp.pad(x, (0, slacks.size)))[n:] / self.slack_stiffness)
+        return jnp.append(
+            x, slacks - coupled(jnp.pad(x, (0, slacks.size)))[n:] / self.slack_stiffness
+        )
 
 
 class SparseKKT(NamedTuple):
@@ -159,11 +167,19 @@ class SparseKKT(NamedTuple):
 
     @classmethod
     def of(
-        cls, sparsity: Sparsity, hessian: PlusGram, diagonal: Array, jacobian: Sparse, units: Array
+        cls,
+        sparsity: Sparsity,
+        hessian: PlusGram,
+        diagonal: Array,
+        jacobian: Sparse,
+        units: Array,
+        is_known_convex: bool = False,
     ) -> "SparseKKT":
         """For `hessian` plus `diagonal`. Either its rows or the `jacobian` must be zero."""
         own, eps = jnp.where(units > 0, diagonal * units * units, 1), epsilon(units)
-        scaled = PlusGram(_finite(hessian.own * units * units[:, None]), _finite(hessian.rows * units))
+        scaled = PlusGram(
+            _finite(hessian.own * units * units[:, None]), _finite(hessian.rows * units)
+        )
         jacobian = _finite(jacobian * units)
         weights = ratio(penalty_for(units) ** 0.5, jacobian.row_norms())
         jacobian *= weights[:, None]
@@ -185,14 +201,20 @@ class SparseKKT(NamedTuple):
 
         level = jnp.zeros_like(units[0]), jnp.zeros_like(units)
         factor, hides = condensed.factor, is_coarse(units)
-        least, downward = in_place_when(hides or factor.is_shifted, curving_down, level)
-        added = jnp.pad(factor.shift + LEAST_ULPS * eps / factor.units**2, (0, own.size - factor.band.size))
+        is_doubtful = not is_known_convex and (hides or factor.is_shifted)
+        least, downward = in_place_when(is_doubtful, curving_down, level)
+        added = jnp.pad(
+            factor.shift + LEAST_ULPS * eps / factor.units**2, (0, own.size - factor.band.size)
+        )
         own += jnp.where(least < 0, added, ULPS * eps)
         shift, is_convex = lax.max(factor.shift, -2 * least), least > -(eps**0.5)
-        return cls(units, scaled, own, jacobian, weights, condensed, shift, least, downward, is_convex)
+        return cls(
+            units, scaled, own, jacobian, weights, condensed, shift, least, downward, is_convex
+        )
 
     def step(self, g: Array, h: Array) -> Solution:
-        """For the gradient `g` and the residuals `h`. The decrement is that of the whole step."""
+        """For the gradient `g` and the residuals `h`. The decrement is that of the whole step,
+        and of any part of `g` that the solve has left."""
         size, jacobian, diagonal = g.size, self.jacobian, self.diagonal
 
         def product(w: Array) -> Array:
@@ -205,8 +227,9 @@ class SparseKKT(NamedTuple):
             return jnp.append(p, jacobian.times(p) - r[size:])
 
         b = -jnp.append(jnp.where(self.units > 0, self.units * g, 0), self.weights * h)
-        p, u = jnp.split(_conjugate_residuals(product, precondition, b), [size])
-        decrement = lax.abs(dot(p, self.hessian.times(p) + diagonal * p))
+        w, left = _conjugate_residuals(product, precondition, b)
+        p, u = jnp.split(w, [size])
+        decrement = lax.abs(dot(p, self.hessian.times(p) + diagonal * p)) + norm(left[:size]) ** 2
         return Solution(p, decrement, -self.weights * u)
 
     def inherited(self, errors: Array) -> Array:
@@ -218,11 +241,12 @@ def _finite(matrix: Sparse) -> Sparse:
     return replace(matrix, values=jnp.where(lax.is_finite(matrix.values), matrix.values, 0))
 
 
-def _conjugate_residuals(product: Map, precondition: Map, b: Array) -> Array:
-    """Eisenstat, Elman and Schultz (1983). The preconditioner may be noisy."""
+def _conjugate_residuals(product: Map, precondition: Map, b: Array) -> tuple[Array, Array]:
+    """The solution and its residual (Eisenstat, Elman and Schultz 1983). The preconditioner may
+    be noisy."""
     size = positive_or(norm_inf(b), 1)
     b, eps = b / size, epsilon(b)
-    kept = KEPT if is_coarse(b) else 3
+    kept = KEPT if is_coarse(b) else 1
 
     def step(old: tuple[Any, ...]) -> tuple[Any, ...]:
         z, r, directions, images, number, _ = old
@@ -235,8 +259,9 @@ def _conjugate_residuals(product: Map, precondition: Map, b: Array) -> Array:
         d, image = (jnp.where(helps, v / length, 0) for v in (d, image))
         along, slot = dot(image, r), number % kept
         z, r = z + along * d, r - along * image
-        going = helps & (norm(r) > eps**0.6 * norm(b)) & (number < MOST_STEPS)
+        going = helps & (norm(r) > max(eps**0.6, FINEST) * norm(b)) & (number < MOST_STEPS)
         return z, r, directions.at[slot].set(d), images.at[slot].set(image), number + 1, going
 
     blank = jnp.zeros((kept, b.size), b.dtype)
-    return size * loop(lambda old: old[-1], step, (0 * b, b, blank, blank, 0, True))[0]
+    z, r, *_ = loop(lambda old: old[-1], step, (0 * b, b, blank, blank, 0, True))
+    return size * z, size * r

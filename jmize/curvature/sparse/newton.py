@@ -9,17 +9,20 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.curvature import linear_cg
+from jmize.curvature.dense import flat_below
 from jmize.curvature.noise import scatter
 from jmize.curvature.sparse.banded import Banded, Factor
 from jmize.curvature.sparse.box_qp import active_bounds
 from jmize.problem.box import Box
 from jmize.problem.objective import Point
-from jmize.tracing.control import in_place_when, loop
-from jmize.tracing.linalg import epsilon, positive_or, ratio
+from jmize.tracing.control import in_place_when, loop, repeat
+from jmize.tracing.linalg import dot, epsilon, norm_inf, positive_or, ratio
 from jmize.tracing.pytree import replace, select
 from jmize.tracing.types import Array, Scalar
 
 Map = Callable[[Array], Array]
+
+FAINT_ULPS = 16
 
 FORCING = 0.4
 """The residual has to fall by eps to this power."""
@@ -79,7 +82,9 @@ class Quadratic(NamedTuple):
         # The bounds that the gradient presses on are tried first.
         sides = jnp.where(box.blocked(x, -self.point.g), lax.sign(self.point.g), 0)
         blank = self.matrix.blank_factor()
-        first = Step(jnp.zeros_like(x), replace(blank, shift=blank.shift + first_shift), jnp.int32(0))
+        first = Step(
+            jnp.zeros_like(x), replace(blank, shift=blank.shift + first_shift), jnp.int32(0)
+        )
         step = loop(lambda old: old[3], holding, (first, sides, 0, True))[0]
         return step._replace(p=room.clip(step.p))
 
@@ -92,10 +97,27 @@ class Quadratic(NamedTuple):
         found = conjugate_gradients(self.times, factor, jnp.zeros_like(r), r, most)
         return select(found.products > found.steps, found.v, 0 * r), found.products
 
+    def has_faint_direction(self, factor: Factor) -> Scalar:
+        """Whether the softest directions are too soft for the factor, and yet not all flat."""
+
+        def softer(v: Array) -> Array:
+            v = factor.solve(ratio(ratio(v, factor.units), factor.units))
+            return v / norm_inf(ratio(v, factor.units))
+
+        v, eps = repeat(4, softer, factor.units * scatter(factor.units, 0)), epsilon(factor.units)
+        softness = _softness(factor, v, self.times(v))
+        return (softness > flat_below(eps)) & (softness < FAINT_ULPS * eps)
+
     def _solved(self, units: Array, p: Array, r: Array, shift: Scalar, most: Scalar) -> Step:
         factor = self.matrix.factored(units, self.added, shift)
         found = conjugate_gradients(self.times, factor, p, r, most)
         return Step(select(found.steps > 0, found.z, p + found.v), factor, found.products)
+
+
+def _softness(factor: Factor, v: Array, product: Array) -> Scalar:
+    """The curvature along `v`, as a share of what the diagonal gives it."""
+    scaled = ratio(v, factor.units)
+    return dot(v, product) / dot(scaled, scaled)
 
 
 def conjugate_gradients(
@@ -104,12 +126,16 @@ def conjugate_gradients(
     """From `z`, whose residual is `r`, in the factor's entries. The `notes` are the first r.P r."""
     tolerance = epsilon(r) ** (2 * forcing)
 
-    def judge(before: linear_cg.Iterate, after: linear_cg.Iterate, _: Array) -> linear_cg.Verdict:
+    def judge(before: linear_cg.Iterate, after: linear_cg.Iterate, bv: Array) -> linear_cg.Verdict:
         first = select(before.steps == 0, before.rw, before.notes)
-        return linear_cg.Verdict(True, ~(after.rw > tolerance * first), first)
+        # Along a flat direction the step would be one rounding error over another.
+        is_curved = _softness(factor, before.v, bv) > flat_below(epsilon(r))
+        return linear_cg.Verdict(is_curved, ~(after.rw > tolerance * first), first)
 
     def within(v: Array) -> Array:
         return jnp.where(factor.units > 0, v, 0)
 
     zero = jnp.zeros((), r.dtype)
-    return linear_cg.solve(lambda v: within(product(v)), factor.solve, z, within(r), judge, most, zero)
+    return linear_cg.solve(
+        lambda v: within(product(v)), factor.solve, z, within(r), judge, most, zero
+    )

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from jmize.curvature.sparse.band import Band, as_matrix, digest
 from jmize.curvature.sparse.probing import Entries
@@ -28,11 +29,13 @@ class Sparsity(Key):
         hessian: Pattern | None = None,
         jacobian: Pattern | None = None,
         long_rows: tuple[int, ...] = (),
+        chain: int = 1,
     ) -> None:
         """`shape` counts the constraints and the parameters. The `band` is that of H + JᵀJ, but
-        for the `long_rows` of J. The two patterns are needed with constraints alone."""
+        for the `long_rows` of J. The others tie up to `chain` blocks together. Without constraints
+        only the band is needed."""
         self.shape, self.band, self.long_rows = shape, band, long_rows
-        self.hessian, self.jacobian = hessian, jacobian
+        self.hessian, self.jacobian, self.chain = hessian, jacobian, chain
         super().__init__(shape, band, hessian, jacobian, long_rows)
 
     @classmethod
@@ -56,13 +59,16 @@ class Sparsity(Key):
         border, long_rows = np.split(entries.border, [np.sum(entries.border < n)])
         inner = np.delete(own, border)
         short = jacobian[np.delete(np.arange(m), long_rows - n)][:, inner]
-        rows, columns = (hessian[inner][:, inner] + short.T @ short).nonzero()
+        rows, columns = (hessian[inner][:, inner] + (ties := short.T @ short)).nonzero()
+        band = Band(Entries(inner[rows], inner[columns], border), n)
+        largest = np.bincount(connected_components(ties, directed=False)[1]).max(initial=1)
         return cls(
             shape,
-            Band(Entries(inner[rows], inner[columns], border), n),
+            band,
             Pattern(*hessian.nonzero(), (n, n)),
             Pattern(*jacobian.nonzero(), shape),
             tuple((long_rows - n).tolist()),
+            -(-int(largest) // band.block),
         )
 
     def __repr__(self) -> str:

@@ -169,7 +169,11 @@ class Survey(NamedTuple):
 
         first = wanted, self.unopened(), counts
         _, last, counts = loop(lambda state: wanted & (state[0] | state[1].is_open), probe, first)
-        return judge(self.centre, last.progress), counts
+        progress, model = last.progress, last.progress.model
+        if (known := self.centre.preconditioner) is not None:
+            faint = when(wanted & model.lost, lambda _: known.has_faint_direction(), model.faint)
+            progress = progress._replace(model=model._replace(faint=faint))
+        return judge(self.centre, progress), counts
 
     def _can_probe(self, search: Search, counts: Counts) -> Scalar:
         return (search.sense != 0) & self.centre.affords(counts)
