@@ -30,6 +30,7 @@ nav:
       - batches.md
       - bounds.md
       - constraints.md
+      - large.md
       - fitting.md
       - data.md
       - derivatives.md

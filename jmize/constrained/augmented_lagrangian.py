@@ -112,7 +112,7 @@ class Memory(NamedTuple):
 
 @pytree
 class AugmentedLagrangian(ConstrainedMethod, named=True):
-    """For `eq` and `ineq` with no matrix, and their default above 1,000 parameters and constraints.
+    """For `eq` and `ineq` with no matrix, and their default where that would be too large.
 
     Each iteration minimises f plus a penalty on the constraints, within the bounds and to the end,
     and then updates the multipliers. Birgin and Martínez (2014), "Practical augmented Lagrangian

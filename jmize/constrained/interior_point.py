@@ -55,7 +55,7 @@ class _Attempt(NamedTuple):
 
 @pytree
 class InteriorPoint(ConstrainedMethod, named=True):
-    """The default for `eq` and `ineq`, with up to 1,000 parameters and constraints together.
+    """The default for `eq` and `ineq`, unless the problem is both large and dense.
 
     Newton's method with exact second derivatives follows a logarithmic barrier down to 0, and a
     filter judges the steps: Wächter and Biegler (2006), "On the implementation of an interior-point

@@ -180,7 +180,7 @@ class Krylov(NamedTuple):
         return self.scales > 0
 
     def is_complete(self, promises: Scalar) -> Scalar:
-        """Whether to stop, which is sooner if the directions so far are known to `promise` a fall."""
+        """Whether to stop: sooner, if what has been measured already `promises` a fall."""
         most = MOST_DIRECTIONS if self.descent is None else MOST_DIRECTIONS // 10
         return self.converged | (self.count >= jnp.where(promises, FEW_DIRECTIONS, most))
 

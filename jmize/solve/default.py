@@ -22,6 +22,7 @@ from jmize.problem.layout import Layout
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective
 from jmize.solve.sparsity import is_probeable, sparsity_of
+from jmize.solve.stand_ins import with_unknown_data
 from jmize.tracing.devices import is_split
 from jmize.tracing.pytree import replace
 
@@ -43,6 +44,8 @@ class Setting(NamedTuple):
     copies: int
     """Problems that are worked on together."""
     resumed: State | None = None
+    data_may_change: bool = False
+    """If so, the pattern must not rest on the values in `args`."""
 
     def chosen(self, named: Method | None) -> tuple[Method, Objective]:
         """The method, and the objective with the structure that goes with it."""
@@ -75,7 +78,10 @@ class Setting(NamedTuple):
         if not is_wanted or self._was_dense or not is_probeable(self.objective, self.leaves):
             return None
         if not isinstance(found, Sparsity):
-            found = sparsity_of(self.objective, self.layout, self.leaves, self.bounds)
+            objective = (
+                with_unknown_data(self.objective) if self.data_may_change else self.objective
+            )
+            found = sparsity_of(objective, self.layout, self.leaves, self.bounds)
         elif not has_exact_products(self.objective, self.layout.vector):
             return None
         return found if found.band and cost.affords_factor(found.band, self.copies) else None
@@ -150,12 +156,10 @@ class Setting(NamedTuple):
         size, run = self.layout.size, self.resumed and self.resumed._run
         if isinstance(method, InteriorPoint) and run and run.memory and not self._was_dense:
             raise ValueError(_NO_PATTERN)
-        is_unfactored = (
-            isinstance(self.objective, LeastSquares) and not self.objective.stores_jacobian
-        )
-        if isinstance(method, NewtonCG) or (
-            isinstance(method, LevenbergMarquardt) and is_unfactored
-        ):
-            if has_matrix and self._affords_dense_factor:
-                return Sparsity.dense(size)
+        objective = self.objective
+        is_unfactored = isinstance(objective, LeastSquares) and not objective.stores_jacobian
+        is_levenberg = isinstance(method, LevenbergMarquardt) and is_unfactored
+        wants_factor = is_levenberg or isinstance(method, NewtonCG)
+        if wants_factor and has_matrix and self._affords_dense_factor:
+            return Sparsity.dense(size)
         return Sparsity.diagonal(size) if isinstance(method, NewtonCG) else None

@@ -1,5 +1,6 @@
 """`minimize`, and the same run one iteration at a time."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, Unpack
 
@@ -122,7 +123,7 @@ class Optimizer:
     ) -> None:
         if "args" in options:
             raise TypeError("Optimizer takes no args: pass them to init, step and run instead.")
-        self._options = Options.of(fn, method, options)
+        self._options = dataclasses.replace(Options.of(fn, method, options), data_may_change=True)
 
     def init(self, par: PyTree, *args: Any) -> State:
         """The state at `par`, after one evaluation."""

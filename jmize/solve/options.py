@@ -92,6 +92,8 @@ class Options:
     sparsity: Sparsity | bool | None = None
     at_once: int = 1
     """The problems that `minimize_batch` must be able to work on together."""
+    data_may_change: bool = False
+    """As they may from one step of an `Optimizer` to the next."""
 
     @classmethod
     def of(cls, fn: Function | None, method: Any, keywords: Keywords) -> "Options":
@@ -244,7 +246,9 @@ class Options:
         copies = self.at_once
         if layout.size > cost.SMALL or constraints:
             copies *= copies_under_vmap((objective, leaves, bounds, self.tolerances, self.max_iter))
-        setting = Setting(objective, layout, leaves, bounds, self.sparsity, copies, resumed)
+        setting = Setting(
+            objective, layout, leaves, bounds, self.sparsity, copies, resumed, self.data_may_change
+        )
         method, objective = setting.chosen(self.method)
         frame = Frame(layout, functions.maximize, type(method).__name__, shapes)
         watch = self.watch

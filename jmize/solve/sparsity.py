@@ -67,9 +67,11 @@ def sparsity_of(
 
 @contextlib.contextmanager
 def _outside_any_trace() -> Iterator[None]:
-    with jax.core.eval_context(), jax.transfer_guard("allow"), np.errstate(all="ignore"):
-        with jax.debug_nans(False), jax.debug_infs(False):
-            yield
+    unchecked = jax.debug_nans(False), jax.debug_infs(False), np.errstate(all="ignore")
+    with contextlib.ExitStack() as stack:
+        for context in (jax.core.eval_context(), jax.transfer_guard("allow"), *unchecked):
+            stack.enter_context(context)
+        yield
 
 
 def _key(objective: Objective, layout: Layout) -> Hashable:

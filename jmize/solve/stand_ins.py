@@ -11,11 +11,20 @@ from jmize.problem.box import Bounds
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
 from jmize.problem.sampling import known_start
+from jmize.tracing.pytree import replace
 
 
 def is_unknown(leaf: Any) -> bool:
     """Whether it has a type, but no value."""
     return isinstance(leaf, jax.core.Tracer | jax.ShapeDtypeStruct)
+
+
+def with_unknown_data(objective: Objective) -> Objective:
+    """As under `jit`."""
+    data = jax.tree.map(jax.typeof, objective.data)
+    return replace(
+        objective, data=jax.tree.map(lambda one: jax.ShapeDtypeStruct(one.shape, one.dtype), data)
+    )
 
 
 def has_unknown_indices(objective: Objective) -> bool:

@@ -30,7 +30,8 @@ def chosen(solve, *inputs):
         (SIZE, 10, {}, "LBFGS"),
         (SIZE, 100, {}, "SSBroyden"),
         (SIZE, 10, {"gr": "forward"}, "SSBroyden"),
-        (SIZE, 100, {"lower": 0}, "LBFGSB"),
+        (SIZE, 10, {"lower": 0}, "LBFGSB"),
+        (SIZE, 100, {"lower": 0}, "NewtonCG"),
         (2501, 10**6, {}, "LBFGS"),
     ],
 )

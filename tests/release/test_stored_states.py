@@ -71,6 +71,8 @@ def test_an_orbax_checkpoint_runs_on(name):
     state = jmize.load_state(folder, like)
     check_runs_on(name, opt, state)
     if name not in CHANGED:
+        # Orbax alone needs the structure that the default had then.
+        like = jmize.Optimizer(RUNS[name].fn, sparsity=False).init(RUNS[name].start)
         with ocp.StandardCheckpointer() as checkpointer:
             chex.assert_trees_all_equal(
                 *map(jax.tree.leaves, (checkpointer.restore(folder, like), state))

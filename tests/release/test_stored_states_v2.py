@@ -18,13 +18,14 @@ FIGURES = recorded("states-v2/figures")
 
 
 @functools.cache
-def like_of(name):
-    return jax.eval_shape(RUNS[name].optimizer().init, RUNS[name].start)
+def like_of(name, **more):
+    run = RUNS[name]
+    return jax.eval_shape(run._replace(options=run.options | more).optimizer().init, run.start)
 
 
 def check_is_whole(name, state):
     saved = FIGURES[name]
-    assert jax.tree.structure(state) == jax.tree.structure(like_of(name))
+    assert jax.tree.structure(state) == jax.tree.structure(like_of(name, sparsity=False))
     assert repr(state).startswith(f"State({saved['method']},")
     for field in ("iter", "f", "nf", "ng", "violation"):
         assert getattr(state, field) == saved[field], field
@@ -43,10 +44,13 @@ def test_a_file_opens_whole_and_can_be_saved_again(name, tmp_path):
 @pytest.mark.parametrize("name", THROUGH_ORBAX)
 def test_an_orbax_folder_opens_whole(name):
     folder = FOLDER / f"{name}.orbax"
-    like = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), like_of(name))
+    like, former = (
+        jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), like_of(name, **more))
+        for more in ({}, {"sparsity": False})
+    )
     check_is_whole(name, jmize.load_state(folder, like))
     with ocp.StandardCheckpointer() as checkpointer:
-        check_is_whole(name, checkpointer.restore(folder, like))
+        check_is_whole(name, checkpointer.restore(folder, former))
 
 
 @pytest.mark.parametrize("name", RUNS)

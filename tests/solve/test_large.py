@@ -104,6 +104,7 @@ def test_traced_indices_need_the_pattern_beforehand():
         return jmize.minimize(fn, jnp.zeros(SIZE), args=(order,), sparsity=pattern)
 
     assert jax.eval_shape(solve, order, None).method == "LBFGS"
+    assert method_for(fn, order) == "LBFGS"  # The next step may bring other indices.
     pattern = jmize.sparsity(fn, 0 * Y, (order,))
     assert pattern == jmize.sparsity(fn, Y, (order.copy(),))
     res = jax.jit(solve, static_argnums=1)(order, pattern)
@@ -114,7 +115,7 @@ def test_traced_indices_need_the_pattern_beforehand():
 def test_bad_patterns_are_named():
     with pytest.raises(TypeError, match=r"jmize\.sparsity"):
         jmize.minimize(jnp.std, Y, sparsity=np.eye(SIZE))
-    with pytest.raises(ValueError, match="300 parameters and 0 constraints; got Sparsity.299"):
+    with pytest.raises(ValueError, match=r"300 parameters and 0 constraints; got Sparsity\(299"):
         jmize.minimize(jnp.std, Y, sparsity=jmize.sparsity(jnp.sum, Y[1:]))
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda y: jmize.sparsity(rough, Y, (y, 1.0)))(Y)

@@ -75,9 +75,10 @@ def test_a_method_by_name_or_class(name):
     ("size", "box", "name"),
     [
         (3, {}, "SSBroyden"),
-        (1000, {}, "LBFGS,"),
+        (1000, {}, "NewtonCG"),
+        (1000, {"sparsity": False}, "LBFGS,"),
         (3, {"lower": -1}, "SSBroyden"),
-        (1000, {"lower": -1}, "LBFGSB"),
+        (1000, {"lower": -1, "sparsity": False}, "LBFGSB"),
     ],
 )
 def test_the_default_follows_the_size_and_the_box(size, box, name):

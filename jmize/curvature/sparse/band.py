@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -114,7 +115,7 @@ def _block_size(graph: Any) -> int:
 def _greedy_colours(graph: Any) -> Any:
     starts, indices = graph.indptr.tolist(), graph.indices.tolist()
     colours, seen = [], [0] * graph.shape[0]  # The colours in each row, as bits.
-    for start, end in zip(starts, starts[1:], strict=False):
+    for start, end in itertools.pairwise(starts):
         rows, used = indices[start:end], 0
         for row in rows:
             used |= seen[row]

@@ -1,8 +1,8 @@
 """The KKT equations of a sparse problem.
 
-H + γ JᵀJ is a band with a border. For a large γ it is positive definite just when H is in the null
+H + κ JᵀJ is a band with a border. For a large κ it is positive definite just when H is in the null
 space of J, and its factor solves the equations nearly (Golub and Greif 2003). That preconditions
-the generalised conjugate residual method, which makes up for a γ that the dtype keeps too small.
+the generalised conjugate residual method, which makes up for a κ that the dtype keeps too small.
 """
 
 from collections.abc import Callable
@@ -36,7 +36,7 @@ MOST_STEPS, KEPT = 40, 20
 """Of conjugate residuals, and the directions that they keep."""
 
 LEAST_PENALTY = 2.0**22
-"""A chain of k constraints needs a γ above k², and float32 allows no more than this."""
+"""A chain of k constraints needs a κ above k², and float32 allows no more than this."""
 
 FINEST = 1e-7
 """Newton's method gains nothing from a residual below this share."""
@@ -46,7 +46,7 @@ DEPENDENT = 1e-3
 
 
 def penalty_for(like: Array) -> float:
-    """γ. The factor loses γ eps of H, and the equations are missed by 1 / γ."""
+    """κ. The factor loses κ eps of H, and the equations are missed by 1 / κ."""
     return max(epsilon(like) ** -0.65, LEAST_PENALTY)
 
 
@@ -156,7 +156,7 @@ class SparseKKT(NamedTuple):
     hessian: PlusGram
     diagonal: Array
     jacobian: Sparse
-    """Its rows have the length √γ."""
+    """Its rows have the length √κ."""
     weights: Array
     """By which they were multiplied."""
     condensed: Condensed
