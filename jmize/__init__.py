@@ -2,6 +2,8 @@
 
 from jmize import linesearch, plot, r
 from jmize.analysis.covariance import covariance, hessian
+from jmize.analysis.profile import profile
+from jmize.analysis.propagate import propagate
 from jmize.analysis.sparsity import sparsity
 from jmize.analysis.summary import summary
 from jmize.constrained.augmented_lagrangian import AugmentedLagrangian
@@ -131,6 +133,8 @@ __all__ = [
     "optim_hess",
     "optimr",
     "plot",
+    "profile",
+    "propagate",
     "r",
     "rnewton",
     "save_state",

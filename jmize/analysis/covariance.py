@@ -1,34 +1,29 @@
 """The Hessian at a solution, and its inverse for standard errors."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jmize.analysis.information import refusal
 from jmize.analysis.site import Site
-from jmize.checks.validation import WHY_NO_GRADIENT, is_traced, warn
-from jmize.curvature.hessian import hessian_at, measured_hessian
+from jmize.analysis.study import BY_DIFFERENCES, Keywords, Outcome, Study, outcome_of
+from jmize.checks.validation import is_traced, warn
+from jmize.curvature import cost
+from jmize.curvature.hessian import hessian_at
 from jmize.curvature.mending import is_mendable, mended
-from jmize.curvature.products import hessian_matrix, is_exact
-from jmize.loop.state import Result
+from jmize.curvature.products import hessian_matrix, hessian_product, is_exact
+from jmize.curvature.sparse.hessian import BandedHessian, banded_hessian
 from jmize.problem.objective import Point
 from jmize.routes.choice import is_local, run_traced
+from jmize.solve.default import Setting
 from jmize.tracing.eager import through_numpy
-from jmize.tracing.linalg import dot
+from jmize.tracing.linalg import all_finite, dot
 from jmize.tracing.pytree import replace
-from jmize.tracing.types import Array, Function, PyTree, Scalar
-
-LARGEST_ERROR = 0.04
-"""In the Hessian, relative, in its worst direction. A standard error has half as much."""
-
-LEAST_ULPS = 32
-"""Rounding a flat direction by so many units in the last place would give it some curvature."""
-
-_BY_DIFFERENCES = (
-    f"The Hessian from autodiff is NaN at par, so differences stand in for it. {WHY_NO_GRADIENT}"
-)
+from jmize.tracing.tangents import with_unknown_derivative
+from jmize.tracing.types import Array, Function, PyTree
 
 
 def hessian(fn: Function, par: PyTree, args: Any = (), *, has_aux: bool = False) -> Array:
@@ -43,13 +38,14 @@ def hessian(fn: Function, par: PyTree, args: Any = (), *, has_aux: bool = False)
     """
     site = Site.of(fn, par, args, has_aux=has_aux, maximize=False)
     matrix = run_traced(_hessian, site)
-    if not (_may_mend(site, matrix) and np.isnan(matrix).any()):
+    if not (is_local((site, matrix)) and is_mendable(site.objective) and np.isnan(matrix).any()):
         return matrix
+    site = replace(site, objective=mended(site.objective))
     whole = through_numpy(
-        lambda xp, a, b: xp.where(xp.isnan(a), b, a), matrix, run_traced(_hessian, _mended(site))
+        lambda xp, a, b: xp.where(xp.isnan(a), b, a), matrix, run_traced(_hessian, site)
     )
     if not np.isnan(whole).any():
-        warn(_BY_DIFFERENCES)
+        warn(BY_DIFFERENCES)
     return whole
 
 
@@ -63,6 +59,10 @@ def covariance(
     fixed: PyTree = None,
     has_aux: bool = False,
     maximize: bool = False,
+    eq: Function | None = None,
+    ineq: Function | None = None,
+    terms: Function | None = None,
+    clusters: Any = None,
 ) -> Array:
     """The inverse of `hessian` over the free parameters: for a negative log-likelihood at its
     minimum, or a log-likelihood with `maximize`, the covariance of the estimates.
@@ -70,11 +70,18 @@ def covariance(
     Rows and columns are zero for parameters that are `fixed` or on a bound. A `Result` as `par`
     remembers its `lower`, `upper`, `fixed`, `has_aux` and `maximize`.
 
+    Other Parameters:
+        eq (function): The fit's equalities, within which the estimates vary.
+        ineq (function): Its inequalities. One that is active counts as an equality.
+        terms (function): `terms(par, *args)` gives each observation's share of `fn`. The result is
+            then the sandwich, with no factor for a small sample.
+        clusters (array): A label for each term. Terms that share one may be correlated.
+
     Raises:
         ValueError: If the Hessian is not positive definite over the free parameters, or if the
             dtype or the noise in `fn` would leave a standard error wrong by over 2%. The message
-            says which. Also if a constraint from `eq` or `ineq` holds. Under `jit` or `vmap` the
-            result is NaN instead.
+            says which. Also if a constraint holds that is not given, or the `terms` do not add up
+            to `fn`. Under `jit` or `vmap` the result is NaN instead.
 
     >>> import jax.numpy as jnp, jmize
     >>> data = jnp.array([1.0, 2.0, 3.0, 6.0])
@@ -82,102 +89,54 @@ def covariance(
     >>> float(jnp.sqrt(jmize.covariance(nll, jmize.minimize(nll, 0.0))[0, 0]))
     0.5
     """
-    maximize = maximize or is_maximised(par)
-    site = Site.of(fn, par, args, (lower, upper, fixed), has_aux=has_aux, maximize=maximize)
-    if is_traced(site):
-        return run_traced(_differentiable, site)
-    inverse = inverse_at(site)
-    if not is_traced(inverse) and not inverse.valid:
-        raise ValueError(refusal(site, inverse))
-    return inverse.matrix
+    given: Keywords = {"lower": lower, "upper": upper, "fixed": fixed, "eq": eq, "ineq": ineq}
+    given |= {"has_aux": has_aux, "maximize": maximize, "terms": terms, "clusters": clusters}
+    study = Study.of(fn, par, args, given, scaled=False)
+    study = replace(study, site=replace(study.site, reported=None))
+    if (sparse := _with_pattern(study)) is not None:
+        matrix = run_traced(_by_factor, sparse)
+        if is_traced(matrix) or not np.isnan(matrix).any():
+            return matrix
+    if is_traced(study):
+        return run_traced(_differentiable, study)
+    found = study.outcome()
+    matrix = run_traced(_squared, found)
+    if not is_traced(matrix) and np.isnan(matrix).any():
+        study.check_terms(found)
+        raise ValueError(refusal(study.site, found.information, found.undetermined))
+    return matrix
 
 
-def is_maximised(par: PyTree) -> bool:
-    """Whether `par` is the result of a search for the greatest value."""
-    return isinstance(par, Result) and par._frame.maximize
+def _with_pattern(study: Study) -> Site | None:
+    """The site, if it is large and its Hessian can be factored as a band."""
+    site = study.site
+    if site.layout.size <= cost.LARGEST_WHOLE or study.terms or site.objective.constraints:
+        return None
+    setting = Setting(site.objective, site.layout, site.leaves, site.bounds, None, copies=1)
+    pattern = setting.pattern(looks=True)
+    return pattern and replace(site, objective=replace(site.objective, sparsity=pattern))
 
 
-class Inverse(NamedTuple):
-    """The covariance, or NaN and what is needed to say why."""
-
-    matrix: Array
-    valid: Scalar
-    least: Scalar
-    """The least eigenvalue over the greatest, with the Hessian scaled to a unit diagonal."""
-    error: Scalar
-    finite: Scalar
-    idle: Array
-    """The free entries that have no curvature at all."""
-
-
-def inverse_at(site: Site) -> Inverse:
-    """`invert`; outside `jit`, by differences if autodiff's Hessian is no number."""
-    inverse = run_traced(invert, site)
-    if _may_mend(site, inverse) and not inverse.finite:
-        inverse = run_traced(invert, _mended(site))
-        if inverse.finite:
-            warn(_BY_DIFFERENCES)
-    return inverse
-
-
-def _may_mend(site: Site, result: Any) -> bool:
-    return is_local((site, result)) and is_mendable(site.objective)
-
-
-def _mended(site: Site) -> Site:
-    return replace(site, objective=mended(site.objective))
-
-
-def invert(site: Site) -> Inverse:
-    """Measure the Hessian along its own axes, so that a soft one is not lost beside the stiff."""
+def _by_factor(site: Site) -> Array:
+    """A solve for each column."""
     objective, x, free = lax.stop_gradient(site).opened()
-    dense = measured_hessian(objective, x, free)
-    root = dot(dense.vectors.T, dense.axes.rows) / jnp.sqrt(dense.values)[:, None]
-    root = jnp.where(free, root, 0)
-    matrix, least, idle = dot(root.T, root), jnp.min(dense.curvatures), free & ~dense.active
-    variances = jnp.where(free, jnp.diag(matrix), 1)
-    valid = (least > (LEAST_ULPS * objective.eps) ** 2) & (dense.error <= LARGEST_ERROR)
-    valid &= ~jnp.any(idle | dense.is_flat) & jnp.all((variances > 0) & (variances < jnp.inf))
-    valid &= ~site.constrained
-    finite = jnp.all(jnp.isfinite(dense.values))
-    return Inverse(jnp.where(valid, matrix, jnp.nan), valid, least, dense.error, finite, idle)
-
-
-def refusal(site: Site, inverse: Inverse) -> str:
-    """Why there is no covariance. The model is blamed only for what rounding cannot explain."""
-    eps, least = site.objective.eps, float(inverse.least)
-    is_narrow = bool(eps > np.finfo(np.float64).eps)
-    wider = 'Fit in float64: set jax.config.update("jax_enable_x64", True) and use float64 arrays.'
-    indefinite = "The Hessian is not positive definite over the free parameters"
-    if site.constrained:
-        return (
-            "A constraint holds at par, and the inverse Hessian would ignore it. Solve the "
-            "constraint for one parameter, and fit the others."
-        )
-    if not inverse.finite:
-        return "The Hessian is NaN or infinite at par." + f" If it overflowed: {wider}" * is_narrow
-    if np.any(inverse.idle):
-        names = ", ".join(np.array(site.layout.entry_names)[np.asarray(inverse.idle)][:10])
-        return f"{indefinite}: fn has no curvature in {names}. Hold it with fixed=."
-    scaled = f"scaled to a unit diagonal, its least eigenvalue is {least:.3g} of the greatest"
-    if least < -(eps**0.5) and inverse.error < 1:
-        return (
-            f"{indefinite}: {scaled}. So par is not a {'maximum' if site.maximize else 'minimum'}."
-        )
-    if is_narrow:
-        return (
-            "The precision of this dtype is too low for the covariance: the Hessian is not "
-            f"positive definite by enough to outweigh rounding ({scaled}). {wider}"
-        )
-    if least > eps**0.5:
-        return (
-            f"The Hessian could be measured only to {float(inverse.error):.0%}. fn is noisy or not "
-            "smooth at par; if it holds a solver, tighten that solver's tolerance."
-        )
-    return (
-        f"{indefinite}, as far as float64 can tell: {scaled}. The data do not determine every "
-        "parameter, or some are so nearly collinear that they should be centred."
+    product, places = hessian_product(objective, Point(x)), jnp.arange(x.size)
+    found = BandedHessian.of(
+        lambda v: jnp.where(free, product(v), 0), banded_hessian(objective, x), free
     )
+    columns = lax.map(lambda j: found.solve((free & (places == j)).astype(x.dtype)), places)
+    valid = found.is_regular & all_finite(columns) & ~site.constrained
+    return with_unknown_derivative(jnp.where(valid, (columns + columns.T) / 2, jnp.nan), site)
+
+
+def _squared(found: Outcome) -> Array:
+    """The covariance, or NaN."""
+    spread = found.information.spread
+    matrix, is_used = dot(spread.root.T, spread.root), found.errors > 0
+    in_range = jnp.all(
+        jnp.where(is_used, (jnp.diag(matrix) > 0) & (jnp.diag(matrix) < jnp.inf), True)
+    )
+    return jnp.where(spread.valid & in_range & ~jnp.any(spread.null != 0), matrix, jnp.nan)
 
 
 def _hessian(site: Site) -> Array:
@@ -185,9 +144,11 @@ def _hessian(site: Site) -> Array:
     return hessian_at(objective, x)
 
 
-def _differentiable(site: Site) -> Array:
+def _differentiable(study: Study) -> Array:
     """The measurement has no derivative of its own, so that of an inverse is attached to it."""
-    (objective, x, _), matrix = site.opened(), invert(site).matrix
+    (objective, x, _), matrix = study.site.opened(), _squared(outcome_of(study))
+    if study.terms or objective.constraints:
+        return with_unknown_derivative(matrix, study)
     if not is_exact(objective, x):
         return matrix
     return _as_inverse(matrix, hessian_matrix(objective, Point(x)))

@@ -51,7 +51,7 @@ def convergence(
         ax: The axes to draw on; new ones by default.
     """
     x, y = choose("x", x, ("iter", "nf", "ng")), choose("y", y, ("f", "g2n", "ginfn", "step"))
-    records, ax, lows = _records(results), _axes(ax), []
+    records, ax, lows = _records(results), axes_or_new(ax), []
     shifted = y == "f" and f_min is not None
     for label, progress in records.items():
         if y not in progress:
@@ -85,7 +85,7 @@ def path(
     # Levels at quantiles show a valley's floor however steep its walls are.
     levels = np.unique(np.quantile(heights[np.isfinite(heights)], np.linspace(0.03, 0.98, 16) ** 2))
 
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     ax.contour(
         grid[..., 0],
         grid[..., 1],
@@ -148,7 +148,7 @@ def line_search(
             jax.vmap(lambda step: objective.value(x + step * p).f)(jnp.asarray(steps, x.dtype))
         )
 
-    ax, steps = _axes(ax), np.linspace(0, 1.08 * max([*alphas, taken, 0]) or alpha, CURVE)
+    ax, steps = axes_or_new(ax), np.linspace(0, 1.08 * max([*alphas, taken, 0]) or alpha, CURVE)
     ax.plot(steps, phi(steps), color="0.4")
     ax.plot(alphas, phi(alphas), "o", label="Trials")
     for number, place in enumerate(zip(alphas, phi(alphas), strict=True), start=1):
@@ -159,7 +159,8 @@ def line_search(
     return ax
 
 
-def _axes(ax: Any) -> Any:
+def axes_or_new(ax: Any) -> Any:
+    """Those to draw on."""
     return need("matplotlib.pyplot").subplots(layout="constrained")[1] if ax is None else ax
 
 

@@ -9,8 +9,10 @@ import numpy as np
 from jmize.checks.validation import check_dense, dense_needs
 from jmize.loop.state import Result
 from jmize.problem.box import Bounds
+from jmize.problem.constraints import count_equalities
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
+from jmize.problem.sampling import sample
 from jmize.solve.functions import Functions
 from jmize.solve.integers import warn_of_integers
 from jmize.solve.options import as_args, with_list_as_array
@@ -31,7 +33,12 @@ class Site:
     layout: Layout = static()
     maximize: bool = static()
     constrained: Any = np.False_
-    """Whether the point is a result at which an equality or an inequality holds."""
+    """Whether the point is a result at which a constraint holds that is not given here."""
+    multipliers: Any = None
+    reported: Any = None
+    """Those of a result, and its value of f."""
+    solved: Any = np.True_
+    has_aux: bool = static(default=False)
 
     @classmethod
     def of(
@@ -45,8 +52,10 @@ class Site:
         maximize: bool,
         gr: Any = None,
         order: int = 2,
+        sides: tuple[Any, Any] = (None, None),
     ) -> "Site":
-        """`box` is `lower`, `upper` and `fixed`. Each that is given replaces a result's own."""
+        """`box` is `lower`, `upper` and `fixed`. Each that is given replaces a result's own. The
+        `sides` are `eq` and `ineq`."""
         result = par if isinstance(par, Result) else None
         if result is not None and np.ndim(result.status):
             raise ValueError(
@@ -54,7 +63,9 @@ class Site:
                 "or apply jax.vmap over the result."
             )
         has_aux = has_aux or (result is not None and result.aux is not None)
-        functions = Functions(fn, gr, has_aux=has_aux, maximize=maximize)
+        functions = Functions(
+            fn, gr, has_aux=has_aux, maximize=maximize, eq=sides[0], ineq=sides[1]
+        )
         functions.check_signatures(len(as_args(args)))
 
         def attempt(par: PyTree) -> Site:
@@ -63,17 +74,46 @@ class Site:
                 way_out = "Use Hessian-vector products instead."
                 check_dense("The Hessian", layout.size, layout.size, way_out)
             leaves, carried = layout.split(par)
-            objective = functions.objective(layout, carried, as_args(args), order=order)
+            shaped = functions.with_shapes(lambda _, f: sample(f, par, as_args(args)), layout.dtype)
+            objective = shaped.objective(layout, carried, as_args(args), order=order)
+            if objective.constraints and not objective.constraints.size:
+                objective = replace(objective, constraints=None)
             check_under_vmap(needs, (objective, leaves))
             if result is None:
                 warn_of_integers(functions, layout, par, as_args(args))
                 return cls(objective, leaves, Bounds.of(layout, *box), layout, maximize)
             # The solve's own layout has the labels, and is the one that its bounds follow.
             own = result._frame.layout
-            bounds = remembered(result, *box)
-            return cls(objective, own.split(result.par)[0], bounds, own, maximize, _is_held(result))
+            site = cls(objective, own.split(result.par)[0], remembered(result, *box), own, maximize)
+            return site._with_result(result)
 
-        return with_list_as_array(attempt, par if result is None else result.par)
+        site = with_list_as_array(attempt, par if result is None else result.par)
+        return replace(site, has_aux=has_aux)
+
+    def _with_result(self, result: Result) -> "Site":
+        site = replace(self, reported=result._point.f, solved=result.success)
+        given, own = self.objective.constraints, result._frame.constraints
+        if given is None:
+            return replace(site, constrained=_is_held(result))
+        if own is None or (given.size, given.equalities) != (own.size, count_equalities(own)):
+            raise ValueError("eq and ineq must be the constraints with which res was found.")
+        return replace(site, multipliers=result._point.multipliers)
+
+    @staticmethod
+    def is_maximised(par: PyTree) -> bool:
+        """Whether `par` is the result of a search for the greatest value."""
+        return isinstance(par, Result) and par._frame.maximize
+
+    @property
+    def carried(self) -> list[Any]:
+        """The arrays in `par` that are not optimised."""
+        return self.objective.data[0]
+
+    def staged(self, fn: Function, args: tuple[Any, ...], has_aux: bool = False) -> Objective:
+        """Another function of the same parameters, with its first derivatives."""
+        functions = Functions(fn, has_aux=has_aux)
+        functions.check_signatures(len(args))
+        return functions.objective(self.layout, self.carried, args, order=1)
 
     def opened(self) -> tuple[Objective, Array, Array]:
         """The objective with its box, the vector, and which entries are strictly inside."""

@@ -1,19 +1,24 @@
 """A table of the estimates with their standard errors."""
 
 import dataclasses
-import statistics
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Unpack
 
 import numpy as np
+import scipy.special
 
-from jmize.analysis.covariance import Inverse, inverse_at, is_maximised, refusal
+from jmize.analysis.correlation import Correlation
+from jmize.analysis.information import runs_off
 from jmize.analysis.report import Report, estimate_row, places, title_of
-from jmize.analysis.site import Site
+from jmize.analysis.scatter import NARROW_SCALE
+from jmize.analysis.spread import Spread
+from jmize.analysis.study import Keywords, Study
 from jmize.checks.extras import need
-from jmize.checks.validation import check_range, is_traced
+from jmize.checks.validation import check_range, is_traced, listed
 from jmize.loop.state import Result
-from jmize.problem.box import Box
+from jmize.problem.differences import Differences
 from jmize.routes.choice import run_traced
+from jmize.tracing.infinities import uncapped
 from jmize.tracing.types import Function
 
 
@@ -24,13 +29,24 @@ class Summary:
     Attributes:
         names: From the tree of the parameters, or from the labels of a pandas start.
         estimate: The parameters.
-        stderr: NaN for one that is held or on a bound, and for all if `notes` says why.
-        ci_lower: The lower end of the interval, from the normal approximation.
+        stderr: Infinite for one that the data do not determine. NaN for one that is held or on a
+            bound, and wherever `notes` says why.
+        ci_lower: The lower end of the interval: from Student's distribution if the variance is
+            estimated from residuals, and otherwise from the normal.
         ci_upper: Its upper end.
-        status: "free", "held", "on lower bound" or "on upper bound".
+        status: "free", "held", "on lower bound", "on upper bound", "not determined" or "may be
+            infinite".
         level: The probability that an interval covers.
         title: The method, its outcome and the objective's value.
         notes: Whatever casts doubt on the table.
+        statistic: The estimate over its error: t or z.
+        p_value: The chance of one so far from 0, on either side, were the parameter 0.
+        correlation: A matrix, whose entries can be read by position or by name.
+        chi2: The sum of the squared residuals; NaN if there are none, or under a robust loss.
+        dof: The observations less the parameters determined; NaN if they were not counted.
+        aic: Akaike's criterion. Terms that `fn` or `sigma` leave out of the likelihood are left
+            out here, and an estimated variance does not count as a parameter.
+        bic: Schwarz's criterion, likewise. It needs residuals or `terms`, to count them.
     """
 
     names: tuple[str, ...]
@@ -42,21 +58,42 @@ class Summary:
     level: float
     title: str
     notes: tuple[str, ...]
+    statistic: Any = None
+    p_value: Any = None
+    correlation: Any = None
+    chi2: float = np.nan
+    dof: float = np.nan
+    aic: float = np.nan
+    bic: float = np.nan
+    _method: str = ""
+    """How the errors were found."""
+    _letter: str = "z"
 
     def to_dataframe(self) -> Any:
         """The columns as a pandas DataFrame, indexed by name."""
         pandas = need("pandas")
-        columns = ("estimate", "stderr", "ci_lower", "ci_upper", "status")
+        columns = ("estimate", "stderr", "ci_lower", "ci_upper", "status", "statistic", "p_value")
         index = pandas.Index(self.names, name="parameter")
         return pandas.DataFrame({name: getattr(self, name) for name in columns}, index)
 
     def _report(self) -> Report:
         tail = 50 * (1 - self.level)
-        rows = [["", "estimate", "std. error", f"{tail:.4g}%", f"{100 - tail:.4g}%", ""]]
+        ends = f"{tail:.4g}%", f"{100 - tail:.4g}%"
+        rows = [["", "estimate", "std. error", *ends, self._letter, "p", ""]]
         for k, (name, status) in enumerate(zip(self.names, self.status, strict=True)):
-            ends = (self.ci_lower[k], self.ci_upper[k])
-            rows.append(estimate_row(name, self.estimate[k], self.stderr[k], ends, status))
-        return Report(self.title, rows, self.notes)
+            interval = (self.ci_lower[k], self.ci_upper[k])
+            *row, remark = estimate_row(name, self.estimate[k], self.stderr[k], interval, status)
+            test = f"{self.statistic[k]:.2f}", f"{self.p_value[k]:.2g}"
+            rows.append([*row, *(test if self.stderr[k] > 0 else "--"), remark])
+        figures = {
+            "χ²": self.chi2,
+            "degrees of freedom": self.dof,
+            "AIC": self.aic,
+            "BIC": self.bic,
+        }
+        known = ", ".join(f"{name} {v:.6g}" for name, v in figures.items() if np.isfinite(v))
+        lines = [known, self._method, self.correlation.strongest(), *self.notes]
+        return Report(self.title, rows, list(filter(None, lines)))
 
     def __repr__(self) -> str:
         return self._report().text()
@@ -65,12 +102,19 @@ class Summary:
         return self._report().html()
 
 
-def summary(fn: Function, res: Result, args: Any = (), *, level: float = 0.95) -> Summary:
-    """The estimates in `res` with their standard errors and intervals, as a table.
+def summary(
+    fn: Function | Result,
+    res: Result | None = None,
+    args: Any = (),
+    *,
+    level: float = 0.95,
+    **options: Unpack[Keywords],
+) -> Summary:
+    """The estimates in `res` with their standard errors, intervals and tests, as a table.
 
-    The errors are those of `covariance`, so `fn` must be a negative log-likelihood, or a
-    log-likelihood that was maximised. Where `covariance` would raise, they are NaN and a note under
-    the table gives the reason.
+    `fn` is a negative log-likelihood, a log-likelihood that was maximised, or a sum of `squares`
+    whose residuals give the variance. A `Fit` needs nothing else: `summary(fit)`. The `options` are
+    those of `covariance`. Where that would raise, a note under the table gives the reason.
 
     >>> import jax.numpy as jnp, jmize
     >>> def nll(p, y):
@@ -83,34 +127,130 @@ def summary(fn: Function, res: Result, args: Any = (), *, level: float = 0.95) -
     mean            3.0     1.0   free
     sd              2.0     NaN   held
     """
-    if not isinstance(res, Result):
-        raise TypeError(f"res must be a result of jmize.minimize; got {type(res).__name__}.")
-    if is_traced(res, args):
+    is_fit = res is None and not options and hasattr(fn, "_spread")
+    given: Any = fn if is_fit else res
+    if not isinstance(given, Result):
+        raise TypeError(
+            "res must be a result of jmize.minimize, unless a Fit is given alone; got "
+            f"{type(res).__name__}."
+        )
+    if is_traced(given, args):
         raise TypeError(
             "summary makes text, so call it outside jit and vmap; use covariance there."
         )
     check_range("level", level, 0, 1, "()")
-    site = Site.of(fn, res, args, has_aux=False, maximize=is_maximised(res))
-    inverse = inverse_at(site)
-    x, lower, upper, errors = (np.asarray(v, float) for v in run_traced(_columns, site, inverse))
-    status = places(x, lower, upper)
-    errors = np.where(status == "free", errors, np.nan)
-    half = statistics.NormalDist().inv_cdf((1 + level) / 2) * errors
+    notes = [] if given.success else [f"These may not be the best estimates. {given.message}"]
+    return (
+        _of_fit(given, level, notes)
+        if is_fit
+        else _of_study(Study.of(fn, res, args, options), given, level, notes)
+    )  # type: ignore[arg-type]
 
-    notes = [] if res.success else [f"These may not be the best estimates. {res.message}"]
-    if not inverse.valid:
-        notes.append(f"No standard errors. {refusal(site, inverse)}")
-    columns = (x, errors, x - half, x + half)
+
+def _of_fit(fit: Any, level: float, notes: list[str]) -> Summary:
+    if np.ndim(fit.status):
+        raise ValueError(f"This fit is a batch of shape {np.shape(fit.status)}. Give one member.")
+    if fit.success and not fit._spread.valid:
+        notes.append(f"No standard errors. {NARROW_SCALE}")
+    return _table(fit, fit._spread, fit._undetermined, False, level, notes, "residuals")
+
+
+def _of_study(study: Study, res: Result, level: float, notes: list[str]) -> Summary:
+    found, site = study.outcome(), study.site
+    study.check_terms(found)
+    spread, is_infinite = found.information.spread, np.zeros(site.layout.size, bool)
+    if found.is_other:
+        f = float(-found.f if site.maximize else found.f)
+        notes.append(
+            f"With these args fn is {f:.8g} at par, but the result has {float(res.f):.8g}: it may "
+            "belong to other data."
+        )
+    if (
+        study.plain is None
+        and found.information.finite
+        and not isinstance(site.objective.gr, Differences)
+    ):
+        is_infinite = np.asarray(run_traced(runs_off, site, found.model_root))
+    if not spread.valid:
+        notes.append(f"No standard errors. {study.why_not(found)}")
+    elif np.any(found.information.idle):
+        notes.append(study.why_not(found))
+    source = "residuals" if study.plain else "Hessian"
+    source = source if study.terms is None else "terms" if study.clusters is None else "clusters"
+    return _table(res, spread, found.undetermined, is_infinite, level, notes, source)
+
+
+_METHODS = {
+    "Hessian": "",
+    "residuals": "The variance is estimated from the residuals.",
+    "terms": "The errors are sandwich errors.",
+    "clusters": "The errors are clustered sandwich errors.",
+}
+
+
+def _table(
+    res: Result,
+    spread: Spread,
+    undetermined: Any,
+    is_infinite: Any,
+    level: float,
+    notes: list[str],
+    source: str,
+) -> Summary:
+    x, root, names = (
+        np.asarray(res._point.x, float),
+        np.asarray(spread.root, float),
+        res._frame.layout.entry_names,
+    )
+    lower, upper = (np.asarray(side, float) for side in uncapped(spread.box))
+    status, valid = places(x, lower, upper), bool(spread.valid)
+    undetermined = np.asarray(undetermined) & (status == "free") & valid
+    status = np.where(
+        undetermined, "not determined", np.where(is_infinite, "may be infinite", status)
+    )
+    errors = np.where((status == "free") & valid, np.hypot.reduce(root, axis=0), np.nan)
+    errors = np.where(undetermined, np.inf, errors)
+    notes += _notes_on(np.array(names), undetermined, np.asarray(is_infinite) & ~undetermined)
+
+    dof = float(spread.dof) if spread.is_scaled else np.inf
+    half = scipy.special.stdtrit(dof, (1 + level) / 2) * errors
+    with np.errstate(all="ignore"):
+        statistic, correlation = x / errors, Correlation.of(root, errors, names)
     return Summary(
-        tuple(site.layout.entry_names),
-        *columns,
-        tuple(status.tolist()),
-        level,
-        title_of(res),
-        tuple(notes),
+        *(tuple(names), x, errors, x - half, x + half, tuple(status.tolist())),
+        *(level, title_of(res), tuple(notes)),
+        *(statistic, 2 * scipy.special.stdtr(dof, -abs(statistic)), correlation),
+        *_figures(spread, source == "residuals"),
+        _METHODS[source] if source != "residuals" or spread.is_scaled else "",
+        "t" if spread.is_scaled else "z",
     )
 
 
-def _columns(site: Site, inverse: Inverse) -> tuple[Any, ...]:
-    objective, x, _ = site.opened()
-    return x, *(objective.box or Box.everywhere(x)), inverse.matrix.diagonal() ** 0.5
+def _notes_on(names: Any, undetermined: Any, is_infinite: Any) -> Sequence[str]:
+    notes = []
+    if undetermined.any():
+        notes.append(
+            f"The data do not determine {listed(names[undetermined].tolist())}: one is redundant, "
+            "or its estimate is infinite. The other errors stand."
+        )
+    if is_infinite.any():
+        notes.append(
+            f"The estimate of {listed(names[is_infinite].tolist())} may be infinite, as under "
+            "separation: fn levels off that way. Use jmize.profile for an interval."
+        )
+    return notes
+
+
+def _figures(spread: Spread, has_residuals: bool) -> tuple[float, ...]:
+    """χ², the degrees of freedom, AIC and BIC."""
+    count, k, deviance = (
+        float(spread.count) or np.nan,
+        float(spread.determined),
+        float(spread.deviance),
+    )
+    deviance = deviance if deviance >= 0 or not has_residuals else np.nan
+    chi2 = deviance if has_residuals else np.nan
+    if spread.is_scaled:
+        with np.errstate(all="ignore"):
+            deviance = float(count * (np.log(2 * np.pi * deviance / count) + 1))
+    return chi2, count - k, deviance + 2 * k, deviance + k * float(np.log(count))

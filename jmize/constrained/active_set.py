@@ -50,11 +50,15 @@ class ActiveSet(NamedTuple):
         A parameter with larger `units` is sooner made basic, and one with none never is.
         """
 
+        jacobian = point.derivatives.jacobian
+
         def release(old: tuple[ActiveSet, Scalar]) -> tuple[ActiveSet, Scalar]:
             rows, sides, y = old[0][:3]
             y = jnp.where(rows, y, 0)
-            found = cls(rows, sides, *_eliminated(point, rows, y, units * (sides == 0), accuracy))
-            residual = point.g - dot(found.y, point.derivatives.jacobian)
+            found = cls(
+                rows, sides, *eliminated(point.g, jacobian, rows, y, units * (sides == 0), accuracy)
+            )
+            residual = point.g - dot(found.y, jacobian)
             free_rows, free_sides = ~is_equality & (found.y < 0), sides * residual < 0
             kept = found._replace(rows=rows & ~free_rows, sides=jnp.where(free_sides, 0, sides))
             return kept, jnp.any(free_rows) | jnp.any(free_sides)
@@ -96,13 +100,14 @@ def by_factor(barrier: Barrier, sides: Array, y: Array) -> tuple[ActiveSet, Prec
     return active, Preconditioner(solve, kkt.units[:n], lead[:n])
 
 
-def _eliminated(
-    point: ConstrainedPoint, rows: Array, y: Array, units: Array, accuracy: float
+def eliminated(
+    g: Array, jacobian: Array, rows: Array, y: Array, units: Array, accuracy: float
 ) -> tuple[Array, Array, Array]:
-    """With complete pivoting. A row that is dependent to two thirds of the digits keeps its `y`."""
-    jacobian, (m, n) = point.derivatives.jacobian, point.derivatives.jacobian.shape
+    """The last three fields of an `ActiveSet`, by complete pivoting. A row that is dependent to two
+    thirds of the digits keeps its `y`."""
+    m, n = jacobian.shape
     scales, columns = ratio(rows, row_norms(jacobian * units)), positive_or(units, 1)
-    residual = jnp.where(units > 0, point.g - dot(y, jacobian), 0) * columns
+    residual = jnp.where(units > 0, g - dot(y, jacobian), 0) * columns
     # The last row's multiples of the others gather under the identity.
     top = jnp.concatenate([scales[:, None] * jacobian * columns, jnp.eye(m, dtype=y.dtype)], 1)
     tableau = jnp.concatenate([top, jnp.pad(residual, (0, m))[None]])

@@ -61,7 +61,7 @@ class Memory:
         """Step A-1, which begins each phase."""
         box = _box(objective, point.x)
         scales = Scales.at(point, box)
-        scales = replace(scales, lengths=lax.max(self.scales.lengths, scales.lengths))
+        scales = replace(scales, lengths=lax.max(self.scales.shortened(point), scales.lengths))
         scales = scales.above_noise(Constraints.of(objective), point, box).reweighted(point)
         first = point.c.size - self.slacks.size
         sizes, c, warm = 1 / scales.weights[first:], point.c[first:], self.phase.on_active_set

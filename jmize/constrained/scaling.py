@@ -76,10 +76,15 @@ class Scales:
         """Of the parameters now."""
         return lax.max(self.lengths, lax.abs(x))
 
+    def shortened(self, point: ConstrainedPoint) -> Array:
+        """The lengths, less any that came from a slope which has since proved next to nothing."""
+        felt = (abs(point.derivatives.jacobian) * self.weights[:, None]).max(axis=0)
+        return lax.min(self.lengths, positive_or(1 / (PUSH * felt), jnp.inf))
+
     def grown(self, point: ConstrainedPoint, box: Box) -> "Scales":
         """A start of zeros can make every move seem to matter, until the others have moved."""
         move = lax.min(box.upper - box.lower, positive_or(_least_moves(point, lax.abs(point.x)), 0))
-        return replace(self, lengths=lax.max(self.lengths, PUSH * move))
+        return replace(self, lengths=lax.max(self.shortened(point), PUSH * move))
 
     def reweighted(self, point: ConstrainedPoint) -> "Scales":
         """With the weights that suit `point`."""

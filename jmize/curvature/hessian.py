@@ -2,13 +2,14 @@
 
 import jax.numpy as jnp
 
-from jmize.curvature.dense import DenseHessian
+from jmize.curvature.dense import DenseHessian, Measure
 from jmize.curvature.gradient_differences import by_differences
 from jmize.curvature.noise import scatter
 from jmize.curvature.products import hessian_matrix, hessian_products, is_exact
 from jmize.curvature.value_differences import by_values
 from jmize.problem.differences import Differences
 from jmize.problem.objective import Objective, Point
+from jmize.tracing.linalg import dot
 from jmize.tracing.types import Array, Scalar
 
 
@@ -21,21 +22,29 @@ def hessian_at(objective: Objective, x: Array) -> Array:
     return measured_hessian(objective, x, free).matrix
 
 
-def measured_hessian(objective: Objective, x: Array, free: Array) -> DenseHessian:
-    """Over the `free` entries, and with an estimate of its error."""
+def measured_hessian(
+    objective: Objective, x: Array, free: Array, basis: Array | None = None
+) -> DenseHessian:
+    """Over the `free` entries, and with an estimate of its error. Each entry stands for its row of
+    the `basis`, if there is one."""
+    moving = free if basis is None else jnp.any(basis != 0, axis=0)
 
     def gradient(x: Array) -> Array:
         return objective.gradient(Point(x))
 
     def by_products(rows: Array, stretch: Scalar) -> Array:
         # A curvature that changes with the last digits of x is not known either.
-        near = x * (1 + jnp.where(free, objective.eps * scatter(x, 1000 * stretch), 0))
+        near = x * (1 + jnp.where(moving, objective.eps * scatter(x, 1000 * stretch), 0))
         near = near if objective.box is None else objective.box.clip(near)
         return hessian_products(objective, Point(near), stretch * rows) / stretch
 
-    if is_exact(objective, x):
-        return DenseHessian.of(by_products, x, free)
+    measure: Measure = by_products
     if isinstance(objective.gr, Differences) or not objective.has_gradient(x):
-        measure = by_values(objective.f, x, free, objective.box, objective.eps)
-        return DenseHessian.of(measure, x, free)
-    return DenseHessian.of(by_differences(gradient, x, objective.box), x, free)
+        measure = by_values(objective.f, x, moving, objective.box, objective.eps)
+    elif not is_exact(objective, x):
+        measure = by_differences(gradient, x, objective.box)
+
+    def reduced(rows: Array, stretch: Scalar) -> Array:
+        return dot(jnp.where(moving, measure(dot(rows, basis), stretch), 0), jnp.transpose(basis))
+
+    return DenseHessian.of(measure if basis is None else reduced, x, free)

@@ -20,7 +20,7 @@ from jmize.problem.objective import Objective, Point
 from jmize.tracing.linalg import dot
 from jmize.tracing.modes import Mode, first_mode, map_rows
 from jmize.tracing.pytree import pytree, replace, static
-from jmize.tracing.tangents import as_vector, pushforward, vetted
+from jmize.tracing.tangents import as_vector, pushforward, vetted, with_unknown_derivative
 from jmize.tracing.types import Array, Scalar
 
 Map = Callable[[Array], Array]
@@ -192,17 +192,5 @@ def _by_differences(
 
 def _first_order_only(response: Response, inputs: Any) -> Response:
     """The differences were taken as constants, so a derivative of theirs must not come out zero."""
-    factor = _one(inputs).astype(response.dx.dtype)
+    factor = with_unknown_derivative(jnp.ones((), response.dx.dtype), inputs)
     return response._replace(dx=factor * response.dx, dg=factor * response.dg)
-
-
-@jax.custom_jvp
-def _one(inputs: Any) -> Array:
-    return jnp.ones(())
-
-
-@_one.defjvp
-def _one_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    one = _one(*primals)
-    total = sum(jnp.sum(jnp.real(leaf)) for leaf in jax.tree.leaves(tangents))
-    return one, jnp.asarray(jnp.nan * total, one.dtype)

@@ -8,20 +8,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jmize.analysis.residual_errors import spread_of_residuals
+from jmize.analysis.scatter import automatic_scale
 from jmize.analysis.site import Site
+from jmize.analysis.spread import Spread
 from jmize.checks.habits import check_signature, with_pointers
 from jmize.checks.validation import advise, choose, is_traced
 from jmize.curvature.mending import mended
 from jmize.fitting.data import Data, plain
-from jmize.fitting.errors import Spread, scatter_of, spread_at
 from jmize.fitting.fit import Fit
 from jmize.fitting.order import advice_on_order, check_order
 from jmize.fitting.residuals import Residuals
+from jmize.fitting.robust import Round, settled
 from jmize.fitting.sets import Sets
 from jmize.loop.problem import Problem
 from jmize.loop.state import Result
 from jmize.methods.base import Method
 from jmize.problem.arguments import original_if_same
+from jmize.problem.budget import Counts
 from jmize.problem.columns import (
     Named,
     advice_on_dates,
@@ -44,7 +48,6 @@ from jmize.solve.recovery import is_marked
 from jmize.solve.scaling import scale_for, scaled
 from jmize.stopping.status import Status, is_success
 from jmize.tracing.eager import through_numpy
-from jmize.tracing.linalg import row_norms
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.types import Array, PyTree, Scalar
 
@@ -62,7 +65,7 @@ def curve_fit(
     absolute_sigma: bool = False,
     *,
     loss: str | None = None,
-    scale: Scalar = 1.0,
+    scale: Scalar | str = 1.0,
     nan_policy: str = "raise",
     method: Method | str | None = None,
     args: Any = (),
@@ -81,13 +84,14 @@ def curve_fit(
         absolute_sigma: Take `sigma` at its word. Otherwise it gives only the relative weights, and
             the errors are scaled to the scatter of the residuals.
         loss: As for `squares`, on residuals in units of `sigma`.
-        scale: Likewise.
+        scale: Likewise. "auto" takes it from the median size of the residuals, so that normal data
+            lose 5% of their efficiency.
         nan_policy: "omit" leaves out each point with NaN in `x`, `y` or `sigma`. Points under the
             mask of a masked array are always left out.
         method: As for `minimize`.
         args: Further arguments for `model`.
         **options: The keywords of `minimize`, such as `lower` and `fixed`. Constraints take
-            `(par, *args)`, and one that holds makes the standard errors NaN.
+            `(par, *args)`, and the standard errors allow for those that are active.
 
     Raises:
         ValueError: If the shapes do not match, the data are not finite or a `sigma` is not
@@ -108,14 +112,17 @@ def curve_fit(
     given = _checked(x, y, sigma, args, on_host)
     if not on_host:
         data = data._replace(x=_without_masks(data.x))
-    task = _Task(data, sets, sets.parts("y", y), args, given, Loss.of(loss, scale), absolute_sigma)
+    is_auto = isinstance(scale, str) and bool(choose("scale", scale, ["auto"]))
+    chosen = Loss.of(loss, 1.0 if is_auto else scale)
+    task = _Task(data, sets, sets.parts("y", y), args, given, chosen, absolute_sigma)
+    fitted = task.self_scaled if is_auto and chosen.name else task.fitted
     try:
-        fit = task.fitted(model, par0, method, options)
+        fit = fitted(model, par0, method, options)
     except (TypeError, ValueError, LookupError, AttributeError) as error:
         advise(error, (advice_on_order(model) + advice_on_dates(named_leaves("x", x))).strip())
         raise
     quiet: Any = {name: value for name, value in options.items() if name not in _WATCHERS}
-    check_order(model, fit, data, lambda swapped: task.fitted(swapped, par0, method, quiet))
+    check_order(model, fit, data, lambda swapped: fitted(swapped, par0, method, quiet))
     return fit
 
 
@@ -130,6 +137,24 @@ class _Task(NamedTuple):
     loss: Loss
     absolute: bool
 
+    def self_scaled(self, model: Any, par0: PyTree, method: Any, options: Any) -> Fit:
+        def fit(par: PyTree, scale: Any) -> Fit:
+            loss = Loss() if scale is None else self.loss._replace(scale=scale)
+            return self._replace(loss=loss).fitted(model, par, method, options)
+
+        def measured(par: PyTree, scale: Any) -> Round:
+            found = fit(par, scale)
+            scaling = _Scaling(self.loss.name, False)
+            scale = run_traced(_next_scale, found.residuals, self.data.used.sum(), scaling)
+            return Round(found.par, scale, found._run.counts)
+
+        par, scale, spent = settled(measured, par0)
+        last = fit(par, scale)
+        counts = through_numpy(
+            lambda _, a, b: Counts(a.nf + b.nf, a.ng + b.ng), last._run.counts, spent
+        )
+        return replace(last, _run=last._run._replace(counts=counts))
+
     def fitted(self, model: Any, par0: PyTree, method: Any, options: Any) -> Fit:
         data, args, on_host = self.data, (*self.data, *self.args), isinstance(model, HostFunction)
         residuals: Any = Residuals(model.fn if on_host else model, on_host, self.sets, self.ys)
@@ -143,11 +168,11 @@ class _Task(NamedTuple):
 
         # Huber's scatter goes with the plain Jacobian. Without one, outliers must count for less.
         weighing = self.loss if self.absolute else Loss()
-        site, r = _site(residuals, weighing, data, res, args, options.get("gr"))
+        site, r = _site(residuals, weighing, data, res, args, options | sides)
         scaling = _Scaling(self.loss.name, bool(self.absolute), self.loss.scale)
-        r, spread, errors = run_traced(_extras, site, r, data.used.sum(), scaling, res.status)
+        r, spread, *errors = run_traced(_extras, site, r, data.used.sum(), scaling, res.status)
         r = r if self.sets.kind is None else through_numpy(lambda _, r: self.sets.split(r), r)
-        return Fit(res._run, res._carried, res._frame, res._bounds, r, spread, errors)
+        return Fit(res._run, res._carried, res._frame, res._bounds, r, spread, *errors)
 
 
 def _checked(x: PyTree, y: Any, sigma: Any, args: tuple[Any, ...], on_host: bool) -> Named:
@@ -223,7 +248,7 @@ def _objective(residuals: Any, loss: Loss, data: Data) -> Any:
 
 
 def _site(
-    residuals: Any, loss: Loss, data: Data, res: Result, args: tuple[Any, ...], gr: Any
+    residuals: Any, loss: Loss, data: Data, res: Result, args: tuple[Any, ...], options: Any
 ) -> tuple[Site, Array | None]:
     """The solution, with its residuals: beside it from the host, and otherwise as its `aux`."""
     r, on_host = None, isinstance(residuals, HostFunction)
@@ -231,7 +256,8 @@ def _site(
         like = jax.ShapeDtypeStruct(data.y.shape, jnp.result_type(data.y, res.f))
         r = call_for_array(residuals.fn, like, res.par, args)
     fn = _objective(residuals if on_host else lambda *a: (residuals(*a),) * 2, loss, data)
-    site = Site.of(fn, res, args, has_aux=not on_host, maximize=False, gr=gr, order=1)
+    given = {"gr": options.get("gr"), "order": 1, "sides": tuple(map(options.get, _SIDES))}
+    site = Site.of(fn, res, args, has_aux=not on_host, maximize=False, **given)
     if is_local(res) and is_marked(res):
         site = replace(site, objective=mended(site.objective))
     assert isinstance(site.objective, LeastSquares)
@@ -248,7 +274,7 @@ class _Scaling:
 
 def _extras(
     site: Site, residuals: Array | None, points: Scalar, scaling: _Scaling, status: Scalar
-) -> tuple[Array, Spread, Array]:
+) -> tuple[Array, Spread, Array, Array]:
     """The fields that a `Fit` adds to a `Result`."""
     objective, x, _ = site.opened()
     r = objective.value(x).aux if residuals is None else residuals
@@ -256,11 +282,13 @@ def _extras(
         masked = jnp.isnan(r) & is_success(status)
         r, points = jnp.where(masked, 0, r), points - jnp.sum(masked)
     count = points * (2 if jnp.iscomplexobj(r) else 1)
-    spread, scatter = spread_at(site, count), jnp.ones((), x.dtype)
-    if not scaling.absolute:
-        scatter = scatter_of(r, Loss(scaling.loss, scaling.scale), count, spread.dof)
-    known = scatter < jnp.inf
-    root = spread.root * jnp.where(known, scatter, 0).astype(x.dtype)
-    valid = is_success(status) & ~site.constrained
-    spread = spread._replace(root=root, undetermined=spread.undetermined | ~known, valid=valid)
-    return r, spread, row_norms(root.T)
+    spread = spread_of_residuals(
+        site, r, count, Loss(scaling.loss, scaling.scale), not scaling.absolute
+    )
+    return r, spread._replace(valid=spread.valid & is_success(status)), *spread.errors_of()
+
+
+def _next_scale(residuals: PyTree, points: Scalar, scaling: _Scaling) -> Scalar:
+    assert scaling.loss is not None
+    joined = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(residuals)])
+    return automatic_scale(joined, scaling.loss, points)

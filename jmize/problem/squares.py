@@ -49,6 +49,8 @@ class Loss(NamedTuple):
     @classmethod
     def of(cls, name: str | None, scale: Scalar) -> "Loss":
         """Check the user's choice."""
+        if isinstance(scale, str):
+            raise ValueError(f'scale must be a number; got {scale!r}. Only curve_fit takes "auto".')
         check_range("scale", scale, ends="()")
         name = "linear" if name is None else choose("loss", name, ["linear", *LOSSES])
         return cls(None if name == "linear" else name, scale)

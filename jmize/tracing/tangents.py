@@ -118,3 +118,19 @@ def vetted(v: Array, test: Callable[[Array], Scalar], *, transposed: bool = Fals
 
     solves = (unchecked, checked) if transposed else (checked, unchecked)
     return lax.custom_linear_solve(lambda v: v, v, *solves, symmetric=True)
+
+
+@jax.custom_jvp
+def with_unknown_derivative(value: Array, inputs: PyTree, wherever: Any = True) -> Array:
+    """`value`, whose derivative in the `inputs` is NaN rather than a false 0, `wherever` so."""
+    return value
+
+
+@with_unknown_derivative.defjvp
+def _unknown(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (value, _, wherever), dots = primals, jax.tree.leaves(tangents[1])
+    real = (dot for dot in dots if dot.dtype != jax.dtypes.float0)
+    change = sum(jnp.sum(jnp.real(dot)).astype(value.dtype) for dot in real)
+    return with_unknown_derivative(*primals), tangents[0] + change * jnp.where(
+        wherever, jnp.nan, 0 * value
+    )

@@ -1,0 +1,193 @@
+"""Intervals from the profile likelihood."""
+
+from typing import Any, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import lax
+
+from jmize.analysis.ends import Region
+from jmize.analysis.quantities import Quantities
+from jmize.analysis.spread import Spread
+from jmize.analysis.study import Keywords, Study
+from jmize.checks.validation import check_range, is_traced, warn
+from jmize.loop.state import Result
+from jmize.problem.box import Box
+from jmize.problem.constraints import Constraints
+from jmize.routes.choice import run_traced
+from jmize.solve.optimizer import minimize
+from jmize.stopping.status import Cause, Status
+from jmize.tracing.control import in_place_when
+from jmize.tracing.eager import through_numpy
+from jmize.tracing.tangents import with_unknown_derivative
+from jmize.tracing.types import Array, Function, PyTree, Scalar
+
+MOST_ITERATIONS = 300
+
+LARGEST_ROUNDING = 0.02
+"""Of f, as a share of its rise. An end is out by half that share of its distance."""
+
+_NO_REGION = (
+    "The intervals are NaN: the residuals leave no variance, or the rounding of fn hides its rise. "
+    "If fn is large, use float64."
+)
+_NO_END = "Some ends could not be found, and are NaN. fn may be noisy, or level along a curve."
+
+
+class Interval(NamedTuple):
+    """What `profile` returns: two trees, like `par` or like `of(par)`."""
+
+    lower: PyTree
+    upper: PyTree
+
+
+def profile(
+    fn: Function,
+    res: Result,
+    args: Any = (),
+    *,
+    of: Function | None = None,
+    level: float = 0.95,
+    **options: Unpack[Keywords],
+) -> Interval:
+    """Likelihood intervals for the parameters, or for `of(par)`. It works under `jit` and `vmap`.
+
+    Each end is the extreme value for which `fn` stays near enough to its minimum, within the bounds
+    and any `eq` and `ineq`. `fn` is a negative log-likelihood, or a sum of `squares` whose
+    residuals give the variance. An end is a bound if it reaches one, infinite if `fn` never rises
+    enough, and NaN if it could not be found. The `options` are those of `covariance`, but for
+    `terms` and `clusters`.
+
+    Raises:
+        ValueError: If the fit has failed, or belongs to other `args`. Under `jit` or `vmap` the
+            ends are NaN instead.
+
+    >>> import jax.numpy as jnp, jmize
+    >>> nll = lambda rate: rate - 4 * jnp.log(rate)
+    >>> ends = jmize.profile(nll, jmize.minimize(nll, 1.0, lower=0))
+    >>> print(f"{ends.lower:.2f} to {ends.upper:.2f}")
+    1.24 to 9.29
+    """
+    check_range("level", level, 0, 1, "()")
+    study = study_for_profile(fn, res, args, options)
+    site = study.site
+    quantities = None if of is None else Quantities.of(of, site.layout, site.carried)
+    ends = ends_of(study, region_of(study, res, quantities, level))
+    if is_traced(ends):
+        ends = with_unknown_derivative(ends, (study, quantities))
+    layout = site.layout if quantities is None else quantities.layout
+    sides = through_numpy(lambda _, ends: tuple(ends), ends)
+    return Interval(*(layout.tree_of(side, [None] * len(layout.carried)) for side in sides))
+
+
+def study_for_profile(fn: Function, res: Result, args: Any, options: Keywords) -> Study:
+    """The likelihood has to be believed, so it has no sandwich."""
+    if not isinstance(res, Result):
+        raise TypeError(f"res must be a result of jmize.minimize; got {type(res).__name__}.")
+    if options.get("terms") is not None or options.get("clusters") is not None:
+        raise TypeError("A profile takes no terms or clusters. For robust errors, use propagate.")
+    return Study.of(fn, res, args, options)
+
+
+def region_of(study: Study, res: Result, quantities: Quantities | None, level: Scalar) -> Region:
+    """Its `reach` is NaN if there is none. Standard errors make it quick, but are not needed."""
+    found = study.outcome()
+    if not is_traced(found):
+        site, is_wrong = study.site, found.is_other and not found.is_minimum
+        has_no_variance = study.plain is not None and not found.information.spread.valid
+        if not site.solved or is_wrong or site.constrained or has_no_variance:
+            study.checked(res)
+    rows = 0 if study.plain is None else study.plain.count
+    dofs = np.maximum(rows - np.arange(study.site.layout.size + 1), 0) if rows else np.inf
+    if is_traced(level):
+        raise TypeError("level must be known at trace time.")
+    reaches = np.broadcast_to(
+        scipy.special.stdtrit(dofs, (1 + level) / 2), study.site.layout.size + 1
+    )
+    believed = through_numpy(
+        lambda _, other, minimum: minimum | ~other, found.is_other, found.is_minimum
+    )
+    spread = found.information.spread
+    return run_traced(
+        _region, study, quantities, spread, believed, reaches.astype(spread.root.dtype)
+    )
+
+
+def _region(
+    study: Study, quantities: Quantities | None, spread: Spread, believed: Scalar, reaches: Array
+) -> Region:
+    study, quantities = lax.stop_gradient((study, quantities))
+    (objective, x, _), site = study.site.opened(), study.site
+    f, reach = objective.f(x), reaches[spread.determined]
+    is_sharp = objective.eps * lax.abs(f) <= LARGEST_ROUNDING * spread.variance * reach * reach / 2
+    believed &= site.solved & ~site.constrained & is_sharp & (spread.valid | (study.plain is None))
+    is_regular = spread.valid & ~jnp.any(spread.null != 0)
+    root, variance = jnp.where(is_regular, spread.root, 0), jnp.asarray(spread.variance, x.dtype)
+    return Region(objective, quantities, x, f, root, variance, jnp.where(believed, reach, np.nan))
+
+
+def ends_of(study: Study, region: Region) -> Array:
+    """A row of the lower ends, and one of the upper. The interior point finds what Newton's method
+    does not."""
+    weights, ends, is_open = run_traced(_by_newton, region)
+    if is_traced(ends):
+        ends = lax.map(lambda one: _unless_found(region, *one), (weights, ends, is_open))
+        return ends.reshape(2, -1) * jnp.array([[-1], [1]], ends.dtype) + 0
+    found, weights = np.array(ends), np.asarray(weights)
+    for index in np.flatnonzero(is_open):
+        found[index] = through_numpy(_end_of, _solved(region, weights[index], MOST_ITERATIONS))
+    if np.isnan(region.reach):
+        warn(_NO_REGION)
+    elif np.isnan(found).any():
+        warn(_NO_END)
+    return jax.device_put(found.reshape(2, -1) * np.array([[-1], [1]], found.dtype) + 0)
+
+
+def _by_newton(region: Region) -> tuple[Array, Array, Array]:
+    """For each end: the weights that it makes greatest, that value, and whether it is open."""
+    values, box = region.values(region.x), region.objective.box
+    weights = jnp.kron(
+        jnp.array([[-1], [1]], values.dtype), jnp.eye(values.size, dtype=values.dtype)
+    )
+    ends, is_found = jnp.append(-values, values), jnp.zeros(len(weights), bool)
+    if region.has_newton:
+        found, is_found = lax.map(region.end, weights)
+        ends = jnp.where(is_found, found, ends)
+    if region.quantities is None and box is not None:  # It cannot go further that way.
+        is_stopped = jnp.append(region.x == box.lower, region.x == box.upper)
+        ends, is_found = (
+            jnp.where(is_stopped, jnp.append(-values, values), ends),
+            is_found | is_stopped,
+        )
+    exists = region.reach > 0
+    return weights, jnp.where(exists, ends, np.nan), exists & ~is_found
+
+
+def _unless_found(region: Region, weights: Array, end: Scalar, is_open: Scalar) -> Scalar:
+    """Under `vmap`, the lanes that need no solve stop at its start."""
+    most = MOST_ITERATIONS * is_open.astype(jnp.int32)
+    return in_place_when(is_open, lambda _: _end_of(jnp, _solved(region, weights, most)), end)
+
+
+def _solved(region: Region, weights: Array, most: Scalar) -> Result:
+    objective = region.objective
+    sides = objective.constraints and Constraints.of(objective)
+
+    def quantity(x: Array, weights: Array) -> Scalar:
+        return jnp.sum(jnp.where(weights == 0, 0, weights * region.values(x)))
+
+    def room(x: Array, _: Array) -> list[Array]:
+        own = region.reach * region.reach / 2 - region.rise(objective.f(x))
+        return [own, sides.values(x)[sides.equalities :]] if sides else [own]
+
+    eq = (lambda x, _: sides.values(x)[: sides.equalities]) if sides and sides.equalities else None
+    box = {} if objective.box is None else Box._asdict(objective.box)
+    given: Any = {"eq": eq, "ineq": room, "maximize": True, "max_iter": most, **box}
+    return minimize(quantity, region.x, args=(weights,), **given)
+
+
+def _end_of(xp: Any, res: Result) -> Scalar:
+    is_unbounded = (res.status == Status.FN_INF.value) & (res._run.cause == Cause.UNBOUNDED.value)
+    return xp.where(res.success, res.f, xp.where(is_unbounded, np.inf, np.nan))
