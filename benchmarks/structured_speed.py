@@ -1,4 +1,4 @@
-"""Time sums of squares and constrained problems beside the peers that have methods for them.
+"""Time sums of squares, constraints and intervals beside the peers that have methods for them.
 
 python -m benchmarks.structured_speed              # everything
 python -m benchmarks.structured_speed portfolios   # some workloads
@@ -9,6 +9,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+import iminuit
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -124,14 +125,52 @@ def portfolios(count: int = 1024, assets: int = 20) -> Contest:
     return solvers, values
 
 
-CONTESTS = {contest.__name__: contest for contest in (batch_decay, tall, portfolios)}
+def profiles(count: int = 1000, rows: int = 40) -> Contest:
+    """Fits of a Weibull distribution with one covariate, and then both ends of each interval."""
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(count, rows))
+    data = jax.device_put((z, 50 * np.exp(z / 2) * rng.weibull(1.5, z.shape)))
+    x0 = np.array([4.0, 0, 1])
+
+    def nll(p: Any, z: Any, t: Any) -> Any:
+        u = p[2] * (jnp.log(t) - p[0] - p[1] * z)
+        return jnp.sum(jnp.exp(u) - u - jnp.log(p[2]))
+
+    @jax.jit
+    @jax.vmap
+    def ours(*args: Any) -> Any:
+        return jnp.stack(jmize.profile(nll, jmize.minimize(nll, x0, args=args), args))
+
+    value, gradient, each = jax.jit(nll), jax.jit(jax.grad(nll)), list(zip(*data, strict=True))
+
+    def minos(args: Any) -> Any:
+        minuit = iminuit.Minuit(
+            lambda p: value(p, *args), x0, grad=lambda p: np.asarray(gradient(p, *args))
+        )
+        minuit.errordef = 0.5
+        errors = minuit.migrad().minos(cl=0.95).merrors.values()
+        return np.array(minuit.values) + [[e.lower for e in errors], [e.upper for e in errors]]
+
+    def values(ends: Any) -> Any:
+        """0 where every end is within 1% of the interval's width from jmize's."""
+        known = np.asarray(ours(*data))
+        return np.where(np.all(abs(ends - known) < np.diff(known, axis=1) / 100, (1, 2)), 0, np.inf)
+
+    solvers = {
+        "jmize, `vmap`": lambda: ours(*data),
+        "iminuit's MINOS, loop": lambda: np.stack(list(map(minos, each))),
+    }
+    return solvers, values
+
+
+CONTESTS = {one.__name__: one for one in (batch_decay, tall, portfolios, profiles)}
 
 
 def report(name: str) -> None:
     """Print a workload's rows."""
     solvers, values = CONTESTS[name]()
     for label, run in solvers.items():
-        if not label.startswith("SciPy"):  # Compile.
+        if not label.startswith(("SciPy", "iminuit")):  # Compile.
             jax.block_until_ready(run())
     times, answers = best_times({label: Entry(run) for label, run in solvers.items()})
     reached = np.array([values(answers[label]) for label in solvers]).reshape(len(solvers), -1)

@@ -16,7 +16,7 @@ from jmize.curvature.products import hessian_products, is_exact
 from jmize.problem.box import Box
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import loop
-from jmize.tracing.linalg import dot, norm, ratio
+from jmize.tracing.linalg import dot, norm, ratio, row_norms
 from jmize.tracing.modes import map_rows
 from jmize.tracing.opaque import opaque
 from jmize.tracing.pytree import select
@@ -43,6 +43,15 @@ class Region(NamedTuple):
     def values(self, x: Array) -> Array:
         """Of the quantities."""
         return x if self.quantities is None else self.quantities.values(x)
+
+    def value(self, x: Array, weights: Array) -> Scalar:
+        """weights.values. One that has no weight may be NaN."""
+        return jnp.sum(jnp.where(weights == 0, 0, weights * self.values(x)))
+
+    def error(self, weights: Array) -> Scalar:
+        """Its standard error, or 0."""
+        slopes = weights if self.quantities is None else dot(self.quantities.at(self.x)[1], weights)
+        return row_norms(dot(self.root, slopes)[None])[0]
 
     def rise(self, f: Scalar) -> Scalar:
         """Half the square of the distance, in standard errors."""
@@ -78,7 +87,7 @@ class Region(NamedTuple):
             converged = is_sound & (norm(p) <= ACCURACY * jnp.maximum(norm(now.z), 1))
             force = point.g / self.variance - pull * slopes
             holds = jnp.all(~on_bound | box.blocked(x, -force))
-            value = dot(weights, self.values(x)) + size * dot(a, p)
+            value = self.value(x, weights) + size * dot(a, p)
             ahead = _Iterate(now.z + p, now.z, now.number + 1, value, converged, converged & holds)
             return select(
                 is_sound, ahead, now._replace(z=(now.z + now.last) / 2, number=now.number + 1)

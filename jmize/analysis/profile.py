@@ -12,19 +12,13 @@ from jmize.analysis.ends import Region
 from jmize.analysis.quantities import Quantities
 from jmize.analysis.spread import Spread
 from jmize.analysis.study import Keywords, Study
+from jmize.analysis.walk import walked
 from jmize.checks.validation import check_range, is_traced, warn
 from jmize.loop.state import Result
-from jmize.problem.box import Box
-from jmize.problem.constraints import Constraints
 from jmize.routes.choice import run_traced
-from jmize.solve.optimizer import minimize
-from jmize.stopping.status import Cause, Status
-from jmize.tracing.control import in_place_when
 from jmize.tracing.eager import through_numpy
 from jmize.tracing.tangents import with_unknown_derivative
 from jmize.tracing.types import Array, Function, PyTree, Scalar
-
-MOST_ITERATIONS = 300
 
 LARGEST_ROUNDING = 0.02
 """Of f, as a share of its rise. An end is out by half that share of its distance."""
@@ -75,7 +69,7 @@ def profile(
     site = study.site
     quantities = None if of is None else Quantities.of(of, site.layout, site.carried)
     ends = ends_of(study, region_of(study, res, quantities, level))
-    if is_traced(ends):
+    if is_traced(study, quantities):
         ends = with_unknown_derivative(ends, (study, quantities))
     layout = site.layout if quantities is None else quantities.layout
     sides = through_numpy(lambda _, ends: tuple(ends), ends)
@@ -129,15 +123,14 @@ def _region(
 
 
 def ends_of(study: Study, region: Region) -> Array:
-    """A row of the lower ends, and one of the upper. The interior point finds what Newton's method
-    does not."""
+    """A row of the lower ends, and one of the upper."""
     weights, ends, is_open = run_traced(_by_newton, region)
     if is_traced(ends):
         ends = lax.map(lambda one: _unless_found(region, *one), (weights, ends, is_open))
         return ends.reshape(2, -1) * jnp.array([[-1], [1]], ends.dtype) + 0
     found, weights = np.array(ends), np.asarray(weights)
     for index in np.flatnonzero(is_open):
-        found[index] = through_numpy(_end_of, _solved(region, weights[index], MOST_ITERATIONS))
+        found[index] = walked(region, weights[index])
     if np.isnan(region.reach):
         warn(_NO_REGION)
     elif np.isnan(found).any():
@@ -166,28 +159,4 @@ def _by_newton(region: Region) -> tuple[Array, Array, Array]:
 
 
 def _unless_found(region: Region, weights: Array, end: Scalar, is_open: Scalar) -> Scalar:
-    """Under `vmap`, the lanes that need no solve stop at its start."""
-    most = MOST_ITERATIONS * is_open.astype(jnp.int32)
-    return in_place_when(is_open, lambda _: _end_of(jnp, _solved(region, weights, most)), end)
-
-
-def _solved(region: Region, weights: Array, most: Scalar) -> Result:
-    objective = region.objective
-    sides = objective.constraints and Constraints.of(objective)
-
-    def quantity(x: Array, weights: Array) -> Scalar:
-        return jnp.sum(jnp.where(weights == 0, 0, weights * region.values(x)))
-
-    def room(x: Array, _: Array) -> list[Array]:
-        own = region.reach * region.reach / 2 - region.rise(objective.f(x))
-        return [own, sides.values(x)[sides.equalities :]] if sides else [own]
-
-    eq = (lambda x, _: sides.values(x)[: sides.equalities]) if sides and sides.equalities else None
-    box = {} if objective.box is None else Box._asdict(objective.box)
-    given: Any = {"eq": eq, "ineq": room, "maximize": True, "max_iter": most, **box}
-    return minimize(quantity, region.x, args=(weights,), **given)
-
-
-def _end_of(xp: Any, res: Result) -> Scalar:
-    is_unbounded = (res.status == Status.FN_INF.value) & (res._run.cause == Cause.UNBOUNDED.value)
-    return xp.where(res.success, res.f, xp.where(is_unbounded, np.inf, np.nan))
+    return jnp.where(is_open, walked(region, weights, is_open), end)

@@ -11,10 +11,10 @@ from jmize.analysis.plots import axes_or_new
 from jmize.analysis.profile import ends_of, region_of, study_for_profile
 from jmize.analysis.quantities import Quantities
 from jmize.analysis.study import Keywords, Study
+from jmize.analysis.walk import restrictions
 from jmize.checks.validation import check_range, choose
 from jmize.loop.state import Result
 from jmize.problem.box import Box
-from jmize.problem.constraints import Constraints
 from jmize.solve.batch import minimize_batch
 from jmize.tracing.types import Function, PyTree
 
@@ -128,13 +128,7 @@ def _rises(region: Region, indices: list[int], places: Any) -> Any:
     starts = x + np.linalg.lstsq(root[:, indices].T, (places - x[indices]).T)[0].T @ root
     starts[:, indices] = places
     starts = starts.astype(x.dtype)
-    given: Any = {} if objective.box is None else objective.box._asdict()
-    if sides := objective.constraints and Constraints.of(objective):
-        given["eq"] = lambda x: sides.values(x)[: sides.equalities]
-        given["ineq"] = lambda x: sides.values(x)[sides.equalities :]
-    given["fixed"] = np.isin(np.arange(x.size), indices)
-    if not objective.has_gradient(region.x) or objective.has_gradient_from_values:
-        given["gr"] = "central"
+    given = restrictions(region) | {"fixed": np.isin(np.arange(x.size), indices)}
     found = minimize_batch(objective.f, starts, **given)
     if not np.all(found.success):  # The other parameters may have been put where fn is NaN.
         plain = np.where(given["fixed"], starts, x)

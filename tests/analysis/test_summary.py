@@ -29,17 +29,23 @@ def test_the_table_has_names_errors_intervals_and_places():
     np.testing.assert_allclose(frame.stderr, [1e-3, 2, np.nan, np.nan])
     assert (frame.ci_lower.iloc[1], frame.ci_upper.iloc[1]) == approx((-1.2897073, 5.2897073))
     lines = str(table).splitlines()
-    assert lines[1].split() == ["estimate", "std.", "error", "5%", "95%"]
-    assert lines[2].split() == ["<a>[0]", "1000000.5", "0.001", "1000000.49836", "1000000.50164"]
-    assert lines[4].split() == ["b.held", "7", "-", "-", "-", "held"]
+    assert lines[1].split() == ["estimate", "std.", "error", "5%", "95%", "z", "p"]
+    assert lines[2].split()[:5] == [
+        "<a>[0]",
+        "1000000.5",
+        "0.001",
+        "1000000.49836",
+        "1000000.50164",
+    ]
+    assert lines[4].split() == ["b.held", "7", *"-----", "held"]
     assert "<th>&lt;a&gt;[0]</th><td>1000000.5</td>" in table._repr_html_()
 
 
 def test_what_cannot_be_believed_is_said():
     assert "DID NOT CONVERGE" in str(jmize.summary(bowl, fit(max_iter=0), args=(WIDTHS,)))
     table = jmize.summary(bowl, fit(), args=(WIDTHS * [1, np.inf, 1, 1],))
-    assert np.isnan(table.stderr).all()
-    assert "No standard errors" in str(table) and "<a>[1]" in table.notes[0]
+    np.testing.assert_allclose(table.stderr, [1e-3, np.inf, np.nan, np.nan])
+    assert "fn has no curvature in <a>[1]" in str(table)
     with pytest.raises(TypeError, match="res must be a result"):
         jmize.summary(bowl, {"a": 1.0})
 
