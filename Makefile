@@ -40,6 +40,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.structured_speed
 	$(BIN)/python -m benchmarks.sparse_speed
+	$(BIN)/python -m benchmarks.equation_speed
 	$(BIN)/python -m benchmarks.first_answer
 	$(BIN)/python -m benchmarks.first_call
 	$(BIN)/python -m benchmarks.program_size
@@ -51,6 +52,7 @@ robustness: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.large_problems
 	$(BIN)/python -m benchmarks.nist
 	$(BIN)/python -m benchmarks.constrained
+	$(BIN)/python -m benchmarks.equations
 
 # Installs the last commit from a wheel and from a git URL, and solves a problem with each.
 package:

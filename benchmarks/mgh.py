@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,16 +18,20 @@ RECORDS: dict[str, Any] = json.loads((Path(__file__).parent / "data/mgh.json").r
 RESIDUALS: dict[str, Callable[..., Any]] = {}
 
 
-def objective(name: str) -> Callable[[Array], Array]:
-    """The sum of squares, in the dtype of its argument."""
+def residuals(name: str) -> Callable[[Array], Any]:
+    """An array or a tuple of them, in the dtype of their argument."""
     record = RECORDS[name]
 
-    def fn(x: Array) -> Array:
+    def fn(x: Array) -> Any:
         data = {key: jnp.asarray(value, x.dtype) for key, value in record.get("data", {}).items()}
-        r = RESIDUALS[name](x, jnp.arange(1, record["m"] + 1, dtype=x.dtype), **data)
-        return sum(jnp.sum(part**2) for part in (r if isinstance(r, tuple) else (r,)))
+        return RESIDUALS[name](x, jnp.arange(1, record["m"] + 1, dtype=x.dtype), **data)
 
     return fn
+
+
+def objective(name: str) -> Callable[[Array], Array]:
+    """The sum of their squares."""
+    return lambda x: sum(jnp.sum(part**2) for part in jax.tree.leaves(residuals(name)(x)))
 
 
 def problem(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -149,7 +149,7 @@ def profiles(count: int = 1000, rows: int = 40) -> Contest:
         )
         minuit.errordef = 0.5
         errors = minuit.migrad().minos(cl=0.95).merrors.values()
-        return np.array(minuit.values) + [[e.lower for e in errors], [e.upper for e in errors]]
+        return np.add(minuit.values, [[e.lower for e in errors], [e.upper for e in errors]])
 
     def values(ends: Any) -> Any:
         """0 where every end is within 1% of the interval's width from jmize's."""

@@ -8,6 +8,7 @@ from jmize.analysis.sparsity import sparsity
 from jmize.analysis.summary import summary
 from jmize.constrained.augmented_lagrangian import AugmentedLagrangian
 from jmize.constrained.interior_point import InteriorPoint
+from jmize.equations.root import root
 from jmize.fitting.curve_fit import curve_fit
 from jmize.fitting.fit import Fit
 from jmize.interop.optax import to_optax
@@ -137,6 +138,7 @@ __all__ = [
     "propagate",
     "r",
     "rnewton",
+    "root",
     "save_state",
     "scalechk",
     "scipy_method",

@@ -11,27 +11,9 @@ from benchmarks import mgh, program_size
 from tests.problems import ROOT, run_python
 
 LAYERS = [
-    *(
-        "checks",
-        "tracing",
-        "problem",
-        "curvature",
-        "stopping",
-        "linesearch",
-        "directions",
-        "methods",
-    ),
-    *(
-        "loop",
-        "constrained",
-        "routes",
-        "derivatives",
-        "solve",
-        "analysis",
-        "fitting",
-        "r",
-        "interop",
-    ),
+    *("checks", "tracing", "problem", "curvature", "stopping", "linesearch", "directions"),
+    *("methods", "loop", "constrained", "routes", "derivatives", "solve", "equations"),
+    *("analysis", "fitting", "r", "interop"),
 ]
 
 

@@ -34,7 +34,8 @@ from jmize.tracing.types import Array, PyTree, Scalar
 def result_of(job: Job, run: Run) -> Result:
     """The finished run, with derivatives that follow the solution, not the iterations."""
     problem = job.opened_problem
-    answer = _solution(problem.objective, run.without_memory().answer, is_success(run.status))
+    objective, answer = problem.objective.near(run.without_memory().answer)
+    answer = objective.outside(solution(objective, answer, is_success(run.status)))
     if isinstance(run.answer, ConstrainedPoint):
         answer = answer._replace(derivatives=run.answer.derivatives)
     run = run._replace(point=answer) if run.best is None else run._replace(best=answer)
@@ -43,16 +44,17 @@ def result_of(job: Job, run: Run) -> Result:
 
 
 @jax.custom_jvp
-def _solution(objective: Objective, point: Any, solved: Scalar) -> Any:
+def solution(objective: Objective, point: Any, solved: Scalar) -> Any:
+    """`point`, with the derivatives of a minimiser if it is `solved`, and otherwise NaN."""
     return point
 
 
-@partial(_solution.defjvp, symbolic_zeros=True)
+@partial(solution.defjvp, symbolic_zeros=True)
 @numpy_promotion()
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     objective, found, solved = primals
     # Calling the rule's own function makes higher derivatives follow the solution too.
-    point = _solution(objective, found, solved)
+    point = solution(objective, found, solved)
     x, d_objective = point.x, tangents[0]
 
     # Only what really changes is differentiated: the rest may have no rule, or an infinite slope.

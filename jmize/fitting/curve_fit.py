@@ -212,6 +212,8 @@ def _check_options(model: Any, options: Keywords) -> None:
     if not callable(model):
         raise TypeError(f"model must be a function of (par, x); got {model!r}.")
     given: dict[str, Any] = dict(options)
+    if given.get("l1") is not None:
+        raise TypeError("A penalty would void the errors. Use minimize(squares(residuals), l1=).")
     for name in ("has_aux", "maximize", "fg", "hs", "hi", "hvp", "gr"):
         if given.get(name) and not (name == "gr" and isinstance(given[name], str)):
             raise TypeError(

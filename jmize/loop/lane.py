@@ -215,7 +215,8 @@ class Course:
         due = lane.run.awaits_survey
 
         def judged(run: Run) -> Run:
-            found, counts = self._survey(run).completed(run.counts, due)
+            found, counts = (survey := self._survey(run)).completed(run.counts, due)
+            found = found._replace(point=survey.centre.objective.outside(found.point))
             run = iteration.surveyed(self.problem, run._replace(counts=counts), found)
             return self._report(run, lane.step, due)
 
@@ -237,7 +238,9 @@ class Course:
 
     def _survey(self, run: Run) -> Survey:
         spacing = self.problem.frame.layout.spacing
-        return Survey.of(self.problem.objective, run.answer, spacing, self._origin, self.guard)
+        return Survey.of(
+            *self.problem.objective.near(run.answer), spacing, self._origin, self.guard
+        )
 
     def _trial(self, now: Iterate, attempt: Any, there: Any, tries: Scalar) -> tuple[Any, Any]:
         """Ask, evaluate and tell. Unless the method `tries`, the place is that of `there`."""

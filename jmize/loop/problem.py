@@ -11,6 +11,7 @@ from jmize.methods.base import Method
 from jmize.problem.box import Bounds
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective
+from jmize.problem.penalty import Penalised
 from jmize.stopping.tolerances import Tolerances
 from jmize.stopping.verdict import Rules
 from jmize.tracing.pytree import pytree, replace, static
@@ -45,6 +46,8 @@ class Problem:
     """Whether a survey makes its own evaluations, and so needs no place in the loop's state."""
     scale: Scalar = None
     """By which the user's residuals have been multiplied, if they have."""
+    l1: list[Any] | None = None
+    """The weights of a penalty, for each optimised leaf."""
 
     @property
     def carried(self) -> list[Any]:
@@ -72,7 +75,10 @@ class Problem:
         method, tolerances = cast_settings((self.method, self.tolerances), x.dtype)
         box = self.bounds.box(self.frame.layout, x) if self.bounds else self.objective.box
         objective = replace(self.objective, box=box)
-        return replace(self, objective=objective, method=method, tolerances=tolerances, bounds=None)
+        if self.l1 is not None:
+            objective = Penalised.of(objective, self.frame.layout, self.l1)
+        opened = {"objective": objective, "method": method, "tolerances": tolerances}
+        return replace(self, **opened, bounds=None, l1=None)
 
     def rules(self, x: Array) -> Rules:
         """What a run on vectors like `x` is judged by."""

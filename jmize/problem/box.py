@@ -89,9 +89,9 @@ class Bounds(NamedTuple):
         if lower is None and upper is None and fixed is None:
             return None
         bounds = cls(
-            _spread(layout, "lower", lower, -np.inf),
-            _spread(layout, "upper", upper, np.inf),
-            None if fixed is None else _spread(layout, "fixed", fixed, False),
+            for_each_leaf(layout, "lower", lower, -np.inf),
+            for_each_leaf(layout, "upper", upper, np.inf),
+            None if fixed is None else for_each_leaf(layout, "fixed", fixed, False),
         )
         for slot, low, high in zip(layout.slots, bounds.lower, bounds.upper, strict=True):
             _check_order(slot, low, high)
@@ -99,7 +99,8 @@ class Bounds(NamedTuple):
 
     def box(self, layout: Layout, x: Array) -> Box:
         """The box around `x`, whose `fixed` entries get equal bounds."""
-        _check_shapes(layout, self)
+        for name, values in self._asdict().items():
+            _check_shapes(layout, name, values or [])
         pairs = zip(layout.slots, self.lower, self.upper, strict=True)
         inward = [_round_inward(slot, low, high) for slot, low, high in pairs]
         box = Box(*(_join(layout, side) for side in zip(*inward, strict=True)))
@@ -110,7 +111,7 @@ class Bounds(NamedTuple):
         return Box(jnp.where(fixed, held, box.lower), jnp.where(fixed, held, box.upper))
 
 
-def _spread(layout: Layout, name: str, tree: PyTree, default: Any) -> list[Any]:
+def for_each_leaf(layout: Layout, name: str, tree: PyTree, default: Any) -> list[Any]:
     """One value for each optimised leaf, from a prefix of `par` that may leave out names."""
     slots = {slot.position: slot for slot in layout.slots}
 
@@ -188,17 +189,22 @@ def _stack(values: Sequence[Any], default: Any) -> Any:
         raise _Mismatch from None
 
 
-def _check_shapes(layout: Layout, bounds: Bounds) -> None:
-    """Require that every bound broadcasts to its leaf."""
-    for name, values in bounds._asdict().items():
-        for slot, value in zip(layout.slots, values or (), strict=False):
-            shape = np.shape(value)
-            pairs = zip(shape[::-1], slot.shape[::-1], strict=False)
-            if len(shape) > len(slot.shape) or any(a not in (1, b) for a, b in pairs):
-                raise ValueError(
-                    f"{name} must be a scalar or have the shape of par, {slot.shape}; "
-                    f"got shape {shape}."
-                )
+def joined(layout: Layout, name: str, values: Sequence[Any]) -> Array:
+    """The vector of what `for_each_leaf` gave."""
+    _check_shapes(layout, name, values)
+    return _join(layout, values)
+
+
+def _check_shapes(layout: Layout, name: str, values: Sequence[Any]) -> None:
+    """Require that every value broadcasts to its leaf."""
+    for slot, value in zip(layout.slots, values, strict=False):
+        shape = np.shape(value)
+        pairs = zip(shape[::-1], slot.shape[::-1], strict=False)
+        if len(shape) > len(slot.shape) or any(a not in (1, b) for a, b in pairs):
+            raise ValueError(
+                f"{name} must be a scalar or have the shape of par, {slot.shape}; "
+                f"got shape {shape}."
+            )
 
 
 def _check_order(slot: Slot, lower: Any, upper: Any) -> None:

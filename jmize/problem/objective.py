@@ -146,6 +146,14 @@ class Objective:
         g = point.g if self.constraints is None else point.residual  # type: ignore[attr-defined]
         return g if self.box is None else self.box.project(point.x, g)
 
+    def near(self, point: Point) -> tuple["Objective", Point]:
+        """A smooth objective that is this one around `point`, and the point as that sees it."""
+        return self, point
+
+    def outside(self, point: Point) -> Point:
+        """A point of an objective from `near`, as the one that it came from sees it."""
+        return point
+
     @property
     def has_given_gradient(self) -> bool:
         """Whether the gradient is the user's own, and so might be wrong."""

@@ -191,7 +191,7 @@ def _mapped_settings(problem: Any) -> list[Any]:
     )
     leaves = jax.tree.leaves(settings, is_leaf=lambda node: isinstance(node, Program))
     mapped = [leaf for leaf in leaves if not isinstance(leaf, Program) and np.ndim(leaf) > 0]
-    for side in problem.bounds or ():
+    for side in (*(problem.bounds or ()), problem.l1):
         pairs = zip(problem.frame.layout.slots, side or (), strict=False)
         mapped += [bound for slot, bound in pairs if np.ndim(bound) > len(slot.shape)]
     if (constraints := problem.objective.constraints) and constraints.guess:

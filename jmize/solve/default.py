@@ -46,6 +46,7 @@ class Setting(NamedTuple):
     resumed: State | None = None
     data_may_change: bool = False
     """If so, the pattern must not rest on the values in `args`."""
+    is_penalised: bool = False
 
     def chosen(self, named: Method | None) -> tuple[Method, Objective]:
         """The method, and the objective with the structure that goes with it."""
@@ -93,6 +94,10 @@ class Setting(NamedTuple):
         return size <= cost.SMALL_CONSTRAINED if self._constraints else self._has_few
 
     @property
+    def _is_bounded(self) -> bool:
+        return self.bounds is not None or self.is_penalised
+
+    @property
     def _has_few(self) -> bool:
         return self.layout.size <= cost.SMALL
 
@@ -123,7 +128,7 @@ class Setting(NamedTuple):
         """A stored state keeps its method, if that is a default for a problem like this."""
         if self.resumed is None or (self.is_small and not isinstance(self.sparsity, Sparsity)):
             return None
-        kinds = [NewtonCG(), SSBroyden(), by_size(self.layout.size, self.bounds is not None)]
+        kinds = [NewtonCG(), SSBroyden(), by_size(self.layout.size, self._is_bounded)]
         if self._constraints:
             kinds = [InteriorPoint(), AugmentedLagrangian()]
         return next(
@@ -131,14 +136,14 @@ class Setting(NamedTuple):
         )
 
     def _default(self, is_sparse: bool, has_matrix: bool) -> Method:
-        size, is_bounded = self.layout.size, self.bounds is not None
+        size, is_bounded = self.layout.size, self._is_bounded
         if self._constraints:
             return (
                 InteriorPoint()
                 if self.is_small or is_sparse or has_matrix
                 else AugmentedLagrangian()
             )
-        if isinstance(self.objective, LeastSquares):
+        if isinstance(self.objective, LeastSquares) and not self.is_penalised:
             return LevenbergMarquardt()
         # Each active bound would take a pass over a quasi-Newton matrix.
         if is_sparse or (has_matrix and is_bounded and self._affords_dense_factor):

@@ -67,6 +67,8 @@ def minimize(
         ineq (function): Constraints `ineq(par, *args) >= 0`, likewise.
         multipliers (pair): A warm start: those of a result for the same or a nearby problem, whose
             `par` is the start.
+        l1 (pytree): Weights, in the form of the bounds. The sum of each times the
+            absolute value of its parameter is added to `fn`, and zeros are exact.
         max_iter (int): The most iterations: by default 10,000, but 3,000 for `InteriorPoint` and
             100 for `AugmentedLagrangian`.
         max_fn (int): The most evaluations of the objective.

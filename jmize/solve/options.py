@@ -19,7 +19,9 @@ from jmize.loop.state import State
 from jmize.loop.watch import Watch
 from jmize.methods.base import METHODS, Method, as_method
 from jmize.methods.default import by_size
+from jmize.methods.descent import Descent
 from jmize.methods.levenberg_marquardt import LevenbergMarquardt
+from jmize.methods.orthantwise import Orthantwise
 from jmize.methods.ss_broyden import SSBroyden
 from jmize.problem.box import Bounds
 from jmize.problem.budget import UNLIMITED, Budget, as_limit
@@ -27,6 +29,7 @@ from jmize.problem.columns import Named, named_leaves
 from jmize.problem.host import HostFunction
 from jmize.problem.layout import Layout, is_number_list, list_as_array, widened
 from jmize.problem.order import by_name
+from jmize.problem.penalty import weights_for
 from jmize.problem.rounding import warn_of_rounding
 from jmize.problem.sampling import known_start, sample
 from jmize.problem.tables import is_table, numbers_of
@@ -58,6 +61,7 @@ class Keywords(TypedDict, total=False):
     eq: Function | None
     ineq: Function | None
     multipliers: Any
+    l1: PyTree
     max_iter: Scalar
     max_fn: Scalar
     max_gr: Scalar
@@ -90,6 +94,7 @@ class Options:
     survey: bool = True
     multipliers: Any = None
     sparsity: Sparsity | bool | None = None
+    l1: PyTree = None
     at_once: int = 1
     """The problems that `minimize_batch` must be able to work on together."""
     data_may_change: bool = False
@@ -127,6 +132,7 @@ class Options:
             as_flag("survey", given.get("survey", True)),
             given.get("multipliers"),
             given.get("sparsity"),
+            given.get("l1"),
         )
         if not isinstance(options.sparsity, Sparsity | bool | None):
             raise TypeError(
@@ -140,14 +146,28 @@ class Options:
 
     @property
     def bounded(self) -> bool:
-        """Whether any of `lower`, `upper` and `fixed` is given."""
-        return any(side is not None for side in self.box)
+        """Whether `lower`, `upper` or `fixed` is given; or `l1`, whose orthants are boxes."""
+        return any(side is not None for side in (*self.box, self.l1))
 
     def _check_method(self) -> None:
         method = self.method
+        if self.l1 is not None and self.functions.is_constrained:
+            raise ValueError(
+                "l1 cannot be combined with eq or ineq. Write each coefficient as the difference "
+                "of two that are at least 0, and add their sum to fn."
+            )
         if method is None:
             return
         name = type(method).__name__
+        if self.l1 is not None and not (isinstance(method, Descent) and method.supports_bounds):
+            able = ", ".join(
+                sorted(
+                    key
+                    for key, kind in METHODS.items()
+                    if kind.supports_bounds and issubclass(kind, Descent)
+                )
+            )
+            raise ValueError(f"{name} does not take l1. Omit method, or use one of {able}.")
         if self.functions.is_constrained and not method.supports_constraints:
             raise ValueError(
                 f"{name} does not take constraints (eq or ineq). Omit method, or use InteriorPoint "
@@ -178,7 +198,7 @@ class Options:
         return dataclasses.replace(self, method=self._method_for(layout))
 
     def _method_for(self, layout: Layout) -> Method:
-        if self.method is None and self.functions.is_least_squares:
+        if self.method is None and self.functions.is_least_squares and self.l1 is None:
             return LevenbergMarquardt()
         return self.method or by_size(layout.size, self.bounded)
 
@@ -227,7 +247,7 @@ class Options:
         resumed: State | None = None,
     ) -> Problem:
         """Trace the user's functions as they behave now, and gather the rest."""
-        bounds = Bounds.of(layout, *self.box)
+        bounds, l1 = Bounds.of(layout, *self.box), weights_for(layout, self.l1)
 
         def sampled(name: str, function: HostFunction) -> PyTree:
             if resumed is not None and (known := resumed._frame.constraints) is not None:
@@ -245,9 +265,19 @@ class Options:
         objective = replace(objective, budget=self.budget, constraints=constraints)
         copies = self.at_once
         if layout.size > cost.SMALL or constraints:
-            copies *= copies_under_vmap((objective, leaves, bounds, self.tolerances, self.max_iter))
+            copies *= copies_under_vmap(
+                (objective, leaves, bounds, l1, self.tolerances, self.max_iter)
+            )
         setting = Setting(
-            objective, layout, leaves, bounds, self.sparsity, copies, resumed, self.data_may_change
+            objective,
+            layout,
+            leaves,
+            bounds,
+            self.sparsity,
+            copies,
+            resumed,
+            self.data_may_change,
+            l1 is not None,
         )
         method, objective = setting.chosen(self.method)
         frame = Frame(layout, functions.maximize, type(method).__name__, shapes)
@@ -257,10 +287,12 @@ class Options:
                 watch = dataclasses.replace(watch, rows=self._most_iterations(method, layout) + 1)
                 check_table(watch.rows)
             method = (method if self.survey else method.without_survey()).prepare(
-                layout, replace(objective, box=bounds)
+                layout, replace(objective, box=bounds or l1)
             )
         limits, apart = (self.tolerances, self.max_iter), is_best_surveyed_apart(objective)
         problem = Problem(objective, method, *limits, bounds, frame, watch, self.survey, apart)
+        if l1 is not None:  # The survey's objective is not the loop's, but that of one orthant.
+            problem = replace(problem, method=Orthantwise(method), l1=l1, surveys_apart=True)
         if self.method is None and isinstance(method, SSBroyden) and not setting.is_small:
             # Nobody asked for it, so it refuses nobody.
             needs = [need for need in needs if need.kept]

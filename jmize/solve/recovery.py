@@ -46,7 +46,7 @@ def recovered(problem: Problem, start: list[Any], res: Result, broken: Broken | 
     """
     if not is_local((problem, start, res)):
         return res
-    if problem.scale is None and _is_out_of_range(res._run):
+    if problem.scale is None and problem.l1 is None and _is_out_of_range(res._run):
         problem, res = _rescaled(problem, start, res)
     return if_broken(problem, res, lambda mended: run_traced(to_the_end, mended, res._run), broken)
 

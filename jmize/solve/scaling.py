@@ -32,6 +32,19 @@ def scale_for(xp: Any, size: Any) -> Scalar:
     return xp.ldexp(xp.ones_like(size), xp.where(xp.isfinite(size), shift, 0))
 
 
+def weighted(problem: Problem, weights: Array) -> Objective:
+    """The objective of least squares, with each residual multiplied by its weight."""
+    old, vector = problem.objective, problem.frame.layout.vector
+    assert isinstance(old, LeastSquares)
+
+    def squared(x: Array, data: PyTree) -> Squared:
+        _, aux, r = replace(old, data=data).squared(x)
+        return Squared(jnp.sum((weights * r) ** 2) / 2, aux, weights * r)
+
+    new = replace(old, fn=stage(squared, vector, old.data))
+    return with_derivatives(replace(new, derived=None), 2, vector) if old.derived else new
+
+
 def scaled(problem: Problem, scale: Scalar) -> Problem:
     """The same problem of least squares. Its tolerances and results stay in the user's units."""
     old, vector = problem.objective, problem.frame.layout.vector
@@ -39,22 +52,17 @@ def scaled(problem: Problem, scale: Scalar) -> Problem:
     if not is_eager():  # XLA would take the square of a constant first.
         scale = lax.optimization_barrier(scale)
 
-    def squared(x: Array, data: PyTree) -> Squared:
-        _, aux, r = replace(old, data=data).squared(x)
-        return Squared(jnp.sum((scale * r) ** 2) / 2, aux, scale * r)
-
     def value_on_host(x: Array, data: PyTree) -> tuple[Array, None]:
         return (scale * replace(old, data=data).length(x)) ** 2 / 2, None
 
     new: Objective
     if (spans := old.spans) is None:
-        new = replace(old, fn=stage(squared, vector, old.data))
+        new = weighted(problem, scale)
     else:
         points = jnp.zeros((2 * old.size + 1, old.size), vector.dtype)
         fn = stage(value_on_host, vector, old.data)
         spans = stage(lambda *inputs: scale * old.spans(*inputs), points, old.data)  # type: ignore[misc]
         new = replace(old, fn=HostProgram.of(fn), spans=HostProgram.of(spans))
-    new = with_derivatives(replace(new, derived=None), 2, vector) if old.derived else new
     tolerances = {
         name: value * scale * scale
         for name in ("abs_tol", "grad_tol", "ginf_tol")

@@ -53,6 +53,7 @@ class Cause(enum.IntEnum):
     NO_EFFECT = 8
     CONSTRAINED = 9
     UNCONVERGED = 10
+    NO_ROOT = 11
 
 
 def is_success(status: Scalar) -> Scalar:
@@ -116,6 +117,10 @@ _CAUSES = {
         "Failed: no step lowers the objective, but conjugate gradients did not converge, so a "
         "lower point may lie along a direction that they missed. If the Hessian is sparse, give "
         "sparsity=jmize.sparsity(fn, par, args). Otherwise centre or decorrelate the parameters."
+    ),
+    Cause.NO_ROOT: (
+        "Failed: the equations are not met, and no move lowers their residuals. There may be no "
+        "root, or one that another start would find."
     ),
     Cause.SURVEYED: "Converged: the fall in the objective that is left is lost in its noise.",
     Cause.UNSURVEYED: (

@@ -1,0 +1,216 @@
+"""`jmize.root`."""
+
+from typing import Any, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.checks.habits import check_signature, with_pointers
+from jmize.checks.validation import is_traced
+from jmize.derivatives.implicit import solution
+from jmize.equations.newton import MOST_STEPS, by_newton
+from jmize.loop.problem import Problem
+from jmize.loop.state import Result, Run
+from jmize.methods.base import Method
+from jmize.problem.budget import Counts
+from jmize.problem.host import HostFunction, returning
+from jmize.problem.objective import Objective, Point
+from jmize.problem.sampling import sample
+from jmize.problem.squares import squares
+from jmize.routes.choice import run_traced
+from jmize.solve.adapter import constraint_values
+from jmize.solve.optimizer import solved
+from jmize.solve.options import Keywords, Options, as_args
+from jmize.solve.scaling import weighted
+from jmize.stopping.status import Cause, Status, is_success
+from jmize.stopping.tolerances import first_that_holds
+from jmize.stopping.trend import Trend
+from jmize.tracing.control import loop
+from jmize.tracing.infinities import capped
+from jmize.tracing.linalg import all_finite, positive_or
+from jmize.tracing.pytree import pytree, replace, select, strongly_typed
+from jmize.tracing.types import Array, Function, PyTree, Scalar
+
+NEWTON, PLAIN, WEIGHTED, DONE = range(4)
+"""The attempts. The last two minimise the squares: as they are, and each over its own terms."""
+
+_REFUSED = ("maximize", "fg", "hs", "hi", "hvp", "eq", "ineq", "multipliers", "l1")
+
+
+@pytree
+class Root(Result):
+    """What `root` returns: a `Result` whose `f` is half the sum of the squared `residuals`."""
+
+    residuals: PyTree = None
+
+
+@with_pointers
+def root(
+    equations: Function,
+    par: PyTree,
+    method: Method | str | None = None,
+    args: Any = (),
+    **options: Unpack[Keywords],
+) -> Root:
+    """Solve `equations(par, *args) == 0`, from `par`. It works under `jit`, `vmap` and `grad`.
+
+    Newton's method goes first. Where it fails, the sum of the squares is minimised. Success means
+    that every equation is met to the rounding of its own terms. Otherwise the status is
+    `INFEASIBLE`, at the least residuals found.
+
+    Args:
+        equations: Returns any pytree of residuals, more or fewer than there are parameters.
+        par: The start: any pytree.
+        method: For the sum of squares, in place of `LevenbergMarquardt`. It then goes first.
+        args: Further arguments for `equations`.
+        **options: The keywords of `minimize`, such as `lower` and `upper`.
+
+    >>> import jax.numpy as jnp, jmize
+    >>> res = jmize.root(lambda x: jnp.cos(x) - x, 0.0)
+    >>> bool(res.success), round(float(res.par), 4)
+    (True, 0.7391)
+    """
+    problem, start = _problem_of(equations, par, method, as_args(args), options)
+    still, leaves = (
+        lax.stop_gradient((problem, start)) if is_traced(problem, start) else (problem, start)
+    )
+    now, table = run_traced(_first, still, leaves), None
+    if method is None and not problem.watch.is_on:
+        now = run_traced(_polished, still, now, now.x, now.counts, now.iter, now.status)
+    else:
+        now, table = _minimised(still, now._replace(attempt=now.attempt + 1))
+    if is_traced(now):
+        now = loop(lambda now: now.attempt < DONE, lambda now: _minimised(still, now)[0], now)
+    while not is_traced(now) and now.attempt < DONE:
+        now = _minimised(still, now)[0]
+    balanced = weighted(problem, now.weights) if is_traced(problem) else None
+    return run_traced(_as_root, problem, start, balanced, now, table)
+
+
+def _problem_of(
+    equations: Any, par: PyTree, method: Any, args: tuple[Any, ...], options: Keywords
+) -> tuple[Problem, list[Any]]:
+    given: Any = dict(options)
+    for name in _REFUSED:
+        if given.get(name) is not None and given[name] is not False:
+            raise TypeError(f"root takes no {name}. For that, use minimize(squares(equations)).")
+    if not callable(equations) or callable(given.get("gr")):
+        raise TypeError("equations must be a function, and gr at most the name of a rule.")
+    on_host = isinstance(equations, HostFunction)
+    check_signature("equations", equations.fn if on_host else equations, ("par",), len(args))
+    if on_host:
+        like = constraint_values("equations", sample(equations, par, args), float, jnp)
+        equations, given["gr"] = returning(equations, like), given.get("gr", "central")
+
+    def with_residuals(*inputs: Any) -> tuple[PyTree, tuple[PyTree, PyTree]]:
+        result = equations(*inputs)
+        r, aux = result if options.get("has_aux") else (result, None)
+        return r, (r, aux)
+
+    chosen = Options.of(squares(with_residuals), method, given | {"has_aux": True})
+    return chosen.first_problem(jax.tree.map(_as_float, par), args)
+
+
+def _as_float(leaf: Any) -> Any:
+    return float(leaf) if type(leaf) is int else leaf
+
+
+class _Search(NamedTuple):
+    attempt: Scalar
+    """The next to make."""
+    x: Array
+    """The root, or else the least residuals so far."""
+    weights: Array
+    """One over the terms of each equation there."""
+    counts: Counts
+    iter: Scalar
+    status: Scalar
+
+
+def _first(problem: Problem, leaves: list[Any]) -> _Search:
+    x, zero = problem.frame.layout.join(leaves), jnp.int32(0)
+    objective: Any = problem.opened(x).objective
+    x = x if objective.box is None else objective.box.clip(x)
+    return _Search(
+        zero + NEWTON, x, jnp.ones(objective.rows, x.dtype), Counts(zero, zero), zero, zero
+    )
+
+
+def _minimised(problem: Problem, now: _Search) -> tuple[_Search, Any]:
+    """One attempt by least squares, and its record."""
+    weights, limits, leaves = run_traced(_next_run, problem, now)
+    objective = replace(weighted(problem, weights), budget=limits[1])
+    run = solved(replace(problem, objective=objective, max_iter=limits[0]), leaves)._run
+    return run_traced(
+        _polished, problem, now, run.answer.x, run.counts, run.iter, run.status
+    ), run.table
+
+
+def _next_run(problem: Problem, now: _Search) -> tuple[Array, Any, list[Any]]:
+    """Under `vmap`, a lane that is done stops at its start."""
+    most = (
+        problem.method.default_max_iter(now.x.size)
+        if problem.max_iter is None
+        else problem.max_iter
+    )
+    limits = (
+        jnp.where(now.attempt < DONE, most - now.iter, 0),
+        problem.objective.budget.less(now.counts),
+    )
+    layout = problem.frame.layout
+    leaves = layout.split(layout.unflatten(now.x, problem.carried))[0]
+    return jnp.where(now.attempt == WEIGHTED, now.weights, 1), limits, leaves
+
+
+def _polished(
+    problem: Problem, now: _Search, x: Array, spent: Counts, iterations: Scalar, status: Scalar
+) -> _Search:
+    """Newton's steps from `x`, where a run has ended with this `status`; and then the verdict."""
+    objective: Any = problem.opened(x).objective
+    done, counts = now.iter + iterations, now.counts.plus(spent)
+    newton = by_newton(
+        objective, x, counts, MOST_STEPS if problem.max_iter is None else problem.max_iter - done
+    )
+    at, done = newton.at, done + newton.steps
+    is_met = at.are_met(objective, all_finite(at.r))
+    has_ended = is_success(status) | (status == Status.STALLED.value)
+    tests = [(is_met, Status.PRECISION), (has_ended, Status.INFEASIBLE)]
+    status = first_that_holds(tests, status)
+    if objective.box is not None:
+        status = jnp.where(objective.box.admissible, status, Status.BAD_BOUNDS.value)
+
+    # Only the plain squares say which residuals are the least.
+    x = select(is_met, at.x, select(now.attempt == WEIGHTED, now.x, x))
+    goes_on = (status == Status.RUNNING.value) | (status == Status.INFEASIBLE.value)
+    weights = 1 / positive_or(at.terms + lax.abs(at.r), 1 / now.weights)
+    attempt = jnp.where(goes_on, now.attempt + 1, DONE)
+    return strongly_typed(_Search(attempt, x, weights, newton.counts, done, status))
+
+
+def _as_root(
+    problem: Problem, start: list[Any], balanced: Objective | None, now: _Search, table: Any
+) -> Root:
+    """The derivative is that of the `balanced` squares, to which no equation's units matter."""
+    objective, x = problem.opened(problem.frame.layout.join(start)).objective, now.x
+    if balanced is not None:
+        balanced, point = replace(balanced, box=objective.box), lax.stop_gradient(balanced).value(x)
+        x = solution(balanced, point, is_success(now.status)).x
+    f, _, (r, aux) = objective.value(x)[1:]
+    point = Point(x, f, lax.stop_gradient(objective).gradient(Point(now.x)), aux)
+    cause = (now.status == Status.INFEASIBLE.value) * Cause.NO_ROOT.value
+    trend = Trend.start(*lax.stop_gradient(point[:3]))
+    run = Run(
+        point,
+        None,
+        None,
+        now.iter,
+        now.counts.plus(Counts(1, 1)),
+        now.status,
+        cause,
+        now.iter,
+        trend,
+        table,
+    )
+    bounds = capped(lax.stop_gradient(problem.bounds))
+    return Root(strongly_typed(run), problem.carried, problem.frame, bounds, r)

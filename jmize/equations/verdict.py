@@ -1,0 +1,86 @@
+"""Whether every equation is met to the rounding of its own terms."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.curvature.kkt import ULPS
+from jmize.curvature.noise import STATIONS, off_parabola, scatter
+from jmize.curvature.probes import MARGIN
+from jmize.problem.box import Box
+from jmize.problem.least_squares import LeastSquares
+from jmize.tracing.control import in_place_when
+from jmize.tracing.linalg import dot, positive_or, ratio
+from jmize.tracing.opaque import opaque
+from jmize.tracing.tangents import pushforward
+from jmize.tracing.types import Array, Scalar
+
+SAMPLES = 4
+"""Products with random signs, from which the terms of a Jacobian that is not stored are taken."""
+
+OVERSHOOT = 32
+"""Of a line that must cross the steps in a rounded residual, over the move that would remove it."""
+
+
+class Residuals(NamedTuple):
+    """At a point."""
+
+    x: Array
+    r: Array
+    terms: Array
+    """|J| |x|: the size of what each adds up, as far as the parameters show it."""
+    moves: Array
+    """For each parameter, about the least move that would remove one of them."""
+
+    @classmethod
+    def of(cls, x: Array, r: Array, transposed: Array) -> "Residuals":
+        """From the Jacobian."""
+        slopes = lax.abs(transposed)
+        moves = ratio(1, jnp.max(ratio(slopes, lax.abs(r)), axis=1))
+        return cls(x, r, positive_or(dot(lax.abs(x), slopes), 0), moves)
+
+    @classmethod
+    def by_products(cls, objective: LeastSquares, x: Array) -> "Residuals":
+        """With no Jacobian stored."""
+        moves = jnp.stack([lax.abs(x) * scatter(x, seed) / 2 for seed in range(SAMPLES)])
+        terms = jnp.max(lax.abs(_changes(objective.for_autodiff, x, moves)), axis=0)
+        return cls(x, objective.squared(x).residuals, positive_or(terms, 0), 0 * x)
+
+    def are_rounding(self, eps: float) -> Scalar:
+        """Whether they are, as far as the terms tell."""
+        return jnp.all(lax.abs(self.r) <= ULPS * eps * self.terms)
+
+    def are_met(self, objective: LeastSquares, wanted: Scalar) -> Scalar:
+        """The same, or else within the noise that is measured along two short lines.
+
+        Constants can cancel too. Their noise shows over the last third of the digits of x or, if
+        x is small beside them, over a line on which the residuals are still straight.
+        """
+        x, r, eps, box = self.x, self.r, objective.eps, objective.box or Box.everywhere(self.x)
+        stations = jnp.asarray(STATIONS[1:], x.dtype)
+
+        def noise_along(sizes: Array) -> tuple[Array, Array]:
+            line = box.clip(x + sizes * scatter(x, 0)) - x
+            rises = lax.map(lambda t: objective.squared(x + t * line).residuals - r, stations)
+            bends = lax.abs(rises[0] - rises[2] / stations[2])
+            return MARGIN * positive_or(off_parabola(rises.T), 0), bends < lax.abs(rises[0]) / 4
+
+        def measured(_: Scalar) -> Scalar:
+            lines = jnp.stack([MARGIN * eps ** (2 / 3) * lax.abs(x), OVERSHOOT * self.moves])
+            (near, far), (_, is_straight) = lax.map(noise_along, lines)
+            # Rounding hides at least a move whose effect would be the residual itself.
+            hidden = objective.squared(box.clip(x + self.moves / MARGIN)).residuals == r
+            noise = lax.max(near, jnp.where(is_straight & hidden, far, 0))
+            return jnp.all(lax.abs(r) <= lax.max(noise, ULPS * eps * self.terms))
+
+        is_met = self.are_rounding(eps)
+        return in_place_when(wanted & ~is_met, measured, is_met)
+
+
+@opaque
+def _changes(objective: LeastSquares, x: Array, moves: Array) -> Array:
+    def change(move: Array) -> Array:
+        return pushforward(lambda x: objective.squared(x).residuals, x)(move)
+
+    return lax.map(change, moves)
