@@ -143,6 +143,8 @@ class Krylov(NamedTuple):
     converged: Scalar
     descent: Array | None
     """The preconditioner times the residual, if there is one."""
+    sides: Array | None = None
+    """Without one, and in a box: the sense in which each entry has met a bound on the way, or 0."""
 
     @classmethod
     def first(cls, centre: Centre) -> "Krylov":
@@ -151,7 +153,8 @@ class Krylov(NamedTuple):
         if (known := centre.preconditioner) is not None:
             return cls(zeros, zeros, known.scales, jnp.int32(0), False, -known.lead)
         free = (centre.room(-g) > spacing) | ((g == 0) & (centre.room(1) > spacing))
-        return cls(zeros, zeros, jnp.where(free, centre.first_steps, 0), jnp.int32(0), False, None)
+        steps, sides = jnp.where(free, centre.first_steps, 0), centre.objective.box and zeros
+        return cls(zeros, zeros, steps, jnp.int32(0), False, None, sides)
 
     def rescaled(
         self, centre: Centre, probe: Probe, signal: Scalar, done: Scalar
@@ -191,7 +194,7 @@ class Krylov(NamedTuple):
 
     def next(self, centre: Centre, residual: Array, signal: Scalar) -> Array:
         """A step to measure. With no gradient, any will do to look for negative curvature."""
-        unit = self.scales * residual if self.descent is None else self.descent * self.stiffness
+        unit = self._free(residual) if self.descent is None else self.descent * self.stiffness
         unit = jnp.where(norm_inf(unit) > 0, unit / norm_inf(unit), centre.scattered(self.own, 0))
         s = -self.scales * unit * (lax.sqrt(signal) / norm(unit))
         return s - dot(self.y, s) * self.s
@@ -207,11 +210,30 @@ class Krylov(NamedTuple):
             s, y, sign = select(self.count == 0, (0 * s, 0 * y, jnp.ones_like(sign)), (s, y, sign))
         return self._replace(s=s, y=y, count=self.count + 1, converged=~(sign > 0))
 
+    def stopped(self, met: Array) -> "Krylov":
+        """After a direction along which entries have `met` their bounds, in these senses."""
+        assert self.sides is not None
+        return select(jnp.any(met != 0), self._restarted(self.sides + met), self)
+
+    def _restarted(self, sides: Array) -> "Krylov":
+        return self._replace(s=0 * self.s, y=0 * self.y, sides=sides, converged=jnp.asarray(False))
+
+    def _free(self, residual: Array) -> Array:
+        return self.scales * (
+            residual if self.sides is None else jnp.where(self.sides == 0, residual, 0)
+        )
+
     def aimed(self, centre: Centre, residual: Array, noise: Scalar) -> "Krylov":
         """Ready for the `residual` that the directions so far have left."""
         if (known := centre.preconditioner) is None:
-            is_spent = norm(self.scales * residual) <= SOFTEST**0.5 * lax.sqrt(noise)
-            return self._replace(converged=self.converged | is_spent)
+            left, basis = norm(self._free(residual)), self
+            if self.sides is not None:  # Bounds are let go once they hide more than is left.
+                is_wrong = self.sides * residual > 0
+                hidden = norm(jnp.where(is_wrong, self.scales * residual, 0))
+                freed = self._restarted(jnp.where(is_wrong, 0, self.sides))
+                left, basis = lax.max(left, hidden), select(hidden > left, freed, self)
+            is_spent = left <= SOFTEST**0.5 * lax.sqrt(noise)
+            return basis._replace(converged=basis.converged | is_spent)
         descent, most = known.solve(residual)
         return self._replace(converged=self.converged | (most <= noise), descent=descent)
 

@@ -44,19 +44,21 @@ class IterativeHessian(NamedTuple):
     """The free entries whose rows are not zero."""
 
     @classmethod
-    def of(cls, product: Map, x: Array) -> "IterativeHessian":
+    def of(
+        cls, product: Map, x: Array, rounds: int = ROUNDS, probes: int = PROBES
+    ) -> "IterativeHessian":
         """Scale the rows to unit length, estimating it at random (Bradley and Murray 2011)."""
 
         def probe(index: Scalar, state: Any) -> Any:
             scale, lengths, active = state
             row = product(random_signs(x, index + 1) / scale) / scale
             lengths, active = jnp.hypot(lengths, row), active | (row != 0)
-            closes = index % PROBES == PROBES - 1
-            change = jnp.where(closes & (lengths > 0), jnp.sqrt(lengths / PROBES**0.5), 1)
+            closes = index % probes == probes - 1
+            change = jnp.where(closes & (lengths > 0), jnp.sqrt(lengths / probes**0.5), 1)
             return scale * change, jnp.where(closes, 0, lengths), active
 
         first = typed_together((jnp.ones_like(x), jnp.zeros_like(x), jnp.zeros_like(x, bool)), x)
-        scale, _, active = lax.fori_loop(0, ROUNDS * PROBES, probe, first)
+        scale, _, active = lax.fori_loop(0, rounds * probes, probe, first)
         return cls(product, scale, active)
 
     def energy(self, v: Array) -> Scalar:

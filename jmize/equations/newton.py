@@ -1,6 +1,6 @@
 """Newton's full steps, for as long as they work (Nocedal and Wright 2006, Algorithm 11.1)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -23,49 +23,64 @@ GROWTH = 100
 the terms may outgrow the first by this factor only if the residuals have fallen by it."""
 
 
-class Newton(NamedTuple):
-    """The iteration."""
+class _Iterate(NamedTuple):
+    """A trip ends with its evaluation. XLA would repeat that for everything computed after it."""
 
-    first: Residuals
-    at: Residuals
     x: Array
-    """The end of the step from there."""
-    steps: Scalar
+    r: Array
+    transposed: Array
     counts: Counts
+    steps: Scalar
     record: Array
-    """The least of the largest residual and of the step's length."""
+    """The least of the largest residual, and of the step's length."""
     idle: Scalar
-    going: Scalar
+
+    @property
+    def residuals(self) -> Residuals:
+        return Residuals.of(self.x, self.r, self.transposed)
 
 
-def by_newton(objective: LeastSquares, x: Array, counts: Counts, most: Scalar) -> Newton:
-    """At most so many steps. With none allowed, or none defined, it only evaluates `x`."""
+def by_newton(
+    objective: LeastSquares, x: Array, counts: Counts, most: Scalar
+) -> tuple[Residuals, Counts, Scalar]:
+    """Where at most so many steps lead, and their number. Only a square system has any."""
     if not objective.stores_jacobian:
-        at, counts = Residuals.by_products(objective, x), counts.plus(Counts(1, 1))
-        return Newton(at, at, x, jnp.int32(0), counts, jnp.zeros(2), 0, False)
-    eps, is_square = objective.eps, objective.rows == x.size
+        return Residuals.by_products(objective, x), counts.plus(Counts(1, 1)), 0
+    eps = objective.eps
 
-    def step(last: Newton) -> Newton:
-        _, transposed, r, _, counts = objective.linearised(last.x, last.counts)
-        at, x = Residuals.of(last.x, r, transposed), last.x
-        p = _solved(transposed.T, -r, at.terms) if is_square else jnp.nan * x
+    def evaluated(x: Array, counts: Counts, *rest: Any) -> _Iterate:
+        _, transposed, r, _, counts = objective.linearised(x, counts)
+        return _Iterate(x, r, transposed, counts, *rest)
+
+    first = evaluated(x, counts, 0, jnp.full(2, jnp.inf, x.dtype), 0)
+    if objective.rows != x.size:
+        return first.residuals, first.counts, 0
+    size = norm_inf(first.r)
+    largest = GROWTH * first.residuals.terms + size / eps**0.5
+
+    def has_run_off(now: _Iterate) -> Scalar:
+        return jnp.any(now.residuals.terms > largest) & (GROWTH * norm_inf(now.r) > size)
+
+    def going(now: _Iterate) -> Scalar:
+        is_over = now.residuals.are_rounding(eps) | has_run_off(now) | (now.idle >= PATIENCE)
+        affords = objective.room(now.counts, objective.jacobian_price) > 1
+        return ~is_over & affords & (now.steps < jnp.minimum(most, MOST_STEPS))
+
+    def step(now: _Iterate) -> _Iterate:
+        x, p = now.x, _solved(now.transposed.T, -now.r, now.residuals.terms)
         # An entry that the step all but cancels is on its way to 0.
         ahead = jnp.where(lax.abs(x + p) <= eps**0.5 * lax.abs(x), 0, x + p)
         ahead = ahead if objective.box is None else objective.box.clip(ahead)
-        sizes = jnp.stack([norm_inf(r), norm_inf(p)])
-        idle = (last.idle + 1) * ~jnp.any(sizes < last.record)
-        first = select(last.steps < 0, at, last.first)
-        has_run_off = jnp.any(at.terms > GROWTH * first.terms + norm_inf(first.r) / eps**0.5)
-        has_run_off &= GROWTH * sizes[0] > norm_inf(first.r)
-        going = ~at.are_rounding(eps) & all_finite(p) & jnp.any(ahead != x) & (idle < PATIENCE)
-        going &= ~has_run_off & (last.steps + 1 < jnp.minimum(most, MOST_STEPS))
-        going &= objective.room(counts, objective.jacobian_price) > 0
-        at, record = select(has_run_off, last.at, at), jnp.fmin(sizes, last.record)
-        return Newton(first, at, ahead, last.steps + 1, counts, record, idle, going)
+        sizes, moves = (
+            jnp.stack([norm_inf(now.r), norm_inf(p)]),
+            all_finite(p) & jnp.any(ahead != x),
+        )
+        idle = jnp.where(moves, (now.idle + 1) * ~jnp.any(sizes < now.record), PATIENCE)
+        record = jnp.fmin(sizes, now.record)
+        return evaluated(select(moves, ahead, x), now.counts, now.steps + moves, record, idle)
 
-    r = jnp.zeros(objective.rows, x.dtype)
-    blank, record = Residuals(x, r, r, x), jnp.full(2, jnp.inf, x.dtype)
-    return loop(lambda now: now.going, step, Newton(blank, blank, x, -1, counts, record, 0, True))
+    last = loop(going, step, first)
+    return select(has_run_off(last), first, last).residuals, last.counts, last.steps
 
 
 def _solved(jacobian: Array, b: Array, terms: Array) -> Array:

@@ -169,10 +169,8 @@ def _polished(
     """Newton's steps from `x`, where a run has ended with this `status`; and then the verdict."""
     objective: Any = problem.opened(x).objective
     done, counts = now.iter + iterations, now.counts.plus(spent)
-    newton = by_newton(
-        objective, x, counts, MOST_STEPS if problem.max_iter is None else problem.max_iter - done
-    )
-    at, done = newton.at, done + newton.steps
+    most = MOST_STEPS if problem.max_iter is None else problem.max_iter - done
+    at, counts, steps = by_newton(objective, x, counts, most)
     is_met = at.are_met(objective, all_finite(at.r))
     has_ended = is_success(status) | (status == Status.STALLED.value)
     tests = [(is_met, Status.PRECISION), (has_ended, Status.INFEASIBLE)]
@@ -185,7 +183,7 @@ def _polished(
     goes_on = (status == Status.RUNNING.value) | (status == Status.INFEASIBLE.value)
     weights = 1 / positive_or(at.terms + lax.abs(at.r), 1 / now.weights)
     attempt = jnp.where(goes_on, now.attempt + 1, DONE)
-    return strongly_typed(_Search(attempt, x, weights, newton.counts, done, status))
+    return strongly_typed(_Search(attempt, x, weights, counts, done + steps, status))
 
 
 def _as_root(

@@ -60,22 +60,26 @@ class Residuals(NamedTuple):
         x, r, eps, box = self.x, self.r, objective.eps, objective.box or Box.everywhere(self.x)
         stations = jnp.asarray(STATIONS[1:], x.dtype)
 
-        def noise_along(sizes: Array) -> tuple[Array, Array]:
+        def rises_along(sizes: Array) -> Array:
             line = box.clip(x + sizes * scatter(x, 0)) - x
-            rises = lax.map(lambda t: objective.squared(x + t * line).residuals - r, stations)
-            bends = lax.abs(rises[0] - rises[2] / stations[2])
-            return MARGIN * positive_or(off_parabola(rises.T), 0), bends < lax.abs(rises[0]) / 4
+            return lax.map(lambda t: objective.squared(x + t * line).residuals - r, stations)
 
-        def measured(_: Scalar) -> Scalar:
-            lines = jnp.stack([MARGIN * eps ** (2 / 3) * lax.abs(x), OVERSHOOT * self.moves])
-            (near, far), (_, is_straight) = lax.map(noise_along, lines)
-            # Rounding hides at least a move whose effect would be the residual itself.
-            hidden = objective.squared(box.clip(x + self.moves / MARGIN)).residuals == r
-            noise = lax.max(near, jnp.where(is_straight & hidden, far, 0))
-            return jnp.all(lax.abs(r) <= lax.max(noise, ULPS * eps * self.terms))
+        def near(allowed: Array) -> Array:
+            rises = rises_along(MARGIN * eps ** (2 / 3) * lax.abs(x))
+            return lax.max(allowed, MARGIN * positive_or(off_parabola(rises.T), 0))
 
-        is_met = self.are_rounding(eps)
-        return in_place_when(wanted & ~is_met, measured, is_met)
+        def far(allowed: Array) -> Array:
+            rises = rises_along(OVERSHOOT * self.moves)
+            is_straight = lax.abs(rises[0] - rises[2] / stations[2]) < lax.abs(rises[0]) / 4
+            # It is rounding only if a move that should show has no effect at all.
+            is_hidden = objective.squared(box.clip(x + self.moves / MARGIN)).residuals == r
+            noise = MARGIN * positive_or(off_parabola(rises.T), 0)
+            return lax.max(allowed, jnp.where(is_straight & is_hidden, noise, 0))
+
+        allowed = ULPS * eps * self.terms
+        for widened in (near, far):
+            allowed = in_place_when(wanted & jnp.any(lax.abs(r) > allowed), widened, allowed)
+        return wanted & jnp.all(lax.abs(r) <= allowed)
 
 
 @opaque

@@ -4,59 +4,122 @@ Each iteration is one of that method in the orthant of its start (Andrew and Gao
 that reaches 0 stays exactly there, until the gradient of f outweighs the penalty.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
 
 from jmize.curvature.conjugate import Root
+from jmize.curvature.iterative import IterativeHessian
+from jmize.curvature.products import hessian_product, product_price
 from jmize.methods.base import Iterate, Method, Move
 from jmize.methods.descent import Descent
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.pytree import pytree
+from jmize.tracing.linalg import positive_or
+from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.types import Array, PyTree, Scalar
 
+ROUNDS, PROBES = 4, 4
+"""Of the equilibration."""
 
-def _in_orthant(objective: Objective, now: Iterate) -> tuple[Any, Iterate]:
-    local, point = objective.near(now.point)
-    return local, now._replace(point=point)
+
+class Memory(NamedTuple):
+    """The method's own is for the parameters times `scales`, which are powers of 2."""
+
+    own: PyTree
+    scales: Array | None
+
+
+class _View(NamedTuple):
+    """The orthant of a point, in the scaled parameters."""
+
+    orthant: Any
+    scales: Array | None
+
+    @classmethod
+    def at(cls, objective: Objective, point: Point, memory: Memory) -> "_View":
+        return cls(objective.near(point)[0], memory.scales)
+
+    @property
+    def objective(self) -> Objective:
+        """For its box and its prices. It must not be evaluated if it is scaled."""
+        if self.scales is None:
+            return self.orthant
+        return replace(self.orthant, box=self.orthant.box.divided(1 / self.scales))
+
+    def inside(self, point: Point) -> Point:
+        return _scaled(self.orthant.inside(point), self.scales)
+
+    def outside(self, point: Point) -> Point:
+        return self.orthant.outside(
+            _scaled(point, None if self.scales is None else 1 / self.scales)
+        )
+
+    def of(self, now: Iterate) -> tuple[Objective, Iterate]:
+        return self.objective, now._replace(point=self.inside(now.point), memory=now.memory.own)
+
+
+def _scaled(point: Point, scales: Array | None) -> Point:
+    if scales is None:
+        return point
+    return point._replace(x=point.x * scales, g=None if point.g is None else point.g / scales)
 
 
 @pytree
 class Orthantwise(Method):
-    """Its memory is that of `method`."""
+    """With `equilibrates`, the method works on parameters that f feels about equally. A limited
+    memory could not learn so many units."""
 
     method: Descent
+    equilibrates: bool = static(default=False)
 
-    def init(self, objective: Objective, point: Point) -> PyTree:
-        return self.method.init(*objective.near(point))
+    def init(self, objective: Objective, point: Point) -> Memory:
+        scales = None
+        if self.equilibrates:
+            product = hessian_product(objective.smooth, Point(point.x))  # type: ignore[attr-defined]
+            scales = positive_or(IterativeHessian.of(product, point.x, ROUNDS, PROBES).scale, 1)
+            scales = jnp.ldexp(jnp.ones_like(scales), jnp.frexp(scales)[1])
+        view = _View.at(objective, point, Memory(None, scales))
+        return Memory(self.method.init(view.objective, view.inside(point)), scales)
+
+    def init_price(self, objective: Objective, x: Array) -> Counts:
+        return product_price(objective, x).times(ROUNDS * PROBES * self.equilibrates)
 
     def begin(self, objective: Objective, now: Iterate) -> Any:
-        return self.method.begin(*_in_orthant(objective, now))
+        return self.method.begin(*_View.at(objective, now.point, now.memory).of(now))
 
     def ask(self, objective: Objective, now: Iterate, attempt: Any) -> tuple[Array, Any]:
-        return self.method.ask(*_in_orthant(objective, now), attempt)
+        view = _View.at(objective, now.point, now.memory)
+        x, attempt = self.method.ask(*view.of(now), attempt)
+        return view.outside(Point(x)).x, attempt
 
     def evaluate_trial(self, objective: Objective, x: Array, counts: Counts) -> tuple[Any, Counts]:
         return self.method.evaluate_trial(objective, x, counts)
 
     def tell(self, objective: Objective, now: Iterate, attempt: Any, there: Any) -> Any:
-        local, now = _in_orthant(objective, now)
-        return self.method.tell(local, now, attempt, local.inside(there))
+        view = _View.at(objective, now.point, now.memory)
+        return self.method.tell(*view.of(now), attempt, view.inside(there))
 
     def finish(self, objective: Objective, now: Iterate, attempt: Any) -> Move:
-        local, now = _in_orthant(objective, now)
-        move = self.method.finish(local, now, attempt)
-        return move._replace(point=local.outside(move.point))
+        view = _View.at(objective, now.point, now.memory)
+        move = self.method.finish(*view.of(now), attempt)
+        return move._replace(
+            point=view.outside(move.point), memory=Memory(move.memory, view.scales)
+        )
 
-    def learn(self, objective: Any, memory: PyTree, before: Point, after: Point) -> PyTree:
-        local, before = objective.near(before)
-        return self.method.learn(local, memory, before, local.inside(after))
+    def learn(self, objective: Objective, memory: Memory, before: Point, after: Point) -> Memory:
+        view = _View.at(objective, before, memory)
+        ends = view.inside(before), view.inside(after)
+        return memory._replace(own=self.method.learn(view.objective, memory.own, *ends))
 
-    def rebase(self, objective: Objective, memory: PyTree, point: Point) -> PyTree:
-        local, point = objective.near(point)
-        return self.method.rebase(local, memory, point)
+    def rebase(self, objective: Objective, memory: Memory, point: Point) -> Memory:
+        view = _View.at(objective, point, memory)
+        return memory._replace(
+            own=self.method.rebase(view.objective, memory.own, view.inside(point))
+        )
 
-    def recover(self, memory: PyTree, now: Scalar, inverse: Root | None) -> PyTree:
-        return self.method.recover(memory, now, inverse)
+    def recover(self, memory: Memory, now: Scalar, inverse: Root | None) -> Memory:
+        return memory._replace(own=self.method.recover(memory.own, now, inverse))
 
     def least_price(self, objective: Objective, x: Array) -> Counts:
         return self.method.least_price(objective, x)

@@ -20,6 +20,7 @@ from jmize.loop.watch import Watch
 from jmize.methods.base import METHODS, Method, as_method
 from jmize.methods.default import by_size
 from jmize.methods.descent import Descent
+from jmize.methods.lbfgsb import LBFGSB
 from jmize.methods.levenberg_marquardt import LevenbergMarquardt
 from jmize.methods.orthantwise import Orthantwise
 from jmize.methods.ss_broyden import SSBroyden
@@ -292,7 +293,8 @@ class Options:
         limits, apart = (self.tolerances, self.max_iter), is_best_surveyed_apart(objective)
         problem = Problem(objective, method, *limits, bounds, frame, watch, self.survey, apart)
         if l1 is not None:  # The survey's objective is not the loop's, but that of one orthant.
-            problem = replace(problem, method=Orthantwise(method), l1=l1, surveys_apart=True)
+            method = Orthantwise(method, self.method is None and isinstance(method, LBFGSB))
+            problem = replace(problem, method=method, l1=l1, surveys_apart=True)
         if self.method is None and isinstance(method, SSBroyden) and not setting.is_small:
             # Nobody asked for it, so it refuses nobody.
             needs = [need for need in needs if need.kept]

@@ -147,6 +147,9 @@ class Model(NamedTuple):
             crosses = lax.abs(length) > room
             length = jnp.where(crosses, lax.sign(length) * room * (1 + ULPS * epsilon(s)), length)
             kept &= ~crosses
+        met = None
+        if isinstance(basis, Krylov) and basis.sides is not None:
+            length, met = self._to_first_bound(centre, length, s)
         gain = -length * (slope + length / 2)
         if product is not None:  # With no curvature at the point, a slope ends in a kink.
             kinked = (norm_inf(product) == 0) & found.suited
@@ -173,9 +176,19 @@ class Model(NamedTuple):
             self.drifts | (kept & crooked & is_far & (size > epsilon(s) ** 0.5 * diagonal)),
         )
         if isinstance(finished.basis, Krylov):
-            aimed = finished.basis.aimed(centre, finished.residual, noise.level)
-            return finished._replace(basis=aimed)
+            basis = finished.basis if met is None else finished.basis.stopped(met)
+            return finished._replace(basis=basis.aimed(centre, finished.residual, noise.level))
         return select(repeats, unfinished, finished)
+
+    def _to_first_bound(self, centre: Centre, length: Scalar, s: Array) -> tuple[Scalar, Array]:
+        """As much of `length` as the box allows, and the sense in which each entry then meets it."""
+        move = length * s
+        room = jnp.maximum(centre.room(move) - lax.sign(move) * self.step, 0)
+        shares = jnp.where(move == 0, jnp.inf, room / lax.abs(move))
+        share = jnp.minimum(jnp.min(shares), 1)
+        return length * share * (1 + ULPS * epsilon(s)), jnp.where(
+            shares <= share, lax.sign(move), 0
+        )
 
     def within_box(self, centre: Centre, wanted: Scalar) -> "Model":
         """Hold each entry that later directions have taken across its bound, the worst first."""
