@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
-MANY_COMPILES = tests/methods/test_contract.py tests/tracing
+OPTIMISED = tests/stopping tests/routes tests/derivatives
 
 .PHONY: demo test test-slow test-all test-compiled lint package docs notebooks bench robustness
 
@@ -13,10 +13,10 @@ demo: $(VENV)/.demo
 test: $(VENV)/.test
 	$(PYTEST) -m "not exhaustive" --unoptimised
 
-# The contract and the tests of tracing compile so often that optimising would take too long.
+# XLA's optimisation takes most of the time, so it is kept for the tests that it bears on most.
 test-slow: $(VENV)/.test
-	$(PYTEST) -m exhaustive $(addprefix --ignore ,$(MANY_COMPILES))
-	$(PYTEST) -m exhaustive $(MANY_COMPILES) --unoptimised
+	$(PYTEST) -m exhaustive $(OPTIMISED)
+	$(PYTEST) -m exhaustive $(addprefix --ignore ,$(OPTIMISED)) --unoptimised
 
 # The quick tests of the verdict again, with every solve compiled by XLA's defaults.
 test-compiled: $(VENV)/.test

@@ -32,6 +32,8 @@ nav:
       - constraints.md
       - large.md
       - fitting.md
+      - errors.md
+      - equations.md
       - data.md
       - derivatives.md
       - pictures.md

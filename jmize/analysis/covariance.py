@@ -113,8 +113,9 @@ def _with_pattern(study: Study) -> Site | None:
     if site.layout.size <= cost.LARGEST_WHOLE or study.terms or site.objective.constraints:
         return None
     setting = Setting(site.objective, site.layout, site.leaves, site.bounds, None, copies=1)
-    pattern = setting.pattern(looks=True)
-    return pattern and replace(site, objective=replace(site.objective, sparsity=pattern))
+    if (pattern := setting.pattern(looks=True)) is None:
+        return None
+    return replace(site, objective=replace(site.objective, sparsity=pattern))
 
 
 def _by_factor(site: Site) -> Array:

@@ -128,9 +128,9 @@ def ends_of(study: Study, region: Region) -> Array:
     if is_traced(ends):
         ends = lax.map(lambda one: _unless_found(region, *one), (weights, ends, is_open))
         return ends.reshape(2, -1) * jnp.array([[-1], [1]], ends.dtype) + 0
-    found, weights = np.array(ends), np.asarray(weights)
+    found, rows = np.array(ends), np.asarray(weights)
     for index in np.flatnonzero(is_open):
-        found[index] = walked(region, weights[index])
+        found[index] = walked(region, rows[index])
     if np.isnan(region.reach):
         warn(_NO_REGION)
     elif np.isnan(found).any():

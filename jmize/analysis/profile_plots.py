@@ -128,7 +128,7 @@ def _rises(region: Region, indices: list[int], places: Any) -> Any:
     starts = x + np.linalg.lstsq(root[:, indices].T, (places - x[indices]).T)[0].T @ root
     starts[:, indices] = places
     starts = starts.astype(x.dtype)
-    given = restrictions(region) | {"fixed": np.isin(np.arange(x.size), indices)}
+    given: Any = restrictions(region) | {"fixed": np.isin(np.arange(x.size), indices)}
     found = minimize_batch(objective.f, starts, **given)
     if not np.all(found.success):  # The other parameters may have been put where fn is NaN.
         plain = np.where(given["fixed"], starts, x)

@@ -43,7 +43,8 @@ class Plain:
     @classmethod
     def of(cls, fn: Any, site: Site, args: tuple[Any, ...]) -> "Plain":
         """For `fn` from `squares`."""
-        layout, own = site.layout, fn.fn if isinstance(fn, HostFunction) else fn
+        layout = site.layout
+        own: Any = fn.fn if isinstance(fn, HostFunction) else fn
         if isinstance(fn, HostFunction):
             par = layout.unflatten(layout.join(site.leaves), site.carried)
             vector = HostFunction(lambda *inputs: Loss().vector(np, own.residuals(*inputs)), None)

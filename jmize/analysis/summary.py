@@ -129,7 +129,7 @@ def summary(
     """
     is_fit = res is None and not options and hasattr(fn, "_spread")
     given: Any = fn if is_fit else res
-    if not isinstance(given, Result):
+    if not isinstance(given, Result) or (isinstance(fn, Result) and not is_fit):
         raise TypeError(
             "res must be a result of jmize.minimize, unless a Fit is given alone; got "
             f"{type(res).__name__}."
@@ -140,11 +140,9 @@ def summary(
         )
     check_range("level", level, 0, 1, "()")
     notes = [] if given.success else [f"These may not be the best estimates. {given.message}"]
-    return (
-        _of_fit(given, level, notes)
-        if is_fit
-        else _of_study(Study.of(fn, res, args, options), given, level, notes)
-    )  # type: ignore[arg-type]
+    if isinstance(fn, Result):
+        return _of_fit(fn, level, notes)
+    return _of_study(Study.of(fn, given, args, options), given, level, notes)
 
 
 def _of_fit(fit: Any, level: float, notes: list[str]) -> Summary:
@@ -216,13 +214,26 @@ def _table(
     half = scipy.special.stdtrit(dof, (1 + level) / 2) * errors
     with np.errstate(all="ignore"):
         statistic, correlation = x / errors, Correlation.of(root, errors, names)
+    chi2, freedom, aic, bic = _figures(spread, source == "residuals")
     return Summary(
-        *(tuple(names), x, errors, x - half, x + half, tuple(status.tolist())),
-        *(level, title_of(res), tuple(notes)),
-        *(statistic, 2 * scipy.special.stdtr(dof, -abs(statistic)), correlation),
-        *_figures(spread, source == "residuals"),
-        _METHODS[source] if source != "residuals" or spread.is_scaled else "",
-        "t" if spread.is_scaled else "z",
+        names=tuple(names),
+        estimate=x,
+        stderr=errors,
+        ci_lower=x - half,
+        ci_upper=x + half,
+        status=tuple(status.tolist()),
+        level=level,
+        title=title_of(res),
+        notes=tuple(notes),
+        statistic=statistic,
+        p_value=2 * scipy.special.stdtr(dof, -abs(statistic)),
+        correlation=correlation,
+        chi2=chi2,
+        dof=freedom,
+        aic=aic,
+        bic=bic,
+        _method=_METHODS[source] if source != "residuals" or spread.is_scaled else "",
+        _letter="t" if spread.is_scaled else "z",
     )
 
 

@@ -175,7 +175,8 @@ class InteriorPoint(ConstrainedMethod, named=True):
 
     def finish(self, objective: Objective, now: Iterate, attempt: _Attempt) -> Move:
         """Steps A-6 to A-9: accept the trial, or else judge the point and choose the next phase."""
-        before = _with(attempt.derivatives, now.point)
+        stored: Any = now.point
+        before = _with(attempt.derivatives, stored)
         _, memory, line, search, stops, pushes, unbounded, trial, _, _ = attempt
         barrier, form = line.barrier, line.barrier.form
         ended = ~pushes & (stops | search.failed) & ~unbounded & _has_slopes(objective, before)
@@ -185,7 +186,7 @@ class InteriorPoint(ConstrainedMethod, named=True):
         x = select(fell, _towards(found.x, before.x, line), trial.v[: before.x.size])
         moves = search.accepted | fell
         point, counts = when(
-            moves, lambda old: self.evaluate(objective, x, old[1]), (now.point, found.counts)
+            moves, lambda old: self.evaluate(objective, x, old[1]), (stored, found.counts)
         )
         # A bound may have infinite derivatives. Then the run stays off it, and does not fail.
         landed = fell | (search.accepted & jnp.any(line.lands) & (search.trials == 1))
@@ -194,14 +195,14 @@ class InteriorPoint(ConstrainedMethod, named=True):
         cause = (broken & _has_gradient(objective, point)) * Cause.CONSTRAINT_GRADIENT.value
         if point.derivatives is not None:
             sound &= ~landed | all_finite(point.derivatives.hessian.ravel())
-        stepped, point = search.accepted & sound, select(moves & sound, point, now.point)
+        stepped, point = search.accepted & sound, select(moves & sound, point, stored)
 
         stayed = replace(memory, x=point.x, may_land=memory.may_land & sound)
         after = select(stepped, memory.advanced(before, line, search, trial), stayed)
         ended |= after.phase.short_steps > PATIENCE
         ending = Ending(ended, feasible, select(stepped, trial.f, form.f), found)
         status, phase = next_phase(replace(after.phase, fresh=False), barrier, line.affine, ending)
-        point = select(fell & (status != 0), now.point, point)
+        point = select(fell & (status != 0), stored, point)
         y = select(feasible & ended, found.y, after.multipliers(line)) * ~form.restoring
         after = replace(
             after,

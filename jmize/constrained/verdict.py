@@ -150,7 +150,10 @@ class Stop(NamedTuple):
         """The same in every direction, with the active bounds' multipliers in it too."""
         residual = self.point.g - dot(active.y, self.point.derivatives.jacobian)
         tilt, softer = jnp.where(active.sides != 0, residual, 0), self.objective.eps ** (1 / 3)
-        changes = {"follows": 0 * active.follows, "penalties": softer * within.penalties}
+        changes = {
+            "follows": jax.tree.map(jnp.zeros_like, active.follows),
+            "penalties": softer * within.penalties,
+        }
         return replace(within, box=self._box, tilt=tilt, **changes)
 
     def _violation(self, active: ActiveSet) -> Reduced:

@@ -44,7 +44,10 @@ def measured_hessian(
     elif not is_exact(objective, x):
         measure = by_differences(gradient, x, objective.box)
 
-    def reduced(rows: Array, stretch: Scalar) -> Array:
-        return dot(jnp.where(moving, measure(dot(rows, basis), stretch), 0), jnp.transpose(basis))
+    if basis is None:
+        return DenseHessian.of(measure, x, free)
 
-    return DenseHessian.of(measure if basis is None else reduced, x, free)
+    def reduced(rows: Array, stretch: Scalar) -> Array:
+        return dot(jnp.where(moving, measure(dot(rows, basis), stretch), 0), basis.T)
+
+    return DenseHessian.of(reduced, x, free)

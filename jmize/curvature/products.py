@@ -49,7 +49,7 @@ def is_exact(objective: Objective, x: Array) -> bool:
 @opaque_fact
 def _first_mode(objective: Objective, x: Array) -> Mode:
     def trace(mode: Mode) -> Any:
-        return jax.make_jaxpr(lambda *inputs: product_by(*inputs, mode))(objective, x, x)
+        return jax.make_jaxpr(lambda o, x, v: product_by(o, x, v, mode))(objective, x, x)
 
     return first_mode(trace)[0]
 

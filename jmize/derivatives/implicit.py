@@ -34,6 +34,7 @@ from jmize.tracing.types import Array, PyTree, Scalar
 def result_of(job: Job, run: Run) -> Result:
     """The finished run, with derivatives that follow the solution, not the iterations."""
     problem = job.opened_problem
+    answer: Any
     objective, answer = problem.objective.near(run.without_memory().answer)
     answer = objective.outside(solution(objective, answer, is_success(run.status)))
     if isinstance(run.answer, ConstrainedPoint):

@@ -53,7 +53,7 @@ def other_defaults(like: State) -> Iterator[State]:
 
     if not m:
         for method in (LBFGS(), LBFGSB()):
-            yield under(method, lambda point, method=method: (point, method.init(None, point)))  # type: ignore[arg-type,misc]
+            yield under(method, lambda point, method=method: (point, method.init(None, point)))  # type: ignore[misc]
         yield under(SSBroyden(), with_matrix)
     elif n + m > SMALL_CONSTRAINED:
         yield under(augmented_lagrangian.AugmentedLagrangian(), with_penalties)

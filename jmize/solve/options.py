@@ -293,6 +293,7 @@ class Options:
         limits, apart = (self.tolerances, self.max_iter), is_best_surveyed_apart(objective)
         problem = Problem(objective, method, *limits, bounds, frame, watch, self.survey, apart)
         if l1 is not None:  # The survey's objective is not the loop's, but that of one orthant.
+            assert isinstance(method, Descent)
             method = Orthantwise(method, self.method is None and isinstance(method, LBFGSB))
             problem = replace(problem, method=method, l1=l1, surveys_apart=True)
         if self.method is None and isinstance(method, SSBroyden) and not setting.is_small:

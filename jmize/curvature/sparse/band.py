@@ -98,7 +98,7 @@ class Band(Key):
         used = int(np.max(colours, initial=-1)) + 1
         own = np.empty(self.size, np.int32)
         own[order[:inner]], own[self.border] = colours, used + np.arange(self.border.size)
-        return Colouring(own, used + self.border.size, *np.int32([sources, targets]))
+        return Colouring(own, used + self.border.size, *np.array([sources, targets], np.int32))
 
 
 def _block_size(graph: Any) -> int:

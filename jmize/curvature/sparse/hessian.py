@@ -120,7 +120,7 @@ class BandedHessian(NamedTuple):
         eps, random = epsilon(scale), scatter(scale, 0)
         active = free & ((matrix.diagonal != 0) | (product(random / scale) != 0))
 
-        def attempt(old: tuple[Factor, Scalar, Scalar, Scalar]) -> tuple[Factor, ...]:
+        def attempt(old: tuple[Any, ...]) -> tuple[Any, ...]:
             # Beside a flat direction, a larger shift keeps rounding from running off along it.
             factor = matrix.factored(active / scale, 0 * scale, old[1] * eps**0.5)
             hidden = factor.solve(random * scale)
@@ -155,12 +155,12 @@ class BandedHessian(NamedTuple):
         size = positive_or(norm_inf(b / self.scale), 1)  # So that no square overflows.
         b, eps = jnp.where(self.active, b / size, 0), epsilon(b)
 
-        def refine(old: tuple[Array, Scalar], _: None) -> tuple[tuple[Array, Scalar], Array]:
-            z, converged = old
+        def refine(old: tuple[Array, Scalar], _: None) -> tuple[Any, Any]:
+            z, largest = old
             r = self.product(z) - b
             found = conjugate_gradients(self.product, self.factor, 0 * z, r, MOST_PRODUCTS, 0.75)
-            enough = lax.max(converged, found.notes) * eps
-            return (z + found.z, lax.max(converged, found.notes)), (found.z, found.rw <= enough)
+            largest = lax.max(largest, found.notes)
+            return (z + found.z, largest), (found.z, found.rw <= eps * largest)
 
         (z, _), (changes, ends) = lax.scan(refine, (0 * b, 0 * size), length=2)
         is_small = SAFETY * norm(changes[1] * self.scale) <= ACCURACY * norm(z * self.scale)

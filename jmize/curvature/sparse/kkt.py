@@ -85,9 +85,9 @@ def _jacobian_products(constraints: Constraints, x: Array) -> Array:
     )
     if not sparsity.long_rows:
         return columns.ravel()
-    weights = (np.int32(sparsity.long_rows)[:, None] == jnp.arange(constraints.size)).astype(
-        x.dtype
-    )
+    weights = (
+        np.array(sparsity.long_rows, np.int32)[:, None] == jnp.arange(constraints.size)
+    ).astype(x.dtype)
     return jnp.append(columns, lax.map(lambda y: constraints.gradient(x, y), weights))
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jmize.curvature.sparse.band import as_matrix
 from jmize.curvature.sparse.pattern import Pattern
 from jmize.tracing.linalg import Operator, ratio
 from jmize.tracing.pytree import pytree, replace, static
@@ -109,11 +110,12 @@ class PlusGram(Operator):
 
 @functools.lru_cache(maxsize=16)
 def _padded(pattern: Pattern, more: int) -> Pattern:
-    return Pattern(pattern.rows, pattern.columns, (pattern.shape[0] + more,) * 2)
+    return Pattern(as_matrix(pattern.rows, pattern.columns, (pattern.shape[0] + more,) * 2))
 
 
 @functools.lru_cache(maxsize=16)
 def _with_slacks(pattern: Pattern, slacks: int) -> tuple[Pattern, Any]:
     (m, n), own = pattern.shape, np.arange(slacks)
     rows, columns = np.append(pattern.rows, m - slacks + own), np.append(pattern.columns, n + own)
-    return Pattern(rows, columns, (m, n + slacks)), np.lexsort((columns, rows)).astype(np.int32)
+    whole = Pattern(as_matrix(rows, columns, (m, n + slacks)))
+    return whole, np.lexsort((columns, rows)).astype(np.int32)

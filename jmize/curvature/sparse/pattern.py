@@ -13,10 +13,13 @@ from jmize.tracing.fingerprint import Key
 class Pattern(Key):
     """The places of a matrix's entries, row by row."""
 
-    def __init__(self, rows: Any, columns: Any, shape: tuple[int, int]) -> None:
-        self.rows, self.columns = np.int32(as_matrix(rows, columns, shape).nonzero())
-        self.shape = shape
-        super().__init__(shape, digest(self.rows, self.columns))
+    rows: Any
+    columns: Any
+
+    def __init__(self, matrix: Any) -> None:
+        self.rows, self.columns = np.array(matrix.sorted_indices().nonzero(), np.int32)
+        self.shape = matrix.shape
+        super().__init__(self.shape, digest(self.rows, self.columns))
 
 
 class Sparsity(Key):
@@ -65,8 +68,8 @@ class Sparsity(Key):
         return cls(
             shape,
             band,
-            Pattern(*hessian.nonzero(), (n, n)),
-            Pattern(*jacobian.nonzero(), shape),
+            Pattern(hessian),
+            Pattern(jacobian),
             tuple((long_rows - n).tolist()),
             -(-int(largest) // band.block),
         )

@@ -181,7 +181,7 @@ class Model(NamedTuple):
         return select(repeats, unfinished, finished)
 
     def _to_first_bound(self, centre: Centre, length: Scalar, s: Array) -> tuple[Scalar, Array]:
-        """As much of `length` as the box allows, and the sense in which each entry then meets it."""
+        """As much of `length` as the box allows, and the sense in which entries then meet it."""
         move = length * s
         room = jnp.maximum(centre.room(move) - lax.sign(move) * self.step, 0)
         shares = jnp.where(move == 0, jnp.inf, room / lax.abs(move))

@@ -156,8 +156,8 @@ class Survey(NamedTuple):
         `wanted` keeps no loop going."""
         objective, point = self.centre[:2]
         if is_factored(objective, point.x) and self.centre.preconditioner is None:
-            known, counts = preconditioner_at(objective, point, counts)
-            return self.preconditioned(known).completed(counts, wanted)
+            factor, counts = preconditioner_at(objective, point, counts)
+            return self.preconditioned(factor).completed(counts, wanted)
 
         def probe(state: tuple[Scalar, Pass, Counts]) -> tuple[Scalar, Pass, Counts]:
             begins, now, counts = state

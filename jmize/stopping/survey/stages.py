@@ -76,20 +76,16 @@ class Stages(NamedTuple):
         product = jnp.zeros_like(d) if self.centre.has_products else None
         return Question(Line.along(d, goal), product)
 
-    def _finds_scales(self, now: Progress) -> bool:
-        """Whether further moves follow those for the noise."""
-        return isinstance(now.model.basis, Krylov) and self.centre.preconditioner is None
-
     def _ask_noise(self, now: Progress) -> Question:
         sizes = self.centre.spacing
-        if self._finds_scales(now):
-            sizes = select(now.lines < SAMPLES, sizes, now.model.basis.scales)
+        if isinstance(basis := now.model.basis, Krylov) and self.centre.preconditioner is None:
+            sizes = select(now.lines < SAMPLES, sizes, basis.scales)  # Further moves find them.
         return self.plain(self.centre.scattered(sizes, now.lines), ONCE)
 
     def _tell_noise(self, now: Progress, _: Question, __: Search, probe: Probe) -> Progress:
         centre, ends = self.centre, now.lines == SAMPLES
         after = now._replace(noise=now.noise.including(probe, centre.point.f))
-        if isinstance(basis := now.model.basis, Krylov) and self._finds_scales(now):
+        if isinstance(basis := now.model.basis, Krylov) and centre.preconditioner is None:
             signal = SIGNAL * now.noise.level + MARGIN * now.noise.grain
             basis, ends = basis.rescaled(centre, probe, signal, now.lines - SAMPLES - 1)
             scaled = now._replace(model=now.model._replace(basis=basis))
