@@ -28,7 +28,7 @@ class Derivatives(NamedTuple):
     def of(cls, objective: Objective, x: Array, hessian: Array | None = None) -> "Derivatives":
         """With a dense `hessian`, or else by the pattern. A fixed parameter may have any slope."""
         constraints, sparsity, box = Constraints.of(objective), objective.sparsity, objective.box
-        both: tuple[Matrix, Matrix]
+        both: tuple[Any, Any]
         if sparsity is None:
             both = hessian, constraints.jacobian(x)
         else:
