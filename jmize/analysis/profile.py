@@ -150,10 +150,8 @@ def _by_newton(region: Region) -> tuple[Array, Array, Array]:
         ends = jnp.where(is_found, found, ends)
     if region.quantities is None and box is not None:  # It cannot go further that way.
         is_stopped = jnp.append(region.x == box.lower, region.x == box.upper)
-        ends, is_found = (
-            jnp.where(is_stopped, jnp.append(-values, values), ends),
-            is_found | is_stopped,
-        )
+        ends = jnp.where(is_stopped, jnp.append(-values, values), ends)
+        is_found |= is_stopped
     exists = region.reach > 0
     return weights, jnp.where(exists, ends, np.nan), exists & ~is_found
 

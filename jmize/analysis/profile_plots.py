@@ -79,9 +79,8 @@ def contours(
     sides = [_grid(region, index, ends[:, k], GRID) for k, index in enumerate(pair)]
     rises = _rises(region, pair, np.stack(np.meshgrid(*sides), -1).reshape(-1, 2))
     # The distance is nearly linear between the points of the grid, where f is not.
-    lines = ax.contour(
-        *sides, np.sqrt(2 * np.maximum(rises, 0)).reshape(GRID, GRID), np.sqrt(heights)
-    )
+    distances = np.sqrt(2 * np.maximum(rises, 0)).reshape(GRID, GRID)
+    lines = ax.contour(*sides, distances, np.sqrt(heights), colors="C0")
     ax.clabel(lines, fmt={line: f"{p:.0%}" for line, p in zip(lines.levels, levels, strict=True)})
     ax.plot(*np.asarray(region.x)[pair], "k+")
     ax.set(

@@ -195,11 +195,9 @@ def _table(
     notes: list[str],
     source: str,
 ) -> Summary:
-    x, root, names = (
-        np.asarray(res._point.x, float),
-        np.asarray(spread.root, float),
-        res._frame.layout.entry_names,
-    )
+    x = np.asarray(res._point.x, float)
+    root = np.asarray(spread.root, float)
+    names = res._frame.layout.entry_names
     lower, upper = (np.asarray(side, float) for side in uncapped(spread.box))
     status, valid = places(x, lower, upper), bool(spread.valid)
     undetermined = np.asarray(undetermined) & (status == "free") & valid
@@ -254,11 +252,9 @@ def _notes_on(names: Any, undetermined: Any, is_infinite: Any) -> Sequence[str]:
 
 def _figures(spread: Spread, has_residuals: bool) -> tuple[float, ...]:
     """χ², the degrees of freedom, AIC and BIC."""
-    count, k, deviance = (
-        float(spread.count) or np.nan,
-        float(spread.determined),
-        float(spread.deviance),
-    )
+    count = float(spread.count) or np.nan
+    k = float(spread.determined)
+    deviance = float(spread.deviance)
     deviance = deviance if deviance >= 0 or not has_residuals else np.nan
     chi2 = deviance if has_residuals else np.nan
     if spread.is_scaled:

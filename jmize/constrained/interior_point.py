@@ -109,10 +109,8 @@ class InteriorPoint(ConstrainedMethod, named=True):
     def begin(self, objective: Objective, now: Iterate) -> _Attempt:
         """Steps A-2 to A-4: test for convergence, lower μ, and find the direction."""
         derivatives = objective.sparsity and Derivatives.of(objective, now.point.x)
-        point, counts = (
-            _with(derivatives, now.point),
-            now.counts.plus(Counts(0, int(bool(derivatives)))),
-        )
+        point = _with(derivatives, now.point)
+        counts = now.counts.plus(Counts(0, int(bool(derivatives))))
         memory = in_place_when(
             now.memory.phase.fresh, lambda old: old.set_up(objective, point), now.memory
         )

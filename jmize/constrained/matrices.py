@@ -28,15 +28,20 @@ class Derivatives(NamedTuple):
     def of(cls, objective: Objective, x: Array, hessian: Array | None = None) -> "Derivatives":
         """With a dense `hessian`, or else by the pattern. A fixed parameter may have any slope."""
         constraints, sparsity, box = Constraints.of(objective), objective.sparsity, objective.box
-        both: tuple[Any, Any]
+        free = None if box is None else box.lower < box.upper
         if sparsity is None:
-            both = hessian, constraints.jacobian(x)
-        else:
-            both = sparse_hessian(objective, sparsity, x), sparse_jacobian(constraints, sparsity, x)
-        if box is None:
-            return cls(*both)
-        free = box.lower < box.upper
-        return cls(*(m.where(free) if sparsity else jnp.where(free, m, 0) for m in both))
+            return cls(_within(hessian, free), _within(constraints.jacobian(x), free))
+        return cls(
+            _within(sparse_hessian(objective, sparsity, x), free),
+            _within(sparse_jacobian(constraints, sparsity, x), free),
+        )
+
+
+def _within(matrix: Any, free: Array | None) -> Matrix:
+    """With zeros in the columns that are not free."""
+    if free is None:
+        return matrix
+    return matrix.where(free) if isinstance(matrix, Sparse) else jnp.where(free, matrix, 0)
 
 
 def curvature_of(objective: Objective, x: Array, y: Array) -> Matrix:

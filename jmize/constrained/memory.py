@@ -51,10 +51,8 @@ class Memory:
         slacks = jnp.zeros_like(point.c[objective.constraints.equalities :])
         z = jnp.zeros((2, x.size + slacks.size), x.dtype)
         duals = Duals(jnp.zeros_like(point.c) if y is None else y.astype(x.dtype), z, z, zero, zero)
-        scales, phase = (
-            Scales.blank(point),
-            Phase.first(zero).begun(restoring=False, warm=y is not None),
-        )
+        scales = Scales.blank(point)
+        phase = Phase.first(zero).begun(restoring=False, warm=y is not None)
         return cls(x, slacks, duals, scales, Filter.empty(zero), phase, zero + 1, True, True)
 
     def set_up(self, objective: Objective, point: ConstrainedPoint) -> "Memory":

@@ -94,10 +94,8 @@ class Reduced(Merit):
     def _reduced(self, g: Array, pull: Array) -> Array:
         """From the gradients of f and of the multipliers times c."""
         assert self.box is not None
-        free, g = (
-            self.box.lower < self.box.upper,
-            jnp.where(self.weight > 0, g, 0) - self.tilt - pull,
-        )
+        free = self.box.lower < self.box.upper
+        g = jnp.where(self.weight > 0, g, 0) - self.tilt - pull
         if self.follows is not None:
             g = jnp.where(free | jnp.any(self.follows != 0, axis=1), g, 0)
             g += dot(g, self.follows)

@@ -71,10 +71,8 @@ def by_newton(
         # An entry that the step all but cancels is on its way to 0.
         ahead = jnp.where(lax.abs(x + p) <= eps**0.5 * lax.abs(x), 0, x + p)
         ahead = ahead if objective.box is None else objective.box.clip(ahead)
-        sizes, moves = (
-            jnp.stack([norm_inf(now.r), norm_inf(p)]),
-            all_finite(p) & jnp.any(ahead != x),
-        )
+        sizes = jnp.stack([norm_inf(now.r), norm_inf(p)])
+        moves = all_finite(p) & jnp.any(ahead != x)
         idle = jnp.where(moves, (now.idle + 1) * ~jnp.any(sizes < now.record), PATIENCE)
         record = jnp.fmin(sizes, now.record)
         return evaluated(select(moves, ahead, x), now.counts, now.steps + moves, record, idle)

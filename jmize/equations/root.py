@@ -72,9 +72,9 @@ def root(
     (True, 0.7391)
     """
     problem, start = _problem_of(equations, par, method, as_args(args), options)
-    still, leaves = (
-        lax.stop_gradient((problem, start)) if is_traced(problem, start) else (problem, start)
-    )
+    still, leaves = problem, start
+    if is_traced(problem, start):  # The derivative is attached at the end.
+        still, leaves = lax.stop_gradient((problem, start))
     now, table = run_traced(_first, still, leaves), None
     if method is None and not problem.watch.is_on:
         now = run_traced(_polished, still, now, now.x, now.counts, now.iter, now.status)
@@ -139,25 +139,19 @@ def _first(problem: Problem, leaves: list[Any]) -> _Search:
 
 def _minimised(problem: Problem, now: _Search) -> tuple[_Search, Any]:
     """One attempt by least squares, and its record."""
-    weights, limits, leaves = run_traced(_next_run, problem, now)
-    objective = replace(weighted(problem, weights), budget=limits[1])
-    run = solved(replace(problem, objective=objective, max_iter=limits[0]), leaves)._run
-    return run_traced(
-        _polished, problem, now, run.answer.x, run.counts, run.iter, run.status
-    ), run.table
+    weights, (max_iter, budget), leaves = run_traced(_next_run, problem, now)
+    objective = replace(weighted(problem, weights), budget=budget)
+    run = solved(replace(problem, objective=objective, max_iter=max_iter), leaves)._run
+    now = run_traced(_polished, problem, now, run.answer.x, run.counts, run.iter, run.status)
+    return now, run.table
 
 
 def _next_run(problem: Problem, now: _Search) -> tuple[Array, Any, list[Any]]:
-    """Under `vmap`, a lane that is done stops at its start."""
-    most = (
-        problem.method.default_max_iter(now.x.size)
-        if problem.max_iter is None
-        else problem.max_iter
-    )
-    limits = (
-        jnp.where(now.attempt < DONE, most - now.iter, 0),
-        problem.objective.budget.less(now.counts),
-    )
+    """Its weights, limits and start. Under `vmap`, a lane that is done stops at its start."""
+    most = problem.max_iter
+    most = problem.method.default_max_iter(now.x.size) if most is None else most
+    max_iter = jnp.where(now.attempt < DONE, most - now.iter, 0)
+    limits = max_iter, problem.objective.budget.less(now.counts)
     layout = problem.frame.layout
     leaves = layout.split(layout.unflatten(now.x, problem.carried))[0]
     return jnp.where(now.attempt == WEIGHTED, now.weights, 1), limits, leaves
@@ -198,17 +192,7 @@ def _as_root(
     point = Point(x, f, lax.stop_gradient(objective).gradient(Point(now.x)), aux)
     cause = (now.status == Status.INFEASIBLE.value) * Cause.NO_ROOT.value
     trend = Trend.start(*lax.stop_gradient(point[:3]))
-    run = Run(
-        point,
-        None,
-        None,
-        now.iter,
-        now.counts.plus(Counts(1, 1)),
-        now.status,
-        cause,
-        now.iter,
-        trend,
-        table,
-    )
+    counts = now.counts.plus(Counts(1, 1))
+    run = Run(point, None, None, now.iter, counts, now.status, cause, now.iter, trend, table)
     bounds = capped(lax.stop_gradient(problem.bounds))
     return Root(strongly_typed(run), problem.carried, problem.frame, bounds, r)

@@ -39,10 +39,8 @@ class Box(NamedTuple):
 
     def divided(self, scale: Scalar) -> "Box":
         """The box for `x / scale`."""
-        lower, upper = (
-            jnp.minimum(self.lower / scale, self.upper / scale),
-            jnp.maximum(self.lower / scale, self.upper / scale),
-        )
+        lower = jnp.minimum(self.lower / scale, self.upper / scale)
+        upper = jnp.maximum(self.lower / scale, self.upper / scale)
         empty = self.lower > self.upper
         return Box(jnp.where(empty, upper, lower), jnp.where(empty, lower, upper))
 

@@ -219,10 +219,8 @@ class Options:
         `given` names the data in `args` as the user knows them, if that is otherwise.
         """
         self.functions.check_signatures(len(args))
-        given, on_host = (
-            named_leaves("args", args) if given is None else given,
-            self.functions.on_host,
-        )
+        given = named_leaves("args", args) if given is None else given
+        on_host = self.functions.on_host
         check_data(par, given, on_host=on_host)
 
         def attempt(par: PyTree) -> tuple[Problem, list[Any]]:

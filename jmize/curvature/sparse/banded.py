@@ -26,8 +26,6 @@ GROWTH, SLIGHT = 8, 1e-4
 FIRST_SHARED = 0.01
 """With shares, the floor has already outweighed any shift that is slight."""
 
-KNOWN = "promise_in_bounds"
-
 MOST_MAPPED_WORK = 2**25
 """Operations in the products that are made at once, which bounds their memory."""
 
@@ -95,7 +93,8 @@ class Banded:
         _, total, sources, targets = band.colouring
         products = jnp.where(lax.is_finite(products), products, 0)
         flat = jnp.zeros(2 * band.count * band.block**2, products.dtype)
-        flat = flat.at[targets].set(products.ravel().at[sources].get(mode=KNOWN), mode=KNOWN)
+        entries = products.ravel().at[sources].get(mode="promise_in_bounds")
+        flat = flat.at[targets].set(entries, mode="promise_in_bounds")
         pairs = flat.reshape(band.count, 2, band.block, band.block)
         return cls(pairs[:, 0], pairs[:, 1], products[total - band.border.size :], band)
 

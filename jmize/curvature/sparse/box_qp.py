@@ -43,10 +43,8 @@ def active_bounds(
     signs = jnp.array([[1], [-1]], g.dtype)
     distances = jnp.stack([-room.lower, room.upper])
     exists = lax.is_finite(distances) & (units > 0)
-    distances, count = (
-        jnp.where(exists, ratio(distances, units), 0),
-        jnp.sum(exists).astype(g.dtype),
-    )
+    distances = jnp.where(exists, ratio(distances, units), 0)
+    count = jnp.sum(exists).astype(g.dtype)
     slopes = units * g
     length = positive_or(lax.max(norm_inf(slopes), norm_inf(ratio(near.p, units))), 1)
 

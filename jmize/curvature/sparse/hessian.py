@@ -79,9 +79,8 @@ def preconditioner_at(
         z = factor.solve(g)
         return z, dot(z, g) / SOFTEST
 
-    return Preconditioner(
-        solve, scales, lead, lambda: model.has_faint_direction(factor)
-    ), counts.plus(Counts(0, spent))
+    found = Preconditioner(solve, scales, lead, lambda: model.has_faint_direction(factor))
+    return found, counts.plus(Counts(0, spent))
 
 
 def _bare(objective: Any, sparsity: Sparsity) -> Any:

@@ -3,7 +3,7 @@ their preconditioner. So a pattern that is wrong costs products, and a soft dire
 has lost in the factor is recovered."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -23,6 +23,7 @@ from jmize.tracing.types import Array, Scalar
 Map = Callable[[Array], Array]
 
 FAINT_ULPS = 16
+"""Curvature below so many roundings of the diagonal is lost in the factor."""
 
 FORCING = 0.4
 """The residual has to fall by eps to this power."""
@@ -34,6 +35,15 @@ class Step(NamedTuple):
     p: Array
     factor: Factor
     products: Scalar
+
+
+class _Guess(NamedTuple):
+    """Of the active bounds: 1 for a lower one, -1 for an upper. A wrong one is corrected once."""
+
+    step: Step
+    sides: Array
+    rounds: Scalar
+    goes_on: Scalar
 
 
 class Quadratic(NamedTuple):
@@ -64,7 +74,7 @@ class Quadratic(NamedTuple):
         room, fixed = Box(box.lower - x, box.upper - x), box.lower == box.upper
         g = jnp.where(lax.is_finite(g), g, 0)
 
-        def holding(old: tuple[Step, Array, Scalar, Scalar]) -> tuple[Any, ...]:
+        def holding(old: _Guess) -> _Guess:
             last, sides, rounds, _ = old
             sides = in_place_when(
                 rounds > 0,
@@ -77,7 +87,7 @@ class Quadratic(NamedTuple):
             step = self._solved(units * free, held, residual, last.factor.shift, most)
             is_wrong = (step.p != room.clip(step.p)) | (sides * (g + self.times(step.p)) < 0)
             step = step._replace(products=last.products + step.products + 1 + rounds)
-            return step, sides, rounds + 1, jnp.any(is_wrong & ~fixed) & (rounds == 0)
+            return _Guess(step, sides, rounds + 1, jnp.any(is_wrong & ~fixed) & (rounds == 0))
 
         # The bounds that the gradient presses on are tried first.
         sides = jnp.where(box.blocked(x, -self.point.g), lax.sign(self.point.g), 0)
@@ -85,7 +95,7 @@ class Quadratic(NamedTuple):
         first = Step(
             jnp.zeros_like(x), replace(blank, shift=blank.shift + first_shift), jnp.int32(0)
         )
-        step = loop(lambda old: old[3], holding, (first, sides, 0, True))[0]
+        step = loop(lambda old: old.goes_on, holding, _Guess(first, sides, 0, True)).step
         return step._replace(p=room.clip(step.p))
 
     def downward(self, factor: Factor, most: Scalar) -> tuple[Array, Scalar]:

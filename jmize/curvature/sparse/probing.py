@@ -14,6 +14,7 @@ WORD = 32
 """Buckets in one call of a `Probe`."""
 
 MOST_WORDS = 8
+"""Calls in one round. Fuller rows need more buckets."""
 
 CROWDED = 0.3
 """A row in which more than this share of the buckets show says too little of its entries."""
