@@ -171,7 +171,7 @@ def _of_study(study: Study, res: Result, level: float, notes: list[str]) -> Summ
         is_infinite = np.asarray(run_traced(runs_off, site, found.model_root))
     if not spread.valid:
         notes.append(f"No standard errors. {study.why_not(found)}")
-    elif np.any(found.information.idle):
+    elif np.asarray(found.information.idle).any():
         notes.append(study.why_not(found))
     source = "residuals" if study.plain else "Hessian"
     source = source if study.terms is None else "terms" if study.clusters is None else "clusters"

@@ -54,11 +54,8 @@ class Stop(NamedTuple):
 
     def surveyed(self, spacing: Scalar, counts: Counts, wanted: Scalar) -> Judgement:
         """For a point whose entries have this relative `spacing`."""
-        x, restoring, (active, known) = (
-            self.point.x,
-            self.barrier.form.restoring,
-            self._active_set(),
-        )
+        x, restoring = self.point.x, self.barrier.form.restoring
+        active, known = self._active_set()
         within = select(restoring, self._violation(active), self._lagrangian(active))
 
         def survey(counts: Counts, objective: Reduced) -> tuple[Counts, Any]:

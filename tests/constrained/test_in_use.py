@@ -127,7 +127,7 @@ def test_numpy_functions(method):
 
 
 @pytest.mark.float32
-def test_a_fit_in_raw_units_has_no_standard_errors_while_a_constraint_holds():
+def test_a_fit_in_raw_units_has_the_errors_of_the_model_that_its_constraint_leaves():
     years = np.arange(1990.0, 2020)
     sales = 5e4 + 300 * (years - 2000) + 100 * np.sin(years)
 
@@ -145,7 +145,9 @@ def test_a_fit_in_raw_units_has_no_standard_errors_while_a_constraint_holds():
     np.testing.assert_allclose(free.stderr, np.diag(spread)[::-1] ** 0.5, rtol=1e-2)
     through = (sales - 5.5e4) @ (years - 2030) / np.sum((years - 2030) ** 2)
     assert held.par[1] == pytest.approx(through, rel=1e-3)
-    assert np.isnan(held.stderr).all()
+    misses = sales - 5.5e4 - through * (years - 2030)
+    error = np.sqrt(misses @ misses / 29 / np.sum((years - 2030) ** 2))
+    np.testing.assert_allclose(held.stderr, [2030 * error, error], rtol=1e-2)
     with pytest.raises(ValueError, match="A constraint holds"):
         jmize.covariance(lambda b: jnp.sum((line(b, years, None) - sales) ** 2), held)
 
