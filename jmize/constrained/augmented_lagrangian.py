@@ -264,7 +264,9 @@ def _judged(
     solved = is_success(inner) & ~misfit
     trusted = solved & (memory.level <= highest)
     size = lax.max(lax.abs(point.f), scales.stiffness)
-    dominant = eps**0.5 * dot(merit.penalties * short, short) > size
+    # An inequality with room falls short by its multiplier alone, which restoring would not mend.
+    violations = Constraints.of(objective).violations(point.c)
+    dominant = eps**0.5 * dot(merit.penalties * violations, violations) > size
     failed = exhausted | (~is_success(inner) & (stagnant | near))
     failures = (memory.failures + 1) * (failed & ~ran_off & ~misfit)
     status = first_that_holds(

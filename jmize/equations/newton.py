@@ -31,8 +31,9 @@ class _Iterate(NamedTuple):
     transposed: Array
     counts: Counts
     steps: Scalar
-    record: Array
-    """The least of the largest residual, and of the step's length."""
+    least_residual: Scalar
+    shortest_step: Scalar
+    """Both so far, and by the largest entry."""
     idle: Scalar
 
     @property
@@ -52,7 +53,8 @@ def by_newton(
         _, transposed, r, _, counts = objective.linearised(x, counts)
         return _Iterate(x, r, transposed, counts, *rest)
 
-    first = evaluated(x, counts, 0, jnp.full(2, jnp.inf, x.dtype), 0)
+    zero, infinity = jnp.int32(0), jnp.full((), jnp.inf, x.dtype)
+    first = evaluated(x, counts, zero, infinity, infinity, zero)
     if objective.rows != x.size:
         return first.residuals, first.counts, 0
     size = norm_inf(first.r)
@@ -71,11 +73,13 @@ def by_newton(
         # An entry that the step all but cancels is on its way to 0.
         ahead = jnp.where(lax.abs(x + p) <= eps**0.5 * lax.abs(x), 0, x + p)
         ahead = ahead if objective.box is None else objective.box.clip(ahead)
-        sizes = jnp.stack([norm_inf(now.r), norm_inf(p)])
         moves = all_finite(p) & jnp.any(ahead != x)
-        idle = jnp.where(moves, (now.idle + 1) * ~jnp.any(sizes < now.record), PATIENCE)
-        record = jnp.fmin(sizes, now.record)
-        return evaluated(select(moves, ahead, x), now.counts, now.steps + moves, record, idle)
+        least = jnp.fmin(norm_inf(now.r), now.least_residual)
+        shortest = jnp.fmin(norm_inf(p), now.shortest_step)
+        gains = (least < now.least_residual) | (shortest < now.shortest_step)
+        idle = jnp.where(moves, (now.idle + 1) * ~gains, PATIENCE)
+        steps = now.steps + moves
+        return evaluated(select(moves, ahead, x), now.counts, steps, least, shortest, idle)
 
     last = loop(going, step, first)
     return select(has_run_off(last), first, last).residuals, last.counts, last.steps

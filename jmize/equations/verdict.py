@@ -10,7 +10,7 @@ from jmize.curvature.noise import STATIONS, off_parabola, scatter
 from jmize.curvature.probes import MARGIN
 from jmize.problem.box import Box
 from jmize.problem.least_squares import LeastSquares
-from jmize.tracing.control import in_place_when
+from jmize.tracing.control import in_place_when, only_after
 from jmize.tracing.linalg import dot, positive_or, ratio
 from jmize.tracing.opaque import opaque
 from jmize.tracing.tangents import pushforward
@@ -30,22 +30,25 @@ class Residuals(NamedTuple):
     r: Array
     terms: Array
     """|J| |x|: the size of what each adds up, as far as the parameters show it."""
-    moves: Array
-    """For each parameter, about the least move that would remove one of them."""
+    transposed: Array
+    """The Jacobian; or a column of zeros, if it is not stored."""
 
     @classmethod
     def of(cls, x: Array, r: Array, transposed: Array) -> "Residuals":
         """From the Jacobian."""
-        slopes = lax.abs(transposed)
-        moves = ratio(1, jnp.max(ratio(slopes, lax.abs(r)), axis=1))
-        return cls(x, r, positive_or(dot(lax.abs(x), slopes), 0), moves)
+        return cls(x, r, positive_or(dot(lax.abs(x), lax.abs(transposed)), 0), transposed)
 
     @classmethod
     def by_products(cls, objective: LeastSquares, x: Array) -> "Residuals":
         """With no Jacobian stored."""
         moves = jnp.stack([lax.abs(x) * scatter(x, seed) / 2 for seed in range(SAMPLES)])
         terms = jnp.max(lax.abs(_changes(objective.for_autodiff, x, moves)), axis=0)
-        return cls(x, objective.squared(x).residuals, positive_or(terms, 0), 0 * x)
+        return cls(x, objective.squared(x).residuals, positive_or(terms, 0), 0 * x[:, None])
+
+    @property
+    def moves(self) -> Array:
+        """For each parameter, about the least move that would remove one of them."""
+        return ratio(1, jnp.max(ratio(lax.abs(self.transposed), lax.abs(self.r)), axis=1))
 
     def are_rounding(self, eps: float) -> Scalar:
         """Whether they are, as far as the terms tell."""
@@ -57,22 +60,25 @@ class Residuals(NamedTuple):
         Constants can cancel too. Their noise shows over the last third of the digits of x or, if
         x is small beside them, over a line on which the residuals are still straight.
         """
-        x, r, eps, box = self.x, self.r, objective.eps, objective.box or Box.everywhere(self.x)
-        stations = jnp.asarray(STATIONS[1:], x.dtype)
+        r, eps, box = self.r, objective.eps, objective.box or Box.everywhere(self.x)
+        stations = jnp.asarray(STATIONS[1:], r.dtype)
 
-        def rises_along(sizes: Array) -> Array:
+        def rises_along(x: Array, sizes: Array) -> Array:
             line = box.clip(x + sizes * scatter(x, 0)) - x
             return lax.map(lambda t: objective.squared(x + t * line).residuals - r, stations)
 
         def near(allowed: Array) -> Array:
-            rises = rises_along(MARGIN * eps ** (2 / 3) * lax.abs(x))
+            x = only_after(allowed, self.x)
+            rises = rises_along(x, MARGIN * eps ** (2 / 3) * lax.abs(x))
             return lax.max(allowed, MARGIN * positive_or(off_parabola(rises.T), 0))
 
         def far(allowed: Array) -> Array:
-            rises = rises_along(OVERSHOOT * self.moves)
+            at = only_after(allowed, self)
+            x, moves = at.x, at.moves
+            rises = rises_along(x, OVERSHOOT * moves)
             is_straight = lax.abs(rises[0] - rises[2] / stations[2]) < lax.abs(rises[0]) / 4
             # It is rounding only if a move that should show has no effect at all.
-            is_hidden = objective.squared(box.clip(x + self.moves / MARGIN)).residuals == r
+            is_hidden = objective.squared(box.clip(x + moves / MARGIN)).residuals == r
             noise = MARGIN * positive_or(off_parabola(rises.T), 0)
             return lax.max(allowed, jnp.where(is_straight & is_hidden, noise, 0))
 

@@ -70,6 +70,12 @@ def in_place_when(condition: Scalar, change: Callable[[T], T], value: T) -> T:
     return loop(lambda both: both[0], lambda both: (False, change(both[1])), (condition, value))[1]
 
 
+def only_after(carried: Any, value: T) -> T:
+    """`value`, for use in the body of `in_place_when`. XLA moves work that does not depend on what
+    a loop has `carried` in front of it, where it is done even if the loop makes no trip."""
+    return lax.optimization_barrier((carried, value))[1]
+
+
 def switch(index: Scalar, branches: Sequence[Callable[..., T]], *operands: Any) -> T:
     """`lax.switch`, for branches whose results may hold Python's numbers."""
 

@@ -37,7 +37,7 @@ def test_a_family_is_solved_in_any_units(bits, name):
 @BITS
 @BOTH
 def test_a_distant_limit_is_neither_infeasible_nor_unbounded(bits, method):
-    for size in (2e7, 3e11, 5e14):
+    for size in (2e7, 3e11, 1e13, 5e14, 1e16):
         for kind in ("eq", "ineq"):
             limit = {kind: lambda x, size: size - x @ jnp.array([1.0, 2, 4])}
             res = jmize.minimize(

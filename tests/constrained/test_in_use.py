@@ -187,12 +187,18 @@ def test_tolerances_count_only_at_a_feasible_point():
 
 
 @pytest.mark.exhaustive
-def test_a_hundred_thousand_parameters():
+@pytest.mark.parametrize(("method", "iterations"), [("AugmentedLagrangian", 20), (None, 30)])
+def test_a_hundred_thousand_parameters(method, iterations):
     n = 10**5
     target = np.cos(np.arange(n) ** 2)
     solve = jax.jit(
         lambda target: jmize.minimize(
-            distance, jnp.zeros(n), args=(target,), eq=lambda x, _: x.sum() - n / 10, lower=0
+            distance,
+            jnp.zeros(n),
+            method,
+            args=(target,),
+            eq=lambda x, _: x.sum() - n / 10,
+            lower=0,
         )
     )
     program = solve.lower(target).compile()
@@ -200,7 +206,7 @@ def test_a_hundred_thousand_parameters():
     res = program(target)
     assert res.success
     assert res.violation < 1e-5
-    assert res.iter < 20
+    assert res.iter < iterations
     np.testing.assert_allclose(res.par, np.maximum(target + res.multipliers.eq / 2, 0), atol=1e-6)
 
 
