@@ -2,7 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
-PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+# OpenBLAS's threads spin while they wait, which is ruinous when every core has a worker.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 OPTIMISED = tests/stopping tests/routes tests/derivatives
 
 .PHONY: demo test test-slow test-all test-compiled lint package docs notebooks bench robustness

@@ -87,7 +87,7 @@ def test_a_scan_of_warm_solves_has_the_derivative_of_cold_ones():
         return jax.lax.scan(step, first, jnp.arange(6.0) * jnp.array([[1], [1.1], [2]]))[1].sum()
 
     slope = jax.jit(jax.grad(total), static_argnums=1)
-    assert slope(0.01, True) == pytest.approx(slope(0.01, False), rel=1e-6)
+    assert slope(0.01, True) == pytest.approx(float(slope(0.01, False)), rel=1e-6)
 
 
 @pytest.mark.parametrize(
