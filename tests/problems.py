@@ -1,5 +1,6 @@
 """Objectives and helpers that several test modules share."""
 
+import importlib
 import json
 import os
 import subprocess
@@ -13,6 +14,14 @@ import numpy as np
 import pytest
 
 ROOT = Path(__file__).parent.parent
+IS_OLDEST = jax.__version__.startswith("0.10.")
+
+
+def flax_nnx():
+    """Flax's NNX imports JAX's private names, so for a while it may not load on the newest JAX."""
+    if IS_OLDEST:
+        return importlib.import_module("flax.nnx")
+    return pytest.importorskip("flax.nnx", exc_type=ImportError)
 
 
 def recorded(name):

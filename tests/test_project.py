@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from benchmarks import mgh, program_size
-from tests.problems import ROOT, run_python
+from tests.problems import IS_OLDEST, ROOT, run_python
 
 LAYERS = [
     *("checks", "tracing", "problem", "curvature", "stopping", "linesearch", "directions"),
@@ -56,7 +56,8 @@ def test_the_bare_solve_is_one_loop_on_an_accelerator(platform):
 
 
 @pytest.mark.parametrize(
-    ("name", "most"), [("bare", 107), ("whole", 275), ("whole, with a bound", 338)]
+    ("name", "most"),
+    [("bare", 107), ("whole", 275 if IS_OLDEST else 276), ("whole, with a bound", 338)],
 )
 def test_a_solve_does_not_grow(name, most):
     """Kernels depend on the compiler's real settings, so they are counted in a process."""

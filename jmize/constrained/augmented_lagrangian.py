@@ -27,7 +27,7 @@ from jmize.problem.objective import Objective
 from jmize.stopping.status import Cause, Status, is_budget, is_success
 from jmize.stopping.tolerances import Tolerances, first_that_holds
 from jmize.tracing.control import when
-from jmize.tracing.linalg import all_finite, dot, norm, norm_inf, positive_or, row_norms
+from jmize.tracing.linalg import all_finite, dot, norm, positive_or, row_norms
 from jmize.tracing.pytree import pytree, replace, select
 from jmize.tracing.types import Array, Scalar
 
@@ -224,13 +224,11 @@ class AugmentedLagrangian(ConstrainedMethod, named=True):
 
 
 def _leap(runaway: Runaway, terms: Array, old: tuple[Scalar, Counts]) -> tuple[Scalar, Counts]:
-    """Whether f is unbounded. No curvature is known here, so the leap has to be feasible itself."""
+    """Whether f is unbounded. No Jacobian is kept here, so secants stand in for the slopes."""
     objective, far = runaway.objective, runaway.leap
     there, counts = objective.evaluate(far, old[1], g=False)
-    constraints, factor = Constraints.of(objective), norm_inf(far) / norm_inf(runaway.point.x)
-    c = constraints.values(far)
-    is_barred = constraints.violations(c) / factor > objective.eps**0.5 * terms
-    return runaway.is_confirmed(there, c, terms) & ~jnp.any(is_barred), counts
+    c = Constraints.of(objective).values(far)
+    return runaway.is_confirmed(there, c, c / runaway.factor, terms), counts
 
 
 def _judged(

@@ -166,7 +166,8 @@ class InteriorPoint(ConstrainedMethod, named=True):
         single = attempt.search._replace(accepted=is_taken, failed=~is_taken)
         search = select(attempt.pushes | attempt.leaps, single, attempt.search.advance(line, trial))
         runaway = _runaway(objective, now.point, attempt.memory)
-        leaps = attempt.leaps & runaway.is_confirmed(Point(x, value), c, form.terms)
+        slopes = dot(_with(attempt.derivatives, now.point).derivatives.jacobian, x / runaway.factor)
+        leaps = attempt.leaps & runaway.is_confirmed(Point(x, value), c, slopes, form.terms)
         spent = objective.room(attempt.counts, objective.price(f=True)) < 1
         done = search.accepted | search.failed | spent
         return attempt._replace(search=search, leaps=leaps, trial=trial, done=done)

@@ -42,13 +42,23 @@ class Runaway(NamedTuple):
         far = jnp.where(runs, x * jnp.exp2(jnp.ceil(jnp.log2(2 * huge(x) / size))), x)
         return far if box is None else box.clip(far)
 
-    def is_confirmed(self, there: Point, c: Array, terms: Array) -> Scalar:
-        """Unless f is no lower at the `leap`, or a constraint that is still inactive bars the way.
+    @property
+    def factor(self) -> Scalar:
+        """How many times as far out the `leap` is."""
+        return norm_inf(self.leap) / norm_inf(self.point.x)
 
-        The active ones may curve away from it. A NaN may be overflow, and so refutes nothing.
+    def is_confirmed(self, there: Point, c: Array, slopes: Array, terms: Array) -> Scalar:
+        """Unless f is no lower at the `leap`, or a constraint bars the way.
+
+        An active one may curve away from the leap, so it is judged by its `slopes` along
+        leap / factor. A NaN may be overflow, and so refutes nothing.
         """
-        point, constraints = self.point, Constraints.of(self.objective)
-        rounding = ULPS * self.objective.eps ** (2 / 3) * terms
-        is_barred = (constraints.violations(point.c) > rounding) | ((point.c > rounding) & (c < 0))
+        point, eps = self.point, self.objective.eps
+        violations, rounding = (
+            Constraints.of(self.objective).violations,
+            ULPS * eps ** (2 / 3) * terms,
+        )
+        is_barred = jnp.where(point.c > rounding, c < 0, violations(slopes) > eps**0.5 * terms)
+        is_barred |= violations(point.c) > rounding
         is_lower = ~(there.f >= point.f - lax.abs(point.f))
         return ~jnp.any(is_barred) & is_lower & is_unbounded(there, True)

@@ -31,7 +31,7 @@ from jmize.tracing.platforms import by_platform
 
 HINTED_JAXLIB = "0.10.2"
 
-_TUNED_VERSIONS = ("0.10.", "0.12.1")
+_TUNED_VERSIONS = ("0.10.", "0.12.1", "0.12.2")
 """Where XLA is known to take the options in `_VECTORISING`."""
 
 LARGEST_ARRAY = 2048

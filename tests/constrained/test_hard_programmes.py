@@ -48,6 +48,15 @@ def test_a_distant_limit_is_neither_infeasible_nor_unbounded(bits, method):
 
 
 @BITS
+def test_a_run_that_lands_on_a_distant_limit_is_not_unbounded(bits):
+    """At these sizes it does so just as it has gone far enough to try a leap."""
+    for size in np.logspace(12, 14, 7):
+        limit = {"ineq": lambda x, size: size - x[0] - 2 * x[1], "args": (size,), "lower": 0}
+        res = jmize.minimize(lambda x, _: -x.sum(), jnp.zeros(2), **limit)
+        assert res.success and res.f == pytest.approx(-size, rel=1e-4), (size, res)
+
+
+@BITS
 def test_an_inflection_or_a_level_summit_within_the_constraints_is_left(bits):
     def solve(power, sign):
         fn = lambda x: 1 + sign * (x[0] - x[1]) ** power + (x[0] - x[1]) ** 6  # noqa: E731

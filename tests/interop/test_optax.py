@@ -3,12 +3,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx, serialization
+from flax import serialization
 
 import jmize
 from benchmarks.robustness import SPECIAL
 from jmize.methods.base import METHODS
-from tests.problems import START, rosenbrock, table
+from tests.problems import START, flax_nnx, rosenbrock, table
 
 
 @pytest.mark.parametrize(
@@ -155,6 +155,7 @@ def test_applied_updates_stay_in_the_box(dtype):
 
 @pytest.mark.float32
 def test_inside_an_nnx_optimizer_and_through_flax_bytes():
+    nnx = flax_nnx()
     model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
     tx = jmize.to_optax("CG")
     optimizer, graph = nnx.Optimizer(model, tx, wrt=nnx.Param), nnx.graphdef(model)

@@ -64,8 +64,10 @@ def test_a_logit_on_raw_data():
     }
     want = linear_model.LogisticRegression(C=0.1, **given).fit(x, y).coef_[0]
     res = jmize.minimize(loss, np.zeros(30), l1=10)
-    assert res.success and ((res.par == 0) == (want == 0)).all()
+    assert res.success and not res.par[want == 0].any()
     assert res.f == pytest.approx(loss(want, np) + 10 * abs(want).sum(), rel=1e-5)
+    with jax.enable_x64(True):  # The first coefficient is worth less than an ulp of f in float32.
+        np.testing.assert_array_equal(jmize.minimize(loss, np.zeros(30), l1=10).par == 0, want == 0)
 
 
 @pytest.mark.exhaustive

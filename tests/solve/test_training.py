@@ -6,12 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from sklearn.datasets import load_digits
 
 import jmize
 from jmize import Status
-from tests.problems import START, Calls, rosenbrock, table
+from tests.problems import START, Calls, flax_nnx, rosenbrock, table
 
 
 def distance(x, target):
@@ -93,16 +92,17 @@ def loss(model, images, labels):
     return entropy + 1e-3 * decay, {"accuracy": jnp.mean(logits.argmax(axis=1) == labels)}
 
 
-class Network(nnx.Module):
-    def __init__(self, rngs):
-        self.hidden, self.output = nnx.Linear(64, 32, rngs=rngs), nnx.Linear(32, 10, rngs=rngs)
-
-    def __call__(self, x):
-        return self.output(nnx.tanh(self.hidden(x)))
-
-
 @pytest.mark.float32
 def test_a_flax_model_in_a_jitted_step_with_donation():
+    nnx = flax_nnx()
+
+    class Network(nnx.Module):
+        def __init__(self, rngs):
+            self.hidden, self.output = nnx.Linear(64, 32, rngs=rngs), nnx.Linear(32, 10, rngs=rngs)
+
+        def __call__(self, x):
+            return self.output(nnx.tanh(self.hidden(x)))
+
     (images, labels), held_out = digits()
     model, opt = Network(nnx.Rngs(0)), jmize.Optimizer(loss, "LBFGS", has_aux=True)
     step, state = jax.jit(opt.step, donate_argnums=0), opt.init(model, images[0], labels[0])

@@ -79,7 +79,7 @@ def find_entries(probe: Probe, size: int) -> Entries | None:
         rows = np.repeat(rows, parts)
         groups = (groups[:, None] + count * np.arange(parts)).ravel()
         count *= parts
-        dealt = rng.integers(0, WORD * words, count, np.uint32)
+        dealt = rng.integers(0, WORD * words, count, np.int32)
         rounds.append(_Round.of(probe, np.where(is_border, -1, dealt[ranks % count]), words))
         kept = rounds[-1].shows(rows, dealt[groups])
         rows, groups = rows[kept], groups[kept]

@@ -70,6 +70,8 @@ entrywise("abs sign", (*REAL, "int32"), 1)
 entrywise("floor ceil is_finite sqrt stop_gradient", REAL, 1)
 entrywise("exp exp2 log log1p cbrt rsqrt", REAL, 1, ulps=200)  # exp2 is exp of a rounded product.
 entrywise("expm1 sinh cosh tanh logistic sin cos", REAL, 1, ulps=200)
+if hasattr(lax, "log2"):  # JAX 0.10 divides by log 2.
+    entrywise("log2", REAL, 1, ulps=200)
 entrywise("pow", REAL, 2, ulps=4)
 entrywise("nextafter", REAL, 2)
 entrywise("clamp", NUMBERS, 3)
