@@ -75,6 +75,9 @@ class Scales(NamedTuple):
             change += positive_or(lax.abs(rise - dot(g, there - x)) / share**2 / moving, 0)
         # These moves are long, since a constraint may have no slope where it starts.
         moves = positive_or(_changes(objective, point, 0 * x, lengths, 0.25), lax.abs(point.c))
+        # One that holds its parameters at 0 would shrink with them. Its multiplier gives it a size.
+        held = lax.min(1 / old.weights, positive_or(change / lax.abs(point.multipliers), 0))
+        moves = lax.max(moves, held)
         return cls(positive_or(change, old.stiffness), positive_or(1 / moves, old.weights))
 
     @property

@@ -50,24 +50,19 @@ def test_with_bounds_squares_and_differences():
 
 
 def test_a_logit_on_raw_data():
+    """The optimum is that of liblinear in scikit-learn 1.9.1, at C = 0.1 and tol = 1e-9."""
     x, y = datasets.load_breast_cancer(return_X_y=True)
+    least, support = 95.85397364, {0, 2, 3, 13, 20, 21, 22, 23}
 
-    def loss(w, xp=jnp):
-        return xp.sum(xp.logaddexp(0, x @ w) - y * (x @ w))
+    def solve():
+        loss = lambda w: jnp.sum(jnp.logaddexp(0, x @ w) - y * (x @ w))  # noqa: E731
+        res = jmize.minimize(loss, np.zeros(30), l1=10)
+        assert res.success and res.f == pytest.approx(least, rel=1e-5)
+        return set(np.flatnonzero(res.par))
 
-    given = {
-        "l1_ratio": 1,
-        "solver": "liblinear",
-        "fit_intercept": False,
-        "tol": 1e-9,
-        "max_iter": 10**4,
-    }
-    want = linear_model.LogisticRegression(C=0.1, **given).fit(x, y).coef_[0]
-    res = jmize.minimize(loss, np.zeros(30), l1=10)
-    assert res.success and not res.par[want == 0].any()
-    assert res.f == pytest.approx(loss(want, np) + 10 * abs(want).sum(), rel=1e-5)
-    with jax.enable_x64(True):  # The first coefficient is worth less than an ulp of f in float32.
-        np.testing.assert_array_equal(jmize.minimize(loss, np.zeros(30), l1=10).par == 0, want == 0)
+    assert solve() | {0} == support  # The first coefficient is worth less than an ulp of f.
+    with jax.enable_x64(True):
+        assert solve() == support
 
 
 @pytest.mark.exhaustive

@@ -159,7 +159,9 @@ class BandedHessian(NamedTuple):
             r = self.product(z) - b
             found = conjugate_gradients(self.product, self.factor, 0 * z, r, MOST_PRODUCTS, 0.75)
             largest = lax.max(largest, found.notes)
-            return (z + found.z, largest), (found.z, found.rw <= eps * largest)
+            # Rounding leaves a residual along a flat direction, on which the iteration diverges.
+            z = select(found.rw <= found.notes, z + found.z, z)
+            return (z, largest), (found.z, found.rw <= eps * largest)
 
         (z, _), (changes, ends) = lax.scan(refine, (0 * b, 0 * size), length=2)
         is_small = SAFETY * norm(changes[1] * self.scale) <= ACCURACY * norm(z * self.scale)

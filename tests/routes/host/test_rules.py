@@ -195,7 +195,7 @@ FACTORS = ("cholesky", "eigh", "svd", "qr", "triangular_solve")
 
 
 def test_every_rule_has_a_case():
-    assert set(CASES) == set(RULES)
+    assert set(CASES) == set(RULES) - (set() if hasattr(lax, "log2") else {"log2"})
 
 
 def check_same(name, got, want, operands, ulps):
