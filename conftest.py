@@ -30,6 +30,7 @@ def pytest_configure(config):
         else:
             flags += f" --xla_disable_hlo_passes={SLOW_PASSES},small-while-loop-hoisting,fusion"
         os.environ["XLA_FLAGS"] = flags
+    jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's stacks are deep.
     gc.set_threshold(100_000)  # Tracing makes many objects, and few of them are garbage.
     config.addinivalue_line("markers", "float32: run with 64-bit mode off")
     config.addinivalue_line("markers", "exhaustive: slow, and left out of `make test`")
