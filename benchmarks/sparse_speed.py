@@ -196,7 +196,7 @@ def growth() -> None:
     """What ten times the size costs. The first call includes finding the pattern."""
     print("\n| Workload | First call (s) | Over a tenth: first call | compiled | memory |")
     print("|---" * 5 + "|")
-    for make, size in ((smoother, 10**5), (panel, 10**5), (trajectory, 1000)):
+    for make, size in ((smoother, 10**5), (panel, 10**5), (trajectory, 10**4)):
         small, whole = (np.array(_costs(make(one))) for one in (size // 10, size))
         ratios = " | ".join(f"{ratio:.1f}" for ratio in whole / small)
         print(f"| `{make.__name__}` | {whole[0]:.1f} | {ratios} |", flush=True)

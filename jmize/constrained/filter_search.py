@@ -118,7 +118,8 @@ class Search(NamedTuple):
         lands = line.lands & (self.trials == 0) & (self.alpha == 1)
         v = jnp.clip(barrier.form.v + self.alpha * self.p, *bounds.places)
         v = jnp.where(lands[0], bounds.places[0], jnp.where(lands[1], bounds.places[1], v))
-        thin = lax.max(lax.min(barrier.duals.mu / line.affine.z, barrier.gaps), bounds.spacing)
+        widest = barrier.gaps + jnp.maximum(bounds.inward(self.p), 0)
+        thin = lax.max(lax.min(barrier.duals.mu / line.affine.z, widest), bounds.spacing)
         return v, jnp.where(lands, thin, barrier.duals.relaxation)
 
     def advance(self, line: Line, trial: Trial) -> "Search":

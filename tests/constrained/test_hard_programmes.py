@@ -56,6 +56,18 @@ def test_a_run_that_lands_on_a_distant_limit_is_not_unbounded(bits):
         assert res.success and res.f == pytest.approx(-size, rel=1e-4), (size, res)
 
 
+@pytest.mark.parametrize(("seed", "lane"), [(0, 459), (2, 232)])
+def test_a_bound_that_hardly_pushes_leaves_the_constraints_met(seed, lane):
+    """Of 6,144 random portfolios, these two have an asset that is all but worth buying."""
+    rng = np.random.default_rng(seed)
+    loadings = 0.1 * rng.normal(size=(1024, 20, 4))[lane]
+    risk = loadings @ loadings.T + np.diag(rng.uniform(0.01, 0.05, (1024, 20))[lane])
+    returns = rng.uniform(0.02, 0.12, (1024, 20))[lane]
+    limits = {"eq": lambda w: w.sum() - 1, "ineq": lambda w: 1.5 * risk.mean() - w @ risk @ w}
+    res = jmize.minimize(lambda w: -returns @ w, np.full(20, 0.05), lower=0, **limits)
+    assert res.success and res.iter < 40 and res.violation < 1e-14, res
+
+
 @BITS
 def test_an_inflection_or_a_level_summit_within_the_constraints_is_left(bits):
     def solve(power, sign):
