@@ -1,6 +1,6 @@
 """The augmented Lagrangian within the active constraints, as an objective for the survey."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import lax
@@ -28,6 +28,7 @@ class Reduced(Merit):
     is not the one that was foretold.
     """
 
+    is_within_constraints: ClassVar[bool] = True
     centre: ConstrainedPoint = None  # type: ignore[assignment]
     follows: Array | None = None
     """As in `ActiveSet`."""

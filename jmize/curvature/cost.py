@@ -55,3 +55,11 @@ def is_whole(objective: Objective, x: Array) -> bool:
 def is_factored(objective: Objective, x: Array) -> bool:
     """Whether it is left to conjugate gradients with a factor instead."""
     return objective.sparsity is not None and not is_whole(objective, x)
+
+
+def is_surveyed_by_axes(objective: Objective, x: Array) -> bool:
+    """An axis along which f is flat takes some hundred probes, and most of a network's are so.
+
+    Beyond the small sizes that is borne only beside a method that factors a matrix at every step.
+    """
+    return is_whole(objective, x) and (x.size <= SMALL or objective.is_within_constraints)

@@ -1,7 +1,7 @@
 """The objective as methods see it: a function of one flat vector that counts its evaluations."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -83,6 +83,8 @@ class Objective:
     """The `Sparsity` by which its Hessian is factored, if it is."""
     affords_matrix: bool = static(default=False)
     """Whether every direction is worth measuring although it is not small."""
+    is_within_constraints: ClassVar[bool] = False
+    """Whether it stands for a problem with constraints, within those that are active."""
 
     def price(self, *, f: bool = False, g: bool = False) -> Counts:
         """What it costs to evaluate `f`, `g` or both. `g` alone assumes that `f` is known.

@@ -61,6 +61,20 @@ def test_a_flat_direction_spoils_only_the_derivatives_that_it_enters():
     assert np.isnan(jax.grad(lambda rises: heights(rises)[0])(Y[1:])).all()
 
 
+def test_the_survey_of_a_network_does_not_probe_every_flat_axis():
+    """It has 304 weights for 64 points, and a survey comes after 500 iterations."""
+    times = np.linspace(0, 1, 64)
+
+    def loss(w):
+        def u(t):
+            return jnp.tanh(jnp.tanh(t * w[0] + w[1]) @ w[3:] / 4) @ w[2]
+
+        return jnp.mean((jax.vmap(jax.grad(jax.grad(u)))(times) + 9 * jnp.sin(3 * times)) ** 2)
+
+    res = jmize.minimize(loss, np.random.default_rng(0).normal(size=(19, 16)), max_iter=510)
+    assert res.method == "SSBroyden" and res.nf < res.ng < 3000, res
+
+
 def test_a_wrong_pattern_costs_only_products():
     right = jmize.minimize(rough, 0 * Y, args=(Y, 10.0))
     wrong = jmize.minimize(rough, 0 * Y, args=(Y, 10.0), sparsity=jmize.sparsity(jnp.std, Y))

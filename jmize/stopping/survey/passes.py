@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.curvature.conjugate import Axes, Krylov
-from jmize.curvature.cost import is_factored, is_whole
+from jmize.curvature.cost import is_surveyed_by_axes
 from jmize.curvature.noise import noise_in
 from jmize.curvature.probes import Centre, Noise, Preconditioner, slopes
 from jmize.curvature.sparse.hessian import preconditioner_at
@@ -71,7 +71,7 @@ class Survey(NamedTuple):
     def unopened(self) -> Pass:
         """The first pass as it would begin."""
         centre, (objective, point) = self.centre, self.centre[:2]
-        is_dense = centre.preconditioner is None and is_whole(objective, point.x)
+        is_dense = centre.preconditioner is None and is_surveyed_by_axes(objective, point.x)
         model = Model.first(centre, (Axes if is_dense else Krylov).first(centre))
         noise = Noise.least(point.f, objective.eps)
         zero, none = jnp.zeros_like(point.f), jnp.int32(0)
@@ -155,7 +155,8 @@ class Survey(NamedTuple):
         """Every pass, with evaluations of its own. Under `vmap`, a lane in which the survey is not
         `wanted` keeps no loop going."""
         objective, point = self.centre[:2]
-        if is_factored(objective, point.x) and self.centre.preconditioner is None:
+        has_factor = objective.sparsity is not None and not is_surveyed_by_axes(objective, point.x)
+        if has_factor and self.centre.preconditioner is None:
             factor, counts = preconditioner_at(objective, point, counts)
             return self.preconditioned(factor).completed(counts, wanted)
 
