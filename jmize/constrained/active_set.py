@@ -24,6 +24,23 @@ SOFTEST = 1e-2
 """The sparse KKT equations are solved to convergence, so they overrate no direction by much."""
 
 
+class Complementarity(NamedTuple):
+    """A bound or an inequality is active if it pushes, and reaching it would gain nothing."""
+
+    distances: Array
+    """Of the parameters and the slacks from their bounds, less rounding."""
+    noise: Scalar
+    count: Scalar
+    """Of the bounds."""
+
+    def kept(self, sides: Array, force: Array) -> Array:
+        """`sides`, less those that are not active when f pushes on them with this `force`."""
+        distances = jnp.where(sides > 0, *self.distances)
+        gains = jnp.where((sides * force > 0) & (distances > 0), sides * force * distances, 0)
+        is_far = (gains > self.noise / self.count) & (jnp.sum(gains) > 2 * self.noise)
+        return jnp.where((sides * force < 0) | is_far, 0, sides)
+
+
 class ActiveSet(NamedTuple):
     """With the multipliers that balance the gradient in the basic parameters."""
 
@@ -40,37 +57,40 @@ class ActiveSet(NamedTuple):
     def of(
         cls,
         point: ConstrainedPoint,
-        is_equality: Array,
-        guess: tuple[Array, Array, Array],
+        test: Complementarity,
+        guess: tuple[Array, Array],
         units: Array,
         accuracy: float,
     ) -> "ActiveSet":
-        """From a `guess` at the first three fields, less any multiplier of the wrong sign.
+        """From a `guess` at the sides of the parameters and the slacks, and at y.
 
         A parameter with larger `units` is sooner made basic, and one with none never is.
         """
+        jacobian, (m, n) = point.derivatives.jacobian, point.derivatives.jacobian.shape
 
-        jacobian = point.derivatives.jacobian
+        def release(old: tuple[Any, ...]) -> tuple[Any, ...]:
+            sides, rows = old[0], _rows(old[0][n:], m)
+            y, free = jnp.where(rows, old[1], 0), units * (sides[:n] == 0)
+            y, *basis = eliminated(point.g, jacobian, rows, y, free, accuracy)
+            force = jnp.append(point.g - dot(y, jacobian), y[m + n - sides.size :])
+            kept = test.kept(sides, force)
+            return kept, y, basis, jnp.any(kept != sides)
 
-        def release(old: tuple[ActiveSet, Scalar]) -> tuple[ActiveSet, Scalar]:
-            rows, sides, y = old[0][:3]
-            y = jnp.where(rows, y, 0)
-            found = cls(
-                rows, sides, *eliminated(point.g, jacobian, rows, y, units * (sides == 0), accuracy)
-            )
-            residual = point.g - dot(found.y, jacobian)
-            free_rows, free_sides = ~is_equality & (found.y < 0), sides * residual < 0
-            kept = found._replace(rows=rows & ~free_rows, sides=jnp.where(free_sides, 0, sides))
-            return kept, jnp.any(free_rows) | jnp.any(free_sides)
-
-        n = units.size
-        first = cls(*guess, jnp.zeros(n, bool), jnp.zeros((n, n), units.dtype))
-        return loop(lambda old: old[1], release, (first, True))[0]
+        first = *guess, [jnp.zeros(n, bool), jnp.zeros((n, n), units.dtype)], True
+        sides, y, basis, _ = loop(lambda old: old[3], release, first)
+        return cls(_rows(sides[n:], m), sides[:n], y, *basis)
 
 
-def by_factor(barrier: Barrier, sides: Array, y: Array) -> tuple[ActiveSet, Preconditioner]:
+def _rows(slack_sides: Array, count: int) -> Array:
+    """Every equality, and the inequalities whose slacks are held."""
+    return jnp.pad(slack_sides != 0, (count - slack_sides.size, 0), constant_values=True)
+
+
+def by_factor(
+    barrier: Barrier, test: Complementarity, sides: Array, y: Array
+) -> tuple[ActiveSet, Preconditioner]:
     """A sparse problem has no basic parameters. The KKT equations give its survey the directions
-    that keep the active set. Here `sides` covers the slacks too."""
+    that keep the active set."""
     form, n = barrier.form, barrier.form.parameters
     units, zeros = barrier.kkt.units, jnp.zeros_like(y)
 
@@ -84,12 +104,12 @@ def by_factor(barrier: Barrier, sides: Array, y: Array) -> tuple[ActiveSet, Prec
         kkt, step = solved(*old[:2])
         sides, y = old[0], old[1] + step.y
         force = form.g + dot(barrier.hessian, kkt.units * step.p) - dot(y, form.jacobian)
-        is_wrong = sides * force < 0
-        return jnp.where(is_wrong, 0, sides), y, (kkt, step), jnp.any(is_wrong)
+        kept = test.kept(sides, force)
+        return kept, y, (kkt, step), jnp.any(kept != sides)
 
     first = sides, y, blank_result(solved, sides, y), True
     sides, y, (kkt, step), _ = loop(lambda old: old[3], release, first)
-    rows = jnp.pad(sides[n:] != 0, (y.size - sides.size + n, 0), constant_values=True)
+    rows = _rows(sides[n:], y.size)
     active = ActiveSet(rows, sides[:n], jnp.where(rows, y, 0), jnp.zeros(n, bool), None)
 
     def solve(g: Array) -> tuple[Array, Scalar]:

@@ -194,7 +194,7 @@ class Barrier(NamedTuple):
         closing = form.bounds.inward(self.kkt.units * step.p)
         y, z = self.multipliers(mu, step)
 
-        quadratic_terms = dot(self.stiffness * form.sizes, form.sizes)
+        quadratic_terms = dot(lax.abs(form.hessian.diagonal()) * form.sizes, form.sizes)
         noise = ULPS * eps * (form.magnitude + eps * quadratic_terms) + eps**4 * duals.first_mu
         # Multipliers can grow without limit, so the start's scale caps what they add.
         first = duals.first_mu * form.bounds.count / FIRST_SHARE

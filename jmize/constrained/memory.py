@@ -57,10 +57,10 @@ class Memory:
 
     def set_up(self, objective: Objective, point: ConstrainedPoint) -> "Memory":
         """Step A-1, which begins each phase."""
-        box = _box(objective, point.x)
+        box, constraints = _box(objective, point.x), Constraints.of(objective)
         scales = Scales.at(point, box)
         scales = replace(scales, lengths=lax.max(self.scales.shortened(point), scales.lengths))
-        scales = scales.above_noise(Constraints.of(objective), point, box).reweighted(point)
+        scales = scales.above_noise(constraints, point, box).felt(constraints, point, box)
         first = point.c.size - self.slacks.size
         sizes, c, warm = 1 / scales.weights[first:], point.c[first:], self.phase.on_active_set
         least = select(

@@ -13,7 +13,7 @@ from jmize.curvature.kkt import ULPS
 from jmize.curvature.noise import scatter
 from jmize.problem.box import Box
 from jmize.problem.constraints import ConstrainedPoint, Constraints
-from jmize.tracing.control import loop
+from jmize.tracing.control import in_place_when, loop
 from jmize.tracing.linalg import dot, epsilon, positive_or, ratio, row_norms
 from jmize.tracing.pytree import pytree, replace, stored_as
 from jmize.tracing.types import Array, Scalar
@@ -58,7 +58,8 @@ class Scales:
             errors = positive_or(lax.abs(4 * half - whole - dot(jacobian, s)), 0)
             errors = lax.min(errors, dot(abs(jacobian), lax.abs(s)))
             terms = lax.abs(c) + dot(abs(jacobian), lengths)
-            is_noisy = errors > ULPS**2 * eps * terms
+            # If so short a step changes c by its terms, the lengths are too long already.
+            is_noisy = (errors > ULPS**2 * eps * terms) & (lax.abs(whole) < terms)
             hidden = lax.max(hidden, is_noisy * errors / (ULPS * eps))
             longer = Scales.at(point._replace(c=lax.abs(c) + hidden), box).lengths
             return lax.max(lengths, longer), hidden, rounds + 1, jnp.any(longer > lengths)
@@ -86,10 +87,43 @@ class Scales:
         move = lax.min(box.upper - box.lower, positive_or(_least_moves(point, lax.abs(point.x)), 0))
         return replace(self, lengths=lax.max(self.shortened(point), PUSH * move))
 
-    def reweighted(self, point: ConstrainedPoint) -> "Scales":
-        """With the weights that suit `point`."""
-        changes = row_norms(point.derivatives.jacobian * self.lengths_at(point.x))
-        return replace(self, weights=1 / positive_or(changes, positive_or(lax.abs(point.c), 1)))
+    def felt(self, constraints: Constraints, point: ConstrainedPoint, box: Box) -> "Scales":
+        """With lengths that f and each violated constraint feel, and the weights that suit them.
+
+        Near zeros, a function with no constant term makes every length as short as x. So they may
+        have to grow, though never beyond those that a start of zeros would get.
+        """
+        x, c, (hessian, jacobian) = point.x, point.c, point.derivatives
+        way = lax.abs(scatter(x, 0)) / jnp.where(box.upper - x < x - box.lower, -2, 2)
+        least_in_f = epsilon(x) ** (2 / 3) * lax.abs(point.f)
+
+        def is_unfelt(lengths: Array, changes: Array) -> Scalar:
+            in_f = dot(lax.abs(point.g) + lax.abs(hessian.diagonal()) * lengths, lengths)
+            by_f = (in_f > 0) & (in_f < least_in_f)
+            return by_f | jnp.any(changes < PUSH * constraints.violations(c))
+
+        def lengthened(first: tuple[Array, Array]) -> tuple[Array, Array]:
+            most = Scales.at(_as_zeros(point), box).lengths
+
+            def tenfold(old: tuple[Array, Array]) -> tuple[Array, Array]:
+                lengths = jnp.clip(most, old[0], 10 * old[0])
+                secants = lax.abs(constraints.values(box.clip(x + way * lengths)) - c)
+                return lengths, lax.max(secants, row_norms(jacobian * lengths))
+
+            return loop(lambda old: is_unfelt(*old) & jnp.any(old[0] < most), tenfold, first)
+
+        first = self.lengths, row_norms(jacobian * self.lengths)
+        lengths, changes = in_place_when(is_unfelt(*first), lengthened, first)
+        weights = 1 / positive_or(changes, positive_or(lax.abs(c), 1))
+        return replace(self, lengths=lengths, weights=weights)
+
+
+def _as_zeros(point: ConstrainedPoint) -> ConstrainedPoint:
+    """Without x, and without the values that its terms account for."""
+    sizes = 2 * lax.abs(point.x)
+    f = jnp.where(lax.abs(point.f) > dot(lax.abs(point.g), sizes), point.f, 0)
+    c = jnp.where(lax.abs(point.c) > dot(abs(point.derivatives.jacobian), sizes), point.c, 0)
+    return point._replace(x=jnp.zeros_like(sizes), f=f, c=c)
 
 
 def _least_moves(point: ConstrainedPoint, sizes: Array) -> Array:

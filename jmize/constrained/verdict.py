@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.constrained.active_set import ActiveSet, by_factor
+from jmize.constrained.active_set import ActiveSet, Complementarity, by_factor
 from jmize.constrained.barrier import AffineStep, Barrier
 from jmize.constrained.base import accuracy_of
 from jmize.constrained.reduced import Reduced
@@ -24,7 +24,7 @@ from jmize.stopping.survey.passes import Survey
 from jmize.stopping.tolerances import first_that_holds
 from jmize.stopping.verdict import huge
 from jmize.tracing.control import when
-from jmize.tracing.linalg import dot, positive_or, row_norms
+from jmize.tracing.linalg import dot, positive_or, ratio, row_norms
 from jmize.tracing.pytree import replace, select
 from jmize.tracing.types import Array, Scalar
 
@@ -92,43 +92,43 @@ class Stop(NamedTuple):
     def _size(self) -> Scalar:
         return positive_or(self.barrier.form.magnitude, 1)
 
-    @property
-    def _units(self) -> Array:
-        """The move in each parameter that is worth the size of f."""
-        form, n = self.barrier.form, self.point.x.size
-        pull = lax.abs(form.g) + dot(lax.abs(self.affine.y), abs(form.jacobian))
-        felt = lax.max(lax.sqrt(self.barrier.stiffness / self._size), pull / self._size)
-        return lax.min(form.lengths, positive_or(1 / felt, jnp.inf))[:n]
+    def _units(self, y: Array) -> tuple[Array, Array]:
+        """The move in each parameter that is worth the size of f with the multipliers `y`, or its
+        length if that is less; and the share of f that the move is worth."""
+        barrier, form, n = self.barrier, self.barrier.form, self.point.x.size
+        pull = lax.abs(form.g) + dot(lax.abs(y), abs(form.jacobian))
+        # The iteration's own multipliers may still be far too large.
+        share = ratio(*(dot(lax.abs(one), form.terms) for one in (y, barrier.duals.y)))
+        most = lax.abs(form.hessian.diagonal()) + share * barrier.stiffness
+        felt = lax.max(lax.sqrt(lax.min(barrier.stiffness, most) / self._size), pull / self._size)
+        units = lax.min(form.lengths, positive_or(1 / felt, jnp.inf))
+        return units[:n], (felt * units)[:n]
 
     def _active_set(self) -> tuple[ActiveSet, Preconditioner | None]:
-        """A bound or an inequality is active if it pushes, and reaching it would gain nothing."""
         form, affine, point, box = self.barrier.form, self.affine, self.point, self._box
-        n, constraints = point.x.size, self.objective.constraints
-        distances = form.bounds.distances(form.v)
-        distances = distances.at[0, n:].set(point.c[constraints.equalities :])
-        rounding = jnp.concatenate(
-            [ULPS * form.eps * form.sizes[:n], self.tolerances[constraints.equalities :]]
-        )
-        gains = jnp.where(affine.active, affine.z * jnp.maximum(distances - rounding, 0), 0)
-        is_slight = gains <= affine.noise / form.bounds.count
-        active = affine.active & (is_slight | (jnp.sum(gains) <= 2 * affine.noise))
-        sides = active[0].astype(jnp.int32) - active[1]
-        y = jnp.concatenate([affine.y[: constraints.equalities], affine.z[0, n:]])
+        n, first = point.x.size, self.objective.constraints.equalities
+        distances = form.bounds.distances(form.v).at[0, n:].set(point.c[first:])
+        rounding = jnp.concatenate([ULPS * form.eps * form.sizes[:n], self.tolerances[first:]])
+        test = Complementarity(distances - rounding, affine.noise, form.bounds.count)
+        sides = affine.active[0].astype(jnp.int32) - affine.active[1]
+        sides = test.kept(sides, form.bounds.net(affine.z * affine.active))
+        y = jnp.concatenate([affine.y[:first], affine.z[0, n:]])
         if form.sparsity is not None:
-            return by_factor(self.barrier, sides, y * ~form.restoring)
-        rows = constraints.is_equality | jnp.pad(active[0, n:], (constraints.equalities, 0))
-        guess, accuracy = (rows, sides[:n], y), accuracy_of(self.objective)
-        units = lax.min(self._units, lax.min(point.x - box.lower, box.upper - point.x))
-        return ActiveSet.of(point, constraints.is_equality, guess, units, accuracy), None
+            return by_factor(self.barrier, test, sides, y * ~form.restoring)
+        units = lax.min(self._units(affine.y)[0], lax.min(point.x - box.lower, box.upper - point.x))
+        return ActiveSet.of(point, test, (sides, y), units, accuracy_of(self.objective)), None
 
     def _lagrangian(self, active: ActiveSet) -> Reduced:
         point, form, box = self.point, self.barrier.form, self._box
         x, jacobian, held = point.x, point.derivatives.jacobian, active.sides != 0
-        changes = positive_or(row_norms(jacobian * self._units), 1 / form.weights)
-        # Along a curve on which f is level, straight probes gain the cube of one over this factor.
-        penalties = jnp.clip(
-            self._size * form.eps ** (-1 / 3) / changes / changes, 1 / huge(x), huge(x)
-        )
+        units, worth = self._units(active.y)
+        changes = positive_or(row_norms(jacobian * units), 1 / form.weights)
+        # Along a curve on which f is level, straight probes gain the cube of this share.
+        share = form.eps ** (1 / 3)
+        # Where f hardly feels a constraint's parameters, so stiff a penalty would hide its slope.
+        felt = ratio(dot(abs(jacobian), units * worth), dot(abs(jacobian), units))
+        changes /= jnp.minimum(positive_or(felt / share, 1), 1)
+        penalties = jnp.clip(self._size / share / changes / changes, 1 / huge(x), huge(x))
         borne = lax.abs(jnp.where(held, point.g, dot(active.y, jacobian)))
         offset = dot(borne, form.sizes[: x.size]) + form.eps * self.affine.quadratic_terms
         offset = select(form.magnitude > 0, offset, self._size)
