@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.constrained.matrices import Matrix, factored, finite, least_squares, padded
-from jmize.constrained.standard_form import StandardForm
+from jmize.constrained.standard_form import VANISHED, StandardForm
 from jmize.curvature.kkt import KKT, ULPS, Solution
 from jmize.curvature.sparse.kkt import SparseKKT
 from jmize.tracing.linalg import dot, fraction_to_boundary, norm, positive_or, ratio
@@ -195,7 +195,8 @@ class Barrier(NamedTuple):
         y, z = self.multipliers(mu, step)
 
         quadratic_terms = dot(lax.abs(form.hessian.diagonal()) * form.sizes, form.sizes)
-        noise = ULPS * eps * (form.magnitude + eps * quadratic_terms) + eps**4 * duals.first_mu
+        noise = ULPS * eps * (form.magnitude + eps * quadratic_terms)
+        noise += (eps * VANISHED) ** 2 * duals.first_mu
         # Multipliers can grow without limit, so the start's scale caps what they add.
         first = duals.first_mu * form.bounds.count / FIRST_SHARE
         noise += eps * lax.min(dot(lax.abs(duals.y), form.terms), first) * ~form.restoring

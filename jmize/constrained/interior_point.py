@@ -88,7 +88,7 @@ class InteriorPoint(ConstrainedMethod, named=True):
         if (box := objective.box) is None or objective.constraints.guess is not None:
             return x
         x = box.clip(x)
-        lengths = positive_or(lax.abs(x), positive_or(box.upper - box.lower, 1))
+        lengths = positive_or(lax.abs(x), 1)
         return pushed_inside(x, box, lengths, 0)
 
     def evaluate(

@@ -20,6 +20,10 @@ from jmize.tracing.linalg import dot
 from jmize.tracing.pytree import pytree, select, static
 from jmize.tracing.types import Array, Scalar
 
+VANISHED = 2.0**-52
+"""The share of its length below which a parameter counts as 0, and is chased no further. It is the
+same in any dtype, since it limits how much smaller than its start a solution can be."""
+
 
 class BarrierBounds(NamedTuple):
     """The bounds on v. Arrays have a row for the lower ones and a row for the upper."""
@@ -101,8 +105,7 @@ class StandardForm:
         """Nothing is evaluated."""
         x, c, (hessian, jacobian), eps = point.x, point.c, point.derivatives, objective.eps
         first, weights, lengths = c.size - slacks.size, scales.weights, scales.lengths_at(x)
-        # A parameter whose limit is 0 would otherwise be chased down to underflow.
-        sizes = lax.max(lax.abs(x), eps * lengths)
+        sizes = lax.max(lax.abs(x), VANISHED * lengths)
         terms = dot(abs(jacobian), sizes) + lax.abs(c) + scales.step_terms
         terms += jnp.finfo(x.dtype).tiny / eps**2
 

@@ -77,12 +77,14 @@ class Stop(NamedTuple):
         else:
             counts, found = survey(counts, within)
             misled = found.gradient_disagrees & self.objective.has_given_gradient & ~restoring
-        causes = [(misled, Cause.WRONG_GRADIENT), (found.unresolved, Cause.UNRESOLVED)]
+        # Constraints that oppose each other can have multipliers whose rounding hides all of f.
+        terms = dot(abs(self.point.derivatives.jacobian), self.barrier.form.sizes[: x.size])
+        is_hidden = ULPS * self.objective.eps * dot(lax.abs(active.y), terms) > self._size
+        is_hidden &= ~restoring
+        causes = [(misled, Cause.WRONG_GRADIENT), (found.unresolved | is_hidden, Cause.UNRESOLVED)]
         cause = first_that_holds(causes, Cause.CONSTRAINED.value)
-        lower = within.place(found.point.x)
-        return Judgement(
-            found.solved & ~misled, found.fall * ~misled, lower, active.y, cause, counts
-        )
+        solved, lower = found.solved & ~misled & ~is_hidden, within.place(found.point.x)
+        return Judgement(solved, found.fall * ~misled, lower, active.y, cause, counts)
 
     @property
     def _box(self) -> Box:
