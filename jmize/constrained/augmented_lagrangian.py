@@ -76,9 +76,14 @@ class Scales(NamedTuple):
         # These moves are long, since a constraint may have no slope where it starts.
         moves = positive_or(_changes(objective, point, 0 * x, lengths, 0.25), lax.abs(point.c))
         # One that holds its parameters at 0 would shrink with them. Its multiplier gives it a size.
-        held = lax.min(1 / old.weights, positive_or(change / lax.abs(point.multipliers), 0))
-        moves = lax.max(moves, held)
-        return cls(positive_or(change, old.stiffness), positive_or(1 / moves, old.weights))
+        stiffness = positive_or(change, old.stiffness)
+        held = positive_or(change / lax.abs(point.multipliers), 0)
+        moves = lax.max(moves, lax.min(old.share_left(stiffness) / old.weights, held))
+        return cls(stiffness, positive_or(1 / moves, old.weights))
+
+    def share_left(self, stiffness: Scalar) -> Scalar:
+        """Of a quadratic constraint's size, if a linear f has shrunk to this `stiffness` with x."""
+        return jnp.minimum(stiffness / self.stiffness, 1) ** 2
 
     @property
     def penalties(self) -> Array:
@@ -94,7 +99,7 @@ class Memory(NamedTuple):
     scales: Scales
     rescales: Scalar
     first_terms: Array
-    """The first size that each constraint showed. Its terms may since have shrunk to nothing."""
+    """The first size that each constraint showed, less as f has shrunk. Its terms may be gone."""
     error: Scalar
     """The length of the last weighted shortfalls."""
     failures: Scalar
@@ -249,14 +254,17 @@ def _judged(
     short = lax.abs(merit.shortfalls(point.c))
     error = norm(scales.weights * short)
     stagnant = ~(error < POOR * memory.error)
-    near = jnp.all(short <= eps**0.5 * terms + ULPS * eps * memory.first_terms)
+    suited = Scales.at(objective, point, scales)
+    first_terms = positive_or(scales.share_left(suited.stiffness) * memory.first_terms, terms)
+    # Parameters that are on their way to 0 excuse only a violation that they account for.
+    vanished = jnp.where(lax.abs(point.c) <= 2 / 3 * terms, ULPS * eps * first_terms, 0)
+    near = jnp.all(short <= eps**0.5 * terms + vanished)
     # To the inner verdict, a penalty that is far stiffer than f looks like a wall to stop at.
     highest = FIRST_LEVEL / eps**0.5
     exhausted = near & stagnant & (memory.level >= highest / 2)
-    least = eps ** (2 / 3) * terms + exhausted * ULPS * eps * memory.first_terms
+    least = eps ** (2 / 3) * terms + exhausted * vanished
     feasible = jnp.all(short <= tolerances(objective, point, short, least, near))
 
-    suited = Scales.at(objective, point, scales)
     # Where f has won over the penalties it may be flat, which is no reason to soften them.
     suited = suited._replace(stiffness=lax.max(suited.stiffness, scales.stiffness * ~near))
     factors = lax.abs(jnp.log(suited.penalties / scales.penalties))
@@ -293,7 +301,7 @@ def _judged(
         error=select(ran_off, memory.error, error),
         failures=failures,
     )
-    again = Memory.fresh(suited, memory.rescales + 1, after.first_terms)
+    again = Memory.fresh(suited, memory.rescales + 1, first_terms)
     return (
         status,
         trusted & near,
