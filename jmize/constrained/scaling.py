@@ -97,10 +97,10 @@ class Scales:
         way = lax.abs(scatter(x, 0)) / jnp.where(box.upper - x < x - box.lower, -2, 2)
         least_in_f = epsilon(x) ** (2 / 3) * lax.abs(point.f)
 
-        def is_unfelt(lengths: Array, changes: Array) -> Scalar:
+        def is_unfelt(lengths: Array, changes: Array, share: float) -> Scalar:
             in_f = dot(lax.abs(point.g) + lax.abs(hessian.diagonal()) * lengths, lengths)
             by_f = (in_f > 0) & (in_f < least_in_f)
-            return by_f | jnp.any(changes < PUSH * constraints.violations(c))
+            return by_f | jnp.any(changes < share * constraints.violations(c))
 
         def lengthened(first: tuple[Array, Array]) -> tuple[Array, Array]:
             most = Scales.at(_as_zeros(point), box).lengths
@@ -110,10 +110,10 @@ class Scales:
                 secants = lax.abs(constraints.values(box.clip(x + way * lengths)) - c)
                 return lengths, lax.max(secants, row_norms(jacobian * lengths))
 
-            return loop(lambda old: is_unfelt(*old) & jnp.any(old[0] < most), tenfold, first)
+            return loop(lambda old: is_unfelt(*old, 1) & jnp.any(old[0] < most), tenfold, first)
 
         first = self.lengths, row_norms(jacobian * self.lengths)
-        lengths, changes = in_place_when(is_unfelt(*first), lengthened, first)
+        lengths, changes = in_place_when(is_unfelt(*first, PUSH), lengthened, first)
         weights = 1 / positive_or(changes, positive_or(lax.abs(c), 1))
         return replace(self, lengths=lengths, weights=weights)
 
