@@ -52,7 +52,7 @@ def _derivatives(parts: Any) -> tuple[Any, Any, Any]:
     return jax.jit(parts), jax.jit(jax.jacfwd(parts)), jax.jit(jax.hessian(lagrangian))
 
 
-def _gap(problem: Programme, x: Any) -> tuple[float, Any]:
+def gap_at(problem: Programme, x: Any) -> tuple[float, Any]:
     """The worse of the fall in f that is left and the violation; and the polished point."""
     values, slopes = (
         lambda x, one=one: [np.array(part, float) for part in one(x, *problem.args)]
@@ -125,7 +125,7 @@ def trial(
 
     problem = problem._replace(args=tuple(arg.astype(float) for arg in inputs[4]))
     with jax.enable_x64(True):
-        gap, best = _gap(problem, np.asarray(res.par, float) / units[3])
+        gap, best = gap_at(problem, np.asarray(res.par, float) / units[3])
         if res.success and slopes is not None and problem.is_regular and gap <= SOLVED[bits]:
             right = _derivative(problem, best, *ways)
             errors = np.abs(slopes - right) / np.maximum(np.abs(right).max(0), np.abs(best).max())

@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from jmize.curvature.kkt import ULPS
+from jmize.curvature.noise import scatter
 from jmize.equations.verdict import Residuals
 from jmize.problem.budget import Counts
 from jmize.problem.least_squares import LeastSquares
-from jmize.tracing.control import loop
-from jmize.tracing.linalg import all_finite, norm_inf, positive_or
+from jmize.tracing.control import in_place_when, loop, only_after
+from jmize.tracing.linalg import all_finite, dot, norm_inf, positive_or
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 
@@ -82,7 +84,24 @@ def by_newton(
         return evaluated(select(moves, ahead, x), now.counts, steps, least, shortest, idle)
 
     last = loop(going, step, first)
-    return select(has_run_off(last), first, last).residuals, last.counts, last.steps
+    is_lost = has_run_off(last) | _is_adrift(last.residuals, first.residuals, eps)
+    return select(is_lost, first, last).residuals, last.counts, last.steps
+
+
+def _is_adrift(at: Residuals, first: Residuals, eps: float) -> Scalar:
+    """Whether residuals are rounding only since their terms have grown, at a point of which that
+    rounding leaves no digit. A singular Jacobian sends inconsistent equations there."""
+    if at.x.size == 1:
+        return False
+    is_excused = lax.abs(at.r) > ULPS * eps * (first.terms + lax.abs(first.r))
+
+    def is_undetermined(unknown: Scalar) -> Scalar:
+        _, r, terms, transposed = only_after(unknown, at)
+        errors = ULPS * eps * terms * lax.abs(scatter(r, 0))
+        p = _solved(transposed.T, jnp.where(r < 0, -errors, errors), terms)
+        return jnp.any(is_excused & ~(10 * dot(lax.abs(p), lax.abs(transposed)) <= terms))
+
+    return in_place_when(jnp.any(is_excused) & at.are_rounding(eps), is_undetermined, False)
 
 
 def _solved(jacobian: Array, b: Array, terms: Array) -> Array:

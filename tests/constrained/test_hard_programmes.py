@@ -34,6 +34,69 @@ def test_a_family_is_solved_in_any_units(bits, name):
         assert res.iter < 100
 
 
+def _solved_from(name, seed, start, method=None, unit=1.0, **more):
+    """The result, and how far it is from a solution. All parameters share a `unit`."""
+    rng = np.random.default_rng(seed)
+    problem = FAMILIES[name](rng)
+    fn, eq, ineq = (lambda x, args, i=i: problem.parts(x / unit, *args)[i] for i in range(3))
+    par = unit * problem.start + start * rng.uniform(0, 1, problem.start.size)
+    given = {"eq": eq, "ineq": ineq, "lower": unit * problem.lower, **more}
+    res = jmize.minimize(fn, par, method, args=(problem.args,), **given)
+    with jax.enable_x64(True):
+        return res, programmes.gap_at(problem, np.asarray(res.par, float) / unit)[0]
+
+
+@pytest.mark.float32
+@pytest.mark.parametrize("name", table(["swing", "eigenvector", "Procrustes", "isotonic"], "swing"))
+def test_a_start_near_zeros_is_as_good_as_zeros(name):
+    for seed, start in enumerate([1e-3, 1e-3, 1e-7, 1e-7, 1e-15, 1e-15]):
+        res, gap = _solved_from(name, seed, start)
+        assert res.success and gap < 1e-3 and res.iter < 100, (seed, res)
+
+
+@pytest.mark.float32
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["chain", "pooling"])
+def test_a_slope_of_next_to_nothing_leads_to_no_false_success(name):
+    runs = [_solved_from(name, seed, 10.0 ** (-7 - seed % 2 * 8)) for seed in range(16)]
+    assert all(gap < 1e-3 for res, gap in runs if res.success)
+    assert sum(bool(res.success) for res, _ in runs) >= 12
+
+
+@pytest.mark.float32
+@pytest.mark.parametrize("upper", [1e10, 1e20])
+def test_a_bound_that_stands_for_none_changes_nothing(upper):
+    res, gap = _solved_from("linear, degenerate", 0, 0, upper=upper)
+    assert res.success and gap < 1e-3 and res.iter < 40
+
+
+@pytest.mark.float32
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("name", "method", "start", "unit"),
+    [
+        ("conic, plain", None, 0, 1e-13),
+        ("isotonic", None, 1, 1e-13),
+        ("portfolio", None, 1, 1e-9),
+        ("portfolio", "AugmentedLagrangian", 1e3, 1),
+        ("Procrustes", "AugmentedLagrangian", 1e3, 1),
+        ("transport", "AugmentedLagrangian", 1e7, 1),
+    ],
+)
+def test_a_start_that_is_far_too_large_is_forgotten(name, method, start, unit):
+    for seed in range(3):
+        res, gap = _solved_from(name, seed, start, method, unit)
+        assert res.success and gap < 1e-3, (seed, res)
+
+
+@pytest.mark.float32
+@pytest.mark.exhaustive
+@BOTH
+def test_a_distant_start_does_not_excuse_a_violation(method):
+    for seed in range(4):
+        assert not _solved_from("quadratic, infeasible", seed, 1e7, method)[0].success
+
+
 @BITS
 @BOTH
 def test_a_distant_limit_is_neither_infeasible_nor_unbounded(bits, method):

@@ -33,6 +33,17 @@ def test_equations_and_parameters_in_any_units(start):
         np.testing.assert_allclose(res.residuals / rows, 0, atol=1e-4)
 
 
+@pytest.mark.parametrize("start", [10, 100])
+def test_inconsistent_equations_do_not_run_off_to_where_they_are_rounding(start):
+    def dependent(x, matrix, b, shares):
+        return jnp.append(matrix @ x - b, (shares @ matrix) @ x - shares @ b - 1)
+
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        x, *args = (rng.normal(size=shape) for shape in (5, (4, 5), 4, 4))
+        assert jmize.root(dependent, start * x, args=tuple(args)).status == Status.INFEASIBLE
+
+
 def test_a_target_out_of_reach_gives_the_nearest_point():
     for radius in (2.001, 2.1, 30):
         res = jmize.root(reach, np.array([0.3, 1.2]), args=(radius * np.array([0.6, 0.8]),))
