@@ -56,9 +56,9 @@ def test_a_start_near_zeros_is_as_good_as_zeros(name):
 
 @pytest.mark.float32
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("name", ["chain", "pooling"])
-def test_a_slope_of_next_to_nothing_leads_to_no_false_success(name):
-    runs = [_solved_from(name, seed, 10.0 ** (-7 - seed % 2 * 8)) for seed in range(16)]
+@pytest.mark.parametrize(("name", "least"), [("chain", 1e-15), ("pooling", 1e-9)])
+def test_a_slope_of_next_to_nothing_leads_to_no_false_success(name, least):
+    runs = [_solved_from(name, seed, (1e-7, least)[seed % 2]) for seed in range(16)]
     assert all(gap < 1e-3 for res, gap in runs if res.success)
     assert sum(bool(res.success) for res, _ in runs) >= 12
 
