@@ -35,7 +35,7 @@ class Complementarity(NamedTuple):
 
     def kept(self, sides: Array, force: Array) -> Array:
         """`sides`, less those that are not active when f pushes on them with this `force`."""
-        distances = jnp.where(sides > 0, *self.distances)
+        distances = jnp.where(sides > 0, self.distances[0], self.distances[1])
         gains = jnp.where((sides * force > 0) & (distances > 0), sides * force * distances, 0)
         is_far = (gains > self.noise / self.count) & (jnp.sum(gains) > 2 * self.noise)
         return jnp.where((sides * force < 0) | is_far, 0, sides)
