@@ -196,7 +196,7 @@ class Barrier(NamedTuple):
 
         quadratic_terms = dot(lax.abs(form.hessian.diagonal()) * form.sizes, form.sizes)
         noise = ULPS * eps * (form.magnitude + eps * quadratic_terms)
-        noise += (eps * VANISHED) ** 2 * duals.first_mu
+        noise += eps * VANISHED * (eps * VANISHED * duals.first_mu)
         # Multipliers can grow without limit, so the start's scale caps what they add.
         first = duals.first_mu * form.bounds.count / FIRST_SHARE
         noise += eps * lax.min(dot(lax.abs(duals.y), form.terms), first) * ~form.restoring
