@@ -60,10 +60,11 @@ def steer(goal, steps, **more):
 @pytest.mark.exhaustive
 @BITS
 def test_a_long_trajectory_takes_no_more_iterations_than_a_short_one(bits):
-    short, long = steer(3.0, 100), steer(3.0, 1000)
-    assert long.success and is_sparse(long) and not is_sparse(short)
-    assert long.iter <= short.iter + 10
-    assert long.f == pytest.approx(float(short.f), rel=0.01)
+    for goal in (3.0, 2.9, 3.1):
+        short, long = steer(goal, 100), steer(goal, 1000)
+        assert long.success and is_sparse(long) and not is_sparse(short)
+        assert long.iter <= short.iter + 10
+        assert long.f == pytest.approx(float(short.f), rel=0.01)
 
 
 @pytest.mark.exhaustive

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import jmize
-from benchmarks import mgh
 from benchmarks.robustness import SPECIAL
 from jmize import Status
 from jmize.methods.base import METHODS
@@ -386,26 +385,6 @@ def test_probes_let_a_long_run_on_a_slightly_wrong_gradient_go_on():
     )
     assert res.success
     assert res.iter > 200
-
-
-@pytest.mark.float32
-@pytest.mark.parametrize("method", table([None, "LBFGS", "BFGS"], None))
-def test_scaling_f_down_does_not_turn_a_stall_into_success(method):
-    """Meyer's fit is too badly scaled for float32, and most runs stall far above its minimum."""
-    fn, start = mgh.objective("meyer"), jnp.asarray(mgh.RECORDS["meyer"]["x0"])
-    solve = jax.jit(lambda scale: jmize.minimize(lambda x: scale * fn(x), start, method))
-    for scale in np.logspace(-14, 0, 281):
-        res = solve(scale)
-        with jax.enable_x64(True):  # In float32 the value itself is uncertain by 0.4.
-            value = mgh.objective("meyer")(np.asarray(res.par, float))
-        # The least is 87.95, and 0.55 more is 0.05 in log-likelihood.
-        assert not res.success or value < 88.5, (scale, res)
-        assert res.success or (res.status == Status.STALLED and "float64" in res.message), res
-    with jax.enable_x64(True):  # The advice is good, at every scale.
-        fn, start = mgh.objective("meyer"), np.asarray(start, float)
-        for scale in np.logspace(-14, 0, 8):
-            res = jmize.minimize(lambda x, scale=scale: scale * fn(x), start, method)
-            assert res.success and fn(res.par) == approx(87.9458, abs=1e-3), (scale, res)
 
 
 @pytest.mark.float32

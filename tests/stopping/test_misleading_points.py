@@ -1,5 +1,6 @@
 """Solutions that look like none, and points that only look like solutions."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import scipy.special
 from jax.scipy.special import gammaln
 
 import jmize
+from benchmarks import mgh
 from jmize import Status
 
 WIDTHS = [pytest.param(32, marks=pytest.mark.float32), 64]
@@ -123,3 +125,27 @@ def test_the_exact_minimum_of_a_kinked_function_is_not_denied():
     res = jmize.minimize(check_loss, best.x[:2], args=data)
     assert res.success or (res.status == Status.STALLED and "may" in res.message)
     assert "not a minimi" not in res.message
+
+
+@pytest.mark.float32
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", [None, "LBFGS", "BFGS"])
+def test_scaling_f_down_does_not_turn_a_stall_into_success(method):
+    """Meyer's fit is too badly scaled for float32, and most runs stall far above its minimum.
+
+    It needs XLA's defaults. On some CPUs, code that is not optimised has a far noisier gradient.
+    """
+    fn, start = mgh.objective("meyer"), jnp.asarray(mgh.RECORDS["meyer"]["x0"])
+    solve = jax.jit(lambda scale: jmize.minimize(lambda x: scale * fn(x), start, method))
+    for scale in np.logspace(-14, 0, 281):
+        res = solve(scale)
+        with jax.enable_x64(True):  # In float32 the value itself is uncertain by 0.4.
+            value = mgh.objective("meyer")(np.asarray(res.par, float))
+        # The least is 87.95, and 0.55 more is 0.05 in log-likelihood.
+        assert not res.success or value < 88.5, (scale, res)
+        assert res.success or (res.status == Status.STALLED and "float64" in res.message), res
+    with jax.enable_x64(True):  # The advice is good, at every scale.
+        fn, start = mgh.objective("meyer"), np.asarray(start, float)
+        for scale in np.logspace(-14, 0, 8):
+            res = jmize.minimize(lambda x, scale=scale: scale * fn(x), start, method)
+            assert res.success and fn(res.par) == pytest.approx(87.9458, abs=1e-3), (scale, res)

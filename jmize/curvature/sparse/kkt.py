@@ -233,8 +233,13 @@ class SparseKKT(NamedTuple):
         return Solution(p, decrement, -self.weights * u)
 
     def inherited(self, errors: Array) -> Array:
-        """Which rows depend on others is not known."""
-        return jnp.zeros_like(errors)
+        """A solve ends by the norm of its residual, which leaves each row a share of them all."""
+        return ratio(_tolerance(errors) * norm(self.weights * errors), self.weights)
+
+
+def _tolerance(like: Array) -> float:
+    """The share of its right side that a solve may leave."""
+    return max(epsilon(like) ** 0.6, FINEST)
 
 
 def _finite(matrix: Sparse) -> Sparse:
@@ -245,7 +250,7 @@ def _conjugate_residuals(product: Map, precondition: Map, b: Array) -> tuple[Arr
     """The solution and its residual (Eisenstat, Elman and Schultz 1983). The preconditioner may
     be noisy."""
     size = positive_or(norm_inf(b), 1)
-    b, eps = b / size, epsilon(b)
+    b = b / size
     kept = KEPT if is_coarse(b) else 1
 
     def step(old: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -259,7 +264,7 @@ def _conjugate_residuals(product: Map, precondition: Map, b: Array) -> tuple[Arr
         d, image = (jnp.where(helps, v / length, 0) for v in (d, image))
         along, slot = dot(image, r), number % kept
         z, r = z + along * d, r - along * image
-        going = helps & (norm(r) > max(eps**0.6, FINEST) * norm(b)) & (number < MOST_STEPS)
+        going = helps & (norm(r) > _tolerance(b) * norm(b)) & (number < MOST_STEPS)
         return z, r, directions.at[slot].set(d), images.at[slot].set(image), number + 1, going
 
     blank = jnp.zeros((kept, b.size), b.dtype)
