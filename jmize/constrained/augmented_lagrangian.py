@@ -82,8 +82,11 @@ class Scales(NamedTuple):
         return cls(stiffness, positive_or(1 / moves, old.weights))
 
     def share_left(self, stiffness: Scalar) -> Scalar:
-        """Of a quadratic constraint's size, if a linear f has shrunk to this `stiffness` with x."""
-        return jnp.minimum(stiffness / self.stiffness, 1) ** 2
+        """Of a quadratic constraint's size, if a linear f has shrunk to this `stiffness` with x.
+
+        As with the penalties, a change within the `MISMATCH` is taken for none.
+        """
+        return jnp.minimum(MISMATCH * stiffness / self.stiffness, 1) ** 2
 
     @property
     def penalties(self) -> Array:
