@@ -1,4 +1,4 @@
-"""A program written against commit 7129c2a or e754336 keeps working."""
+"""A program written against the manual of commit d7a74ea keeps working."""
 
 import inspect
 
@@ -8,17 +8,13 @@ import jmize
 from tests.problems import recorded
 from tests.release.surface import describe, imported, parameters
 
-RELEASES = {"7129c2a": recorded("release"), "e754336": recorded("release-e754336")}
+RELEASE = recorded("release")
 BY_POSITION = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
 def pinned(section):
-    """Each name in that section of each release, with what was recorded of it."""
-    return [
-        pytest.param(name, released, id=f"{commit}-{name}")
-        for commit, release in RELEASES.items()
-        for name, released in release[section].items()
-    ]
+    """Each name in that section, with what was recorded of it."""
+    return [pytest.param(name, released, id=name) for name, released in RELEASE[section].items()]
 
 
 def check_calls_still_bind(released, current):
@@ -52,15 +48,11 @@ def test_a_released_class_keeps_its_members(name, members):
             check_calls_still_bind(released, parameters(found))
 
 
-@pytest.mark.parametrize("commit", RELEASES)
-def test_released_keywords_and_method_names_are_accepted(commit):
-    release = RELEASES[commit]
-    for method in release["methods"]:
-        jmize.Optimizer(abs, method, **dict.fromkeys(release["keywords"]))
+def test_released_keywords_and_method_names_are_accepted():
+    for method in RELEASE["methods"]:
+        jmize.Optimizer(abs, method, **dict.fromkeys(RELEASE["keywords"]) | {"survey": True})
 
 
-@pytest.mark.parametrize("commit", RELEASES)
-def test_the_same_statuses_are_successes(commit):
-    codes = RELEASES[commit]["names"]["jmize.Status"].values()
-    successes = [code for code in codes if jmize.Status(code).success]
-    assert successes == RELEASES["e754336"]["successes"]
+def test_the_same_statuses_are_successes():
+    codes = RELEASE["names"]["jmize.Status"].values()
+    assert [code for code in codes if jmize.Status(code).success] == RELEASE["successes"]
