@@ -6,10 +6,15 @@ BIN = $(VENV)/bin
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 OPTIMISED = tests/stopping tests/routes tests/derivatives
 
-.PHONY: demo test test-slow test-all test-compiled lint package docs notebooks bench robustness
+# An accelerator's JAX is the user's own, so a Python that has what is needed is taken as it is.
+READY = $(shell $(PYTHON) -c 'import chex, optax, optimistix, pytest' 2>/dev/null && echo $(PYTHON))
+ON_DEVICE = $(or $(READY),$(MAKE) -s $(VENV)/.accelerator && $(BIN)/python)
+
+.PHONY: demo test test-slow test-all test-compiled test-accelerator lint package docs notebooks
+.PHONY: bench bench-accelerator robustness
 
 demo: $(VENV)/.demo
-	$(BIN)/python examples/digits.py
+	$(BIN)/python examples/hubble.py
 
 test: $(VENV)/.test
 	$(PYTEST) -m "not exhaustive" --unoptimised
@@ -24,6 +29,12 @@ test-compiled: $(VENV)/.test
 	$(PYTEST) -m "not exhaustive" --compiled tests/stopping tests/constrained/test_verdicts.py
 
 test-all: test test-slow test-compiled
+
+test-accelerator:
+	$(ON_DEVICE) -m pytest -q tests/accelerator $(FLAGS)
+
+bench-accelerator:
+	$(ON_DEVICE) -m benchmarks.accelerator $(FLAGS)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

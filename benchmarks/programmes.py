@@ -1,18 +1,19 @@
 """The scoreboard's trial of a problem with constraints.
 
 An odd seed gives f, each parameter and each constraint a random unit. The judge works in plain
-units and float64: SLSQP goes on from the answer. On the compiled route a derivative is judged too.
+units and float64: SLSQP goes on from the answer. Under jit a derivative is judged too.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import scipy.optimize
 
 import jmize
+from benchmarks.calls import ROUTES, results_of
 from benchmarks.families.programmes import Programme
 
 SOLVED = {32: 1e-3, 64: 1e-7}
@@ -40,7 +41,7 @@ def solver(parts: Any, route: str, method: str | None) -> Callable[..., Any]:
 
     if route == "host":
         return lambda *inputs: (None, solve(*inputs)[1])
-    return jax.jit(jax.jacfwd(solve, has_aux=True))
+    return ROUTES[route](jax.jacfwd(solve, has_aux=True))
 
 
 @functools.cache
@@ -99,12 +100,32 @@ def _derivative(problem: Programme, x: Any, tilt: Any, shift: Any) -> Any:
     return np.linalg.solve(matrix, sides)[: x.size]
 
 
-def trial(
-    family: Callable[..., Programme], seed: int, bits: int, route: str, method: str | None = None
-) -> tuple[str, float, jmize.Result]:
-    """The outcome, the gap and the result. A wrong derivative is a false success."""
-    rng, dtype = np.random.default_rng(seed), np.dtype(f"float{bits}")
-    problem = family(rng)
+class _Case(NamedTuple):
+    problem: Programme
+    unit: Any
+    """That of the parameters."""
+    ways: Any
+    inputs: Any
+
+
+def trials(
+    family: Callable[..., Programme],
+    seeds: Sequence[int],
+    bits: int,
+    route: str,
+    method: str | None = None,
+) -> list[tuple[str, float, jmize.Result]]:
+    """For each seed, the outcome, the gap and the result. A wrong derivative is a false success."""
+    cases = [_drawn(family, seed, np.dtype(f"float{bits}")) for seed in seeds]
+    solvers = [solver(case.problem.parts, route, method) for case in cases]
+    with jax.enable_x64(bits == 64):
+        results = results_of(solvers, [case.inputs for case in cases], route)
+    with jax.enable_x64(True), jax.default_device("cpu"):
+        return [_judged(case, *one, bits) for case, one in zip(cases, results, strict=True)]
+
+
+def _drawn(family: Callable[..., Programme], seed: int, dtype: Any) -> _Case:
+    problem = family(rng := np.random.default_rng(seed))
     shapes = [
         np.shape(v)
         for v in (*jax.eval_shape(problem.parts, problem.start, *problem.args), problem.start)
@@ -117,19 +138,21 @@ def trial(
     ways = rng.normal(size=shapes[3]), rng.normal(size=shapes[1])
     inputs = np.zeros(2), problem.start * units[3], problem.lower * units[3], units, problem.args
     inputs = jax.tree.map(lambda a: np.asarray(a, dtype), (*inputs, *ways))
-    with jax.enable_x64(bits == 64):
-        slopes, res = jax.device_get(solver(problem.parts, route, method)(*inputs))
+    rounded = problem._replace(args=tuple(arg.astype(float) for arg in inputs[4]))
+    return _Case(rounded, units[3], ways, inputs)
+
+
+def _judged(case: _Case, slopes: Any, res: Any, bits: int) -> tuple[str, float, jmize.Result]:
+    problem = case.problem
     if problem.status:
         is_right = res.status == jmize.Status[problem.status]
         return "solved" if is_right else f"false {'success' if res.success else 'failure'}", 0, res
 
-    problem = problem._replace(args=tuple(arg.astype(float) for arg in inputs[4]))
-    with jax.enable_x64(True):
-        gap, best = gap_at(problem, np.asarray(res.par, float) / units[3])
-        if res.success and slopes is not None and problem.is_regular and gap <= SOLVED[bits]:
-            right = _derivative(problem, best, *ways)
-            errors = np.abs(slopes - right) / np.maximum(np.abs(right).max(0), np.abs(best).max())
-            gap = errors.max() if errors.max() > WRONG else gap
+    gap, best = gap_at(problem, np.asarray(res.par, float) / case.unit)
+    if res.success and slopes is not None and problem.is_regular and gap <= SOLVED[bits]:
+        right = _derivative(problem, best, *case.ways)
+        errors = np.abs(slopes - right) / np.maximum(np.abs(right).max(0), np.abs(best).max())
+        gap = errors.max() if errors.max() > WRONG else gap
     if res.success:
         return "solved" if gap <= SOLVED[bits] else "false success", gap, res
     return "false failure" if gap <= SOLVED[bits] / 100 else "honest failure", gap, res

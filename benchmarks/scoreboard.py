@@ -11,7 +11,7 @@ import collections
 import functools
 import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -19,6 +19,7 @@ import numpy as np
 
 import jmize
 from benchmarks import fit_families, programmes
+from benchmarks.calls import ROUTES, results_of
 from benchmarks.families import Family, Problem, curves, energies, large, likelihoods, regressions
 from benchmarks.families.programmes import FAMILIES as PROGRAMMES
 
@@ -53,7 +54,7 @@ def _solver(fn: Any, model: Any, route: str) -> Callable[..., jmize.Result]:
             return jmize.curve_fit(model, *args, start, lower=lower)
         return jmize.minimize(fn, start, args=args, lower=lower)
 
-    return jax.jit(solve) if route == "compiled" else solve
+    return ROUTES[route](solve)
 
 
 @functools.cache
@@ -83,17 +84,28 @@ def polished(problem: Problem, x: Any) -> tuple[float, float]:
     return first, f
 
 
-def trial(family: Family, seed: int, bits: int, route: str) -> tuple[str, float, jmize.Result]:
-    """The outcome, the gap and the result."""
-    problem, dtype = family(np.random.default_rng(seed)), np.dtype(f"float{bits}")
-    problem = problem._replace(args=tuple(np.asarray(arg, dtype) for arg in problem.args))
+def trials(
+    family: Family, seeds: Sequence[int], bits: int, route: str
+) -> list[tuple[str, float, jmize.Result]]:
+    """For each seed, the outcome, the gap and the result."""
+
+    def rounded(value: Any) -> Any:
+        return None if value is None else np.asarray(value, f"float{bits}")
+
+    problems = [family(np.random.default_rng(seed)) for seed in seeds]
+    problems = [one._replace(args=tuple(map(rounded, one.args))) for one in problems]
+    solvers = [_solver(one.fn, one.model, route) for one in problems]
+    inputs = [(rounded(one.start), one.args, rounded(one.lower)) for one in problems]
     with jax.enable_x64(bits == 64):
-        solve = _solver(problem.fn, problem.model, route)
-        res = jax.device_get(solve(np.asarray(problem.start, dtype), problem.args, problem.lower))
-    with jax.enable_x64(True):
-        f, least = polished(problem, res.par)
+        results = results_of(solvers, inputs, route)
+    with jax.enable_x64(True), jax.default_device("cpu"):
+        return [_judged(*pair, bits) for pair in zip(problems, results, strict=True)]
+
+
+def _judged(problem: Problem, res: jmize.Result, bits: int) -> tuple[str, float, jmize.Result]:
+    f, least = polished(problem, res.par)
     unit = 2 * least / problem.rows if problem.rows else 1
-    gap, rounding = (f - least) / unit, np.finfo(dtype).eps * abs(f) / unit
+    gap, rounding = (f - least) / unit, np.finfo(f"float{bits}").eps * abs(f) / unit
     if res.success:
         return OUTCOMES[not gap <= max(SOLVED[bits], 100 * rounding)], gap, res
     arrived = problem.attained and gap <= max(ARRIVED[bits], 16 * rounding)
@@ -105,16 +117,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("words", nargs="*", default=[""])
     parser.add_argument("--bits", type=int, nargs="*", default=[32, 64])
-    parser.add_argument("--routes", nargs="*", default=["host", "compiled"])
+    parser.add_argument("--routes", nargs="*", default=["host", "compiled"], choices=ROUTES)
     parser.add_argument("--first", type=int, default=5000, help="the first seed")
     parser.add_argument("--seeds", type=int, default=20, help="problems in each family")
     parser.add_argument("--method", help="for the families with constraints")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    runs = {name: functools.partial(trial, family) for name, family in FAMILIES.items()}
+    runs = {name: functools.partial(trials, family) for name, family in FAMILIES.items()}
     for name, family in PROGRAMMES.items():
         runs[f"constrained: {name}"] = functools.partial(
-            programmes.trial, family, method=options.method
+            programmes.trials, family, method=options.method
         )
     names = [name for name in runs if any(word in name for word in options.words)]
     for bits, route in itertools.product(options.bits, options.routes):
@@ -123,11 +135,11 @@ def main() -> None:
         totals: collections.Counter[str] = collections.Counter()
         for name in names:
             seeds = range(options.first, options.first + options.seeds)
-            trials = {seed: runs[name](seed, bits, route) for seed in seeds}
-            counts = collections.Counter(outcome for outcome, _, _ in trials.values())
-            cost = np.median([max(res.nf, res.ng) for _, _, res in trials.values()])
+            found = dict(zip(seeds, runs[name](seeds, bits, route), strict=True))
+            counts = collections.Counter(outcome for outcome, _, _ in found.values())
+            cost = np.median([max(res.nf, res.ng) for _, _, res in found.values()])
             wrong = [
-                f"{seed}: {gap:.2g}" for seed, (kind, gap, _) in trials.items() if kind != "solved"
+                f"{seed}: {gap:.2g}" for seed, (kind, gap, _) in found.items() if kind != "solved"
             ]
             cells = " | ".join(str(counts[outcome]) for outcome in OUTCOMES)
             print(f"| {name} | {cells} | {cost:.0f} | {', '.join(wrong[:5])} |", flush=True)

@@ -1,5 +1,6 @@
 """Objectives and helpers that several test modules share."""
 
+import contextlib
 import importlib
 import json
 import os
@@ -13,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jmize.tracing import platforms, staging
+
 ROOT = Path(__file__).parent.parent
 IS_OLDEST = jax.__version__.startswith("0.10.")
 
@@ -22,6 +25,24 @@ def flax_nnx():
     if IS_OLDEST:
         return importlib.import_module("flax.nnx")
     return pytest.importorskip("flax.nnx", exc_type=ImportError)
+
+
+@contextlib.contextmanager
+def as_on_an_accelerator():
+    """Whatever is compiled takes the accelerator's form wherever there is a choice."""
+
+    def forget():
+        staging.compiled.cache_clear()
+        jax.clear_caches()
+
+    choose = platforms._flat
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(platforms, "_flat", lambda _, **params: choose(False, **params))
+        forget()
+        try:
+            yield
+        finally:
+            forget()
 
 
 def recorded(name):

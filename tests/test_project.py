@@ -11,7 +11,16 @@ from benchmarks import mgh, program_size
 from tests.problems import IS_OLDEST, ROOT, run_python
 
 LAYERS = [
-    *("checks", "tracing", "problem", "curvature", "stopping", "linesearch", "directions"),
+    *(
+        "checks",
+        "tracing",
+        "linalg",
+        "problem",
+        "curvature",
+        "stopping",
+        "linesearch",
+        "directions",
+    ),
     *("methods", "loop", "constrained", "routes", "derivatives", "solve", "equations"),
     *("analysis", "fitting", "r", "interop"),
 ]

@@ -16,11 +16,11 @@ from jmize.curvature.hessian import hessian_at
 from jmize.curvature.mending import is_mendable, mended
 from jmize.curvature.products import hessian_matrix, hessian_product, is_exact
 from jmize.curvature.sparse.hessian import BandedHessian, banded_hessian
+from jmize.linalg.products import all_finite, dot
 from jmize.problem.objective import Point
 from jmize.routes.choice import is_local, run_traced
 from jmize.solve.default import Setting
 from jmize.tracing.eager import through_numpy
-from jmize.tracing.linalg import all_finite, dot
 from jmize.tracing.pytree import replace
 from jmize.tracing.tangents import with_unknown_derivative
 from jmize.tracing.types import Array, Function, PyTree

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jmize.linalg.products import epsilon
 from jmize.problem.differences import Differences
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.linalg import epsilon
 from jmize.tracing.types import Array
 
 

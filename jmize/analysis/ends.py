@@ -9,14 +9,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve
 
 from jmize.analysis.quantities import Quantities
 from jmize.curvature.products import hessian_products, is_exact
+from jmize.linalg import factors
+from jmize.linalg.products import dot, norm, ratio, row_norms
 from jmize.problem.box import Box
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import loop
-from jmize.tracing.linalg import dot, norm, ratio, row_norms
 from jmize.tracing.modes import map_rows
 from jmize.tracing.opaque import opaque
 from jmize.tracing.pytree import select
@@ -78,8 +78,9 @@ class Region(NamedTuple):
                 + jnp.diag(jnp.all(root == 0, axis=1))
                 + a[:, None] * a * norm(curvature.ravel())
             )
-            factor = lax.linalg.cholesky(jnp.where(lax.is_finite(matrix), matrix, -identity))
-            along, down = cho_solve((factor, True), jnp.stack([a, g], 1)).T
+            matrix = (matrix + matrix.T) / 2
+            factor = factors.cholesky(jnp.where(lax.is_finite(matrix), matrix, -identity))
+            along, down = factors.solve_cholesky(factor, jnp.stack([a, g], 1)).T
             # The distance is nearly linear, where f is not.
             p = along * (distance * (self.reach - distance) + dot(g, down)) / dot(g, along) - down
             is_sound = (pull > 0) & lax.is_finite(norm(p)) & jnp.all(x == self.x + dot(now.z, root))

@@ -11,10 +11,10 @@ from jmize.analysis.spread import Spread
 from jmize.analysis.surface import Surface
 from jmize.checks.validation import listed
 from jmize.curvature.hessian import hessian_at, measured_hessian
+from jmize.linalg.products import dot, norm_inf
 from jmize.problem.box import Box
 from jmize.problem.objective import Point
 from jmize.tracing.infinities import capped
-from jmize.tracing.linalg import dot, norm_inf
 from jmize.tracing.types import Array, Scalar
 
 LARGEST_ERROR = 0.04

@@ -9,6 +9,7 @@ import numpy as np
 
 from jmize.checks.extras import need
 from jmize.checks.validation import choose
+from jmize.linalg.products import dot
 from jmize.linesearch import ray
 from jmize.linesearch.base import as_line_search
 from jmize.linesearch.first_trial import Line
@@ -20,7 +21,6 @@ from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
 from jmize.solve.functions import Functions
 from jmize.solve.options import as_args, with_list_as_array
-from jmize.tracing.linalg import dot
 from jmize.tracing.types import Function, PyTree
 
 Results = Result | Sequence[Result] | Mapping[str, Result]

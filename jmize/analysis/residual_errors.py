@@ -11,7 +11,8 @@ from jmize.analysis.scatter import scatter_of
 from jmize.analysis.site import Site
 from jmize.analysis.spread import Spread
 from jmize.analysis.surface import Surface
-from jmize.directions.orthogonal import RANK_ULPS, gram_schmidt, shortened
+from jmize.linalg.least_squares import RANK_ULPS, gram_schmidt, shortened
+from jmize.linalg.products import all_finite, dot, row_norms
 from jmize.problem.box import Box
 from jmize.problem.budget import Counts
 from jmize.problem.differences import Differences
@@ -20,7 +21,7 @@ from jmize.problem.least_squares import LeastSquares
 from jmize.problem.sampling import sample
 from jmize.problem.squares import Loss, squares
 from jmize.tracing.infinities import capped
-from jmize.tracing.linalg import all_finite, dot, row_norms
+from jmize.tracing.opaque import beside_data
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.tangents import with_unknown_derivative
 from jmize.tracing.types import Array, PyTree, Scalar
@@ -93,6 +94,7 @@ def spread_of_residuals(
     return spread._replace(root=deviation * spread.root, null=null, variance=variance, valid=valid)
 
 
+@beside_data
 def _unscaled(site: Site) -> Spread:
     """Entries on a bound are taken as known."""
     objective, x, inside = site.opened()

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jmize.linalg.products import dot, row_norms
 from jmize.problem.squares import Loss
-from jmize.tracing.linalg import dot, row_norms
 from jmize.tracing.types import Array, Scalar
 
 TUNING = {"huber": 1.345, "soft_l1": 1.287, "cauchy": 2.385}

@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jmize.linalg import factors
+from jmize.linalg.products import dot, row_norms
 from jmize.problem.box import Box
-from jmize.tracing.linalg import dot, row_norms
 from jmize.tracing.types import Array, Scalar
 
 
@@ -58,9 +59,8 @@ def sandwiched(spread: Spread, scores: Array, clusters: Array | None) -> Spread:
     scores = jnp.where(jnp.any(spread.root != 0, axis=0)[:, None], scores, 0)
     rows = dot(spread.root, scores).T
     rows = rows if clusters is None else jnp.zeros_like(rows).at[clusters].add(rows)
-    is_finite, size = jnp.isfinite(rows), len(spread.root)
-    rows = jnp.pad(jnp.where(is_finite, rows, 0), ((0, max(size - len(rows), 0)), (0, 0)))
-    triangle = jnp.linalg.qr(rows, mode="r")
+    is_finite = jnp.isfinite(rows)
+    triangle = factors.triangle_of(jnp.where(is_finite, rows, 0))
     return spread._replace(
         root=dot(triangle, spread.root),
         null=jnp.max(row_norms(triangle)) * spread.null,

@@ -14,6 +14,7 @@ from jmize.analysis.site import Site
 from jmize.analysis.spread import sandwiched
 from jmize.checks.validation import WHY_NO_GRADIENT, is_traced, unknown, warn
 from jmize.curvature.mending import is_mendable, mended
+from jmize.linalg.products import dot, norm, ratio, row_norms
 from jmize.problem.budget import Counts
 from jmize.problem.host import HostFunction
 from jmize.problem.least_squares import LeastSquares
@@ -21,7 +22,6 @@ from jmize.problem.objective import Point
 from jmize.problem.squares import is_squares, squares
 from jmize.routes.choice import is_local, run_traced
 from jmize.solve.options import as_args
-from jmize.tracing.linalg import dot, norm, ratio, row_norms
 from jmize.tracing.pytree import pytree, replace
 from jmize.tracing.types import Array, Function, PyTree, Scalar
 

@@ -10,9 +10,9 @@ from jmize.analysis.site import Site
 from jmize.constrained.active_set import eliminated
 from jmize.constrained.base import accuracy_of
 from jmize.constrained.merit import Merit
+from jmize.linalg.products import dot, positive_or
 from jmize.problem.constraints import Constraints
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.linalg import dot, positive_or
 from jmize.tracing.types import Array, Scalar
 
 

@@ -11,12 +11,12 @@ from jax import lax
 
 from jmize.analysis.ends import Region
 from jmize.checks.validation import is_traced
+from jmize.linalg.products import positive_or
 from jmize.loop.state import Result
 from jmize.problem.constraints import Constraints
 from jmize.routes.choice import run_traced
 from jmize.solve.optimizer import minimize
 from jmize.tracing.control import loop
-from jmize.tracing.linalg import positive_or
 from jmize.tracing.pytree import select, strongly_typed
 from jmize.tracing.types import Array, Scalar
 

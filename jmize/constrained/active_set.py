@@ -14,9 +14,9 @@ from jmize.constrained.barrier import Barrier
 from jmize.curvature.kkt import Solution
 from jmize.curvature.probes import Preconditioner
 from jmize.curvature.sparse.kkt import SparseKKT
+from jmize.linalg.products import dot, positive_or, ratio, row_norms
 from jmize.problem.constraints import ConstrainedPoint
 from jmize.tracing.control import blank_result, loop
-from jmize.tracing.linalg import dot, positive_or, ratio, row_norms
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 

@@ -13,6 +13,7 @@ from jmize.constrained.merit import Merit
 from jmize.constrained.runaway import Runaway
 from jmize.curvature.kkt import ULPS
 from jmize.curvature.noise import scatter
+from jmize.linalg.products import all_finite, dot, norm, positive_or, row_norms
 from jmize.loop.driver import Driver
 from jmize.loop.lane import Job
 from jmize.loop.problem import Problem
@@ -27,7 +28,6 @@ from jmize.problem.objective import Objective
 from jmize.stopping.status import Cause, Status, is_budget, is_success
 from jmize.stopping.tolerances import Tolerances, first_that_holds
 from jmize.tracing.control import when
-from jmize.tracing.linalg import all_finite, dot, norm, positive_or, row_norms
 from jmize.tracing.pytree import pytree, replace, select
 from jmize.tracing.types import Array, Scalar
 

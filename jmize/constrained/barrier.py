@@ -12,7 +12,7 @@ from jmize.constrained.matrices import Matrix, factored, finite, least_squares, 
 from jmize.constrained.standard_form import VANISHED, StandardForm
 from jmize.curvature.kkt import KKT, ULPS, Solution
 from jmize.curvature.sparse.kkt import SparseKKT
-from jmize.tracing.linalg import dot, fraction_to_boundary, norm, positive_or, ratio
+from jmize.linalg.products import dot, fraction_to_boundary, norm, positive_or, ratio
 from jmize.tracing.pytree import pytree, replace, select, stored_as
 from jmize.tracing.types import Array, Scalar
 

@@ -5,10 +5,10 @@ from jax import lax
 
 from jmize.curvature.noise import STATIONS, off_parabola, scatter
 from jmize.curvature.probes import MARGIN
+from jmize.linalg.products import positive_or
 from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.problem.objective import Objective
 from jmize.tracing.control import in_place_when
-from jmize.tracing.linalg import positive_or
 from jmize.tracing.types import Array, Scalar
 
 

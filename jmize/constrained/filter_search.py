@@ -7,8 +7,8 @@ from jax import lax
 
 from jmize.constrained.barrier import AffineStep, Barrier, Step
 from jmize.curvature.kkt import ULPS
+from jmize.linalg.products import all_finite, dot, fraction_to_boundary, norm_inf
 from jmize.tracing.control import when
-from jmize.tracing.linalg import all_finite, dot, fraction_to_boundary, norm_inf
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 

@@ -22,6 +22,7 @@ from jmize.constrained.verdict import Judgement, Stop
 from jmize.curvature.kkt import ULPS
 from jmize.curvature.products import second_order_price, to_second_order
 from jmize.directions.newton import as_matrix
+from jmize.linalg.products import all_finite, dot, positive_or
 from jmize.methods.base import Iterate, Method, Move
 from jmize.problem.budget import Counts
 from jmize.problem.constraints import ConstrainedPoint, Constraints
@@ -31,7 +32,6 @@ from jmize.stopping.status import Cause, Status
 from jmize.stopping.tolerances import first_that_holds
 from jmize.stopping.verdict import is_unbounded
 from jmize.tracing.control import in_place_when, when
-from jmize.tracing.linalg import all_finite, dot, positive_or
 from jmize.tracing.pytree import pytree, replace, select
 from jmize.tracing.types import Array, Scalar
 

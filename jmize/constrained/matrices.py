@@ -9,9 +9,9 @@ from jmize.curvature.kkt import KKT, NullSpace
 from jmize.curvature.products import constraints_hessian
 from jmize.curvature.sparse.kkt import SparseKKT, sparse_hessian, sparse_jacobian
 from jmize.curvature.sparse.matrix import PlusGram, Sparse
+from jmize.linalg.products import dot, ratio
 from jmize.problem.constraints import Constraints
 from jmize.problem.objective import Objective
-from jmize.tracing.linalg import dot, ratio
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 

@@ -10,10 +10,10 @@ from jmize.constrained.matrices import curvature_of
 from jmize.constrained.phases import Phase
 from jmize.constrained.scaling import Scales, pushed_inside
 from jmize.constrained.standard_form import StandardForm, residuals
+from jmize.linalg.products import dot, fraction_to_boundary
 from jmize.problem.box import Box
 from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.problem.objective import Objective
-from jmize.tracing.linalg import dot, fraction_to_boundary
 from jmize.tracing.pytree import pytree, replace, select, stored_as
 from jmize.tracing.types import Array, Scalar
 

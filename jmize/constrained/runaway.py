@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.curvature.kkt import ULPS
+from jmize.linalg.products import norm_inf
 from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.problem.objective import Objective, Point
 from jmize.stopping.verdict import huge, is_unbounded
-from jmize.tracing.linalg import norm_inf
 from jmize.tracing.types import Array, Scalar
 
 GROWTH = 2.0**46

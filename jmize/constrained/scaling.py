@@ -11,10 +11,10 @@ from jax import lax
 
 from jmize.curvature.kkt import ULPS
 from jmize.curvature.noise import scatter
+from jmize.linalg.products import dot, epsilon, positive_or, ratio, row_norms
 from jmize.problem.box import Box
 from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.tracing.control import in_place_when, loop
-from jmize.tracing.linalg import dot, epsilon, positive_or, ratio, row_norms
 from jmize.tracing.pytree import pytree, replace, stored_as
 from jmize.tracing.types import Array, Scalar
 

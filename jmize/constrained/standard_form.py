@@ -13,10 +13,10 @@ from jax import lax
 from jmize.constrained.matrices import Matrix, own_or_gram, padded, unless, with_slacks
 from jmize.constrained.scaling import Scales
 from jmize.curvature.kkt import ULPS
+from jmize.linalg.products import dot
 from jmize.problem.box import Box
 from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.problem.objective import Objective
-from jmize.tracing.linalg import dot
 from jmize.tracing.pytree import pytree, select, static
 from jmize.tracing.types import Array, Scalar
 

@@ -15,6 +15,7 @@ from jmize.constrained.base import accuracy_of
 from jmize.constrained.reduced import Reduced
 from jmize.curvature.kkt import ULPS
 from jmize.curvature.probes import Preconditioner
+from jmize.linalg.products import dot, positive_or, ratio, row_norms
 from jmize.problem.box import Box
 from jmize.problem.budget import Counts
 from jmize.problem.constraints import ConstrainedPoint
@@ -23,8 +24,6 @@ from jmize.stopping.status import Cause
 from jmize.stopping.survey.passes import Survey
 from jmize.stopping.tolerances import first_that_holds
 from jmize.stopping.verdict import huge
-from jmize.tracing.control import when
-from jmize.tracing.linalg import dot, positive_or, ratio, row_norms
 from jmize.tracing.pytree import replace, select
 from jmize.tracing.types import Array, Scalar
 
@@ -59,7 +58,7 @@ class Stop(NamedTuple):
         within = select(restoring, self._violation(active), self._lagrangian(active))
 
         def survey(counts: Counts, objective: Reduced) -> tuple[Counts, Any]:
-            whole = Survey.of(objective, objective.at_centre, spacing, x, when)
+            whole = Survey.of(objective, objective.at_centre, spacing, x)
             whole = whole if known is None else whole.preconditioned(known)
             found, counts = whole.completed(counts, wanted)
             return counts, found._replace(inverse=None)

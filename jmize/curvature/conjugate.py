@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.curvature.probes import MARGIN, Centre, Probe
-from jmize.tracing.linalg import dot, norm, norm_inf
+from jmize.linalg.products import dot, norm, norm_inf
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from jmize.linalg import factors
+from jmize.linalg.products import dot, epsilon, norm
 from jmize.tracing.devices import typed_together
-from jmize.tracing.linalg import dot, epsilon, norm
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 
@@ -105,7 +106,7 @@ class DenseHessian(NamedTuple):
         products = jnp.where(axes.active, passes[1:, :, :n], idle)
         samples = _product(products, rows.T)
         mean = jnp.mean(samples + samples.mT, axis=0) / 2
-        values, vectors = jnp.linalg.eigh(mean)
+        values, vectors = factors.eigh(mean)
         noise = jnp.max(jnp.abs(_product(vectors.T, _product(samples - mean, vectors))), axis=0)
         noise += eps * n**0.5 * jnp.max(jnp.abs(values)) * jnp.eye(n, dtype=x.dtype)
 
@@ -116,8 +117,7 @@ class DenseHessian(NamedTuple):
         weights = jnp.where(is_flat, 0, lax.rsqrt(jnp.abs(values)))
         error = norm((weights[:, None] * noise * weights).ravel())
         apart = ~jnp.any(is_flat) | jnp.all(is_flat | (jnp.abs(curvatures) > GAP * flat_below(eps)))
-        order = jnp.argsort(~is_flat)
-        flats = jnp.linalg.qr(directions[:, order])[0] * is_flat[order]
+        flats = factors.basis_of(directions, is_flat)
         error, measured = jnp.where(apart, error, jnp.inf), jnp.mean(passes[1:], axis=0)
         is_tilted = jnp.any((passes[0] != 0) & (free & ~axes.active)[:, None])
         return cls(axes, vectors, values, is_flat, flats, measured, is_tilted, error, curvatures)
@@ -183,7 +183,7 @@ def _axes_of(hessian: Array, free: Array) -> _Axes:
     active = jnp.any(hessian != 0, axis=1)
     block = restricted(hessian, active)
     scale = equilibration(block)
-    values, vectors = jnp.linalg.eigh(block / scale[:, None] / scale)
+    values, vectors = factors.eigh(block / scale[:, None] / scale)
     floor = epsilon(hessian) * jnp.max(jnp.abs(values))
     return _Axes(scale, active, vectors.T, jnp.sqrt(jnp.maximum(jnp.abs(values), floor)))
 

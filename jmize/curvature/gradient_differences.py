@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.curvature.dense import ACCURACY, Measure
+from jmize.linalg.products import dot, epsilon, norm_inf
 from jmize.problem.box import Box
 from jmize.problem.differences import Axis, Differences
 from jmize.tracing.control import loop
 from jmize.tracing.devices import typed_together
-from jmize.tracing.linalg import dot, epsilon, norm_inf
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 

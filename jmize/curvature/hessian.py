@@ -7,9 +7,9 @@ from jmize.curvature.gradient_differences import by_differences
 from jmize.curvature.noise import scatter
 from jmize.curvature.products import hessian_matrix, hessian_products, is_exact
 from jmize.curvature.value_differences import by_values
+from jmize.linalg.products import dot
 from jmize.problem.differences import Differences
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.linalg import dot
 from jmize.tracing.types import Array, Scalar
 
 

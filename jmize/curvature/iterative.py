@@ -14,8 +14,8 @@ from jax import lax
 
 from jmize.curvature import linear_cg
 from jmize.curvature.dense import ACCURACY, flat_below
+from jmize.linalg.products import dot, epsilon, norm, norm_inf
 from jmize.tracing.devices import typed_together
-from jmize.tracing.linalg import dot, epsilon, norm, norm_inf
 from jmize.tracing.types import Array, Scalar
 
 Map = Callable[[Array], Array]

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 
+from jmize.linalg import factors
+from jmize.linalg.products import dot, epsilon, ratio, row_norms
 from jmize.tracing.control import in_place_when
-from jmize.tracing.linalg import dot, epsilon, ratio, row_norms
 from jmize.tracing.types import Array, Scalar
 
 ULPS = 8
@@ -33,12 +33,11 @@ class NullSpace(NamedTuple):
         """Rows are dependent if a relative change of a few times `accuracy` would make them so."""
         lengths = row_norms(jacobian)
         scales = ratio(1, lengths)
-        u, values, vt = jnp.linalg.svd(_finite(scales[:, None] * jacobian), full_matrices=False)
-        kept = values > ULPS * accuracy * values[0]
-        u, vt = jnp.where(kept, u, 0), jnp.where(kept[:, None], vt, 0)
-        lost = lax.abs(jnp.eye(len(u), dtype=u.dtype) - dot(u, u.T))
-        inverse = dot(vt.T * ratio(kept, values), u.T) * scales
-        return cls(inverse, dot(vt.T, vt), lengths[:, None] * lost * scales)
+        inverse, on_rows, on_columns = factors.pseudo_inverse(
+            _finite(scales[:, None] * jacobian), ULPS * accuracy
+        )
+        lost = lax.abs(jnp.eye(len(jacobian), dtype=jacobian.dtype) - on_columns)
+        return cls(inverse * scales, on_rows, lengths[:, None] * lost * scales)
 
     def tangential(self, v: Array) -> Array:
         """The part of `v` that lies in the null space."""
@@ -62,15 +61,15 @@ class ReducedHessian(NamedTuple):
         identity = jnp.eye(len(hessian), dtype=hessian.dtype)
         along = identity - null.normal
         reduced = _finite(dot(along, dot(hessian, along)) + null.normal)
-        factor = lax.linalg.cholesky(reduced + floor * identity, symmetrize_input=False)
+        factor = factors.cholesky(reduced + floor * identity)
 
         def shifted(_: ReducedHessian) -> ReducedHessian:
-            values, vectors = jnp.linalg.eigh(reduced)
+            values, vectors = factors.eigh(reduced)
             shift = 4 * floor + 2 * lax.abs(values[0])
             root = lax.rsqrt(values + shift)[:, None] * dot(vectors.T, along)
             return cls(root, shift, values[0], null.tangential(vectors[:, 0]))
 
-        plain = cls(solve_triangular(factor, along, lower=True), floor, 0 * floor, 0 * along[0])
+        plain = cls(factors.solve_lower(factor, along), floor, 0 * floor, 0 * along[0])
         return in_place_when(~(factor[-1, -1] > 0), shifted, plain)
 
 

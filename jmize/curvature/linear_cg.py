@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jmize.linalg.products import dot
 from jmize.tracing.control import loop
-from jmize.tracing.linalg import dot
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, PyTree, Scalar
 

@@ -13,6 +13,7 @@ from jax import lax
 
 from jmize.checks.validation import WHY_NO_GRADIENT, listed, warn
 from jmize.curvature.steps import MeasuredDifferences
+from jmize.linalg.products import dot, row_norms
 from jmize.problem import jacobian
 from jmize.problem.box import Box
 from jmize.problem.budget import Counts
@@ -20,7 +21,6 @@ from jmize.problem.layout import Layout
 from jmize.problem.least_squares import LeastSquares, Linearised
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import when
-from jmize.tracing.linalg import dot, row_norms
 from jmize.tracing.opaque import opaque
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.relay import Host

@@ -8,10 +8,10 @@ from jax import lax
 
 from jmize.curvature.noise import scatter
 from jmize.curvature.products import is_exact
+from jmize.linalg.products import dot
 from jmize.problem.budget import Counts
 from jmize.problem.differences import Differences
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.linalg import dot
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 
 from jmize.curvature.mending import Mending, unmended
 from jmize.curvature.steps import MeasuredDifferences
+from jmize.linalg.products import all_finite, norm, norm_inf
 from jmize.problem.budget import Counts
 from jmize.problem.constraints import Constraints
 from jmize.problem.differences import Differences
 from jmize.problem.objective import Derived, Objective, Point
-from jmize.tracing.linalg import all_finite, norm, norm_inf
 from jmize.tracing.modes import Mode, first_mode, map_rows, runnable
 from jmize.tracing.opaque import opaque, opaque_fact, seldom
 from jmize.tracing.pytree import replace

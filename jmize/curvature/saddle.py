@@ -15,9 +15,10 @@ from jmize.curvature.iterative import IterativeHessian
 from jmize.curvature.kkt import NullSpace
 from jmize.curvature.sparse.kkt import SparseKKT, sparse_hessian, sparse_jacobian
 from jmize.curvature.sparse.matrix import PlusGram
+from jmize.linalg import factors
+from jmize.linalg.products import dot, epsilon, norm, positive_or, ratio, row_norms
 from jmize.problem.constraints import Constraints
 from jmize.problem.objective import Objective
-from jmize.tracing.linalg import dot, epsilon, norm, positive_or, ratio, row_norms
 from jmize.tracing.modes import map_rows
 from jmize.tracing.types import Array, Scalar
 
@@ -48,7 +49,7 @@ class DenseSaddle(NamedTuple):
         rows = positive_or(row_norms(jacobian), 1)
         null = NullSpace.of(jacobian / rows[:, None], epsilon(x))
         along = jnp.eye(n, dtype=x.dtype) - null.normal
-        values, vectors = jnp.linalg.eigh(dot(along, dot(hessian, along)))
+        values, vectors = factors.eigh(dot(along, dot(hessian, along)))
         is_flat = lax.abs(values) <= NULL_ULPS * epsilon(x) * jnp.max(row_norms(hessian))
         vectors = dot(along, vectors)
         inverse = dot(vectors * jnp.where(is_flat, 0, 1 / values), vectors.T)

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.curvature.noise import NOISE_EVALUATIONS, noise_near
+from jmize.linalg.products import norm_inf
 from jmize.problem.box import Box
 from jmize.problem.differences import EVALUATIONS, Axis, Differences, Parabola, richardson
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import loop
 from jmize.tracing.devices import typed_together
-from jmize.tracing.linalg import norm_inf
 from jmize.tracing.pytree import pytree, select, static
 from jmize.tracing.types import Array, Scalar
 

@@ -8,10 +8,11 @@ from jax import lax
 from jmize.curvature.dense import STRETCHES, Measure
 from jmize.curvature.noise import noise_near
 from jmize.curvature.steps import MOST_TRIES, Aim, Value, find_step, size_along
+from jmize.linalg import factors
+from jmize.linalg.products import norm_inf
 from jmize.problem.box import Box
 from jmize.problem.differences import Axis
 from jmize.tracing.control import loop
-from jmize.tracing.linalg import norm_inf
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 
@@ -87,7 +88,7 @@ def by_values(value: Value, x: Array, free: Array, box: Box | None, eps: float) 
         scale = jnp.max(jnp.abs(units), axis=0)
         scale = jnp.where(scale > 0, scale, 1)
         basis = _completed(units / scale, moves)
-        products = jnp.linalg.solve(basis, form / widths[:, None] / widths).T / scale
+        products = factors.solve(basis, form / widths[:, None] / widths).T / scale
         return products * lengths[:, None]
 
     return measure

@@ -16,9 +16,9 @@ from jmize.curvature.noise import scatter
 from jmize.curvature.products import conditions
 from jmize.curvature.saddle import DenseSaddle, IterativeSaddle, SparseSaddle, is_near
 from jmize.derivatives.response import Family
+from jmize.linalg.products import norm
 from jmize.problem.box import Box
 from jmize.problem.constraints import ConstrainedPoint
-from jmize.tracing.linalg import norm
 from jmize.tracing.modes import runnable
 from jmize.tracing.tangents import pushforward
 from jmize.tracing.types import Array, Scalar

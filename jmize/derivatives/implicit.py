@@ -26,7 +26,7 @@ from jmize.problem.objective import Objective, Point
 from jmize.stopping.status import is_success
 from jmize.tracing.infinities import capped
 from jmize.tracing.pytree import replace
-from jmize.tracing.staging import numpy_promotion
+from jmize.tracing.staging import own_settings
 from jmize.tracing.tangents import as_vector, pushforward
 from jmize.tracing.types import Array, PyTree, Scalar
 
@@ -51,7 +51,7 @@ def solution(objective: Objective, point: Any, solved: Scalar) -> Any:
 
 
 @partial(solution.defjvp, symbolic_zeros=True)
-@numpy_promotion()
+@own_settings()
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     objective, found, solved = primals
     # Calling the rule's own function makes higher derivatives follow the solution too.

@@ -15,9 +15,9 @@ from jmize.curvature.iterative import IterativeHessian
 from jmize.curvature.products import product_by
 from jmize.curvature.sparse.hessian import BandedHessian, banded_hessian
 from jmize.derivatives.smoothness import Hessian, Vicinity
+from jmize.linalg.products import dot
 from jmize.problem.box import Box
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.linalg import dot
 from jmize.tracing.modes import Mode, first_mode, map_rows
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.tangents import as_vector, pushforward, vetted, with_unknown_derivative

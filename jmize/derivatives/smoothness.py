@@ -13,10 +13,10 @@ from jax import lax
 from jmize.curvature.dense import DenseHessian
 from jmize.curvature.iterative import IterativeHessian
 from jmize.curvature.sparse.hessian import BandedHessian
+from jmize.linalg.products import dot, epsilon, norm_inf
 from jmize.problem.box import Box
 from jmize.tracing.control import loop
 from jmize.tracing.devices import typed_together
-from jmize.tracing.linalg import dot, epsilon, norm_inf
 from jmize.tracing.types import Array, Scalar
 
 Hessian = DenseHessian | BandedHessian | IterativeHessian

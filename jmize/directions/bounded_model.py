@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jmize.directions.compact import Compact, diagonal, invert_in_order
 from jmize.directions.picking import take
 from jmize.directions.subspace import Subspace
+from jmize.linalg.products import dot
 from jmize.problem.box import Box
-from jmize.tracing.linalg import dot
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.directions.history import line_at
+from jmize.linalg.products import dot, line_at
 from jmize.problem.box import Box
 from jmize.tracing.control import loop
-from jmize.tracing.linalg import dot
 from jmize.tracing.types import Array, Scalar
 
 

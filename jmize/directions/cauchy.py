@@ -13,9 +13,9 @@ from jax import lax
 from jmize.directions.bounded_model import Model
 from jmize.directions.picking import SHORT, few, flagged, take
 from jmize.directions.small_model import SmallModel
+from jmize.linalg.products import dot, epsilon
 from jmize.problem.box import Box
 from jmize.tracing.control import loop, when
-from jmize.tracing.linalg import dot, epsilon
 from jmize.tracing.types import Array, Scalar
 
 NEAR = 1.5

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.directions.history import History, combine, line_at, put
+from jmize.directions.history import History, combine, put
 from jmize.directions.pairs import Pair
+from jmize.linalg.products import dot, line_at
 from jmize.tracing.control import loop
-from jmize.tracing.linalg import dot
 from jmize.tracing.types import Array, Scalar
 
 

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jmize.directions import dense
 from jmize.directions.compact import Compact, diagonal, invert_in_order
 from jmize.directions.pairs import Pair
-from jmize.tracing.linalg import dot
+from jmize.linalg import factors
+from jmize.linalg.products import dot
 from jmize.tracing.pytree import pytree, replace, select, static
 from jmize.tracing.types import Array, Scalar
 
@@ -66,7 +67,7 @@ class LimitedModel:
         lengths = jnp.sqrt(jnp.concatenate([diagonal(ss) / gamma, diagonal(ss) * gamma]))
         scale = jnp.where(used, lengths, 1)
         system = system / scale[:, None] / scale + jnp.diag(~used)
-        z = jnp.linalg.solve(system, jnp.concatenate([sv, yv]) / scale) / scale
+        z = factors.solve(system, jnp.concatenate([sv, yv]) / scale) / scale
         return pairs.combination(*jnp.split(z, 2))
 
 
@@ -92,7 +93,7 @@ class DenseModel:
 
     def solve(self, g: Array, gamma: Scalar, mu: Scalar) -> Array:
         """The damped step, by LU."""
-        return jnp.linalg.solve(self.matrix(gamma) + mu * dense.identity(g), -g)
+        return factors.solve(self.matrix(gamma) + mu * dense.identity(g), -g)
 
     def matrix(self, gamma: Scalar) -> Array:
         """B itself."""

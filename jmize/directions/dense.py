@@ -9,7 +9,7 @@ from jax import lax
 
 from jmize.checks.validation import check_dense
 from jmize.directions.pairs import Pair
-from jmize.tracing.linalg import dot, norm
+from jmize.linalg.products import dot, norm
 from jmize.tracing.platforms import by_platform
 from jmize.tracing.types import Array, Scalar
 

@@ -7,8 +7,8 @@ the others, and that can be into another basin.
 import jax.numpy as jnp
 from jax import lax
 
+from jmize.linalg.products import dot, norm_inf
 from jmize.problem.objective import Point
-from jmize.tracing.linalg import dot, norm_inf
 from jmize.tracing.types import Array, Scalar
 
 EVIDENCE = 1e4

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.directions.orthogonal import RANK_ULPS, damped_solution, reduced
+from jmize.linalg.least_squares import RANK_ULPS, damped_solution, reduced
+from jmize.linalg.products import dot, norm
 from jmize.problem.box import Box
 from jmize.problem.budget import Counts
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import loop
-from jmize.tracing.linalg import dot, norm
+from jmize.tracing.opaque import beside_data
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 
@@ -62,8 +63,7 @@ class Factored(NamedTuple):
         cls, objective: LeastSquares, x: Array, counts: Counts
     ) -> tuple[Point, "Factored", Counts]:
         """Evaluate the residuals and their Jacobian."""
-        point, transposed, r, error, counts = objective.linearised(x, counts)
-        return point, cls(*reduced(transposed, r, RANK_ULPS * objective.eps + error)), counts
+        return _factored_at(objective, x, counts)
 
     def propose(
         self, objective: Objective, point: Point, scales: Array, radius: Scalar, counts: Counts
@@ -97,6 +97,14 @@ class Factored(NamedTuple):
         found = loop(lambda last: ~last.done & (last.number < MOST_PASSES), solve, first)
         change = dot(r, lengths * (found.x - x))
         return Proposal(found.x, -dot(change, c + change / 2), counts)
+
+
+@beside_data
+def _factored_at(
+    objective: LeastSquares, x: Array, counts: Counts
+) -> tuple[Point, Factored, Counts]:
+    point, transposed, r, error, counts = objective.linearised(x, counts)
+    return point, Factored(*reduced(transposed, r, RANK_ULPS * objective.eps + error)), counts
 
 
 def _as_far_as_allowed(box: Box, last: _Pass, target: Array) -> _Pass:

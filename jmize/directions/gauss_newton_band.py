@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jmize.curvature.sparse.hessian import banded_normal_matrix, most_products
 from jmize.curvature.sparse.newton import Quadratic
 from jmize.directions.gauss_newton import Proposal
+from jmize.linalg.products import dot, norm
 from jmize.problem.budget import Counts
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Point
 from jmize.tracing.control import in_place_when, loop
-from jmize.tracing.linalg import dot, norm
 from jmize.tracing.types import Array, Scalar
 
 SLACK = 1.5

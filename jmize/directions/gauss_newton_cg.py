@@ -9,10 +9,10 @@ from jmize.curvature import linear_cg
 from jmize.curvature.noise import scatter
 from jmize.directions.gauss_newton import Proposal
 from jmize.directions.gauss_newton_band import propose_by_band
+from jmize.linalg.products import dot, norm
 from jmize.problem.budget import Counts
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.linalg import dot, norm
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 

@@ -7,8 +7,8 @@ from jax import lax
 
 from jmize.checks.validation import check_dense, check_size
 from jmize.directions.pairs import Pair
+from jmize.linalg.products import dot, line_at
 from jmize.tracing.control import in_place_when
-from jmize.tracing.linalg import dot
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 
@@ -53,11 +53,6 @@ class History(NamedTuple):
         else:
             s, y = put_both((self.s, self.y), wanted)
         return History(s, y, lax.rem(self.slot + wanted.astype(jnp.int32), jnp.int32(len(s))))
-
-
-def line_at(matrix: Array, index: Scalar, axis: int = 0) -> Array:
-    """A row or a column, at an index that is known to be in range."""
-    return lax.dynamic_index_in_dim(matrix, index, axis, False, allow_negative_indices=False)
 
 
 def put(matrix: Array, line: Array, index: Scalar, wanted: Scalar = True, axis: int = 0) -> Array:

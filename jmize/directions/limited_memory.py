@@ -13,8 +13,8 @@ import jax.numpy as jnp
 
 from jmize.directions.history import History, combine
 from jmize.directions.pairs import Pair, Safeguard
+from jmize.linalg.products import dot
 from jmize.tracing.control import when
-from jmize.tracing.linalg import dot
 from jmize.tracing.types import Array, Scalar
 
 

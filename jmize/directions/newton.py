@@ -1,24 +1,23 @@
 """Solves with a Hessian that is a matrix, a diagonal or one block of a block-diagonal matrix."""
 
 import jax.numpy as jnp
-from jax import lax
-from jax.scipy.linalg import cho_solve
 
 from jmize.curvature.dense import equilibration
-from jmize.tracing.linalg import dot, epsilon
+from jmize.linalg import factors
+from jmize.linalg.products import dot, epsilon
 from jmize.tracing.types import Array
 
 
 def factorise(hessian: Array) -> Array:
     """The Cholesky factor, which is NaN unless `hessian` is positive definite; or the diagonal."""
-    return hessian if hessian.ndim == 1 else lax.linalg.cholesky(hessian)
+    return hessian if hessian.ndim == 1 else factors.cholesky((hessian + hessian.T) / 2)
 
 
 def solve(factor: Array, v: Array) -> Array:
     """The solution of H z = v, given `factorise(H)`."""
     if factor.ndim == 1:
         return v / factor
-    return cho_solve((factor, True), v.reshape(-1, len(factor)).T).T.ravel()
+    return factors.solve_cholesky(factor, v.reshape(-1, len(factor)).T).T.ravel()
 
 
 def made_positive(hessian: Array) -> Array:
@@ -29,7 +28,7 @@ def made_positive(hessian: Array) -> Array:
     if hessian.ndim == 1:
         return jnp.abs(hessian)
     scale = equilibration(hessian)
-    values, vectors = jnp.linalg.eigh(hessian / scale[:, None] / scale)
+    values, vectors = factors.eigh(hessian / scale[:, None] / scale)
     floor = len(hessian) * 10 * epsilon(hessian) * jnp.max(jnp.abs(values))
     positive = dot(vectors * jnp.maximum(jnp.abs(values), floor), vectors.T)
     return positive * scale[:, None] * scale

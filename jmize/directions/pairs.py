@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.tracing.linalg import dot
+from jmize.linalg.products import dot
 from jmize.tracing.pytree import pytree
 from jmize.tracing.types import Array, Scalar
 

@@ -6,10 +6,9 @@ import jax.numpy as jnp
 
 from jmize.directions import dense
 from jmize.directions.compact import Compact, invert_in_order
-from jmize.directions.history import line_at
 from jmize.directions.pairs import Pair
+from jmize.linalg.products import dot, line_at
 from jmize.tracing.control import loop
-from jmize.tracing.linalg import dot
 from jmize.tracing.types import Array, Scalar
 
 VARIABLES_PER_PAIR = 3

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jmize.tracing.linalg import norm
+from jmize.linalg.products import norm
 from jmize.tracing.types import Array
 
 

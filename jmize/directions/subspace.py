@@ -12,8 +12,8 @@ from jax import lax
 from jmize.directions.compact import Compact, with_row_and_column
 from jmize.directions.pairs import Pair
 from jmize.directions.picking import SHORT, few, flagged, take
+from jmize.linalg.products import SMALL_MATRIX, dot
 from jmize.tracing.control import when
-from jmize.tracing.linalg import SMALL_MATRIX, dot
 from jmize.tracing.types import Array
 
 

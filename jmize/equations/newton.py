@@ -8,10 +8,11 @@ from jax import lax
 from jmize.curvature.kkt import ULPS
 from jmize.curvature.noise import scatter
 from jmize.equations.verdict import Residuals
+from jmize.linalg import factors
+from jmize.linalg.products import all_finite, dot, norm_inf, positive_or
 from jmize.problem.budget import Counts
 from jmize.problem.least_squares import LeastSquares
 from jmize.tracing.control import in_place_when, loop, only_after
-from jmize.tracing.linalg import all_finite, dot, norm_inf, positive_or
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 
@@ -109,4 +110,4 @@ def _solved(jacobian: Array, b: Array, terms: Array) -> Array:
     if len(b) == 1:
         return b / jacobian[0]
     weights = 1 / positive_or(terms + lax.abs(b), positive_or(jnp.max(lax.abs(jacobian), 1), 1))
-    return jnp.linalg.solve(weights[:, None] * jacobian, weights * b)
+    return factors.solve(weights[:, None] * jacobian, weights * b)

@@ -10,6 +10,7 @@ from jmize.checks.habits import check_signature, with_pointers
 from jmize.checks.validation import is_traced
 from jmize.derivatives.implicit import solution
 from jmize.equations.newton import MOST_STEPS, by_newton
+from jmize.linalg.products import all_finite, positive_or
 from jmize.loop.problem import Problem
 from jmize.loop.state import Result, Run
 from jmize.methods.base import Method
@@ -28,7 +29,6 @@ from jmize.stopping.tolerances import first_that_holds
 from jmize.stopping.trend import Trend
 from jmize.tracing.control import loop
 from jmize.tracing.infinities import capped
-from jmize.tracing.linalg import all_finite, positive_or
 from jmize.tracing.pytree import pytree, replace, select, strongly_typed
 from jmize.tracing.types import Array, Function, PyTree, Scalar
 

@@ -8,10 +8,10 @@ from jax import lax
 from jmize.curvature.kkt import ULPS
 from jmize.curvature.noise import STATIONS, off_parabola, scatter
 from jmize.curvature.probes import MARGIN
+from jmize.linalg.products import dot, positive_or, ratio
 from jmize.problem.box import Box
 from jmize.problem.least_squares import LeastSquares
 from jmize.tracing.control import in_place_when, only_after
-from jmize.tracing.linalg import dot, positive_or, ratio
 from jmize.tracing.opaque import opaque
 from jmize.tracing.tangents import pushforward
 from jmize.tracing.types import Array, Scalar

@@ -10,9 +10,9 @@ import numpy as np
 
 from jmize.checks.habits import signature_of
 from jmize.checks.validation import is_traced, warn
-from jmize.directions.orthogonal import RANK_ULPS
 from jmize.fitting.data import Data
 from jmize.fitting.fit import Fit
+from jmize.linalg.least_squares import RANK_ULPS
 from jmize.problem.host import HostFunction
 
 _PARAMETERS = {"p", "par", "pars", "param", "params", "parameters", "theta", "beta"}

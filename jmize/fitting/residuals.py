@@ -15,7 +15,7 @@ from jmize.problem.columns import as_numpy, in_units_of, mask_of, named_leaves
 from jmize.problem.layout import is_array
 from jmize.problem.order import in_order
 from jmize.problem.tables import numbers_of
-from jmize.tracing.staging import numpy_promotion
+from jmize.tracing.staging import own_settings
 from jmize.tracing.types import PyTree
 
 
@@ -36,7 +36,7 @@ class Residuals:
         parts, data = self._parts(par, x, args), Data(x, y, weights)
         predicted = self._joined(xp, [xp.asarray(numbers_of(part)) for part in parts])
         masks = [np.broadcast_to(_flags(part), np.shape(part)) for part in parts]
-        with numpy_promotion(), np.errstate(all="ignore"):
+        with own_settings(), np.errstate(all="ignore"):
             # A masked `x` has its gaps in the weights, and numpy.ma masks what would be NaN too.
             if not (self.on_host and any(mask.any() for mask in masks)) or _is_maskable(x):
                 return data.weighted(xp, predicted - y)

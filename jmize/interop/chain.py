@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jmize.linalg.products import dot, norm
 from jmize.problem.layout import Layout
-from jmize.tracing.linalg import dot, norm
 from jmize.tracing.types import Array, PyTree, Scalar
 
 ROUNDING = 8

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.interop.chain import Tilt
+from jmize.linalg.products import all_finite
 from jmize.loop import iteration
 from jmize.loop.problem import Problem
 from jmize.loop.state import Run
 from jmize.problem.objective import Point
 from jmize.tracing.control import in_place_when, when
-from jmize.tracing.linalg import all_finite
 from jmize.tracing.pytree import select, typed_like
 from jmize.tracing.types import Array, Scalar
 

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jmize.checks.validation import check_range, choose
+from jmize.linalg.products import dot, norm, norm_inf
 from jmize.linesearch.base import Trial
 from jmize.linesearch.interpolants import quadratic
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import when
-from jmize.tracing.linalg import dot, norm, norm_inf
 from jmize.tracing.pytree import flexible, pytree, select, static
 from jmize.tracing.types import Array, Scalar
 

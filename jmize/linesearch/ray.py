@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jmize.curvature.noise import rounding_noise
+from jmize.linalg.products import dot, norm_inf
 from jmize.linesearch.base import LineSearch, Search, Trial, settled
 from jmize.linesearch.first_trial import Line
 from jmize.problem.budget import Counts
 from jmize.problem.differences import Differences
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.linalg import dot, norm_inf
 from jmize.tracing.pytree import select, strongly_typed
 from jmize.tracing.types import Array, PyTree, Scalar
 

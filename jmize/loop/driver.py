@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from jmize.loop.lane import Course, Job, Lane
 from jmize.loop.state import Run
-from jmize.stopping.survey.passes import Pass
 from jmize.tracing.control import in_place_when, loop, when
 from jmize.tracing.types import Scalar
 
@@ -40,33 +39,19 @@ class Driver:
         return self.run(self.first()._replace(may_iterate=True)).run
 
     def first(self) -> Lane:
-        """The lane before any evaluation."""
+        """The lane before its first trial."""
         return self.each(Course.first)
 
     def run(self, lane: Lane) -> Lane:
         """Until nothing is left to do."""
         if not self.course.problem.is_surveyed:
             return self._iterations(lane)
-        first = lane, self.blank_pass(lane)
-        return loop(lambda old: jnp.any(old[0].unfinished), lambda old: self.round(*old), first)[0]
+        return loop(lambda lane: jnp.any(lane.unfinished), self.round, lane)
 
-    def blank_pass(self, lane: Lane) -> Pass | None:
-        """The survey's state before there is one, or `None` if the loop carries none."""
-        return self.each(Course.blank_pass, lane) if self.course.carries_survey else None
-
-    def round(self, lane: Lane, now: Any) -> tuple[Lane, Any]:
-        """Make one probe of a survey, or else iterate until a stop.
-
-        Lanes are surveyed together: they wait for each other to begin a pass, and to end it.
-        """
-        if now is None:
-            lane, is_surveyed = self._iterations(lane), self.course.problem.is_surveyed
-            return self.each(Course.survey_apart, lane) if is_surveyed else lane, None
-        begins = lane.run.awaits_survey & ~jnp.any(now.is_open) & ~self.is_busy(lane)
-        lane, now = self.each(Course.request_probe, lane, now, begins)
-        probed, lane = lane.requested & now.is_open, self._iterations(lane)
-        now, is_over = self.each(Course.tell_probe, lane, now, probed)
-        return self.each(Course.end_pass, lane, now, now.is_open & jnp.all(is_over | ~now.is_open))
+    def round(self, lane: Lane) -> Lane:
+        """Iterate until a stop, and then make the survey if one is due."""
+        lane = self._iterations(lane)
+        return self.each(Course.survey, lane) if self.course.problem.is_surveyed else lane
 
     def each(self, move: Callable[..., T], *lanes: Any) -> T:
         """Apply one of the methods of `Course`."""
@@ -79,9 +64,7 @@ class Driver:
     def advance(self, lane: Lane) -> Lane:
         """All that is done between two tests of the loop."""
         lane = self.course.iterate(lane)
-        return lane if self.course.job.x is None else self.course.arrive(lane, self.course.guard)
+        return self.course.arrive(lane) if self.course.shares_evaluation else lane
 
     def _iterations(self, lane: Lane) -> Lane:
-        if self.course.has_requests and not self.course.shares_evaluation:
-            lane = self.each(Course.answer, lane)
         return loop(lambda lane: self.is_busy(lane) | jnp.any(lane.requested), self.advance, lane)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jmize.linalg.products import all_finite, norm, norm_inf
 from jmize.loop.problem import Problem
 from jmize.loop.progress import Table
 from jmize.loop.state import Run, as_state
@@ -18,7 +19,6 @@ from jmize.stopping.verdict import Outcome
 from jmize.tracing.control import when
 from jmize.tracing.devices import typed_together
 from jmize.tracing.infinities import capped, uncapped
-from jmize.tracing.linalg import all_finite, norm, norm_inf
 from jmize.tracing.pytree import select, strongly_typed, typed_like
 from jmize.tracing.types import Array, Scalar
 

@@ -1,12 +1,11 @@
 """One run as the loop carries it, and each thing that the loop can do to it.
 
-The loop holds the only evaluation of the objective, since XLA compiles one again wherever it is
-called. A method's trials go through it, and so do *requests*: the start and the survey's probes.
+XLA compiles the objective again wherever it is called. So the start is a *request* to the same
+evaluation that makes the method's trials.
 """
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from jmize.loop import iteration
@@ -15,7 +14,7 @@ from jmize.loop.problem import Problem
 from jmize.loop.state import Run
 from jmize.methods.base import Iterate, make_trials
 from jmize.problem.budget import Counts
-from jmize.stopping.survey.passes import Pass, Survey
+from jmize.stopping.survey.passes import Survey
 from jmize.tracing.control import Guard, blank_result, loop, when
 from jmize.tracing.devices import typed_together
 from jmize.tracing.pytree import select, strongly_typed, typed_like
@@ -81,15 +80,13 @@ class Course:
         self.job, self.once, self.guard = job, once, guard
         self.problem = problem = job.opened_problem
         self.method, self.objective = problem.method, problem.for_trials
-        self.carries_survey = problem.is_surveyed and not problem.surveys_apart
-        self.has_requests = job.x is not None or self.carries_survey
-        self.shares_evaluation = self.has_requests and self.method.evaluates_alike
+        self.shares_evaluation = job.x is not None and self.method.evaluates_alike
 
     def first(self) -> Lane:
-        """The lane before any evaluation."""
+        """The lane before its first trial."""
         problem, run, box = self.problem, self.job.run, self.objective.box
         there, requested, zero = None, False, jnp.zeros((), jnp.int32)
-        if self.has_requests:
+        if self.job.x is not None:
             there = blank_result(self.once, _evaluate, problem, self._origin, Counts(zero, zero))[0]
             there = there._replace(x=self._origin)
         if run is None:
@@ -100,18 +97,17 @@ class Course:
             run = run._replace(status=select(opens, jnp.int32(OPENING), run.status))
             requested = opens if box is None else opens & box.admissible
         nothing = jnp.zeros_like(run.point.f)
-        return Lane(
-            run,
-            there,
-            jnp.asarray(requested),
-            Step(run.point.x, nothing, nothing) if problem.watch.is_on else None,
-        )
+        step = Step(run.point.x, nothing, nothing) if problem.watch.is_on else None
+        lane = Lane(run, there, jnp.asarray(requested), step)
+        if self.job.x is None or self.shares_evaluation:
+            return lane
+        return self.arrive(self._answer(lane))._replace(there=None)
 
     def blank_attempt(self, lane: Lane) -> Any:
         """An attempt of the right types, and of no meaning."""
         return blank_result(self.once, _begin, self.problem, lane.run.now)
 
-    def answer(self, lane: Lane) -> Lane:
+    def _answer(self, lane: Lane) -> Lane:
         """Evaluate the requested point by itself, for a method whose trials are of another kind."""
 
         def evaluate(old: tuple[Any, Counts]) -> tuple[Any, Counts]:
@@ -120,7 +116,7 @@ class Course:
         there, counts = self.guard(lane.requested, evaluate, (lane.there, lane.run.counts))
         return _answered(lane, there, counts)
 
-    def arrive(self, lane: Lane, guard: Guard) -> Lane:
+    def arrive(self, lane: Lane) -> Lane:
         """Take in the first point, if that is due."""
         problem, there, given, box = self.problem, lane.there, self.job.run, self.objective.box
         if box is not None:
@@ -132,19 +128,15 @@ class Course:
                 return self.once(iteration.started, problem, there, run.counts)
             return iteration.refreshed(problem, run._replace(status=given.status), there)
 
-        return lane._replace(run=guard(lane.opening, take_in, lane.run))
+        return lane._replace(run=self.guard(lane.opening, take_in, lane.run))
 
     def iterate(self, lane: Lane) -> Lane:
         """A whole iteration, with a loop for its trials; or else the requested evaluation."""
         iterating, now = lane.iterating, lane.run.now
         if not self.shares_evaluation:
-
-            def whole(lane: Lane) -> Lane:
-                attempt = self.method.begin(self.objective, lane.run.now)
-                attempt = make_trials(self.method, self.objective, lane.run.now, attempt)
-                return self._finish(lane, attempt, iterating)
-
-            return self.guard(self.job.x is None or iterating, whole, lane)
+            attempt = self.method.begin(self.objective, now)
+            attempt = make_trials(self.method, self.objective, now, attempt)
+            return self._finish(lane, attempt, iterating)
 
         def trial(old: tuple[Any, Any]) -> tuple[Any, Any]:
             attempt, there = self._trial(now, *old, iterating)
@@ -176,48 +168,16 @@ class Course:
         lane = lane._replace(attempt=attempt._replace(done=attempt.done | ~iterating))
         return select(iterating & attempt.done, self._finish(lane, attempt, iterating), lane)
 
-    def blank_pass(self, lane: Lane) -> Pass:
-        """A pass of the survey that has the right types, and is not open."""
-        return jax.tree.map(jnp.zeros_like, self._survey(lane.run).unopened())
-
-    def request_probe(self, lane: Lane, now: Pass, begins: Scalar) -> tuple[Lane, Pass]:
-        """Ask the pass for its next point, after it `begins` if that is due."""
-        survey = self._survey(lane.run)
-        now, counts, x, probes = survey.ask(*survey.begin(now, lane.run.counts, begins))
-        there = lane.there._replace(x=select(probes, x, lane.there.x))
-        run, requested = lane.run._replace(counts=counts), lane.requested | probes
-        return lane._replace(run=run, there=there, requested=requested), now
-
-    def tell_probe(self, lane: Lane, now: Pass, probed: Scalar) -> tuple[Pass, Scalar]:
-        """The pass after the answer to that request, and whether it is over."""
-        survey, counts = self._survey(lane.run), lane.run.counts
-        now = survey.tell(now, counts, lane.there, probed)
-        return now, survey.is_over(now, counts)
-
-    def end_pass(self, lane: Lane, last: Pass, ends: Scalar) -> tuple[Lane, Pass]:
-        """If the pass `ends`, give the run its verdict, unless the survey needs another."""
-
-        def close(old: tuple[Run, Scalar, Scalar]) -> tuple[Run, Scalar, Scalar]:
-            found, closed = self._survey(old[0]).conclude(last)
-            stands = closed.next_level == 0
-
-            def judged(run: Run) -> Run:
-                run = iteration.surveyed(self.problem, run, found)
-                return self._report(run, lane.step, ends & stands)
-
-            return self.guard(stands, judged, old[0]), closed.is_open, closed.next_level
-
-        run, is_open, level = self.guard(ends, close, (lane.run, last.is_open, last.next_level))
-        return lane._replace(run=run), last._replace(is_open=is_open, next_level=level)
-
-    def survey_apart(self, lane: Lane) -> Lane:
-        """Make the whole of a survey that is due, with evaluations of its own."""
-        due = lane.run.awaits_survey
+    def survey(self, lane: Lane) -> Lane:
+        """Make the survey, if one is due."""
+        due, problem = lane.run.awaits_survey, self.problem
 
         def judged(run: Run) -> Run:
-            found, counts = (survey := self._survey(run)).completed(run.counts, due)
-            found = found._replace(point=survey.centre.objective.outside(found.point))
-            run = iteration.surveyed(self.problem, run._replace(counts=counts), found)
+            objective, point = problem.objective.near(run.answer)
+            survey = Survey.of(objective, point, problem.frame.layout.spacing, self._origin)
+            found, counts = survey.completed(run.counts, due)
+            found = found._replace(point=objective.outside(found.point))
+            run = iteration.surveyed(problem, run._replace(counts=counts), found)
             return self._report(run, lane.step, due)
 
         run = self.guard(due, judged, lane.run)
@@ -235,12 +195,6 @@ class Course:
     def _origin(self) -> Array:
         box = self.objective.box
         return self._given_point if box is None else box.clip(self._given_point)
-
-    def _survey(self, run: Run) -> Survey:
-        spacing = self.problem.frame.layout.spacing
-        return Survey.of(
-            *self.problem.objective.near(run.answer), spacing, self._origin, self.guard
-        )
 
     def _trial(self, now: Iterate, attempt: Any, there: Any, tries: Scalar) -> tuple[Any, Any]:
         """Ask, evaluate and tell. Unless the method `tries`, the place is that of `there`."""

@@ -18,17 +18,6 @@ from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.staging import cast_settings
 from jmize.tracing.types import Array, Scalar
 
-LONG_VECTOR, SHORT_OBJECTIVE = 2**14, 64
-"""Entries, and operations for each. A survey that shares the loop's evaluation has a dozen vectors
-filled at every call. A second copy of so short an objective costs less."""
-
-
-def is_best_surveyed_apart(objective: Objective) -> bool:
-    """The value for `Problem.surveys_apart`."""
-    if objective.sparsity is not None:  # The factor is too large to carry.
-        return True
-    return objective.size >= LONG_VECTOR and objective.work < SHORT_OBJECTIVE * objective.size
-
 
 @pytree
 class Problem:
@@ -42,8 +31,6 @@ class Problem:
     frame: Frame = static()
     watch: Watch = Watch()
     survey: bool = static(default=True)
-    surveys_apart: bool = static(default=False)
-    """Whether a survey makes its own evaluations, and so needs no place in the loop's state."""
     scale: Scalar = None
     """By which the user's residuals have been multiplied, if they have."""
     l1: list[Any] | None = None

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 
 from jmize.curvature.noise import rounding_noise
 from jmize.curvature.steps import MeasuredDifferences
+from jmize.linalg.products import all_finite
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
 from jmize.stopping.status import Status
 from jmize.stopping.survey.passes import Survey
 from jmize.stopping.tolerances import first_that_holds
 from jmize.tracing.control import when
-from jmize.tracing.linalg import all_finite
 from jmize.tracing.pytree import replace, select
 from jmize.tracing.types import Array, Scalar
 
@@ -53,7 +53,7 @@ def second_opinion(
     blank = point._replace(g=jnp.zeros_like(x))
     sloped, spent = when(wanted, lambda both: objective.complete(point, both[1]), (blank, counts))
     smooth = all_finite(objective.projected_gradient(sloped))
-    survey = Survey.of(objective, sloped, eps, settled.x, when)
+    survey = Survey.of(objective, sloped, eps, settled.x)
     found, spent = survey.completed(spent, wanted & smooth)
     complete = wanted & (objective.room(spent, price) > 0)
 

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 
 from jmize.checks.validation import check_range, choose
 from jmize.directions.steepest import steepest
+from jmize.linalg.products import dot, norm
 from jmize.linesearch.first_trial import STEP0_RULES, Line, opening_step, rule_or_number
 from jmize.methods.base import Iterate, Method, Move
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.linalg import dot, norm
 from jmize.tracing.pytree import flexible, pytree, replace, select, static
 from jmize.tracing.types import Array, Scalar
 

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from jmize.directions.pairs import Pair, Safeguard
+from jmize.linalg.products import dot, norm_inf
 from jmize.linesearch import ray
 from jmize.linesearch.base import LineSearch, as_line_search
 from jmize.linesearch.first_trial import FirstTrial, LastSearch, Line, Natural
@@ -15,7 +16,6 @@ from jmize.methods.base import Iterate, Method, Move
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import when
-from jmize.tracing.linalg import dot, norm_inf
 from jmize.tracing.pytree import pytree, static
 from jmize.tracing.types import Array, PyTree, Scalar
 

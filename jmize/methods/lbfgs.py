@@ -6,12 +6,12 @@ from typing import ClassVar
 from jmize.directions.history import check_memory
 from jmize.directions.limited_memory import LimitedMemory
 from jmize.directions.pairs import Pair
+from jmize.linalg.products import apply_matrix
 from jmize.linesearch.base import LineSearch
 from jmize.linesearch.weak_wolfe import WeakWolfe
 from jmize.methods.base import QUASI_NEWTON_PERIOD, Iterate
 from jmize.methods.descent import Descent, Heading
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.linalg import apply_matrix
 from jmize.tracing.pytree import pytree, static
 from jmize.tracing.types import Array, Scalar
 

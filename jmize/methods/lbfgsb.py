@@ -11,12 +11,12 @@ from jmize.directions.history import check_memory
 from jmize.directions.pairs import Pair
 from jmize.directions.small_model import VARIABLES_PER_PAIR, SmallModel
 from jmize.directions.subspace import Subspace
+from jmize.linalg.products import dot
 from jmize.linesearch.first_trial import Line, blind_step
 from jmize.methods.base import QUASI_NEWTON_PERIOD, Iterate
 from jmize.methods.descent import Descent, Heading
 from jmize.problem.box import Box
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.linalg import dot
 from jmize.tracing.pytree import pytree, select, static
 from jmize.tracing.types import Array, Scalar
 

@@ -8,12 +8,12 @@ from jax import lax
 from jmize.curvature.noise import rounding_noise
 from jmize.directions.gauss_newton import Factored
 from jmize.directions.gauss_newton_cg import Unfactored
+from jmize.linalg.products import all_finite, dot, norm
 from jmize.methods.base import Iterate, Method, Move
 from jmize.problem.budget import Counts
 from jmize.problem.layout import Layout
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.linalg import all_finite, dot, norm
 from jmize.tracing.pytree import pytree, select
 from jmize.tracing.types import Array, Scalar
 

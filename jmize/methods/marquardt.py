@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jmize.curvature.dense import restricted
 from jmize.directions import dense
+from jmize.linalg import factors
 from jmize.methods.base import Iterate
 from jmize.methods.rnewton import RNewton
 from jmize.problem.objective import Objective
@@ -47,10 +48,10 @@ class Marquardt(RNewton, named=True):
         (x, _, g, _), box = now.point, objective.box
         system = now.memory.model + now.memory.mu * dense.identity(g)
         if box is None:
-            d = jnp.linalg.solve(system, -g)
+            d = factors.solve(system, -g)
             return d, x + d
         free = ~box.blocked(x, -g, self.slack)
-        d = jnp.where(free, jnp.linalg.solve(restricted(system, free), jnp.where(free, -g, 0)), 0)
+        d = jnp.where(free, factors.solve(restricted(system, free), jnp.where(free, -g, 0)), 0)
         share = jnp.minimum(1, box.longest_step(x, d))
         return share * d, box.move(x, d, share)
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 
 from jmize.checks.validation import check_range, choose
 from jmize.curvature.conjugate import Root
+from jmize.linalg.products import dot
 from jmize.methods.base import Iterate, Method, Move, as_method
 from jmize.methods.schedules import NesterovSchedule
 from jmize.methods.steepest import SD
 from jmize.problem.budget import UNLIMITED, Counts
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.linalg import dot
 from jmize.tracing.pytree import flexible, pytree, replace, select, static
 from jmize.tracing.staging import stage
 from jmize.tracing.types import Array, PyTree, Scalar

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jmize.checks.validation import check_range
 from jmize.curvature.noise import rounding_noise, scatter
 from jmize.directions.dense import check_fits
+from jmize.linalg.products import dot, norm_inf
 from jmize.methods.base import Iterate, Method, Move
 from jmize.methods.collapse import second_opinion
 from jmize.problem.budget import Counts
@@ -17,7 +18,6 @@ from jmize.problem.objective import Objective, Point
 from jmize.stopping.status import Status
 from jmize.stopping.tolerances import Change, first_that_holds
 from jmize.tracing.control import in_place_when
-from jmize.tracing.linalg import dot, norm_inf
 from jmize.tracing.pytree import pytree, replace, select, static
 from jmize.tracing.types import Array, PyTree, Scalar
 

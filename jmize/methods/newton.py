@@ -7,13 +7,14 @@ import jax.numpy as jnp
 from jmize.checks.validation import choose
 from jmize.curvature.products import hessian_matrix, hessian_price
 from jmize.directions import dense, newton
+from jmize.linalg import factors
+from jmize.linalg.products import all_finite, apply_matrix, dot
 from jmize.methods.base import Iterate, Method
 from jmize.methods.descent import Descent, Heading
 from jmize.problem.budget import Counts
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import when
-from jmize.tracing.linalg import all_finite, apply_matrix, dot
 from jmize.tracing.pytree import pytree, static
 from jmize.tracing.types import Array
 
@@ -66,7 +67,7 @@ class Newton(Descent, named=True):
             return Heading(-apply_matrix(inverse, g), scaled=True)
         hessian, price = hessian_matrix(objective, point), hessian_price(objective, point.x)
         if self.indefinite == "reverse":
-            p = jnp.linalg.solve(newton.as_matrix(hessian, g.size), -g)
+            p = factors.solve(newton.as_matrix(hessian, g.size), -g)
             return Heading(jnp.where(dot(g, p) > 0, -p, p), True, price)
         return Heading(-newton.solve(self._factor(hessian), g), True, price)
 

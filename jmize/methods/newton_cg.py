@@ -7,11 +7,11 @@ import jax.numpy as jnp
 
 from jmize.curvature.sparse.banded import GROWTH, SLIGHT
 from jmize.curvature.sparse.hessian import most_products, quadratic_at
+from jmize.linalg.products import dot, positive_or
 from jmize.methods.base import Iterate, Move
 from jmize.methods.descent import Descent, Heading
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.linalg import dot, positive_or
 from jmize.tracing.pytree import pytree, select
 from jmize.tracing.types import Array, Scalar
 

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jmize.curvature.conjugate import Root
 from jmize.curvature.iterative import IterativeHessian
 from jmize.curvature.products import hessian_product, product_price
+from jmize.linalg.products import positive_or
 from jmize.methods.base import Iterate, Method, Move
 from jmize.methods.descent import Descent
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.linalg import positive_or
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.types import Array, PyTree, Scalar
 

@@ -10,11 +10,11 @@ from jmize.curvature.products import hessian_matrix
 from jmize.directions import dense
 from jmize.directions.newton import as_matrix
 from jmize.directions.pairs import Pair
+from jmize.linalg.products import all_finite, dot, epsilon
 from jmize.methods.base import QUASI_NEWTON_PERIOD, Iterate, Method, Move
 from jmize.methods.descent import Descent, Heading, Memory
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.linalg import all_finite, dot, epsilon
 from jmize.tracing.pytree import pytree, select, static
 from jmize.tracing.types import Array, Scalar
 

@@ -14,13 +14,13 @@ from jmize.directions.compact import Compact
 from jmize.directions.damped import DenseModel, LimitedModel
 from jmize.directions.history import check_memory
 from jmize.directions.pairs import Pair
+from jmize.linalg.products import all_finite, dot, norm
 from jmize.methods.base import Iterate, Method, Move, take_step
 from jmize.methods.steepest import SD
 from jmize.problem.budget import Counts
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import when
-from jmize.tracing.linalg import all_finite, dot, norm
 from jmize.tracing.pytree import pytree, select, static, strongly_typed
 from jmize.tracing.types import Array, Scalar
 

@@ -9,10 +9,10 @@ from jmize.curvature import linear_cg
 from jmize.curvature.products import hessian_product, product_price
 from jmize.directions.limited_memory import LimitedMemory
 from jmize.directions.pairs import Pair
+from jmize.linalg.products import dot, norm_inf
 from jmize.methods.base import Iterate
 from jmize.methods.descent import Descent, Heading, Memory
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.linalg import dot, norm_inf
 from jmize.tracing.pytree import pytree, select
 from jmize.tracing.types import Array, PyTree, Scalar
 

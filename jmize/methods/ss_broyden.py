@@ -8,12 +8,12 @@ from jmize.directions import dense
 from jmize.directions.boxed import boxed_step
 from jmize.directions.first_metric import relative_metric
 from jmize.directions.pairs import Pair
+from jmize.linalg.products import dot, epsilon
 from jmize.linesearch.first_trial import Line, blind_step
 from jmize.methods.base import Iterate, Move
 from jmize.methods.descent import Heading, Memory
 from jmize.methods.quasi_newton import Inverse, QuasiNewton
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.linalg import dot, epsilon
 from jmize.tracing.pytree import pytree, select
 from jmize.tracing.types import Array, Scalar
 

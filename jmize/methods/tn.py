@@ -9,11 +9,11 @@ from jmize.curvature import linear_cg
 from jmize.curvature.products import hessian_product, product_price
 from jmize.directions.pairs import Pair
 from jmize.directions.preconditioner import Preconditioner, check_preconditioner
+from jmize.linalg.products import all_finite, dot, norm
 from jmize.methods.base import Iterate
 from jmize.methods.descent import Descent, Heading
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import when
-from jmize.tracing.linalg import all_finite, dot, norm
 from jmize.tracing.pytree import pytree, select, static
 from jmize.tracing.types import Array, PyTree, Scalar
 

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.checks.validation import MAX_DENSE_ENTRIES
+from jmize.linalg.products import row_norms
 from jmize.problem.box import Box
 from jmize.problem.squares import Squared
 from jmize.tracing.control import loop
-from jmize.tracing.linalg import row_norms
 from jmize.tracing.modes import can_map, runnable
 from jmize.tracing.types import Array, Scalar
 

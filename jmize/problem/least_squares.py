@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.checks.validation import check_dense
+from jmize.linalg.products import dot, row_norms
 from jmize.problem import jacobian
 from jmize.problem.box import Box
 from jmize.problem.budget import Counts
 from jmize.problem.differences import Differences
 from jmize.problem.objective import Objective, Point
 from jmize.problem.squares import Squared
-from jmize.tracing.linalg import dot, row_norms
-from jmize.tracing.opaque import opaque, seldom
+from jmize.tracing.opaque import beside_data, opaque, seldom
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.staging import Program
 from jmize.tracing.types import Array, Scalar
@@ -48,6 +48,9 @@ class LeastSquares(Objective):
         """The value and the residuals, uncounted."""
         assert self.fn is not None
         return self.fn(x, self.data)
+
+    def value(self, x: Array) -> Point:
+        return _without_residuals(self.for_autodiff, x)
 
     def length(self, x: Array) -> Scalar:
         """Of the residuals, whose square the dtype may not hold. It is uncounted."""
@@ -124,6 +127,11 @@ class LeastSquares(Objective):
             return self.spans(points, self.data)
         rows = lax.map(lambda x: self.squared(x).residuals, points)
         return jnp.concatenate([rows[:1], rows[1:] - rows[0]])
+
+
+@beside_data
+def _without_residuals(objective: LeastSquares, x: Array) -> Point:
+    return Objective.value(objective, x)
 
 
 @seldom

@@ -14,7 +14,7 @@ from jmize.problem.host import HostFunction, Reaching, call_for_array
 from jmize.problem.layout import is_array, is_number_list
 from jmize.problem.order import in_order
 from jmize.problem.tables import numbers_of
-from jmize.tracing.staging import numpy_promotion
+from jmize.tracing.staging import own_settings
 from jmize.tracing.types import Array, PyTree, Scalar
 
 SERIES_BELOW = 1e-4
@@ -113,7 +113,7 @@ class Squares:
         if self.has_aux and not (isinstance(result, tuple | list) and len(result) == 2):
             raise TypeError("With has_aux=True, the function must return (residuals, aux).")
         residuals, aux = result if self.has_aux else (result, None)
-        with numpy_promotion():
+        with own_settings():
             r = self.loss.vector(jnp, residuals)
             return Squared(jnp.sum(r * r) / 2, aux, r)
 

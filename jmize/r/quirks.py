@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.directions.conjugate import Products
+from jmize.linalg.products import norm, norm_inf
 from jmize.linesearch.backtracking import Backtracking
 from jmize.linesearch.base import Search, Trial
 from jmize.linesearch.first_trial import LastSearch, Line
@@ -13,7 +14,6 @@ from jmize.problem.budget import Counts
 from jmize.problem.differences import Axis, Differences
 from jmize.problem.objective import Objective
 from jmize.r.constants import EPS
-from jmize.tracing.linalg import norm, norm_inf
 from jmize.tracing.pytree import pytree, select, static
 from jmize.tracing.types import Array, Scalar
 

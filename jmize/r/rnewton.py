@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from jmize.checks.validation import check_range, choose
 from jmize.directions.dense import check_fits
+from jmize.linalg.products import dot, norm_inf
 from jmize.linesearch.more_thuente import MoreThuente
 from jmize.loop.progress import print_row
 from jmize.methods.rnewton import DENSE, LIMITED, RNewton
@@ -24,7 +25,6 @@ from jmize.r.results import Located
 from jmize.routes.choice import run_traced
 from jmize.tracing.control import in_place_when, loop, when
 from jmize.tracing.eager import through_numpy
-from jmize.tracing.linalg import dot, norm_inf
 from jmize.tracing.pytree import pytree, select, static
 from jmize.tracing.staging import cast_settings
 from jmize.tracing.types import Array, Function, PyTree, Scalar

@@ -8,6 +8,7 @@ import numpy as np
 
 from jmize.routes.host.call import on_host
 from jmize.tracing.opaque import hide, runs_python
+from jmize.tracing.platforms import on_any_platform
 from jmize.tracing.staging import call_compiled, is_eager
 from jmize.tracing.types import PyTree
 
@@ -26,7 +27,9 @@ def run_traced(
     Calls that share their `savings` count as one run in deciding when to compile a loop.
     """
     result = _try_on_host(function, inputs, {} if savings is None else savings)
-    return call_compiled(function, *inputs) if result is None else result
+    if result is None:
+        return call_compiled(on_any_platform, jax.tree_util.Partial(function), *inputs)
+    return result
 
 
 def is_local(inputs: PyTree) -> bool:

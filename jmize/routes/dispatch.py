@@ -20,7 +20,7 @@ from jmize.tracing.devices import gathered
 from jmize.tracing.jaxprs import equations, operations
 from jmize.tracing.opaque import hidden_in
 from jmize.tracing.platforms import by_platform
-from jmize.tracing.staging import numpy_promotion
+from jmize.tracing.staging import own_settings
 from jmize.tracing.types import Array
 
 TRIPS = 4
@@ -75,9 +75,9 @@ class Route:
 
     def _single(self, leaves: list[Any]) -> Run:
         on_cpu = kernel.as_one_kernel(self.nested) if self.small else self.nested
-        if self.calls_host or not self.suits_trips:
+        if self.calls_host:
             return on_cpu(leaves)
-        return by_platform(leaves, cpu=on_cpu, default=self._flat)
+        return by_platform(leaves, cpu=on_cpu, default=self._flat if self.suits_trips else on_cpu)
 
     def alone(self, leaves: list[Any]) -> Run:
         """One job. If `vmap` is applied to this, the batch gets a route of its own."""
@@ -86,7 +86,7 @@ class Route:
         solve = custom_vmap(lambda leaves: self._single(leaves))
 
         @solve.def_vmap
-        @numpy_promotion()
+        @own_settings()
         def batched(size: int, in_batched: Any, leaves: list[Any]) -> tuple[Run, Any]:
             split = next(
                 (

@@ -1,6 +1,6 @@
 """Compile a whole small solve into one CPU kernel.
 
-On a CPU, JAX 0.10 dispatches every operation of a loop separately, and for a small problem that
+On a CPU, XLA dispatches the operations of a loop separately, and for a small problem that
 costs several times the arithmetic. An undocumented hint makes XLA emit a call as one kernel. Its
 emitter has two needs, and aborts the process if either is not met:
 
@@ -9,7 +9,7 @@ emitter has two needs, and aborts the process if either is not met:
 - Every operand must still be read once XLA has optimised the call, because the kernel's table of
   buffers is made from the operands of its instructions. `_sealed` sees to that.
 
-Both are facts about one build of XLA, so only that build gets the hint.
+Both are facts about a build of XLA, so only those that have been tested get the hint.
 
 Set the environment variable `JMIZE_SINGLE_KERNEL=0`, before the first solve, to switch it off.
 """
@@ -29,9 +29,9 @@ from jmize.tracing.devices import varying_axes
 from jmize.tracing.jaxprs import equations
 from jmize.tracing.platforms import by_platform
 
-HINTED_JAXLIB = "0.10.2"
+HINTED_JAXLIBS = ("0.10.2", "0.11.2", "0.12.2")
 
-_TUNED_VERSIONS = ("0.10.", "0.12.1", "0.12.2")
+_TUNED_VERSIONS = ("0.10.", "0.11.2", "0.12.1", "0.12.2")
 """Where XLA is known to take the options in `_VECTORISING`."""
 
 LARGEST_ARRAY = 2048
@@ -106,7 +106,7 @@ def as_one_kernel(jitted: Any) -> Callable[[list[Any]], Any]:
 
     No transformation may reach the result: call it in a `custom_vmap`, or outside them all.
     """
-    if not (_is_wanted() and jaxlib.version.__version__ == HINTED_JAXLIB and on_one_device()):
+    if not (_is_wanted() and jaxlib.version.__version__ in HINTED_JAXLIBS and on_one_device()):
         return jitted
     return functools.partial(by_platform, cpu=functools.partial(_sealed, jitted), default=jitted)
 

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 from jmize.loop.driver import Driver
 from jmize.loop.lane import Course, Job, Lane
 from jmize.loop.state import Run
-from jmize.stopping.survey.passes import Pass
-from jmize.tracing.control import in_place_when, loop, repeat, when, without_branches
+from jmize.tracing.control import loop, repeat, when, without_branches
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, PyTree, Scalar
 
@@ -30,6 +29,7 @@ class Flat(Driver):
 
     def __init__(self, job: Job, trips: int) -> None:
         super().__init__(job)
+        self.course.guard = when
         self.trips = trips
 
     def first(self) -> Lane:
@@ -39,12 +39,12 @@ class Flat(Driver):
     def advance(self, lane: Lane) -> Lane:
         with without_branches():
             lane = repeat(self.trips, functools.partial(self.each, Course.trip), lane)
-        return lane if self.course.job.x is None else self.arrive(lane)
+        return self.arrive(lane) if self.course.shares_evaluation else lane
 
     def arrive(self, lane: Lane) -> Lane:
         """Take in the first point, if that is due."""
         with without_branches():
-            return self.each(functools.partial(Course.arrive, guard=when), lane)
+            return self.each(Course.arrive, lane)
 
 
 class Lanes(Flat):
@@ -58,9 +58,11 @@ class Lanes(Flat):
 
     def each(self, move: Callable[..., T], *lanes: Any) -> T:
         def one(row: list[Any], *lane: Any) -> T:
-            return move(Course(self.job_of(row), self.once, in_place_when), *lane)
+            return move(Course(self.job_of(row), self.once, when), *lane)
 
-        return jax.vmap(one)(self.rows, *lanes)
+        # A `cond` under `vmap` would give each lane its own copy of the data that they share.
+        with without_branches():
+            return jax.vmap(one)(self.rows, *lanes)
 
     def is_busy(self, lane: Lane) -> Scalar:
         return jnp.sum(lane.busy) > self.fewest
@@ -73,7 +75,6 @@ class Lanes(Flat):
 
 class _Queue(NamedTuple):
     lanes: Lane
-    passes: Pass | None
     members: Array
     """The problem in each lane; past the end for a lane with nothing left to do."""
     waiting: Scalar
@@ -96,10 +97,6 @@ def solve_wide(
     def seat(members: Array) -> None:
         driver.rows = [jnp.take(leaf, members, axis=0, mode="clip") for leaf in rows]
 
-    def rounds(state: tuple[Lane, Pass | None, Scalar]) -> tuple[Lane, Pass | None, Scalar]:
-        lanes, passes = driver.round(*state[:2])
-        return lanes, passes, passes is not None and jnp.any(passes.is_open)
-
     def shift(queue: _Queue) -> _Queue:
         free = ~queue.lanes.unfinished
         members = jnp.where(free, queue.waiting + jnp.cumsum(free) - 1, queue.members)
@@ -107,12 +104,12 @@ def solve_wide(
         seat(members)
         lanes = jax.vmap(select)(free & (members < size), driver.first(), queue.lanes)
         driver.fewest = jnp.where(waiting < size, width - max(1, width // REFILL_SHARE), 0)
-        lanes, passes, _ = loop(lambda state: state[2], rounds, (lanes, queue.passes, True))
+        lanes = driver.round(lanes)
         places = jnp.where(lanes.unfinished, size, members)
         results = jax.tree.map(
             lambda out, new: out.at[places].set(new, mode="drop"), queue.results, keep(lanes.run)
         )
-        return _Queue(lanes, passes, members, waiting, results)
+        return _Queue(lanes, members, waiting, results)
 
     def going(queue: _Queue) -> Scalar:
         return (queue.waiting < size) | jnp.any(queue.lanes.unfinished)
@@ -123,9 +120,7 @@ def solve_wide(
     blank = jax.tree.map(
         lambda leaf: jnp.zeros((size, *leaf.shape[1:]), leaf.dtype), keep(lanes.run)
     )
-    return loop(
-        going, shift, _Queue(lanes, driver.blank_pass(lanes), members, width, blank)
-    ).results
+    return loop(going, shift, _Queue(lanes, members, width, blank)).results
 
 
 def _first(course: Course) -> Lane:

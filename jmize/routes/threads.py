@@ -13,6 +13,7 @@ from jmize.checks.extras import need
 from jmize.loop.state import Result
 from jmize.routes.kernel import compiler_options
 from jmize.routes.lapack import calls_lapack_on_batches
+from jmize.tracing.eager import default_platform
 from jmize.tracing.staging import compiled, settings
 from jmize.tracing.types import Array, PyTree, Scalar
 
@@ -52,7 +53,7 @@ def in_shares(
 def joined(work: Callable[[int], tuple[Result, Any]], shares: Shares, bar: bool) -> Result:
     """`work(start)` gives a result for each share, and the subscript that makes rows of it."""
     # The caller may have set these for their own thread alone.
-    x64, device = jax.dtypes.canonicalize_dtype(float) == np.float64, _default_device()
+    x64, device = jax.dtypes.canonicalize_dtype(float) == np.float64, jax.config.jax_default_device
     placements: list[Any] = [None]
 
     def rows(start: int) -> Result:
@@ -69,17 +70,12 @@ def joined(work: Callable[[int], tuple[Result, Any]], shares: Shares, bar: bool)
     return jax.device_put(whole, placements[0])
 
 
-def _default_device() -> Any:
-    return jax.config.jax_default_device  # type: ignore[attr-defined]
-
-
 def platform_of(tree: PyTree) -> str:
     """The kind of device on which a call with these inputs runs."""
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed:
             return next(iter(leaf.devices())).platform
-    device = _default_device() or jax.default_backend()
-    return device if isinstance(device, str) else device.platform
+    return default_platform()
 
 
 def on_device(leaf: Any) -> Any:

@@ -10,11 +10,11 @@ from jax import lax
 
 from jmize.checks.validation import is_traced
 from jmize.curvature.steps import MeasuredDifferences
+from jmize.linalg.products import dot
 from jmize.problem.constraints import Constraints, Multipliers
 from jmize.problem.differences import Differences
 from jmize.problem.layout import Layout, is_array
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.linalg import dot
 from jmize.tracing.modes import runnable
 from jmize.tracing.opaque import HostProgram, runs_python
 from jmize.tracing.pytree import replace

@@ -13,7 +13,7 @@ from jmize.checks.validation import as_flag, dense_needs, is_traced, unknown
 from jmize.curvature import cost
 from jmize.curvature.sparse.pattern import Sparsity
 from jmize.loop.frame import Frame
-from jmize.loop.problem import Problem, is_best_surveyed_apart
+from jmize.loop.problem import Problem
 from jmize.loop.progress import check_table
 from jmize.loop.state import State
 from jmize.loop.watch import Watch
@@ -288,12 +288,12 @@ class Options:
             method = (method if self.survey else method.without_survey()).prepare(
                 layout, replace(objective, box=bounds or l1)
             )
-        limits, apart = (self.tolerances, self.max_iter), is_best_surveyed_apart(objective)
-        problem = Problem(objective, method, *limits, bounds, frame, watch, self.survey, apart)
-        if l1 is not None:  # The survey's objective is not the loop's, but that of one orthant.
+        limits = self.tolerances, self.max_iter
+        problem = Problem(objective, method, *limits, bounds, frame, watch, self.survey)
+        if l1 is not None:
             assert isinstance(method, Descent)
             method = Orthantwise(method, self.method is None and isinstance(method, LBFGSB))
-            problem = replace(problem, method=method, l1=l1, surveys_apart=True)
+            problem = replace(problem, method=method, l1=l1)
         if self.method is None and isinstance(method, SSBroyden) and not setting.is_small:
             # Nobody asked for it, so it refuses nobody.
             needs = [need for need in needs if need.kept]

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.checks.validation import check_range
+from jmize.linalg.products import norm, norm_inf
 from jmize.problem.budget import Budget, Counts
 from jmize.stopping.status import Status
-from jmize.tracing.linalg import norm, norm_inf
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 

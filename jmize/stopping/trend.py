@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.tracing.linalg import norm, norm_inf
+from jmize.linalg.products import norm, norm_inf
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 

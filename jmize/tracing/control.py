@@ -22,7 +22,7 @@ _branches = contextvars.ContextVar("branches", default=True)
 
 @contextlib.contextmanager
 def without_branches() -> Iterator[None]:
-    """Make `when` compute both outcomes and select one, as it does under `vmap`."""
+    """Make `when` and `switch` compute every outcome and select one, as they do under `vmap`."""
     token = _branches.set(False)
     try:
         yield
@@ -83,7 +83,7 @@ def switch(index: Scalar, branches: Sequence[Callable[..., T]], *operands: Any) 
         return lambda: typed_together(strongly_typed(branch(*operands)), operands)
 
     first, *others = map(typed, branches)
-    if not varying_axes(index):
+    if _branches.get() and not varying_axes(index):
         return lax.switch(index, [first, *others])
     result = first()  # As in `when`.
     for place, other in enumerate(others, 1):

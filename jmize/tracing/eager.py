@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.tracing.staging import numpy_promotion
+from jmize.tracing.staging import own_settings
 from jmize.tracing.types import PyTree
 
 T = TypeVar("T")
@@ -20,7 +20,7 @@ def through_numpy(function: Callable[..., T], *inputs: PyTree) -> T:
     """
     arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
     if not all(map(is_in_main_memory, arrays)):
-        with numpy_promotion():
+        with own_settings():
             return function(jnp, *inputs)
     with np.errstate(all="ignore"):
         result = function(np, *jax.tree.map(_viewed, inputs))
@@ -39,6 +39,12 @@ def placement_of(tree: PyTree) -> Any:
     """Where the first array that is committed to a device lies, or `None`."""
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
     return next((array.sharding for array in arrays if array.committed), None)
+
+
+def default_platform() -> str:
+    """The kind of device on which a call runs if no input is committed to one."""
+    device = jax.config.jax_default_device or jax.default_backend()
+    return device if isinstance(device, str) else device.platform
 
 
 def is_in_main_memory(array: jax.Array) -> bool:

@@ -11,7 +11,7 @@ import dataclasses
 import enum
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, Protocol, TypeVar
 
 import jax
 from jax.extend import core
@@ -138,19 +138,28 @@ opaque_p = core.Primitive("opaque")
 opaque_p.multiple_results = True
 opaque_p.def_abstract_eval(lambda *_, query, types: types)
 
-_answer: contextvars.ContextVar[Callable[[Query], Signature] | None] = contextvars.ContextVar(
-    "answer", default=None
-)
+
+class Answers(Protocol):
+    """The hidden parts, as a trace may question them."""
+
+    is_remote: bool
+    """Whether the data lie on an accelerator, from which every result has to be fetched."""
+
+    def signature(self, query: Query) -> Signature:
+        """The structure and the types of the query's result."""
+
+
+_answers: contextvars.ContextVar[Answers | None] = contextvars.ContextVar("answers", default=None)
 
 
 @contextlib.contextmanager
-def answered_by(answer: Callable[[Query], Signature]) -> Iterator[None]:
+def answered_by(answers: Answers) -> Iterator[None]:
     """The context in which to trace a function of a tree from `hide`."""
-    token = _answer.set(answer)
+    token = _answers.set(answers)
     try:
         yield
     finally:
-        _answer.reset(token)
+        _answers.reset(token)
 
 
 def opaque(function: Callable[P, T]) -> Callable[P, T]:
@@ -161,13 +170,13 @@ def opaque(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*inputs: Any) -> Any:
-        answer = _answer.get()
-        if answer is None or not (needs := hidden_in(inputs)):
+        answers = _answers.get()
+        if answers is None or not (needs := hidden_in(inputs)):
             return function(*inputs)  # type: ignore[call-arg]
         inputs = tuple(_Fixed(one) if isinstance(one, enum.Enum) else one for one in inputs)
         operands, structure = jax.tree.flatten(inputs)
         query = Query(function, structure, tuple(map(jax.typeof, operands)), needs)
-        outputs, types = answer(query)
+        outputs, types = answers.signature(query)
         return outputs.unflatten(
             opaque_p.bind(*operands, query=query, types=types) if types else []
         )
@@ -179,6 +188,19 @@ def seldom(function: Callable[P, T]) -> Callable[P, T]:
     """`opaque`, for a function that most solves call too few times to repay compiling it."""
     _SELDOM.add(function)
     return opaque(function)
+
+
+def beside_data(function: Callable[P, T]) -> Callable[P, T]:
+    """`opaque` if the data are on an accelerator, for a function that makes a small result of
+    arrays as long as they are. Those arrays then stay there."""
+    whole = opaque(function)
+
+    @functools.wraps(function)
+    def call(*inputs: Any) -> Any:
+        is_remote = (answers := _answers.get()) is not None and answers.is_remote
+        return (whole if is_remote else function)(*inputs)  # type: ignore[call-arg]
+
+    return call  # type: ignore[return-value]
 
 
 def opaque_fact(function: Callable[P, T]) -> Callable[P, T]:

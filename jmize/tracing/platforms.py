@@ -12,7 +12,8 @@ import jax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jmize.tracing.staging import numpy_promotion
+from jmize.tracing.rewiring import tuned_for_cpu
+from jmize.tracing.staging import own_settings
 from jmize.tracing.types import PyTree
 
 T = TypeVar("T")
@@ -22,43 +23,73 @@ _by_platform.multiple_results = True
 
 
 def by_platform(*inputs: PyTree, cpu: Callable[..., T], default: Callable[..., T]) -> T:
-    """`cpu(*inputs)` on a CPU and `default(*inputs)` elsewhere.
+    """`cpu(*inputs)`, `tuned_for_cpu`, on a CPU and `default(*inputs)` elsewhere.
 
-    Both must compute the same, close over no tracer and have no side effect. The call has no
-    reverse derivative.
+    Both must compute the same and close over no tracer. Unless they are one function, they must
+    have no side effect, and the call has no reverse derivative.
     """
     leaves, treedef = jax.tree.flatten(inputs)
 
-    @numpy_promotion()
+    @own_settings()
     def form(on_cpu: bool, *leaves: Any) -> T:
         return (cpu if on_cpu else default)(*jax.tree.unflatten(treedef, leaves))
 
     here = jax.default_backend() == "cpu"
     traced, shapes = jax.make_jaxpr(functools.partial(form, here), return_shape=True)(*leaves)
-    results = _by_platform.bind(*leaves, traced=traced, traced_for_cpu=here, form=form)
+    if traced.effects:
+        results = core.jaxpr_as_fun(traced)(*leaves)
+    else:
+        other = None if cpu is default else form
+        results = _by_platform.bind(*leaves, traced=traced, traced_for_cpu=here, form=other)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
+def on_any_platform(function: Callable[..., T], *inputs: PyTree) -> T:
+    """`by_platform` for a function that has one form."""
+    return by_platform(*inputs, cpu=function, default=function)
+
+
+def form_of(equation: Any, *, on_cpu: bool) -> Any:
+    """The program that an equation from `by_platform` stands for, on a CPU or elsewhere."""
+    params = equation.params
+    if params["form"] is None or on_cpu == params["traced_for_cpu"]:
+        return params["traced"]
+    return jax.make_jaxpr(_flat(on_cpu, **params))(*params["traced"].in_avals)
+
+
 def _flat(on_cpu: bool, traced: Any, traced_for_cpu: bool, form: Any) -> Callable[..., list[Any]]:
-    if on_cpu == traced_for_cpu:
+    if form is None or on_cpu == traced_for_cpu:
         return core.jaxpr_as_fun(traced)
     return lambda *leaves: jax.tree.leaves(form(on_cpu, *leaves))
 
 
 def _lowered(on_cpu: bool, context: Any, *operands: Any, **params: Any) -> Any:
+    if on_cpu:
+        params["traced"] = tuned_for_cpu(params["traced"])
     return mlir.lower_fun(_flat(on_cpu, **params), multiple_results=True)(context, *operands)
 
 
 def _batched(leaves: Sequence[Any], axes: Sequence[Any], **params: Any) -> tuple[Any, Any]:
     cpu, default = (jax.vmap(_flat(on_cpu, **params), tuple(axes)) for on_cpu in (True, False))
-    results = by_platform(*leaves, cpu=cpu, default=default)
+    results = by_platform(*leaves, cpu=cpu, default=cpu if params["form"] is None else default)
     return results, [0] * len(results)
 
 
 def _differentiated(leaves: Sequence[Any], tangents: Sequence[Any], **params: Any) -> Any:
-    cpu, default = (functools.partial(jax.jvp, _flat(one, **params)) for one in (True, False))
-    tangents = tuple(map(ad.instantiate_zeros, tangents))
-    return by_platform(tuple(leaves), tangents, cpu=cpu, default=default)
+    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+
+    def pushed(on_cpu: bool, leaves: list[Any], tangents: list[Any]) -> Any:
+        def function(*changed: Any) -> list[Any]:
+            inputs = dict(enumerate(leaves)) | dict(zip(moving, changed, strict=True))
+            return _flat(on_cpu, **params)(*inputs.values())
+
+        return jax.jvp(function, [leaves[i] for i in moving], tangents)
+
+    inputs = list(leaves), [tangents[i] for i in moving]
+    if params["form"] is None:  # With no choice to keep, JAX can go on to the reverse derivative.
+        return pushed(True, *inputs)
+    cpu, default = (functools.partial(pushed, on_cpu) for on_cpu in (True, False))
+    return by_platform(*inputs, cpu=cpu, default=default)
 
 
 # Whatever JAX has yet to expand in a form, such as a new custom_vjp, is expanded as it is lowered.

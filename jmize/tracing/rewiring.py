@@ -1,4 +1,4 @@
-"""Exchange the Python functions in a traced program, or open the equations that hold them."""
+"""Rewrite the equations of a traced program, at any depth."""
 
 from collections.abc import Callable, Collection
 from typing import Any
@@ -42,6 +42,21 @@ def opened(jaxpr: Any) -> Any:
             return _with_parameters(equation, params)
         call = core.primitives.closed_call_p
         return equation.replace(primitive=call, params={"call_jaxpr": opened(closed)})
+
+    return _rebuilt(jaxpr, change)
+
+
+def tuned_for_cpu(jaxpr: Any) -> Any:
+    """The program with no precision asked of its products.
+
+    A CPU always keeps every bit. Asked to, JAX 0.12 also keeps the order of a sum, and so
+    multiplies a matrix by a vector seven times as slowly.
+    """
+
+    def change(equation: Any, params: dict[str, Any]) -> Any:
+        if equation.primitive.name == "dot_general" and isinstance(params["precision"], tuple):
+            params["precision"] = None
+        return _with_parameters(equation, params)
 
     return _rebuilt(jaxpr, change)
 

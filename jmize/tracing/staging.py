@@ -89,8 +89,9 @@ class Program:
 def stage(function: Callable[..., Any], *inputs: PyTree) -> Program:
     """Trace `function` for `inputs`, which are arrays or `ShapeDtypeStruct`s."""
     # The new lambda defeats JAX's own cache of traces, which would miss a changed global.
-    closed, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*inputs)
-    jaxpr, constants = hoisted(closed)
+    with full_precision():
+        closed, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*inputs)
+        jaxpr, constants = hoisted(closed)
     refs = () if _writes(jaxpr) else tuple(i for i, c in enumerate(constants) if _is_ref(c))
     for index in refs:  # Nothing changes it during a solve, so its present value is data.
         constants[index] = constants[index][...]
@@ -175,7 +176,7 @@ def _jitted(function: Callable[..., T], treedef: Any, **compiler_options: int) -
 
 
 def _flat(function: Callable[..., T], treedef: Any) -> Callable[..., T]:
-    return numpy_promotion()(lambda *leaves: function(*treedef.unflatten(leaves)))
+    return own_settings()(lambda *leaves: function(*treedef.unflatten(leaves)))
 
 
 @jax.tree_util.register_static
@@ -277,10 +278,19 @@ def _attached(tree: T, in_turn: bool) -> tuple[T, bool]:
     return attached, comparable
 
 
+def full_precision() -> contextlib.AbstractContextManager[None]:
+    """Products and convolutions keep all of float32's bits, unless the user has chosen otherwise.
+
+    By default a GPU keeps 10 of them and a TPU 7, which moves a fit by several standard errors.
+    """
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
+
+
 @contextlib.contextmanager
-def numpy_promotion() -> Iterator[None]:
-    """The usual broadcasting and promotion for jmize's own code, however strict the user's are."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+def own_settings() -> Iterator[None]:
+    """The usual broadcasting and promotion for jmize's own code, however strict the user's are,
+    and `full_precision`."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), full_precision():
         yield
 
 

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.tracing.linalg import dot
 from jmize.tracing.modes import runnable
 from jmize.tracing.types import Array, PyTree, Scalar
 
@@ -81,7 +80,7 @@ def _by_entries(linear: Linear, size: int) -> Linear:
 
     def transposed(v: Array) -> Array:
         places = jnp.arange(size)
-        return lax.map(lambda place: dot(linear((places == place).astype(v.dtype)), v), places)
+        return lax.map(lambda place: jnp.sum(linear((places == place).astype(v.dtype)) * v), places)
 
     return transposed
 

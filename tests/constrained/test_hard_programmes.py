@@ -29,7 +29,7 @@ QUICK = "dispatch", "two charges", "linear, degenerate", "linear, redundant", "s
 )
 def test_a_family_is_solved_in_any_units(bits, name):
     for seed in range(100, 104):
-        outcome, gap, res = programmes.trial(FAMILIES[name], seed, bits, "host")
+        [(outcome, gap, res)] = programmes.trials(FAMILIES[name], [seed], bits, "host")
         assert outcome == "solved", (seed, gap, res)
         assert res.iter < 100
 

@@ -1,4 +1,4 @@
-"""The loop holds the only evaluation, so XLA compiles a long objective once."""
+"""The iterations hold one evaluation and the survey another, so XLA compiles few copies."""
 
 import jax
 import jax.numpy as jnp
@@ -7,8 +7,6 @@ import pytest
 from jax import lax
 
 import jmize
-from jmize.loop import problem
-from tests.problems import Calls, rosenbrock, table
 
 TIMES = np.linspace(0, 4e3, 24)
 RATE, SIZE = 1e-3, 2.5e5
@@ -49,8 +47,10 @@ def copies(function, *inputs, platform="cpu"):
     [{}, {"lower": 0, "max_fn": 500}, {"method": "LBFGS"}],
     ids=["default", "bounded", "LBFGS"],
 )
-def test_the_objective_is_in_a_solve_once_and_once_more_in_its_products(options, platform):
-    assert copies(lambda y: fit(y, **options), Y, platform=platform) == 2
+def test_the_objective_is_in_a_solve_once_and_in_its_survey_as_a_probe_and_a_product(
+    options, platform
+):
+    assert copies(lambda y: fit(y, **options), Y, platform=platform) == 3
     assert copies(lambda y: fit(y, survey=False, **options), Y, platform=platform) == 1
 
 
@@ -58,7 +58,7 @@ def test_the_objective_is_in_a_solve_once_and_once_more_in_its_products(options,
 @pytest.mark.parametrize("survey", [False, True])
 def test_so_it_is_in_a_batch(survey, platform):
     batch = jax.vmap(lambda y: fit(y, survey=survey))
-    assert copies(batch, SCALES[:, None] * Y, platform=platform) == 1 + survey
+    assert copies(batch, SCALES[:, None] * Y, platform=platform) == 1 + 2 * survey
 
 
 @pytest.mark.parametrize("fresh", [False, True])
@@ -66,7 +66,7 @@ def test_so_it_is_in_a_batch(survey, platform):
 def test_so_it_is_in_a_step(survey, fresh):
     optimizer = jmize.Optimizer(misfit, "LBFGS", has_aux=True, survey=survey)
     state = optimizer.init(jnp.zeros(2), Y)
-    assert copies(lambda state: optimizer.step(state, Y, fresh=fresh), state) == 1 + survey
+    assert copies(lambda state: optimizer.step(state, Y, fresh=fresh), state) == 1 + 2 * survey
 
 
 @pytest.mark.float32
@@ -84,23 +84,3 @@ def test_a_batch_in_many_units_finds_one_curve():
     assert res.success.all()
     np.testing.assert_allclose(res.par[:, 0], SCALES * res.par[0, 0], rtol=1e-6)
     np.testing.assert_allclose(res.par[:, 1], res.par[0, 1], rtol=1e-6)
-
-
-@pytest.mark.parametrize("start", table(["the valley", "a saddle"], "a saddle"))
-def test_a_survey_made_apart_from_the_loop_is_the_same_survey(start, monkeypatch):
-    def solve():
-        calls = Calls()
-        if start == "a saddle":
-            fn, x = calls.of(lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2), jnp.zeros(2)
-        else:
-            fn, x = calls.of(rosenbrock), jnp.array([-1.2, 1.0])
-        return jax.jit(lambda x: jmize.minimize(fn, x, "LBFGS"))(x), len(calls)
-
-    inside, calls_inside = solve()
-    monkeypatch.setattr(problem, "LONG_VECTOR", 0)
-    apart, calls_apart = solve()
-    assert copies(lambda x: jmize.minimize(lambda x: jnp.arctan(x) ** 2, x), 1.0) == 3
-    assert apart.success
-    assert apart.f < 1e-20
-    assert (apart.iter, apart.nf, apart.ng) == (inside.iter, inside.nf, inside.ng)
-    assert calls_apart == calls_inside

@@ -1,38 +1,31 @@
 """What is lowered for a GPU or TPU. Its text is read, and it is run on the CPU in their place."""
 
+import functools
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend import core
+from jax.interpreters import batching, mlir
 
 import jmize
 from jmize import Status
-from jmize.tracing import platforms, staging
-from tests.problems import rosenbrock, table
+from jmize.routes import dispatch
+from jmize.tracing import platforms
+from tests.problems import as_on_an_accelerator, rosenbrock, table
 
 STARTS = np.random.default_rng(0).uniform(-2, 2, (9, 2))
 YEARS = np.linspace(1990, 2020, 40)
 
 
-@pytest.fixture
-def as_elsewhere(monkeypatch):
-    """`jit`, with the form for an accelerator wherever there is a choice."""
-    choose = platforms._flat
-
-    def call(function, *inputs):
-        with monkeypatch.context() as patch:
-            patch.setattr(platforms, "_flat", lambda _, **params: choose(False, **params))
-            staging.compiled.cache_clear()
-            jax.clear_caches()
-            result = jax.jit(lambda *inputs: function(*inputs))(*inputs)
-        staging.compiled.cache_clear()
-        jax.clear_caches()
-        return result
-
-    return call
+def as_elsewhere(function, *inputs):
+    with as_on_an_accelerator():
+        return jax.jit(lambda *inputs: function(*inputs))(*inputs)
 
 
-def test_the_fixture_takes_the_other_form(as_elsewhere):
+def test_a_cpu_can_take_the_other_form():
     def sign(x):
         return platforms.by_platform(x, cpu=lambda x: x, default=lambda x: -x)
 
@@ -53,7 +46,7 @@ SOLVES = {
 
 @pytest.mark.parametrize("name", table(SOLVES, "default", "budget"))
 @pytest.mark.parametrize("batched", [False, True], ids=["alone", "vmap"])
-def test_trips_find_what_nested_loops_do(name, batched, as_elsewhere):
+def test_trips_find_what_nested_loops_do(name, batched):
     def solve(x):
         return jmize.minimize(rosenbrock, x, **SOLVES[name])
 
@@ -67,7 +60,7 @@ def test_trips_find_what_nested_loops_do(name, batched, as_elsewhere):
         np.testing.assert_allclose(flat.progress["f"], nested.progress["f"], rtol=1e-8)
 
 
-def test_lanes_are_refilled_between_trips(as_elsewhere):
+def test_lanes_are_refilled_between_trips():
     def solve(starts):
         return jmize.minimize_batch(rosenbrock, starts, chunk_size=4)
 
@@ -78,7 +71,7 @@ def test_lanes_are_refilled_between_trips(as_elsewhere):
 
 
 @pytest.mark.float32
-def test_a_fit_in_raw_units_by_whole_factorisations(as_elsewhere):
+def test_a_fit_in_raw_units_by_whole_factorisations():
     y = 3e5 * np.exp(-0.08 * (YEARS - 1990)) + 2e4 + 300 * np.cos(YEARS)
 
     def fit(y):
@@ -93,7 +86,7 @@ def test_a_fit_in_raw_units_by_whole_factorisations(as_elsewhere):
 
 @pytest.mark.parametrize("size", [4, 30])
 @pytest.mark.parametrize("elsewhere", [False, True])
-def test_repeated_columns_get_the_least_squares(size, elsewhere, as_elsewhere):
+def test_repeated_columns_get_the_least_squares(size, elsewhere):
     random = np.random.default_rng(size)
     a = random.normal(size=(80, size)) * np.logspace(-3, 3, size)
     a[:, -1], b = 7 * a[:, 0], random.normal(size=80)
@@ -107,16 +100,102 @@ def test_repeated_columns_get_the_least_squares(size, elsewhere, as_elsewhere):
     assert abs(res.par[0] * 1e-3) < 10  # It has not wandered along the redundancy.
 
 
-@pytest.mark.parametrize("size", [10, 40])
-def test_a_tall_fit_is_factored_whole_and_with_no_svd(size):
-    def solve(a, b):
-        fn = jmize.squares(lambda x, a, b: jnp.tanh(a @ x) - b)
-        return jmize.minimize(fn, jnp.zeros(size), args=(a, b), survey=False).par
+def lowered(function, *shapes, platform="cuda"):
+    types = [jax.ShapeDtypeStruct(shape, float) for shape in shapes]
+    return jax.jit(function).trace(*types).lower(lowering_platforms=(platform,)).as_text()
 
-    shapes = [jax.ShapeDtypeStruct(shape, float) for shape in ((10**6, size), (10**6,))]
-    text = jax.jit(solve).trace(*shapes).lower(lowering_platforms=("cuda",)).as_text()
-    factored = [line for line in text.splitlines() if "geqrf" in line]
-    assert any(f"tensor<1000000x{size + 1}xf64>" in line for line in factored)
-    assert not any("tensor<800x" in line for line in factored)
-    assert "gesvd" not in text
-    assert "lapack" not in text
+
+def library_calls(text):
+    return set(re.findall(r"@(cu\w+|lapack\w+)|stablehlo\.(triangular_solve|cholesky)", text))
+
+
+def line_fit(y, size=3, **options):
+    powers = np.cos(np.outer(np.arange(len(y)), np.arange(size)))
+    fit = jmize.curve_fit(lambda p, x: jnp.tanh(x @ p), powers, y, jnp.zeros(size), **options)
+    return fit.par + fit.stderr
+
+
+def projection(y, size=3, caps=2):
+    def limits(x):
+        return 2 + jnp.arange(caps) - x @ x
+
+    options = {"eq": lambda x: x.sum() - 1, "ineq": limits, "lower": 0}
+    return jmize.minimize(lambda x: jnp.sum((x - y[0]) ** 4), jnp.zeros(size), **options).par
+
+
+def interval(y):
+    def nll(p):
+        return jnp.sum(p[1] + (y - p[0]) ** 2 * jnp.exp(-2 * p[1]) / 2)
+
+    return jmize.profile(nll, jmize.minimize(nll, jnp.zeros(2)))[0]
+
+
+SMALL = {
+    "fit": line_fit,
+    "bounded fit": functools.partial(line_fit, lower=0),
+    "root": lambda y: jmize.root(lambda x: x**3 + x[::-1] - y[:3], jnp.ones(3)).par,
+    "constrained": projection,
+    "Newton": lambda y: jmize.minimize(rosenbrock, y[:2], "Newton").par,
+    "interval": interval,
+    "gradient of a fit": jax.grad(lambda y: line_fit(y).sum()),
+    "gradient of a constrained solve": jax.grad(lambda y: projection(y)[0]),
+}
+
+
+@pytest.mark.parametrize("name", table(SMALL, "fit", "root", "constrained"))
+def test_a_batch_of_small_problems_calls_no_library(name):
+    assert library_calls(lowered(jax.vmap(SMALL[name]), (1000, 32))) == set()
+
+
+def test_nor_does_a_tall_fit_of_few_parameters():
+    assert library_calls(lowered(jax.vmap(line_fit), (4, 60_000))) == set()
+
+
+LARGER = {
+    "many parameters": functools.partial(projection, size=140),
+    "many inequalities": functools.partial(projection, caps=30),
+    "a wide fit": functools.partial(line_fit, size=140),
+    "its gradient": jax.grad(lambda y: line_fit(y, size=140)[0]),
+}
+
+
+@pytest.mark.parametrize("name", table(LARGER, "many inequalities"))
+def test_larger_ones_make_only_calls_that_take_the_whole_batch(name):
+    """CUDA makes an SVD, or the Q of a QR factorisation, one matrix at a time."""
+    calls = {"".join(call) for call in library_calls(lowered(jax.vmap(LARGER[name]), (64, 200)))}
+    assert calls
+    assert calls <= {
+        "triangular_solve",
+        *(f"cusolver_{c}_ffi" for c in ("potrf", "geqrf", "syevd")),
+    }
+
+
+def test_a_batch_of_fits_has_few_loops():
+    """Rounds, iterations, trips and dampings; and a survey's passes, lines and probes."""
+    assert lowered(jax.vmap(line_fit), (1000, 32)).count("stablehlo.while") == 7
+
+
+@pytest.mark.parametrize("batched", [False, True], ids=["alone", "vmap"])
+def test_a_probe_of_the_survey_takes_one_evaluation(batched):
+    made, tally = [], core.Primitive("tally")  # A callback that the choice of route cannot see.
+    tally.def_abstract_eval(lambda x: x)
+    batching.defvectorized(tally)
+
+    def counted(x):
+        return jax.pure_callback(lambda x: made.append(1) or x, jax.typeof(x), x)
+
+    mlir.register_lowering(tally, mlir.lower_fun(counted, multiple_results=False))
+
+    def both(x):
+        z = np.linspace(1, 3, 30) * tally.bind(x) - 1
+        return jnp.sum(jnp.cosh(z)), np.linspace(1, 3, 30) * jnp.sinh(z)
+
+    def solve(x):
+        return jmize.minimize(None, x, fg=both)
+
+    res = as_elsewhere(
+        *((jax.vmap(solve), jnp.zeros((2, 30))) if batched else (solve, jnp.zeros(30)))
+    )
+    assert res.success.all()
+    assert res.nf.max() > 50
+    assert 0 <= len(made) - res.nf.max() < 3 * dispatch.TRIPS

@@ -12,7 +12,7 @@ from jmize.routes import kernel
 from jmize.tracing import staging
 from tests.problems import START, rosenbrock, run_python, table
 
-HINTED = jaxlib.version.__version__ == kernel.HINTED_JAXLIB
+HINTED = jaxlib.version.__version__ in kernel.HINTED_JAXLIBS
 X0 = np.array([0.3, -0.2, 0.5, 0.1])
 MATRIX = np.random.default_rng(0).normal(size=(32, 4))
 

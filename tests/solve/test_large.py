@@ -31,7 +31,7 @@ def smoothed(y, stiffness):
 )
 def test_a_family_is_solved_in_float32(name):
     for seed in (100, 101):
-        outcome, gap, res = scoreboard.trial(large.FAMILIES[name], seed, 32, "host")
+        [(outcome, gap, res)] = scoreboard.trials(large.FAMILIES[name], [seed], 32, "host")
         assert outcome == "solved", (seed, gap, res)
 
 

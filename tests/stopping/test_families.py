@@ -27,7 +27,7 @@ def cases():
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(("name", "bits"), list(cases()))
 def test_the_verdict_errs_in_neither_direction(name, bits):
-    trials = [scoreboard.trial(scoreboard.FAMILIES[name], seed, bits, "host") for seed in SEEDS]
+    trials = scoreboard.trials(scoreboard.FAMILIES[name], SEEDS, bits, "host")
     counts = collections.Counter(outcome for outcome, _, _ in trials)
     assert counts["false success"] == 0, trials
     if not (bits == 32 and name in MAY_FAIL):
@@ -44,7 +44,7 @@ def test_the_verdict_errs_in_neither_direction(name, bits):
 )
 def test_no_step_runs_off_along_a_symmetry(name, seed):
     family = scoreboard.FAMILIES[name]
-    outcome, _, res = scoreboard.trial(family, seed, 64, "host")
+    [(outcome, _, res)] = scoreboard.trials(family, [seed], 64, "host")
     assert outcome == "solved"
     assert abs(res.par).max() < 10 * abs(family(np.random.default_rng(seed)).start).max()
 
@@ -52,5 +52,5 @@ def test_no_step_runs_off_along_a_symmetry(name, seed):
 @pytest.mark.exhaustive
 def test_a_slight_fall_off_a_saddle_is_kept():
     family = scoreboard.FAMILIES["low rank, from zeros"]
-    outcome, _, res = scoreboard.trial(family, 110, 64, "host")
+    [(outcome, _, res)] = scoreboard.trials(family, [110], 64, "host")
     assert outcome == "solved" and res.iter > 0

@@ -11,8 +11,8 @@ from jax.scipy.linalg import cho_solve
 
 from jmize.curvature.sparse.band import Band
 from jmize.curvature.sparse.cyclic import Cyclic
+from jmize.linalg.products import all_finite, dot, epsilon
 from jmize.tracing.control import loop
-from jmize.tracing.linalg import all_finite, dot, epsilon
 from jmize.tracing.modes import can_map
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.types import Array, Scalar

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.curvature.sparse.banded import Banded
+from jmize.linalg.products import dot, epsilon, fraction_to_boundary, norm_inf, positive_or, ratio
 from jmize.problem.box import Box
 from jmize.tracing.control import loop
-from jmize.tracing.linalg import dot, epsilon, fraction_to_boundary, norm_inf, positive_or, ratio
 from jmize.tracing.types import Array, Scalar
 
 MOST_ITERATIONS = 50

@@ -14,11 +14,11 @@ from jmize.curvature.products import hessian_product
 from jmize.curvature.sparse.banded import Banded, Factor, by_colours
 from jmize.curvature.sparse.newton import Quadratic, conjugate_gradients
 from jmize.curvature.sparse.pattern import Sparsity
+from jmize.linalg.products import dot, epsilon, norm, norm_inf, positive_or
 from jmize.problem.budget import Counts
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import in_place_when, loop
-from jmize.tracing.linalg import dot, epsilon, norm, norm_inf, positive_or
 from jmize.tracing.opaque import opaque
 from jmize.tracing.pytree import replace, select
 from jmize.tracing.types import Array, Scalar

@@ -22,10 +22,10 @@ from jmize.curvature.sparse.banded import LEAST_ULPS, Banded, Factor, by_colours
 from jmize.curvature.sparse.hessian import hessian_by_colours
 from jmize.curvature.sparse.matrix import PlusGram, Sparse
 from jmize.curvature.sparse.pattern import Sparsity
+from jmize.linalg.products import dot, epsilon, norm, norm_inf, positive_or, ratio
 from jmize.problem.constraints import Constraints
 from jmize.problem.objective import Objective
 from jmize.tracing.control import in_place_when, loop
-from jmize.tracing.linalg import dot, epsilon, norm, norm_inf, positive_or, ratio
 from jmize.tracing.opaque import opaque
 from jmize.tracing.pytree import pytree, replace, select
 from jmize.tracing.types import Array, Scalar

@@ -9,7 +9,7 @@ from jax import lax
 
 from jmize.curvature.sparse.band import as_matrix
 from jmize.curvature.sparse.pattern import Pattern
-from jmize.tracing.linalg import Operator, ratio
+from jmize.linalg.products import Operator, ratio
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.types import Array
 

@@ -13,10 +13,10 @@ from jmize.curvature.dense import flat_below
 from jmize.curvature.noise import scatter
 from jmize.curvature.sparse.banded import Banded, Factor
 from jmize.curvature.sparse.box_qp import active_bounds
+from jmize.linalg.products import dot, epsilon, norm_inf, positive_or, ratio
 from jmize.problem.box import Box
 from jmize.problem.objective import Point
 from jmize.tracing.control import in_place_when, loop, repeat
-from jmize.tracing.linalg import dot, epsilon, norm_inf, positive_or, ratio
 from jmize.tracing.pytree import replace, select
 from jmize.tracing.types import Array, Scalar
 

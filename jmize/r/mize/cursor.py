@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmize.linalg.products import all_finite, epsilon, norm, norm_inf
 from jmize.linesearch.first_trial import LastSearch
 from jmize.methods.base import Iterate, Method, take_step
 from jmize.methods.momentum import Momentum
@@ -16,7 +17,6 @@ from jmize.r.constants import EPS
 from jmize.r.mize.options import Limits
 from jmize.stopping.tolerances import Change
 from jmize.tracing.control import when
-from jmize.tracing.linalg import all_finite, epsilon, norm, norm_inf
 from jmize.tracing.pytree import replace, select, strongly_typed
 from jmize.tracing.types import Array, PyTree, Scalar
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jmize.linalg.products import norm, norm_inf
 from jmize.loop.progress import Table, print_row
 from jmize.methods.base import Method
 from jmize.methods.momentum import Momentum
@@ -15,7 +16,6 @@ from jmize.r.mize.options import Limits
 from jmize.r.mize.results import Ending, MizeResult
 from jmize.r.parameters import Shape
 from jmize.tracing.control import loop, when
-from jmize.tracing.linalg import norm, norm_inf
 from jmize.tracing.pytree import pytree, replace, select, static
 from jmize.tracing.staging import cast_settings
 from jmize.tracing.types import Array, Scalar

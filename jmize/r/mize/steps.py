@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jmize.linalg.products import norm
 from jmize.problem.objective import Objective
 from jmize.r.mize.cursor import Cursor, check, iterate
 from jmize.r.mize.digest import NO_DIGEST, digest, is_opaque
@@ -13,7 +14,6 @@ from jmize.r.mize.problem import mize_objective, prepared, refuse_unknown
 from jmize.r.mize.results import MizeOptimizer, MizeStep, MizeSummary
 from jmize.r.parameters import Shape
 from jmize.routes.choice import run_traced
-from jmize.tracing.linalg import norm
 from jmize.tracing.pytree import pytree, replace, static, strongly_typed, typed_like
 from jmize.tracing.staging import cast_settings
 from jmize.tracing.types import Array, PyTree, Scalar

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jmize.linalg.products import all_finite, dot, norm_inf
 from jmize.linesearch.backtracking import Backtracking
 from jmize.linesearch.first_trial import Growth
 from jmize.methods.base import Iterate, Move, take_step
@@ -22,7 +23,6 @@ from jmize.r.quirks import FirstIteration, HalfStep, IntolerantSearch, OptimCG
 from jmize.r.results import Outcome
 from jmize.stopping.tolerances import first_that_holds
 from jmize.tracing.control import when
-from jmize.tracing.linalg import all_finite, dot, norm_inf
 from jmize.tracing.pytree import pytree, replace, select, static
 from jmize.tracing.types import Scalar
 

@@ -9,6 +9,7 @@ import numpy as np
 from jmize.analysis.optimality import Spectrum, factorises
 from jmize.checks.validation import is_traced
 from jmize.directions.dense import check_fits
+from jmize.linalg.products import all_finite
 from jmize.loop.state import Result
 from jmize.problem.objective import Objective
 from jmize.r.matrix import labelled
@@ -21,7 +22,6 @@ from jmize.r.parameters import Shape
 from jmize.r.results import Record
 from jmize.routes.choice import run_traced
 from jmize.tracing.infinities import uncapped
-from jmize.tracing.linalg import all_finite
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.types import Array, Function, PyTree, Scalar
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jmize.linalg.products import all_finite, dot, norm, norm_inf
 from jmize.linesearch.backtracking import Backtracking
 from jmize.linesearch.first_trial import Growth
 from jmize.linesearch.parabolic import Parabolic
@@ -24,7 +25,6 @@ from jmize.r.loops import Tracer, Turn, first_turn, run_turns
 from jmize.r.quirks import NashFirstTrial
 from jmize.r.results import Outcome
 from jmize.tracing.control import when
-from jmize.tracing.linalg import all_finite, dot, norm, norm_inf
 from jmize.tracing.pytree import pytree, replace, select, static
 from jmize.tracing.types import Scalar
 

@@ -14,9 +14,10 @@ from jmize.routes.host.checks import Checks
 from jmize.routes.host.control import Context, Function, as_function
 from jmize.routes.host.model import Model
 from jmize.routes.host.rules import to_numpy
+from jmize.tracing.eager import default_platform
 from jmize.tracing.jaxprs import entries, equations
 from jmize.tracing.opaque import Query, Signature, answered_by, reveal, runs_python
-from jmize.tracing.staging import MAX_COMPILED, detached, numpy_promotion, settings
+from jmize.tracing.staging import MAX_COMPILED, detached, own_settings, settings
 from jmize.tracing.types import PyTree
 
 T = TypeVar("T")
@@ -32,11 +33,14 @@ class Trace:
         self.answers: dict[Query, Signature] = {}
         """All that it has learnt of the model."""
 
-        @numpy_promotion()
+        @own_settings()
         def flat(*leaves: Any) -> Any:
             return function(*structure.unflatten(leaves))
 
-        with answered_by(lambda query: self.answers.setdefault(query, model.signature(query))):
+        def signature(query: Query) -> Signature:
+            return self.answers.setdefault(query, model.signature(query))
+
+        with answered_by(SimpleNamespace(signature=signature, is_remote=model.is_remote)):
             self.closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*types)
         self.outputs: Any = jax.tree.structure(shapes)
         results = (result for one in equations(self.closed.jaxpr) for result in one.outvars)
@@ -80,7 +84,7 @@ def trace_of(
     """For the arguments in `outline`, which came from `hide`."""
     leaves, structure = jax.tree.flatten(outline)
     types = tuple(map(jax.typeof, leaves))
-    variants = _variants(function, structure, types, context)
+    variants = _variants(function, structure, types, context, model.is_remote)
     trace = next((one for one in tuple(variants) if one.serves(model)), None)
     if trace is None:
         variants.appendleft(trace := Trace(function, structure, types, model))
@@ -89,7 +93,7 @@ def trace_of(
 
 def in_numpy(function: Callable[..., Any], *examples: PyTree) -> Callable[..., Any]:
     """A function of trees that gives one array, for a few calls that must compile nothing."""
-    closed = jax.make_jaxpr(numpy_promotion()(function))(*examples)
+    closed = jax.make_jaxpr(own_settings()(function))(*examples)
     translated, context = as_function(closed), Context(SimpleNamespace(parts=[]), {})
 
     def call(*inputs: PyTree) -> Any:
@@ -119,7 +123,7 @@ def on_host(
         with jax.debug_nans(False), jax.debug_infs(False):
             context = settings()
             joined = [new or old for new, old in zip(bare, parts, strict=True)]
-            model = Model(joined, context, checks, call)
+            model = Model(joined, context, checks, call, is_remote=default_platform() != "cpu")
             trace = trace_of(function, outline, model, context)
             if trace.largest > largest:
                 return None

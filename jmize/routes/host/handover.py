@@ -18,6 +18,7 @@ from jmize.routes.host.rules import from_jax
 from jmize.routes.host.translation import CALLS
 from jmize.tracing.jaxprs import equations, replay, scan_sizes
 from jmize.tracing.opaque import runs_python
+from jmize.tracing.platforms import on_any_platform
 from jmize.tracing.pytree import pytree, static
 from jmize.tracing.staging import compiled, is_blind, settings
 
@@ -75,7 +76,11 @@ class _Held:
     loop: Loop = static()
 
 
-def _some_trips(held: _Held, parts: Any, for_test: Any, for_body: Any, carry: Any) -> Any:
+def _some_trips(*inputs: Any) -> Any:
+    return on_any_platform(_trips, *inputs)
+
+
+def _trips(held: _Held, parts: Any, for_test: Any, for_body: Any, carry: Any) -> Any:
     loop = held.loop
 
     def going(carry: list[Any]) -> Any:

@@ -16,13 +16,14 @@ from jmize.routes.host.rules import from_jax, to_numpy
 from jmize.routes.host.translation import has_rules
 from jmize.tracing.jaxprs import operations
 from jmize.tracing.opaque import Query, Signature, runs_python
+from jmize.tracing.platforms import on_any_platform
 from jmize.tracing.staging import (
     MAX_COMPILED,
     Program,
     compiled,
     detached,
     is_blind,
-    numpy_promotion,
+    own_settings,
     sealed,
 )
 
@@ -64,8 +65,15 @@ class Model:
     """Answers each `Query` about the `parts`, which must be `detached` unless they run Python."""
 
     def __init__(
-        self, parts: list[Any], settings: Hashable, checks: Checks, call: detached[Any]
+        self,
+        parts: list[Any],
+        settings: Hashable,
+        checks: Checks,
+        call: detached[Any],
+        *,
+        is_remote: bool,
     ) -> None:
+        self.is_remote = is_remote
         self.parts, self._settings, self._checks, self._call = parts, settings, checks, call
         self._flat = [jax.tree.flatten(part) for part in parts]
         self._traces: dict[Query, _Traced] = {}
@@ -87,8 +95,7 @@ class Model:
         return function
 
     def _suits_numpy(self, query: Query) -> bool:
-        is_slight = self._traced(query).is_slight and jax.default_backend() == "cpu"
-        return is_slight or self._runs_python(query)
+        return (self._traced(query).is_slight and not self.is_remote) or self._runs_python(query)
 
     def _runs_python(self, query: Query) -> bool:
         return any(runs_python(self.parts[index]) for index in query.needs)
@@ -137,7 +144,7 @@ def _on_device(leaf: Any) -> jax.Array:
 
 @functools.lru_cache(maxsize=4 * MAX_COMPILED)
 def _trace(query: Query, structures: Any, types: tuple[Any, ...], _: Hashable) -> _Traced:
-    @numpy_promotion()
+    @own_settings()
     def flat(*inputs: Any) -> Any:
         remaining = iter(inputs)
         parts = [
@@ -149,7 +156,7 @@ def _trace(query: Query, structures: Any, types: tuple[Any, ...], _: Hashable) -
     signature = Signature(jax.tree.structure(shapes), tuple(closed.out_avals))
 
     def users_function(*inputs: Any) -> Any:
-        return core.jaxpr_as_fun(closed)(*inputs)
+        return on_any_platform(core.jaxpr_as_fun(closed), *inputs)
 
     jitted = jax.jit(users_function, compiler_options=options_for(closed.jaxpr) or None)
     is_slight = query.is_seldom and operations(closed.jaxpr) <= MOST_IN_NUMPY

@@ -16,6 +16,7 @@ from jax.extend import core
 from jmize.routes.host import arithmetic, arrangement, factorisations, subscripts
 from jmize.routes.host.rules import Expression, expression_for, to_numpy
 from jmize.tracing.jaxprs import entries, equations
+from jmize.tracing.platforms import form_of
 
 # Importing a module of rules registers them.
 __all__ = ["Call", "arithmetic", "factorisations", "has_rules", "subscripts", "translate"]
@@ -122,6 +123,8 @@ class _Graph:
 
     def _equation(self, equation: Any, operands: list[_Node]) -> list[_Node]:
         name = equation.primitive.name
+        if name == "by_platform":  # NumPy runs on a CPU, whatever JAX's device is.
+            return self.add(form_of(equation, on_cpu=True), operands)
         if name in CALLS:
             return self.add(equation.params[CALLS[name]], operands)
         expression = expression_for(equation)

@@ -8,12 +8,12 @@ from jax import lax
 from jmize.curvature.conjugate import Krylov, Root
 from jmize.curvature.noise import rounding_noise
 from jmize.curvature.probes import MARGIN, Centre, Noise
+from jmize.linalg.products import dot
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Point
 from jmize.stopping.survey.lines import SIGNAL
 from jmize.stopping.survey.stages import DONE, Progress
 from jmize.tracing.control import computed_once
-from jmize.tracing.linalg import dot
 from jmize.tracing.types import Scalar
 
 DIGITS = 1e-3

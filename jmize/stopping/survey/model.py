@@ -11,9 +11,9 @@ from jax import lax
 
 from jmize.curvature.conjugate import Axes, Krylov
 from jmize.curvature.probes import MARGIN, Centre, Noise, Probe
+from jmize.linalg.products import dot, epsilon, norm_inf, row_norms
 from jmize.stopping.survey.lines import FIRST_CHANGE, SIGNAL, Line, Search
 from jmize.tracing.control import computed_once, loop
-from jmize.tracing.linalg import dot, epsilon, norm_inf, row_norms
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 

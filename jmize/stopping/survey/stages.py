@@ -8,12 +8,12 @@ from jax import lax
 from jmize.curvature.conjugate import Krylov
 from jmize.curvature.probes import MARGIN, SAMPLES, Centre, Noise, Probe
 from jmize.curvature.products import hessian_product
+from jmize.linalg.products import norm_inf
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Point
 from jmize.stopping.survey.lines import LEAP, LOWEST, ONCE, SIGNAL, Line, Search
 from jmize.stopping.survey.model import Model
 from jmize.tracing.control import switch
-from jmize.tracing.linalg import norm_inf
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
 

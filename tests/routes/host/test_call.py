@@ -10,8 +10,9 @@ import pytest
 
 import jmize
 from jmize.routes import choice
-from jmize.routes.host import handover
-from tests.problems import START, Compilations, approx, rosenbrock, run_python
+from jmize.routes.host import control, factorisations, handover, model
+from jmize.routes.host.rules import from_jax
+from tests.problems import START, Compilations, approx, rosenbrock, run_python, table
 
 T = np.linspace(0, 4, 20)
 
@@ -197,3 +198,34 @@ def test_results_are_on_the_device_of_the_inputs():
         print(res.success)
     """
     assert run_python(code, JAX_NUM_CPU_DEVICES="2") == "True\n"
+
+
+def on_a_level(p, t):
+    return p[0] * jnp.exp(-p[1] * t) + p[2]
+
+
+def squared(t, y):
+    return jmize.squares(lambda p: on_a_level(p, t) - y)
+
+
+ON_LONG_DATA = {
+    "curve_fit": (lambda t, y: jmize.curve_fit(on_a_level, t, y, jnp.ones(3), lower=-1), 1),
+    "squares": (lambda t, y: jmize.minimize(squared(t, y), jnp.ones(3)), 0),
+    "differences": (lambda t, y: jmize.minimize(squared(t, y), jnp.ones(3), gr="central"), 0),
+    "values alone": (lambda t, y: jmize.minimize(squared(t, y), jnp.ones(3), "NelderMead"), 0),
+}
+
+
+@pytest.mark.parametrize("name", table(ON_LONG_DATA, "curve_fit"))
+def test_data_on_an_accelerator_stay_there(name, monkeypatch):
+    """Only the residuals that a fit returns are as long as the data."""
+    (solve, copies), t = ON_LONG_DATA[name], jnp.linspace(0, 3, 50_000)
+    y, fetched = 2 * jnp.exp(-t) + 0.01 * jnp.cos(900 * t), []
+    here = solve(t, y)
+    for module in (control, factorisations, model):
+        monkeypatch.setattr(module, "from_jax", lambda a: fetched.append(a.size) or from_jax(a))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    there = solve(t, y)
+    assert there.success
+    np.testing.assert_allclose(there.par, here.par, atol=1e-6)
+    assert 0 < sum(fetched) < (copies + 0.1) * y.size

@@ -1,19 +1,22 @@
 """Linear least squares without the normal equations, which would square the condition number."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
-from jmize.directions.history import line_at
-from jmize.tracing.linalg import dot, epsilon, row_norms
+from jmize.linalg.factors import triangle_of
+from jmize.linalg.products import dot, epsilon, line_at, row_norms
 from jmize.tracing.platforms import by_platform
 from jmize.tracing.types import Array, Scalar
 
 FEW, SHORT = 24, 4096
-"""Up to so many columns of such a length, a plain loop beats LAPACK on a CPU. An accelerator
-would launch kernels for each column."""
+"""Up to so many columns need no library call. On a CPU, LAPACK is the faster for longer ones."""
+
+MOST_UNROLLED = 8
+"""Up to so many columns each get code of their own, which skips those that are finished."""
 
 TALL, BLOCK = 50_000, 800
 """Columns of the first length no longer fit in a cache, and blocks of the second do."""
@@ -39,46 +42,75 @@ def gram_schmidt(columns: Array, floor: Scalar) -> Factors:
     `columns` has those of A, of about unit length, and then b as its rows. Each may be in error by
     its entry of `floor`, and a combination that those errors could explain is taken for zero.
     """
-    n = len(columns) - 1
-    index = lax.iota(jnp.int32, n + 1)
+    n, is_long = len(columns) - 1, columns.shape[1] > 2 * len(columns)
 
-    def eliminate(state: tuple[Array, Array], k: Scalar) -> tuple[tuple[Array, Array], tuple]:
-        columns, weights = state
-        column, own = line_at(columns, k), line_at(weights, k)
-        products = dot(columns, column)
+    def pivot(columns: Array, weights: Array, k: Scalar) -> tuple[Array, Array, Scalar]:
+        """Column k's row of `r`, the multiple of it that each column holds, and its scale."""
+        products = (_long_products if is_long else dot)(columns, line_at(columns, k))
         square = line_at(products, k)
-        independent = square > jnp.sum((floor * own) ** 2)
-        scale = jnp.where(independent, lax.rsqrt(jnp.where(independent, square, 1)), 0)
-        row = jnp.where(index >= k, products * scale, 0)
-        shares = jnp.where(index > k, row * scale, 0)[:, None]
-        return (columns - shares * column, weights - shares * own), (row, scale)
+        square = jnp.where(square > jnp.sum((floor * line_at(weights, k)) ** 2), square, jnp.inf)
+        return products * lax.rsqrt(square), products / square, lax.rsqrt(square)
 
+    def eliminate(state: tuple[Array, Array], k: Scalar) -> tuple[Any, tuple[Array, Scalar]]:
+        row, shares, scale = pivot(*state, k)
+        shares = jnp.where(index > k, shares, 0)[:, None]
+        after = tuple(part - shares * line_at(part, k) for part in state)
+        return after, (jnp.where(index >= k, row, 0), scale)
+
+    index = lax.iota(jnp.int32, n + 1)
     weights = jnp.eye(n + 1, n, dtype=columns.dtype) + jnp.zeros_like(columns, shape=(n + 1, 1))
-    (_, weights), (r, scales) = lax.scan(eliminate, (columns, weights), index[:n])
-    return Factors(r, weights, scales)
+    if n > MOST_UNROLLED:
+        (_, weights), (r, scales) = lax.scan(eliminate, (columns, weights), index[:n])
+        return Factors(r, weights, scales)
+    steps = []
+    for k in range(n):
+        row, shares, scale = pivot(columns, weights, 0)
+        steps.append((jnp.pad(row, (k, 0)), weights[0], scale))
+        columns, weights = (part[1:] - shares[1:, None] * part[0] for part in (columns, weights))
+    r, finished, scales = (jnp.stack(part) for part in zip(*steps, strict=True))
+    return Factors(r, jnp.concatenate([finished, weights]), scales)
+
+
+def _long_products(rows: Array, v: Array) -> Array:
+    """A CPU has vectorised code for a true product, which beats a sum that fuses."""
+    return by_platform(rows, v, cpu=partial(jnp.matmul, precision="highest"), default=dot)
 
 
 def shortened(columns: Array) -> Array:
     """Columns with the same inner products, which are short if the given ones are many or long."""
     count, length = columns.shape
-    return columns if count <= FEW + 1 and length <= SHORT else _qr(columns).T
+
+    def by_householder(columns: Array) -> Array:
+        return triangle_of(columns.T).T
+
+    def by_gram_schmidt(columns: Array) -> Array:
+        return gram_schmidt(jnp.pad(columns, ((0, 1), (0, 0))), 0.0).r[:, :-1].T
+
+    if count > FEW + 1:
+        return by_householder(columns)
+    if length <= SHORT:
+        return columns
+    return by_platform(columns, cpu=by_householder, default=by_gram_schmidt)
 
 
 def reduced(columns: Array, b: Array, floor: Scalar) -> tuple[Array, Array]:
     """The lengths of A's columns, and [R c] of n rows for those columns at unit length: the square
     of |R x + c| differs from that of |A x + b| by a constant. `floor` is as in `gram_schmidt`."""
 
-    def on_cpu(columns: Array, b: Array, floor: Scalar) -> tuple[Array, Array]:
-        if len(columns) > FEW:
-            return elsewhere(columns, b, floor)
+    def in_blocks(columns: Array, b: Array, floor: Scalar) -> tuple[Array, Array]:
         lengths, unit = _at_unit_length(*_in_blocks(columns, b))
         return lengths, gram_schmidt(shortened(unit), floor).r
 
-    def elsewhere(columns: Array, b: Array, floor: Scalar) -> tuple[Array, Array]:
+    def whole(columns: Array, b: Array, floor: Scalar) -> tuple[Array, Array]:
         lengths, unit = _at_unit_length(columns, b)
-        return lengths, _truncated(_qr(unit)[:-1], jnp.max(floor))
+        if len(columns) > FEW:
+            return lengths, _truncated(triangle_of(unit.T)[:-1], jnp.max(floor))
+        return lengths, gram_schmidt(unit, floor).r
 
-    return by_platform(columns, b, jnp.asarray(floor, b.dtype), cpu=on_cpu, default=elsewhere)
+    floor = jnp.asarray(floor, b.dtype)
+    if len(columns) > FEW or b.size <= SHORT:
+        return whole(columns, b, floor)
+    return by_platform(columns, b, floor, cpu=in_blocks, default=whole)
 
 
 def damped_solution(r: Array, c: Array, damping: Array, metric: Array) -> tuple[Array, Scalar]:
@@ -86,21 +118,18 @@ def damped_solution(r: Array, c: Array, damping: Array, metric: Array) -> tuple[
     is that problem's matrix of normal equations. `damping` and `metric` are diagonals."""
     n, eps = c.size, epsilon(c)
 
-    def stacked(r: Array, c: Array, damping: Array) -> Array:
+    def stacked(damping: Array) -> Array:
         lower = jnp.eye(n + 1, n, dtype=c.dtype) * damping
         return jnp.concatenate([jnp.concatenate([r.T, c[None]]), lower], axis=1)
 
-    def by_columns(r: Array, c: Array, damping: Array, metric: Array) -> tuple[Array, Array]:
-        _, weights, scales = gram_schmidt(stacked(r, c, damping), eps)
-        return weights[n], scales * dot(weights[:n], metric * weights[n])
-
-    def at_once(r: Array, c: Array, damping: Array, metric: Array) -> tuple[Array, Array]:
-        triangle = _qr(stacked(r, c, jnp.maximum(damping, RANK_ULPS * eps)))
+    if n <= FEW:
+        _, weights, scales = gram_schmidt(stacked(damping), eps)
+        x = weights[n]
+        root = scales * dot(weights[:n], metric * x)
+    else:
+        triangle = triangle_of(stacked(jnp.maximum(damping, RANK_ULPS * eps)).T)
         x = -solve_triangular(triangle[:n, :n], triangle[:n, n])
-        return x, solve_triangular(triangle[:n, :n], metric * x, trans="T")
-
-    on_cpu = by_columns if n <= FEW else at_once
-    x, root = by_platform(r, c, damping, metric, cpu=on_cpu, default=at_once)
+        root = solve_triangular(triangle[:n, :n], metric * x, trans="T")
     return x, dot(root, root)
 
 
@@ -109,12 +138,6 @@ def _at_unit_length(columns: Array, b: Array) -> tuple[Array, Array]:
     return lengths, jnp.concatenate(
         [columns / jnp.where(lengths > 0, lengths, 1)[:, None], b[None]]
     )
-
-
-def _qr(columns: Array) -> Array:
-    """The square triangle R of the matrix that has these columns."""
-    count, length = columns.shape
-    return jnp.linalg.qr(jnp.pad(columns, ((0, 0), (0, max(count - length, 0)))).T, mode="r")
 
 
 def _in_blocks(columns: Array, b: Array) -> tuple[Array, Array]:
@@ -139,7 +162,10 @@ def _truncated(whole: Array, floor: Scalar) -> Array:
     power leaves nothing of those that are rounding, and does not move the minimiser in the others.
     """
     n = len(whole)
-    u = jnp.linalg.qr(jnp.concatenate([whole[:, :n], floor * jnp.eye(n, dtype=whole.dtype)]))[0][:n]
+    identity = jnp.eye(n, dtype=whole.dtype)
+    # The reflections that give T also turn [I; 0] into Uᵀ above the rest, so that no Q is formed.
+    stacked = jnp.block([[whole[:, :n], identity], [floor * identity, 0 * identity]])
+    u = triangle_of(stacked)[:n, n:].T
     weights = dot(u, u.T)
     squared = dot(weights, weights)
     return dot(squared, dot(squared, whole))

@@ -1,0 +1,169 @@
+"""Time jmize beside its peers on JAX's default device, and write the table to one file.
+
+python -m benchmarks.accelerator                       # everything, at sizes that suit the device
+python -m benchmarks.accelerator spots --sizes 20000   # some jobs
+
+The most telling rows come first. Each is written at once, and none is begun after `--minutes`.
+"""
+
+import argparse
+import os
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from benchmarks import contests
+from jmize.routes import dispatch
+
+ROUNDS, MOST_SECONDS = 7, 3.0
+"""The solvers take turns for so many rounds, or for about so long, and each keeps its best time."""
+
+ENOUGH = 0.99
+"""A peer counts if it reaches the least value on this share of a batch."""
+
+SINGLE = (contests.long_vector, contests.network, contests.small_solve)
+
+
+class Sizes(NamedTuple):
+    """The batches, the sizes of the `SINGLE` jobs, and the numbers of lanes to try."""
+
+    batches: tuple[int, ...]
+    single: tuple[int, int, int]
+    lanes: tuple[int, ...]
+
+
+ON_ACCELERATOR = Sizes((10**5, 10**6, 10**3), (10**7, 65_536, 10), (2**14, 2**16, 2**18))
+ON_CPU = Sizes((20_000,), (10**6, 2048, 10), ())
+REHEARSAL = Sizes((64,), (1000, 32, 4), (16,))
+
+
+class Timed(NamedTuple):
+    """One solver on one job."""
+
+    label: str
+    compiling: float
+    running: float
+    values: Any
+    claims: Any
+
+
+def measured(solvers: dict[str, Any], value: Callable[..., Any], data: Any) -> list[Timed]:
+    """Trace each solver in turn, compile them on whatever cores there are, and then time them."""
+
+    def traced(solver: Any) -> tuple[Any, float]:
+        began = time.perf_counter()
+        return jax.jit(solver).lower(data), time.perf_counter() - began
+
+    def compiled(lowered: Any, seconds: float) -> tuple[Any, float]:
+        began = time.perf_counter()
+        return lowered.compile(), seconds + time.perf_counter() - began
+
+    with ThreadPoolExecutor(max((os.cpu_count() or 1) // 4, 1)) as pool:
+        lowered = zip(*map(traced, solvers.values()), strict=True)
+        programs, compiling = zip(*pool.map(compiled, *lowered), strict=True)
+    answers = [jax.block_until_ready(program(data)) for program in programs]
+    times: list[list[float]] = []
+    while len(times) < ROUNDS and np.sum(times) < MOST_SECONDS:
+        times.append([_seconds(program, data) for program in programs])
+    judge = jax.jit(value)
+    judged = [(np.asarray(judge(x, data)), np.asarray(claims)) for x, claims, *_ in answers]
+    rows = zip(solvers, compiling, np.min(times, axis=0), judged, strict=True)
+    return [Timed(*first, *last) for *first, last in rows]
+
+
+def _seconds(program: Any, data: Any) -> float:
+    began = time.perf_counter()
+    jax.block_until_ready(program(data))
+    return time.perf_counter() - began
+
+
+def rows_of(job: Any, size: int, lanes: tuple[int, ...] = ()) -> Iterator[str]:
+    """The table's rows for one job. With `lanes`, each of those widths is tried too."""
+    contest = job(np.random.default_rng(0), size)
+    mapped: Any = (lambda function: function) if job in SINGLE else jax.vmap
+    solvers = {"jmize": mapped(contest.ours)}
+    for width in lanes:
+        for trips in (1, dispatch.TRIPS):
+            solvers[f"jmize, {width} lanes, {trips} trips"] = _paced(contest.ours, width, trips)
+    solvers |= {label: mapped(peer) for label, peer in contest.peers.items()}
+    found = measured(solvers, mapped(contest.value), jnp.asarray(contest.data, jnp.float32))
+
+    least = np.fmin.reduce([one.values for one in found])
+    ceiling = least + contest.slack * np.maximum(abs(least), 1)
+    arrived = {one.label: one.values <= ceiling for one in found}
+    peers = [one for one in found if one.label in contest.peers]
+    fastest = min([one.running for one in peers if arrived[one.label].mean() >= ENOUGH] or [np.nan])
+    for label, compiling, running, _, claims in found:
+        rates = arrived[label], claims & ~arrived[label], ~claims & arrived[label]
+        cells = [f"{1e3 * running:.4g}", f"{fastest / running:.2f}", f"{compiling:.1f}"]
+        cells += [f"{rate.mean():.2%}" for rate in rates]
+        yield f"| {job.__name__} | {size} | {label} | {' | '.join(cells)} |"
+
+
+def _paced(solve: Any, width: int, trips: int) -> Callable[[Any], Any]:
+    """`jax.vmap(solve)` by the wide driver, with so many lanes and trips between two tests."""
+
+    def many(route: Any, leaves: Any, mapped: Any, *_: Any) -> Any:
+        return usual(route, leaves, mapped, "wide", width)
+
+    def paced(data: Any) -> Any:
+        with (
+            mock.patch.object(dispatch.Route, "many", many),
+            mock.patch.multiple(dispatch, TRIPS=trips, MOST_FLAT_WORK=np.inf),
+        ):
+            return jax.vmap(solve)(data)
+
+    usual = dispatch.Route.many
+    return paced
+
+
+def main() -> None:
+    """Print the table, and write it to the file."""
+    jobs = {job.__name__: job for job in (*contests.BATCHES, *SINGLE)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(jobs))
+    parser.add_argument("--sizes", type=int, nargs="+", help="of the batches")
+    parser.add_argument("--minutes", type=float, default=7)
+    parser.add_argument("--out", type=Path, default=Path("accelerator.md"))
+    parser.add_argument("--rehearse", action="store_true", help="at sizes that measure nothing")
+    options, began, device = parser.parse_args(), time.perf_counter(), jax.devices()[0]
+    sizes = (
+        REHEARSAL if options.rehearse else ON_CPU if device.platform == "cpu" else ON_ACCELERATOR
+    )
+
+    first, *others = options.sizes or sizes.batches
+    plan = [(job, first, ()) for job in contests.BATCHES]
+    plan += [(job, size, ()) for job, size in zip(SINGLE, sizes.single, strict=True)]
+    plan += [(job, size, ()) for size in others for job in contests.BATCHES]
+    if sizes.lanes:
+        plan.insert(len(jobs), (contests.spots, max([first, *others]), sizes.lanes))
+
+    with options.out.open("w", buffering=1) as file:
+
+        def write(line: str) -> None:
+            print(line, flush=True)
+            print(line, file=file)
+
+        write(
+            f"JAX {jax.__version__}, float32, {device.device_kind}, {os.cpu_count()} host cores\n"
+        )
+        write(
+            "| Job | Size | Solver | Time (ms) | The fastest peer's over it | Compiling (s) "
+            "| At the least value | Claimed elsewhere | Not claimed there |\n" + "|---" * 9 + "|"
+        )
+        for job, size, lanes in (row for row in plan if row[0].__name__ in options.names):
+            is_late = time.perf_counter() - began > 60 * options.minutes
+            late = [f"| {job.__name__} | {size} | out of time |"]
+            for row in late if is_late else rows_of(job, size, lanes):
+                write(row)
+
+
+if __name__ == "__main__":
+    main()

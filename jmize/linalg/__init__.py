@@ -1,0 +1,1 @@
+"""Products and factorisations. Nothing here knows of an objective."""

@@ -1,0 +1,30 @@
+"""These tests run on JAX's default device, in float32. A CPU runs the accelerator's forms."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import pytest
+
+from tests.problems import as_on_an_accelerator
+
+
+@pytest.fixture(scope="session")
+def begun(request):
+    """Compiling takes most of the time, so the host's cores start on every test's `job` at once.
+
+    On a CPU they are busy enough already, and LAPACK could hang.
+    """
+    if jax.default_backend() == "cpu":
+        with as_on_an_accelerator():
+            yield {}
+        return
+    jobs = [item.callspec.params["job"] for item in request.session.items]
+    with ThreadPoolExecutor(max(os.cpu_count() // 2, 1)) as pool:
+        yield {job: pool.submit(job) for job in jobs}
+
+
+@pytest.fixture
+def outcome(job, begun):
+    """What the test's `job` returns."""
+    return begun[job].result() if job in begun else job()
