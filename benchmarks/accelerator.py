@@ -7,6 +7,7 @@ The most telling rows come first. Each is written at once, and none is begun aft
 """
 
 import argparse
+import importlib.util
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -19,6 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import jmize
 from benchmarks import contests
 from jmize.routes import dispatch
 
@@ -68,27 +70,31 @@ def measured(solvers: dict[str, Any], value: Callable[..., Any], data: Any) -> l
     with ThreadPoolExecutor(max((os.cpu_count() or 1) // 4, 1)) as pool:
         lowered = zip(*map(traced, solvers.values()), strict=True)
         programs, compiling = zip(*pool.map(compiled, *lowered), strict=True)
-    answers = [jax.block_until_ready(program(data)) for program in programs]
+    firsts, answers = zip(*(_timed(program, data) for program in programs), strict=True)
     times: list[list[float]] = []
     while len(times) < ROUNDS and np.sum(times) < MOST_SECONDS:
-        times.append([_seconds(program, data) for program in programs])
+        times.append([_timed(program, data)[0] for program in programs])
     judge = jax.jit(value)
     judged = [(np.asarray(judge(x, data)), np.asarray(claims)) for x, claims, *_ in answers]
-    rows = zip(solvers, compiling, np.min(times, axis=0), judged, strict=True)
+    running = np.min(times, axis=0)
+    # A fused kernel is compiled in its first call.
+    rows = zip(solvers, np.add(compiling, firsts) - running, running, judged, strict=True)
     return [Timed(*first, *last) for *first, last in rows]
 
 
-def _seconds(program: Any, data: Any) -> float:
+def _timed(program: Any, data: Any) -> tuple[float, Any]:
     began = time.perf_counter()
-    jax.block_until_ready(program(data))
-    return time.perf_counter() - began
+    answer = jax.block_until_ready(program(data))
+    return time.perf_counter() - began, answer
 
 
-def rows_of(job: Any, size: int, lanes: tuple[int, ...] = ()) -> Iterator[str]:
+def rows_of(job: Any, size: int, lanes: tuple[int, ...], fuses: bool) -> Iterator[str]:
     """The table's rows for one job. With `lanes`, each of those widths is tried too."""
     contest = job(np.random.default_rng(0), size)
     mapped: Any = (lambda function: function) if job in SINGLE else jax.vmap
     solvers = {"jmize": mapped(contest.ours)}
+    if fuses and job not in SINGLE and not lanes:
+        solvers["`jmize.vmap`"] = jmize.vmap(contest.ours, fuse=True)
     for width in lanes:
         for trips in (1, dispatch.TRIPS):
             solvers[f"jmize, {width} lanes, {trips} trips"] = _paced(contest.ours, width, trips)
@@ -132,6 +138,8 @@ def main() -> None:
     parser.add_argument("--sizes", type=int, nargs="+", help="of the batches")
     parser.add_argument("--minutes", type=float, default=7)
     parser.add_argument("--out", type=Path, default=Path("accelerator.md"))
+    has_drjit = importlib.util.find_spec("drjit") is not None
+    parser.add_argument("--fused", action=argparse.BooleanOptionalAction, default=has_drjit)
     parser.add_argument("--rehearse", action="store_true", help="at sizes that measure nothing")
     options, began, device = parser.parse_args(), time.perf_counter(), jax.devices()[0]
     sizes = (
@@ -161,7 +169,7 @@ def main() -> None:
         for job, size, lanes in (row for row in plan if row[0].__name__ in options.names):
             is_late = time.perf_counter() - began > 60 * options.minutes
             late = [f"| {job.__name__} | {size} | out of time |"]
-            for row in late if is_late else rows_of(job, size, lanes):
+            for row in late if is_late else rows_of(job, size, lanes, options.fused):
                 write(row)
 
 

@@ -6,10 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
+import jmize
+
 ROUTES: dict[str, Callable[[Any], Any]] = {
     "host": lambda solve: solve,
     "compiled": jax.jit,
     "vmap": lambda solve: jax.jit(jax.vmap(solve)),
+    "fused": lambda solve: jmize.vmap(solve, fuse=True),
 }
 """Each gives a function of one problem, or of a batch if it is not in `ONE_BY_ONE`."""
 

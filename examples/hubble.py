@@ -60,7 +60,7 @@ def disagreement(patch: np.ndarray, par: np.ndarray, errors: np.ndarray) -> floa
 
 def main() -> None:
     """Print the speed and the brightest sources, and fail unless SciPy agrees."""
-    pictures, fit_all, seconds = jnp.asarray(patches()), jax.jit(jax.vmap(fit)), []
+    pictures, fit_all, seconds = jnp.asarray(patches()), jmize.vmap(fit), []
     for _ in range(4):
         began = time.perf_counter()
         fits = jax.block_until_ready(fit_all(pictures))

@@ -62,6 +62,7 @@ from jmize.r.optimx.kktchk import kktchk
 from jmize.r.optimx.opm import opm
 from jmize.r.optimx.optimr import optimr
 from jmize.r.rnewton import rnewton
+from jmize.routes.fused.mapping import vmap
 from jmize.solve.batch import minimize_batch
 from jmize.solve.checkpoint import load_state, save_state
 from jmize.solve.optimizer import Optimizer, minimize
@@ -146,4 +147,5 @@ __all__ = [
     "squares",
     "summary",
     "to_optax",
+    "vmap",
 ]

@@ -4,6 +4,7 @@ import importlib
 from typing import Any
 
 _EXTRAS = {
+    "drjit": "fused",
     "matplotlib": "plot",
     "pandas": "pandas",
     "tqdm": "progress",

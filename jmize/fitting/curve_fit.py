@@ -15,6 +15,7 @@ from jmize.analysis.spread import Spread
 from jmize.checks.habits import check_signature, with_pointers
 from jmize.checks.validation import advise, choose, is_traced
 from jmize.curvature.mending import mended
+from jmize.fitting.counts import deviance_residuals, information_residuals
 from jmize.fitting.data import Data, plain
 from jmize.fitting.fit import Fit
 from jmize.fitting.order import advice_on_order, check_order
@@ -39,7 +40,7 @@ from jmize.problem.host import HostFunction, call_for_array
 from jmize.problem.layout import is_array, widened
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.order import in_order
-from jmize.problem.squares import Loss, Squares, squares
+from jmize.problem.squares import LOSSES, Loss, Squares, squares
 from jmize.problem.tables import is_table, numbers_of
 from jmize.routes.choice import is_local, run_traced
 from jmize.solve.optimizer import solved
@@ -51,6 +52,7 @@ from jmize.tracing.eager import through_numpy
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.types import Array, PyTree, Scalar
 
+_LOSSES = ("linear", *LOSSES, "poisson")
 _SIDES = ("eq", "ineq")
 _WATCHERS = ("callback", "verbose", "progress_bar")
 
@@ -83,7 +85,8 @@ def curve_fit(
             infinite one masks its point, whose `x` and `y` may then be NaN.
         absolute_sigma: Take `sigma` at its word. Otherwise it gives only the relative weights, and
             the errors are scaled to the scatter of the residuals.
-        loss: As for `squares`, on residuals in units of `sigma`.
+        loss: As for `squares`, on residuals in units of `sigma`. Or "poisson", for the maximum
+            likelihood of counts `y` whose means the model gives; it takes no `sigma` or `scale`.
         scale: Likewise. "auto" takes it from the median size of the residuals, so that normal data
             lose 5% of their efficiency.
         nan_policy: "omit" leaves out each point with NaN in `x`, `y` or `sigma`. Points under the
@@ -113,8 +116,16 @@ def curve_fit(
     if not on_host:
         data = data._replace(x=_without_masks(data.x))
     is_auto = isinstance(scale, str) and bool(choose("scale", scale, ["auto"]))
+    are_counts = loss is not None and choose("loss", loss, _LOSSES) == "poisson"
+    if are_counts:
+        if sigma is not None or not (isinstance(scale, int | float) and scale == 1):
+            raise ValueError(
+                'Counts give their own errors, so loss="poisson" takes no sigma or scale. To '
+                'leave a point out, make it NaN and pass nan_policy="omit".'
+            )
+        data, loss, absolute_sigma = data.as_counts(), None, True
     chosen = Loss.of(loss, 1.0 if is_auto else scale)
-    task = _Task(data, sets, sets.parts("y", y), args, given, chosen, absolute_sigma)
+    task = _Task(data, sets, sets.parts("y", y), args, given, chosen, absolute_sigma, are_counts)
     fitted = task.self_scaled if is_auto and chosen.name else task.fitted
     try:
         fit = fitted(model, par0, method, options)
@@ -136,6 +147,7 @@ class _Task(NamedTuple):
     given: Named
     loss: Loss
     absolute: bool
+    are_counts: bool
 
     def self_scaled(self, model: Any, par0: PyTree, method: Any, options: Any) -> Fit:
         def fit(par: PyTree, scale: Any) -> Fit:
@@ -155,10 +167,17 @@ class _Task(NamedTuple):
         )
         return replace(last, _run=last._run._replace(counts=counts))
 
+    def _residuals(self, model: Any, *compare: Any) -> Any:
+        if isinstance(model, HostFunction):
+            return HostFunction(Residuals(model.fn, True, self.sets, self.ys, *compare), model.gr)
+        return Residuals(model, False, self.sets, self.ys, *compare)
+
     def fitted(self, model: Any, par0: PyTree, method: Any, options: Any) -> Fit:
-        data, args, on_host = self.data, (*self.data, *self.args), isinstance(model, HostFunction)
-        residuals: Any = Residuals(model.fn if on_host else model, on_host, self.sets, self.ys)
-        residuals = HostFunction(residuals, model.gr) if on_host else residuals
+        data, args = self.data, (*self.data, *self.args)
+        residuals = for_errors = self._residuals(model)
+        if self.are_counts:
+            residuals = self._residuals(model, deviance_residuals)
+            for_errors = self._residuals(model, information_residuals)
         sides = {name: _without_data(name, options[name]) for name in _SIDES if options.get(name)}
         chosen = Options.of(_objective(residuals, self.loss, data), method, options | sides)
         problem, start = chosen.first_problem(_as_floats(par0), args, self.given)
@@ -168,7 +187,7 @@ class _Task(NamedTuple):
 
         # Huber's scatter goes with the plain Jacobian. Without one, outliers must count for less.
         weighing = self.loss if self.absolute else Loss()
-        site, r = _site(residuals, weighing, data, res, args, options | sides)
+        site, r = _site(residuals, for_errors, weighing, data, res, args, options | sides)
         scaling = _Scaling(self.loss.name, bool(self.absolute), self.loss.scale)
         r, spread, *errors = run_traced(_extras, site, r, data.used.sum(), scaling, res.status)
         r = r if self.sets.kind is None else through_numpy(lambda _, r: self.sets.split(r), r)
@@ -250,14 +269,26 @@ def _objective(residuals: Any, loss: Loss, data: Data) -> Any:
 
 
 def _site(
-    residuals: Any, loss: Loss, data: Data, res: Result, args: tuple[Any, ...], options: Any
+    residuals: Any,
+    for_errors: Any,
+    loss: Loss,
+    data: Data,
+    res: Result,
+    args: tuple[Any, ...],
+    options: Any,
 ) -> tuple[Site, Array | None]:
-    """The solution, with its residuals: beside it from the host, and otherwise as its `aux`."""
+    """The solution, with its residuals: beside it from the host, and otherwise as its `aux`. The
+    errors come from the Jacobian of `for_errors`."""
+
+    def both(*inputs: Any) -> tuple[Any, Any]:
+        r = residuals(*inputs)
+        return r if for_errors is residuals else for_errors(*inputs), r
+
     r, on_host = None, isinstance(residuals, HostFunction)
     if on_host:
         like = jax.ShapeDtypeStruct(data.y.shape, jnp.result_type(data.y, res.f))
         r = call_for_array(residuals.fn, like, res.par, args)
-    fn = _objective(residuals if on_host else lambda *a: (residuals(*a),) * 2, loss, data)
+    fn = _objective(for_errors if on_host else both, loss, data)
     given = {"gr": options.get("gr"), "order": 1, "sides": tuple(map(options.get, _SIDES))}
     site = Site.of(fn, res, args, has_aux=not on_host, maximize=False, **given)
     if is_local(res) and is_marked(res):

@@ -86,6 +86,15 @@ class Data(NamedTuple):
         with np.errstate(over="ignore"):
             return np.max(abs(data.weighted(np, data.y))).astype(dtype)
 
+    def as_counts(self) -> "Data":
+        """Refuse a negative `y`. One that is traced becomes NaN."""
+        if jnp.iscomplexobj(self.y):
+            raise TypeError('With loss="poisson", y must be counts; got complex numbers.')
+        if is_traced(self.y, self.weights):
+            return self._replace(y=jnp.where(self.y < 0, np.nan, self.y))
+        _refuse("Counts must not be negative", self.y, (np.asarray(self.y) < 0) & self.used, "")
+        return self
+
     def check_x(self) -> None:
         """Name a NaN in `x`. It does no harm where the model ignores it, so ask after a failure."""
         for leaf in map(numbers_of, jax.tree.leaves(self.x)):

@@ -23,7 +23,8 @@ class Fit(Result):
     """A `Result` with standard errors. It prints as a table.
 
     Attributes:
-        residuals: (model - y) / sigma, shaped like `y`; 0 where a point is left out.
+        residuals: (model - y) / sigma, or the deviance residuals of counts. They are shaped like
+            `y`, and 0 where a point is left out.
     """
 
     residuals: Any = None

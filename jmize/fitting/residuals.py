@@ -28,6 +28,8 @@ class Residuals:
     sets: Sets = Sets(None, (None,))
     given: Sequence[Any] = (None,)
     """Each set as the user gave it, for its unit."""
+    compare: Callable[..., Any] | None = None
+    """In place of their difference, a function of the array library, the model's result and `y`."""
 
     def __call__(self, par: PyTree, x: PyTree, y: Any, weights: Any, *args: Any) -> Any:
         """They have the shape of `y`, and are 0 where a point has no weight. A point that the
@@ -37,13 +39,17 @@ class Residuals:
         predicted = self._joined(xp, [xp.asarray(numbers_of(part)) for part in parts])
         masks = [np.broadcast_to(_flags(part), np.shape(part)) for part in parts]
         with own_settings(), np.errstate(all="ignore"):
+            if self.compare is None:
+                misses = predicted - y
+            else:  # A NaN in a gap would reach the derivatives.
+                misses = self.compare(xp, *(xp.where(data.used, v, 1) for v in (predicted, y)))
             # A masked `x` has its gaps in the weights, and numpy.ma masks what would be NaN too.
             if not (self.on_host and any(mask.any() for mask in masks)) or _is_maskable(x):
-                return data.weighted(xp, predicted - y)
+                return data.weighted(xp, misses)
             mask = np.broadcast_to(self._joined(np, masks), y.shape) & data.used
             if mask.any() and weights is not None and weights.shape != y.shape:
                 raise ValueError("With a covariance matrix, mask y rather than the model's result.")
-            return np.ma.array(data.weighted(np, predicted - y), mask=mask)
+            return np.ma.array(data.weighted(np, misses), mask=mask)
 
     def predictions(self, par: PyTree, x: PyTree, *args: Any) -> Any:
         """The result of a model of one data set."""

@@ -53,8 +53,8 @@ def gram_schmidt(columns: Array, floor: Scalar) -> Factors:
 
     def eliminate(state: tuple[Array, Array], k: Scalar) -> tuple[Any, tuple[Array, Scalar]]:
         row, shares, scale = pivot(*state, k)
-        shares = jnp.where(index > k, shares, 0)[:, None]
-        after = tuple(part - shares * line_at(part, k) for part in state)
+        is_later = (index > k)[:, None]
+        after = tuple(jnp.where(is_later, x - shares[:, None] * line_at(x, k), x) for x in state)
         return after, (jnp.where(index >= k, row, 0), scale)
 
     index = lax.iota(jnp.int32, n + 1)

@@ -1,5 +1,6 @@
 """Run a problem to its end by the fastest route, alone or as one of many."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -13,6 +14,8 @@ from jmize.loop.driver import Driver
 from jmize.loop.lane import Job
 from jmize.loop.state import Run
 from jmize.routes import kernel
+from jmize.routes.fused.graph import Unfusable
+from jmize.routes.fused.mapping import fused_map, kernel_call
 from jmize.routes.lanes import Flat, solve_wide
 from jmize.routes.lapack import calls_lapack
 from jmize.tracing.control import when
@@ -151,6 +154,13 @@ class Route:
 
             return solve_wide(job_of, own(leaves), width, trips, self.keep)
 
+        if name == "fused":
+            return fused_map(lambda *one: self.nested(list(one)), leaves, mapped, True)
+        if name is None and on_cpu:
+            with contextlib.suppress(Unfusable):
+                return kernel_call(
+                    lambda *one: self.nested(list(one)), leaves, mapped, insists=False
+                )
         if name == "sequential" or (name is None and self.calls_host):
             if self.calls_host and wanted is not None:
                 return lax.map(lambda both: unless_padding(*both), (own(leaves), wanted))

@@ -15,19 +15,19 @@ _NAMES = (
     "cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd "
     "triangular_solve tridiagonal tridiagonal_solve"
 )
-_PRIMITIVES = frozenset(_NAMES.split())
+FACTORISATIONS = frozenset(_NAMES.split())
 
 
 def calls_lapack(jaxpr: Any) -> bool:
     """Whether it factors a matrix, or solves with one."""
-    return any(equation.primitive.name in _PRIMITIVES for equation in equations(jaxpr))
+    return any(equation.primitive.name in FACTORISATIONS for equation in equations(jaxpr))
 
 
 @functools.lru_cache(maxsize=16)
 def calls_lapack_on_batches(jaxpr: Any) -> bool:
     """Whether it does so for several matrices at once."""
     return any(
-        equation.primitive.name in _PRIMITIVES
+        equation.primitive.name in FACTORISATIONS
         and math.prod(equation.invars[-1].aval.shape[:-2]) > 1
         for equation in equations(jaxpr)
     )

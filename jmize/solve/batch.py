@@ -73,9 +73,10 @@ def minimize_batch(
             and for each of `args`, where `None` shares one value among all problems. A bound or
             a multiplier with one axis too many, and a setting or tolerance that is a vector, are
             mapped over their first axis.
-        driver: "sequential" solves one problem after another. "wide" runs `chunk_size` of them
-            side by side, one evaluation a trip, and refills finished lanes. On a CPU, small
-            or costly problems, and those that factor a matrix, are sequential by default.
+        driver: "fused" makes one kernel of the whole solve, as `jmize.vmap` does, and is the default
+            outside `jit` where that pays. "sequential" solves one problem after another. "wide"
+            runs `chunk_size` of them side by side, one evaluation a trip, and refills finished
+            lanes.
         chunk_size: The most problems that a core or a device works on at once, which bounds the
             working memory.
         workers: The host threads that share the batch outside `jit`: by default one a core, but
@@ -97,7 +98,7 @@ def minimize_batch(
         if value is not None:
             check_size(name, value)
     if driver is not None:
-        driver = choose("driver", driver, ("sequential", "wide", "auto"))
+        driver = choose("driver", driver, ("fused", "sequential", "wide", "auto"))
         driver = None if driver == "auto" else driver
     chosen = replace(Options.of(fn, method, options), at_once=chunk_size or FEWEST_LANES)
     with dense_needs() as needs:
@@ -120,16 +121,16 @@ def _solved(
 ) -> Result:
     on_cpu, in_turn = threads.platform_of(batch) == "cpu", workers in (None, 1)
     is_small = on_cpu and driver is chunk_size is workers is None and _is_small(batch)
-    calls_python = driver != "wide" and any(map(runs_python, hide(batch)[1]))
+    calls_python = driver in (None, "sequential") and any(map(runs_python, hide(batch)[1]))
     if (is_small or calls_python) and is_eager(batch) and not batch.devices:
         _check_needs(needs, _Plan(batch, "sequential", 1), 1)
         return _one_by_one(batch, threads.Shares(batch.size, 1, workers or 1), bar)
 
     # A lane works on after its problem has ended, which a watcher must not see.
     watched = batch.problem.watch.callback is not None or batch.problem.watch.verbose
-    if watched or (driver is None and calls_host(batch)):
+    if (watched and driver != "fused") or (driver is None and calls_host(batch)):
         driver = "sequential"
-    lanes = 1 if driver == "sequential" else chunk_size or _default_lanes(needs, on_cpu)
+    lanes = 1 if driver in ("sequential", "fused") else chunk_size or _default_lanes(needs, on_cpu)
     plan = _Plan(batch, driver, lanes)
 
     if batch.devices or not (is_eager(batch) and (on_cpu or bar)):

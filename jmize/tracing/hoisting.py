@@ -16,7 +16,7 @@ from jax import lax
 from jax.extend import core
 
 from jmize.tracing.fingerprint import JAX_SOURCE, Fingerprint, source_of
-from jmize.tracing.jaxprs import bind, replay, scan_sizes
+from jmize.tracing.jaxprs import bind, evaluated, replay, scan_sizes
 
 _LIBRARIES = (JAX_SOURCE, os.path.dirname(os.path.dirname(__file__)) + os.sep)
 
@@ -79,17 +79,12 @@ def _holds_arrays(program: Any) -> bool:
 
 def _replay(closed: Any, *inputs: Any) -> list[Any]:
     """Evaluate a program so that the trace around it sees the values hidden inside."""
-    jaxpr = closed.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
 
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, core.Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        operands = list(map(read, equation.invars))
+    def apply(equation: Any, operands: list[Any]) -> Sequence[Any]:
         opener = _OPENERS.get(equation.primitive.name, bind) if _hides_values(equation) else bind
-        known.update(zip(equation.outvars, replay(equation, *operands, by=opener), strict=True))
-    return list(map(read, jaxpr.outvars))
+        return replay(equation, *operands, by=opener)
+
+    return evaluated(closed, inputs, apply)
 
 
 def _jit(equation: Any, operands: list[Any]) -> Sequence[Any]:

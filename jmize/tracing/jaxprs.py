@@ -20,6 +20,40 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
+def evaluated(
+    closed: Any,
+    inputs: Sequence[Any],
+    apply: Callable[[Any, list[Any]], Sequence[Any]],
+    constant: Callable[[Any, Any], Any] = lambda value, _: value,
+) -> list[Any]:
+    """A program's results, with `apply(equation, operands)` for each of its equations and
+    `constant(value, type)` for each of its constants."""
+    jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    known = {
+        one: constant(value, one.aval) for one, value in zip(jaxpr.constvars, consts, strict=True)
+    }
+    known.update(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atom: Any) -> Any:
+        return constant(atom.val, atom.aval) if isinstance(atom, core.Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        results = apply(equation, list(map(read, equation.invars)))
+        known.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
+
+
+def with_fixed(function: Any, inputs: Sequence[Any], moving: Sequence[int]) -> Any:
+    """A function of the inputs at the `moving` places alone."""
+
+    def restricted(*changed: Any) -> Any:
+        return function(
+            *(dict(enumerate(inputs)) | dict(zip(moving, changed, strict=True))).values()
+        )
+
+    return restricted
+
+
 def bind(equation: Any, operands: Sequence[Any], **changes: Any) -> Sequence[Any]:
     """Apply an equation's primitive, with `changes` to its parameters."""
     primitive = equation.primitive

@@ -12,6 +12,7 @@ import jax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from jmize.tracing.jaxprs import with_fixed
 from jmize.tracing.rewiring import tuned_for_cpu
 from jmize.tracing.staging import own_settings
 from jmize.tracing.types import PyTree
@@ -79,10 +80,7 @@ def _differentiated(leaves: Sequence[Any], tangents: Sequence[Any], **params: An
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
     def pushed(on_cpu: bool, leaves: list[Any], tangents: list[Any]) -> Any:
-        def function(*changed: Any) -> list[Any]:
-            inputs = dict(enumerate(leaves)) | dict(zip(moving, changed, strict=True))
-            return _flat(on_cpu, **params)(*inputs.values())
-
+        function = with_fixed(_flat(on_cpu, **params), leaves, moving)
         return jax.jvp(function, [leaves[i] for i in moving], tangents)
 
     inputs = list(leaves), [tangents[i] for i in moving]

@@ -1,7 +1,8 @@
-"""The scoreboard under `vmap`, held to the rates that a CPU has."""
+"""The scoreboard under `vmap` and as one kernel, held to the rates that a CPU has."""
 
 import collections
 import functools
+import importlib.util
 
 import jax
 import jax.numpy as jnp
@@ -28,11 +29,19 @@ FAMILIES = {
 } | {name: functools.partial(programmes.trials, scoreboard.PROGRAMMES[name]) for name in PROGRAMMES}
 
 
+SMALL = [name for name in FITS if name.startswith("ordinary")]
+SMALL += ["censored Weibull", "spectrum of 2", "two decays", "damped oscillation", "crate"]
+needs_drjit = pytest.mark.skipif(not importlib.util.find_spec("drjit"), reason="needs Dr.Jit")
+
+
 @pytest.mark.parametrize(
     "job",
     [
-        pytest.param(functools.partial(trials, SEEDS, 32, "vmap"), id=name)
-        for name, trials in FAMILIES.items()
+        pytest.param(
+            functools.partial(FAMILIES[name], SEEDS, 32, route), id=f"{name}-{route}", marks=marks
+        )
+        for route, names, marks in (("vmap", FAMILIES, ()), ("fused", SMALL, needs_drjit))
+        for name in names
     ],
 )
 def test_no_success_is_false_and_failures_are_rare(outcome):

@@ -55,7 +55,9 @@ METHODS = {
     "TN": jmize.TN(),
 }
 METHOD_ODDS = (0.95, 0.01, 0.01, 0.01, 0.01, 0.01)  # The simple ones compile soonest.
-QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0}
+if jax.__version__.startswith("0.10."):
+    QUICK_TO_COMPILE["xla_cpu_use_fusion_emitters"] = False
 
 
 class Recipe(NamedTuple):

@@ -151,15 +151,18 @@ def _slice(equation: Any) -> Expression:
 @rule("pad")
 def _pad(equation: Any) -> Expression | None:
     def padded(x: Any, value: Any) -> Any:
-        whole = _filled(value, shape)
+        whole = _filled(value, uncut)
         whole[window] = x
-        return whole
+        return whole[kept]
 
-    shape, config = equation.outvars[0].aval.shape, equation.params["padding_config"]
-    if not shape or any(low < 0 or high < 0 for low, high, _ in config):
+    shape, config = equation.outvars[0].aval.shape, np.array(equation.params["padding_config"])
+    if not shape:
         return None
-    pairs = zip(shape, config, strict=True)
-    window = tuple(slice(low, size - high, gap + 1) for size, (low, high, gap) in pairs)
+    cut, added = np.maximum(-config[:, :2], 0), np.maximum(config[:, :2], 0)  # A margin may be < 0.
+    uncut = tuple((shape + cut.sum(axis=1)).tolist())
+    ends = uncut - added[:, 1]
+    window = tuple(map(slice, added[:, 0].tolist(), ends.tolist(), (config[:, 2] + 1).tolist()))
+    kept = tuple(map(slice, cut[:, 0].tolist(), (cut[:, 0] + shape).tolist()))
     return Expression.call(padded)
 
 

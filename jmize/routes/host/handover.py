@@ -16,7 +16,7 @@ from jax.extend import core
 from jmize.routes.effort import options_for
 from jmize.routes.host.rules import from_jax
 from jmize.routes.host.translation import CALLS
-from jmize.tracing.jaxprs import equations, replay, scan_sizes
+from jmize.tracing.jaxprs import equations, evaluated, replay, scan_sizes
 from jmize.tracing.opaque import runs_python
 from jmize.tracing.platforms import on_any_platform
 from jmize.tracing.pytree import pytree, static
@@ -100,16 +100,7 @@ def _is_opaque(equation: Any) -> bool:
 
 def _with_parts(closed: Any, parts: Any, *inputs: Any) -> list[Any]:
     """Trace a program again, with the user's functions in place of the opaque calls."""
-    jaxpr = closed.jaxpr
-    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs], strict=True))
-
-    def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, core.Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        results = _apply(equation, parts, list(map(read, equation.invars)))
-        known.update(zip(equation.outvars, results, strict=True))
-    return list(map(read, jaxpr.outvars))
+    return evaluated(closed, inputs, lambda equation, operands: _apply(equation, parts, operands))
 
 
 def _apply(equation: Any, parts: Any, operands: list[Any]) -> Sequence[Any]:

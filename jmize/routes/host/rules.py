@@ -1,5 +1,7 @@
 """How NumPy computes a primitive. One that has no rule here is bound through JAX."""
 
+import functools
+import string
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +24,23 @@ class Expression:
         """The text, for an equation with so many operands."""
         places = [f"{{{i}}}" for i in range(operands + len(self.constants))]
         return self.text or f"{places.pop(operands)}({', '.join(places)})"
+
+    def __call__(self, *operands: Any) -> Any:
+        """The value for these operands."""
+        return function_of(self.code(len(operands)))(*operands, *self.constants)
+
+
+@functools.cache
+def places_in(code: str) -> list[int]:
+    """The operands that the code mentions, as often as it does."""
+    return [int(field) for _, field, _, _ in string.Formatter().parse(code) if field]
+
+
+@functools.cache
+def function_of(code: str) -> Callable[..., Any]:
+    """The code as a function of its operands."""
+    names = [f"x[{place}]" for place in range(max(places_in(code)) + 1)]
+    return eval(f"lambda *x: {code.format(*names)}")
 
 
 Rule = Callable[[Any], Expression | None]

@@ -4,8 +4,6 @@ A result that is used once is written where it is used. So Python's `if`, `and` 
 arithmetic that a compiled program would do and then discard.
 """
 
-import functools
-import string
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -14,7 +12,7 @@ import numpy as np
 from jax.extend import core
 
 from jmize.routes.host import arithmetic, arrangement, factorisations, subscripts
-from jmize.routes.host.rules import Expression, expression_for, to_numpy
+from jmize.routes.host.rules import Expression, expression_for, function_of, places_in, to_numpy
 from jmize.tracing.jaxprs import entries, equations
 from jmize.tracing.platforms import form_of
 
@@ -67,7 +65,7 @@ def translate(closed: Any, call_for: Callable[[Any], Call]) -> Callable[..., Seq
     uses = Counter([*outputs, *graph.effects])
     for node in reversed(graph.nodes):
         if uses[node]:
-            uses.update(node.operands[place] for place in _places(node.code))
+            uses.update(node.operands[place] for place in places_in(node.code))
 
     names = {graph.context: "context"} | {node: f"x{i}" for i, node in enumerate(inputs)}
     live = [node for node in graph.nodes if uses[node]]
@@ -156,7 +154,7 @@ class _Graph:
         code = expression.code(len(operands))
         operands = [*operands, *map(self._constant, expression.constants)]
         if folds and all(operand.constant for operand in operands):
-            return self._constant(_function(code)(*(operand.constant[0] for operand in operands)))
+            return self._constant(function_of(code)(*(operand.constant[0] for operand in operands)))
         return self._once((code, *operands), _Node(code, operands, cost))
 
     def _constant(self, value: Any) -> _Node:
@@ -169,15 +167,3 @@ class _Graph:
         if self._known.setdefault(key, node) is node:
             self.nodes.append(node)
         return self._known[key]
-
-
-@functools.cache
-def _places(code: str) -> list[int]:
-    """The operands that the code mentions, as often as it does."""
-    return [int(field) for _, field, _, _ in string.Formatter().parse(code) if field]
-
-
-@functools.cache
-def _function(code: str) -> Callable[..., Any]:
-    names = [f"x[{place}]" for place in range(max(_places(code)) + 1)]
-    return eval(f"lambda *x: {code.format(*names)}")
