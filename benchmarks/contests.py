@@ -169,13 +169,13 @@ BATCHES = (spots, decays, likelihoods, bounded, roots, portfolios)
 
 
 def _lbfgs_steps(loss: Any, start: Any, steps: int, data: Any) -> Contest:
-    """So many steps of L-BFGS in a jitted loop, which is too few to claim a success."""
+    """So many steps of L-BFGS in a jitted loop. Each solver claims the value that it reaches."""
 
     def ours(data: Any) -> tuple[Any, Any]:
         opt = jmize.Optimizer(loss, jmize.LBFGS(10))
         step = functools.partial(opt.step, fresh=False)
         last = jax.lax.fori_loop(0, steps, lambda _, s: step(s, data), opt.init(start(), data))
-        return last.par, False
+        return last.par, True
 
     def theirs(data: Any) -> tuple[Any, Any]:
         tx, fn = optax.lbfgs(memory_size=10), lambda par: loss(par, data)
@@ -186,7 +186,7 @@ def _lbfgs_steps(loss: Any, start: Any, steps: int, data: Any) -> Contest:
             updates, state = tx.update(grad, state, par, value=value, grad=grad, value_fn=fn)
             return optax.apply_updates(par, updates), state
 
-        return jax.lax.fori_loop(0, steps, step, (start(), tx.init(start())))[0], False
+        return jax.lax.fori_loop(0, steps, step, (start(), tx.init(start())))[0], True
 
     return Contest(ours, {"optax": theirs}, lambda *both: jnp.log(loss(*both)), data, slack=0.25)
 

@@ -14,7 +14,7 @@ from skimage import color, data, feature
 
 import jmize
 
-PIXELS = np.mgrid[-3:4, -3:4].astype(np.float32)
+PIXELS = np.mgrid[-3:4, -3:4].reshape(2, -1).astype(np.float32)
 NAMES = ("height", "row", "column", "width", "sky")
 LOWER, UPPER = np.array([0, -3, -3, 0.3, 0]), np.array([np.inf, 3, 3, 10, np.inf])
 SAMPLE = 100
@@ -37,19 +37,19 @@ def fit(patch: jax.Array) -> jmize.Fit:
 
 
 def patches() -> np.ndarray:
-    """The 7 by 7 pixels around each local maximum that stands out from the sky."""
+    """The 7 by 7 pixels around each local maximum that stands out from the sky, as a row."""
     picture = 255 * color.rgb2gray(data.hubble_deep_field())
     peaks = feature.peak_local_max(picture, min_distance=3, threshold_abs=40, exclude_border=3)
     windows = np.lib.stride_tricks.sliding_window_view(picture, (7, 7))
-    return windows[peaks[:, 0] - 3, peaks[:, 1] - 3].astype(np.float32)
+    return windows[peaks[:, 0] - 3, peaks[:, 1] - 3].reshape(len(peaks), -1).astype(np.float32)
 
 
 def disagreement(patch: np.ndarray, par: np.ndarray, errors: np.ndarray) -> float:
     """How far SciPy, in float64, goes on from a fit, or its errors lie from the fit's own."""
     theirs, covariance = scipy.optimize.curve_fit(
         lambda pixels, *par: spot(par, pixels, np),
-        PIXELS.reshape(2, -1).astype(float),
-        patch.ravel().astype(float),
+        PIXELS.astype(float),
+        patch.astype(float),
         par.astype(float),
         bounds=(LOWER, UPPER),
         ftol=1e-14,
@@ -79,7 +79,7 @@ def main() -> None:
 
     worst = max(disagreement(np.asarray(pictures[i]), par[i], errors[i]) for i in sample)
     print(f"\n{len(resolved):,} are resolved, and clear of the bounds. On {SAMPLE} of those,")
-    print(f"SciPy's estimates and errors differ by at most {worst:.4f} standard errors.")
+    print(f"SciPy's estimates and errors differ by at most {worst:.0e} standard errors.")
     if not (worst <= AGREEMENT and fits.success.mean() > 0.99):
         raise SystemExit("The fits have failed, or SciPy disagrees with them.")
 

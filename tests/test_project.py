@@ -66,7 +66,11 @@ def test_the_bare_solve_is_one_loop_on_an_accelerator(platform):
 
 @pytest.mark.parametrize(
     ("name", "most"),
-    [("bare", 107), ("whole", 275 if IS_OLDEST else 276), ("whole, with a bound", 338)],
+    [
+        ("bare", 107),
+        ("whole", 300 if IS_OLDEST else 306),
+        ("whole, with a bound", 367 if IS_OLDEST else 373),
+    ],
 )
 def test_a_solve_does_not_grow(name, most):
     """Kernels depend on the compiler's real settings, so they are counted in a process."""

@@ -58,7 +58,7 @@ def solve(matrix: Array, b: Array) -> Array:
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """A symmetric matrix's eigenvalues in ascending order, and its eigenvectors as columns."""
-    return _by_size(lambda matrix: tuple(jnp.linalg.eigh(matrix)), plain.jacobi, matrix)  # type: ignore[return-value]
+    return _by_size(lambda matrix: tuple(jnp.linalg.eigh(matrix)), plain.jacobi, matrix)
 
 
 def triangle_of(matrix: Array) -> Array:
@@ -69,7 +69,7 @@ def triangle_of(matrix: Array) -> Array:
         return jnp.triu(jnp.linalg.qr(tall, mode="raw")[0].T[:columns])
 
     tall = jnp.pad(matrix, ((0, max(columns - rows, 0)), (0, 0)))
-    return by_platform(tall, cpu=partial(jnp.linalg.qr, mode="r"), default=without_q)
+    return by_platform(tall, cpu=lambda tall: jnp.linalg.qr(tall, mode="r"), default=without_q)
 
 
 def basis_of(columns: Array, is_wanted: Array) -> Array:

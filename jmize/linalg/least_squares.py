@@ -44,31 +44,34 @@ def gram_schmidt(columns: Array, floor: Scalar) -> Factors:
     """
     n, is_long = len(columns) - 1, columns.shape[1] > 2 * len(columns)
 
-    def pivot(columns: Array, weights: Array, k: Scalar) -> tuple[Array, Array, Scalar]:
-        """Column k's row of `r`, the multiple of it that each column holds, and its scale."""
+    def pivot(columns: Array, weights: Array, k: Scalar) -> tuple[Array, Scalar]:
+        """Column k's product with each, and its own square, which is infinite if it depends."""
         products = (_long_products if is_long else dot)(columns, line_at(columns, k))
         square = line_at(products, k)
-        square = jnp.where(square > jnp.sum((floor * line_at(weights, k)) ** 2), square, jnp.inf)
-        return products * lax.rsqrt(square), products / square, lax.rsqrt(square)
+        is_independent = square > jnp.sum((floor * line_at(weights, k)) ** 2)
+        return products, jnp.where(is_independent, square, jnp.inf)
 
-    def eliminate(state: tuple[Array, Array], k: Scalar) -> tuple[Any, tuple[Array, Scalar]]:
-        row, shares, scale = pivot(*state, k)
-        is_later = (index > k)[:, None]
-        after = tuple(jnp.where(is_later, x - shares[:, None] * line_at(x, k), x) for x in state)
-        return after, (jnp.where(index >= k, row, 0), scale)
+    def eliminate(state: tuple[Array, Array], k: Scalar) -> tuple[Any, Any]:
+        (products, square), is_later = pivot(*state, k), (index > k)[:, None]
+        shares = (products / square)[:, None]
+        after = tuple(jnp.where(is_later, x - shares * line_at(x, k), x) for x in state)
+        return after, (jnp.where(index >= k, products, 0), square)
 
     index = lax.iota(jnp.int32, n + 1)
     weights = jnp.eye(n + 1, n, dtype=columns.dtype) + jnp.zeros_like(columns, shape=(n + 1, 1))
     if n > MOST_UNROLLED:
-        (_, weights), (r, scales) = lax.scan(eliminate, (columns, weights), index[:n])
-        return Factors(r, weights, scales)
-    steps = []
-    for k in range(n):
-        row, shares, scale = pivot(columns, weights, 0)
-        steps.append((jnp.pad(row, (k, 0)), weights[0], scale))
-        columns, weights = (part[1:] - shares[1:, None] * part[0] for part in (columns, weights))
-    r, finished, scales = (jnp.stack(part) for part in zip(*steps, strict=True))
-    return Factors(r, jnp.concatenate([finished, weights]), scales)
+        (_, weights), (products, squares) = lax.scan(eliminate, (columns, weights), index[:n])
+    else:
+        steps = []
+        for k in range(n):
+            products, square = pivot(columns, weights, 0)
+            steps.append((jnp.pad(products, (k, 0)), square, weights[0]))
+            shares = (products[1:] / square)[:, None]
+            columns, weights = (x[1:] - shares * x[0] for x in (columns, weights))
+        products, squares, finished = (jnp.stack(part) for part in zip(*steps, strict=True))
+        weights = jnp.concatenate([finished, weights])
+    scales = lax.rsqrt(squares)
+    return Factors(scales[:, None] * products, weights, scales)
 
 
 def _long_products(rows: Array, v: Array) -> Array:

@@ -53,7 +53,7 @@ def in_shares(
 def joined(work: Callable[[int], tuple[Result, Any]], shares: Shares, bar: bool) -> Result:
     """`work(start)` gives a result for each share, and the subscript that makes rows of it."""
     # The caller may have set these for their own thread alone.
-    x64, device = jax.dtypes.canonicalize_dtype(float) == np.float64, jax.config.jax_default_device
+    x64, device = jax.dtypes.canonicalize_dtype(float) == np.float64, jax.default_device.value
     placements: list[Any] = [None]
 
     def rows(start: int) -> Result:

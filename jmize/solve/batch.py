@@ -73,10 +73,10 @@ def minimize_batch(
             and for each of `args`, where `None` shares one value among all problems. A bound or
             a multiplier with one axis too many, and a setting or tolerance that is a vector, are
             mapped over their first axis.
-        driver: "fused" makes one kernel of the whole solve, as `jmize.vmap` does, and is the default
-            outside `jit` where that pays. "sequential" solves one problem after another. "wide"
-            runs `chunk_size` of them side by side, one evaluation a trip, and refills finished
-            lanes.
+        driver: "fused" makes one kernel of the whole solve, as `jmize.vmap` does. It is the
+            default outside `jit` where it pays. "sequential" solves one problem after another.
+            "wide" runs `chunk_size` of them side by side, one evaluation a trip, and refills
+            finished lanes.
         chunk_size: The most problems that a core or a device works on at once, which bounds the
             working memory.
         workers: The host threads that share the batch outside `jit`: by default one a core, but

@@ -43,7 +43,7 @@ def placement_of(tree: PyTree) -> Any:
 
 def default_platform() -> str:
     """The kind of device on which a call runs if no input is committed to one."""
-    device = jax.config.jax_default_device or jax.default_backend()
+    device = jax.default_device.value or jax.default_backend()
     return device if isinstance(device, str) else device.platform
 
 

@@ -283,7 +283,7 @@ def full_precision() -> contextlib.AbstractContextManager[None]:
 
     By default a GPU keeps 10 of them and a TPU 7, which moves a fit by several standard errors.
     """
-    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
 @contextlib.contextmanager

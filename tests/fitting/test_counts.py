@@ -107,7 +107,7 @@ def test_what_is_no_count_is_refused():
         return jmize.curve_fit(model, T, y, jnp.array(start), loss="poisson", **options)
 
     y = counts_of(300)
-    with pytest.raises(ValueError, match="negative; got -1.0 at index"):
+    with pytest.raises(ValueError, match=r"negative; got -1\.0 at index"):
         fit(y - 1)
     with pytest.raises(TypeError, match="complex"):
         fit(y + 0j)

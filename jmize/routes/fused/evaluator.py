@@ -122,7 +122,7 @@ def _reduced(op: str, graph: Graph, equation: Any, x: Block) -> list[Block]:
     shape = lines.shape[: lines.ndim - len(axes)]
     rows = lines.reshape(math.prod(shape), math.prod(lines.shape[len(shape) :]))
     nodes, axis = list(map(combined, rows)), x.axis
-    if axis in axes:
+    if axis is not None and axis in axes:
         nodes, axis = [graph.reduced(op, node, x.shape[axis], first) for node in nodes], None
     axis = axis and axis - sum(other < axis for other in axes)
     return [Block.of(cells_of([wrapped(x, like.dtype) for x in nodes], shape), like.shape, axis)]

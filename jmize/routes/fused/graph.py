@@ -19,10 +19,8 @@ BOOL, INT = np.dtype(bool), np.dtype("int32")
 MOST_NODES = 100_000
 """Building so many takes a few seconds, and compiling them minutes."""
 
-OPERATORS = frozenset(
-    ["add", "sub", "mul", "truediv", "floordiv", "neg", "abs", "lshift", "rshift"]
-    + ["and_", "or_", "xor", "invert", "eq", "lt", "le"]
-)
+_NAMES = "add sub mul truediv floordiv neg abs lshift rshift and_ or_ xor invert eq lt le"
+OPERATORS = frozenset(_NAMES.split())
 """Operations that have their names from Python's `operator`. The others have NumPy's."""
 
 _COMPARISONS = frozenset(("eq", "lt", "le"))

@@ -21,8 +21,8 @@ from jmize.routes.fused.schedule import Schedule
 from jmize.tracing.staging import own_settings
 from jmize.tracing.types import Array
 
-MOST_STORED = 2**17
-"""Bytes of a lane's own memory. On a CPU, up to 16 lanes keep theirs on a thread's stack."""
+MOST_STORED = 96 * 1024
+"""Bytes of a lane's own memory. On a CPU, 16 lanes keep theirs on a stack of 2 MiB or more."""
 
 MOST_ENTRIES = 2**31 - 1
 """In any array of the batch, which Dr.Jit indexes by 32 bits."""
@@ -97,7 +97,7 @@ class Kernel:
             kind = recording.type_of(backend, carrier(like.dtype))
             results.append(dr.empty(kind, max(self.size * like.size, 1)))
             for place, node in enumerate(nodes):
-                # In any other mode, a second write to a buffer would launch the kernel for the first.
+                # In any other mode, each write to a buffer would launch a kernel of its own.
                 places = lanes.lane * like.size + place
                 dr.scatter(results[-1], lanes.value(node), places, mode=dr.ReduceMode.Permute)
         dr.eval(results)

@@ -23,9 +23,9 @@ from jmize.tracing.types import Array
 
 T = TypeVar("T")
 
-FREE_OPERATIONS, OPERATIONS_PER_PROBLEM, MOST_OPERATIONS = 8000, 8, 40_000
-"""A kernel of the first size compiles about as fast as `jax.vmap` does. A larger one takes up to
-half a minute, which only a batch in proportion repays."""
+FREE_OPERATIONS, OPERATIONS_PER_PROBLEM, MOST_OPERATIONS = 14_000, 8, 40_000
+"""A kernel of the first size compiles about as fast as `jax.vmap` does. A larger one takes some
+seconds more, which only a batch in proportion repays."""
 
 
 def vmap(fn: Callable[..., T], in_axes: Any = 0, *, fuse: bool | None = None) -> Callable[..., T]:
@@ -140,7 +140,7 @@ def kernel_call(
     call.defjvp(
         own_settings()(functools.partial(_differentiated, one, mapped)), symbolic_zeros=True
     )
-    return jax.tree.structure(shapes).unflatten(call(*inputs))
+    return jax.tree.unflatten(jax.tree.structure(shapes), call(*inputs))
 
 
 def _one_of(batch: Array) -> Any:

@@ -116,7 +116,16 @@ class Recording:
             return self.value(node.param.again), [self.value(result.args[2]) for result in results]
 
         first = self.value(node.args[0]), [self.value(result.args[1]) for result in results]
-        _, last = self._repeat(first, lambda going, _: going, body, stacks)
+        if node.param.again.value == 0:  # LLVM compiles a branch sooner than a loop of one trip.
+            last = dr.if_stmt(
+                (),
+                first[0] & self.is_lane,
+                lambda: _copies(body(*first)[1]),
+                lambda: _copies(first[1]),
+                mode="symbolic",
+            )
+        else:
+            _, last = self._repeat(first, lambda going, _: going, body, stacks)
         self.values.update(zip(results, last, strict=True))
 
     def _repeat(self, first: Any, going: Any, body: Any, written: Sequence[Node]) -> Any:
@@ -124,7 +133,7 @@ class Recording:
         slots = [self.schedule.slots[series] for series in written]
 
         def copied(one: Any, many: list[Any]) -> tuple[Any, list[Any], list[Any]]:
-            return type(one)(one), [type(v)(v) for v in many], [self.memory[slot] for slot in slots]
+            return type(one)(one), _copies(many), [self.memory[slot] for slot in slots]
 
         *last, _ = dr.while_loop(
             copied(*first),
@@ -165,6 +174,10 @@ class Recording:
 
     def _wide(self, place: Any) -> Any:
         return dr.select(self.is_lane, place, self.lane)
+
+
+def _copies(values: list[Any]) -> list[Any]:
+    return [type(value)(value) for value in values]
 
 
 def _operation(op: str, *values: Any) -> Any:

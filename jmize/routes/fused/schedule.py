@@ -47,7 +47,7 @@ class Schedule:
         return sum(dtype.itemsize * length for _, dtype, length, _ in set(self.slots.values()))
 
     def is_absorbed(self, node: Node) -> bool:
-        """Whether it is a product that only one sum reads, which then takes a fused multiply-add."""
+        """Whether it is a product that only one sum reads, by a fused multiply-add."""
         if node.op != "mul" or node.dtype.kind != "f" or len(readers := self.readers[node]) > 1:
             return False
         reader = readers[0]

@@ -1,4 +1,4 @@
-"""The error function and the gamma function, with their derivatives."""
+"""Polynomials, and the error and gamma functions with their derivatives."""
 
 import functools
 import math
@@ -19,7 +19,7 @@ PIVOT = 3.75
 
 def horner(coefficients: Sequence[Any], x: Node) -> Node:
     """The polynomial that has these coefficients, from the constant up."""
-    last = x.graph.constant(coefficients[-1], x.dtype)
+    _, last = x.graph.as_nodes((x, coefficients[-1]))
     return functools.reduce(lambda total, one: total * x + one, coefficients[-2::-1], last)
 
 
@@ -51,13 +51,9 @@ def _asymptotic(n: int, x: Node) -> Node:
     inverse = 1 / z
     series = horner(weights, inverse * inverse) * integer_pow(inverse, n + 2)
     if n < 0:
-        ratios = functools.reduce(lambda product, one: product * (one * inverse), steps, 1)
-        return (
-            (x - 0.5) * (log(z) - 1)
-            + (math.log(math.tau) / 2 - len(steps) - 0.5)
-            + series
-            - log(ratios)
-        )  # type: ignore[arg-type]
+        ratios = functools.reduce(Node.__mul__, (one * inverse for one in steps))
+        constant = math.log(math.tau) / 2 - len(steps) - 0.5
+        return (x - 0.5) * (log(z) - 1) + constant + series - log(ratios)
     lead = math.factorial(n - 1) * integer_pow(inverse, n) if n else -log(z)
     poles = sum((integer_pow(one, -n - 1) for one in steps), integer_pow(inverse, n + 1) * 0.5)
     return (-1) ** (n + 1) * (lead + series + math.factorial(n) * poles)
@@ -73,8 +69,8 @@ def _log_gamma_derivative(n: int, x: Node) -> Node:
     slope = Polynomial([0, math.pi])  # The nth derivative of π cot πx, as a polynomial in cot πx.
     for _ in range(n):
         slope = slope.deriv() * Polynomial([-math.pi, 0, -math.pi])
-    reflected = (-1) ** n * direct - horner(slope.coef, angle.apply("cos") / angle.apply("sin"))
-    at_pole = (x <= 0) & angle.equals(0)
+    reflected = (-1) ** n * direct - horner([*slope.coef], angle.apply("cos") / angle.apply("sin"))
+    at_pole = is_negative & angle.equals(0)
     return where(at_pole, np.inf if n % 2 else np.nan, where(is_negative, reflected, direct))
 
 
@@ -87,6 +83,7 @@ def _polygamma(order: Node, x: Node) -> Node:
 SPECIAL: dict[str, Callable[..., Node]] = {
     "erf": lambda x: where(x.equals(x), x.apply("erf"), x),
     "erfc": _erfc,
+    "polynomial": lambda x, *coefficients: horner(coefficients, x),
     "lgamma": functools.partial(_log_gamma_derivative, -1),
     "digamma": functools.partial(_log_gamma_derivative, 0),
     "polygamma": _polygamma,

@@ -281,7 +281,7 @@ def test_a_batch_on_a_mesh():
         import jax, jax.numpy as jnp, numpy as np, jmize
         fn, ys = lambda x, y: jnp.cosh(x - y), jnp.arange(10.0)
         mesh = jax.make_mesh((2,), ("problems",))
-        res = jmize.minimize_batch(fn, 0.0, args=(ys,), in_axes=(None, 0), driver="fused", mesh=mesh)
+        res = jmize.minimize_batch(fn, 0 * ys, args=(ys,), driver="fused", mesh=mesh)
         np.testing.assert_allclose(res.par, ys, atol=1e-2)
         for kind in jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit:
             mesh = jax.make_mesh((2,), ("problems",), (kind,))

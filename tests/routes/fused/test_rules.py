@@ -100,8 +100,8 @@ def test_an_angle_of_many_periods():
 
 
 BINARY = {
-    **{name: (getattr(lax, name), 0) for name in "add sub mul div rem max min".split()},
-    **{name: (getattr(lax, name), 0) for name in "eq ne lt le gt ge".split()},
+    **{name: (getattr(lax, name), 0) for name in ["add", "sub", "mul", "div", "rem", "max", "min"]},
+    **{name: (getattr(lax, name), 0) for name in ["eq", "ne", "lt", "le", "gt", "ge"]},
     "clamp": (lambda a, b: lax.clamp(a, b, a + 1), 0),
 }
 FLOATS_ALONE = {
@@ -147,27 +147,27 @@ def test_a_mask_hides_a_nan_as_it_does_in_xla():
 
 def test_every_function_is_in_these_tables():
     covered = {*UNARY, *BINARY, *FLOATS_ALONE, *BITS.replace("bitwise_", "").split()}
-    by_others = {"add_any", "not", "eq_to", "lt_to", "le_to", "one_minus_square"}
+    by_others = {"add_any", "not", "eq_to", "lt_to", "le_to", "one_minus_square", "polynomial"}
     assert {*ELEMENTARY, *SPECIAL} - covered - by_others == {"lgamma", "digamma", "polygamma"}
 
 
 @both_widths
 @pytest.mark.parametrize("order", [-1, 0, 1, 2, 3])
 def test_the_gamma_function_and_its_derivatives(order, dtype):
-    """JAX's own lose digits in float32, so the judge is SciPy. They agree at the edges."""
+    """JAX's own lose digits in float32, so the judge is SciPy. Its versions differ at 0."""
     function = {-1: lax.lgamma, 0: lax.digamma}.get(
         order, functools.partial(special.polygamma, order)
     )
     x = np.append(np.geomspace(1e-6, 1e6, 300), -np.arange(9) - np.linspace(0.1, 0.4, 9)).astype(
         dtype
     )
-    wide = x.astype(float)
+    wide = (x := np.append(x, x[0] * 0)).astype(float)
     right = scipy.special.gammaln(wide) if order < 0 else scipy.special.polygamma(order, wide)
     share = 64 * np.finfo(dtype).eps
     np.testing.assert_allclose(
         jmize.vmap(function, fuse=True)(x), right, share, share * (order < 1)
     )
-    check(function, np.array([0, -1, -2, np.nan, np.inf][: 4 + (order < 1)], dtype))
+    check(function, np.array([-1, -2, np.nan, np.inf][: 3 + (order < 1)], dtype))
 
 
 def numbered(*shape):
