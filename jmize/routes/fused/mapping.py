@@ -27,6 +27,10 @@ FREE_OPERATIONS, OPERATIONS_PER_PROBLEM, MOST_OPERATIONS = 14_000, 8, 40_000
 """A kernel of the first size compiles about as fast as `jax.vmap` does. A larger one takes some
 seconds more, which only a batch in proportion repays."""
 
+MOST_COPIED = 0.15
+"""The share of a kernel that may copy entries. With 14 parameters or more it is a quarter or
+over, and the kernel is then no faster than threads are."""
+
 
 def vmap(fn: Callable[..., T], in_axes: Any = 0, *, fuse: bool | None = None) -> Callable[..., T]:
     """`jax.jit(jax.vmap(fn, in_axes))`, as one kernel for the whole batch where that pays.
@@ -125,9 +129,8 @@ def kernel_call(
     inputs, mapped = [*closed.consts, *inputs], [*[False] * len(closed.consts), *mapped]
     closed = core.ClosedJaxpr(jaxpr, ())
     kernel = Kernel(closed, mapped, size)
-    most = min(FREE_OPERATIONS + OPERATIONS_PER_PROBLEM * size, MOST_OPERATIONS)
-    if not insists and len(kernel.schedule.readers) > most:
-        raise Unfusable("it is too long to pay")
+    if not (insists or _pays(kernel)):
+        raise Unfusable("it would not pay")
     one = core.jaxpr_as_fun(closed)
 
     @jax.custom_jvp
@@ -141,6 +144,12 @@ def kernel_call(
         own_settings()(functools.partial(_differentiated, one, mapped)), symbolic_zeros=True
     )
     return jax.tree.unflatten(jax.tree.structure(shapes), call(*inputs))
+
+
+def _pays(kernel: Kernel) -> bool:
+    operations = len(kernel.schedule.readers)
+    most = min(FREE_OPERATIONS + OPERATIONS_PER_PROBLEM * kernel.size, MOST_OPERATIONS)
+    return operations <= most and kernel.schedule.copies <= MOST_COPIED * operations
 
 
 def _one_of(batch: Array) -> Any:

@@ -46,6 +46,12 @@ class Schedule:
         """The memory that each lane needs."""
         return sum(dtype.itemsize * length for _, dtype, length, _ in set(self.slots.values()))
 
+    @property
+    def copies(self) -> int:
+        """The single numbers that its loops put into series, as they must for a long state."""
+        tables = (node for node in self.readers if node.op == "table" and node.region.depth)
+        return sum(table.length for table in tables)
+
     def is_absorbed(self, node: Node) -> bool:
         """Whether it is a product that only one sum reads, by a fused multiply-add."""
         if node.op != "mul" or node.dtype.kind != "f" or len(readers := self.readers[node]) > 1:

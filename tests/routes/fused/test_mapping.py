@@ -206,6 +206,7 @@ def test_sizes_decide_whether_it_pays(monkeypatch):
     assert not is_one_kernel(jmize.vmap(halved, fuse=False), xs)
     assert not is_one_kernel(jmize.vmap(jnp.sin), xs)  # XLA does that as well, with no loop.
     assert not is_one_kernel(jax.vmap(fit), YS)
+    assert not is_one_kernel(jmize.vmap(halved), np.ones((4, 40), "f4"))  # Its state is long.
     assert jmize.vmap(halved)(xs[:0]).shape == (0, 3)
     monkeypatch.setattr(mapping, "FREE_OPERATIONS", -30)
     assert not is_one_kernel(jmize.vmap(halved), xs)
