@@ -50,6 +50,7 @@ notebooks: $(VENV)/.docs
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.shapes
 	$(BIN)/python -m benchmarks.structured_speed
 	$(BIN)/python -m benchmarks.sparse_speed
 	$(BIN)/python -m benchmarks.equation_speed
