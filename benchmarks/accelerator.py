@@ -7,7 +7,9 @@ The most telling rows come first. Each is written at once, and none is begun aft
 """
 
 import argparse
+import functools
 import importlib.util
+import itertools
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -23,6 +25,7 @@ import numpy as np
 import jmize
 from benchmarks import contests
 from jmize.routes import dispatch
+from jmize.tracing import staging
 
 ROUNDS, MOST_SECONDS = 7, 3.0
 """The solvers take turns for so many rounds, or for about so long, and each keeps its best time."""
@@ -60,6 +63,7 @@ def measured(solvers: dict[str, Any], value: Callable[..., Any], data: Any) -> l
     """Trace each solver in turn, compile them on whatever cores there are, and then time them."""
 
     def traced(solver: Any) -> tuple[Any, float]:
+        staging.compiled.cache_clear()  # So that no solver has the trace of another.
         began = time.perf_counter()
         return jax.jit(solver).lower(data), time.perf_counter() - began
 
@@ -88,16 +92,44 @@ def _timed(program: Any, data: Any) -> tuple[float, Any]:
     return time.perf_counter() - began, answer
 
 
-def rows_of(job: Any, size: int, lanes: tuple[int, ...], fuses: bool) -> Iterator[str]:
-    """The table's rows for one job. With `lanes`, each of those widths is tried too."""
+def plain(solve: Any) -> dict[str, Any]:
+    """The solve as it is."""
+    return {"jmize": solve}
+
+
+def by_jax(solve: Any) -> dict[str, Any]:
+    """The solve under `jax.vmap`."""
+    return {"`jax.vmap`": jax.vmap(solve)}
+
+
+def fused(solve: Any) -> dict[str, Any]:
+    """The solve as one kernel."""
+    return {"`jmize.vmap`": jmize.vmap(solve, fuse=True)}
+
+
+def paced(widths: tuple[int, ...], solve: Any) -> dict[str, Any]:
+    """The solve by the wide driver, at each number of lanes and of trips between two tests."""
+    usual = dispatch.Route.many
+
+    def wide(width: int, trips: int, data: Any) -> Any:
+        def many(route: Any, leaves: Any, mapped: Any, *_: Any) -> Any:
+            return usual(route, leaves, mapped, "wide", width)
+
+        with (
+            mock.patch.object(dispatch.Route, "many", many),
+            mock.patch.multiple(dispatch, TRIPS=trips, MOST_FLAT_WORK=np.inf),
+        ):
+            return jax.vmap(solve)(data)
+
+    settings = itertools.product(widths, (1, dispatch.TRIPS))
+    return {f"{w} lanes, {t} trips": functools.partial(wide, w, t) for w, t in settings}
+
+
+def rows_of(job: Any, size: int, ours: Callable[[Any], dict[str, Any]]) -> Iterator[str]:
+    """The table's rows for one job: `ours` of jmize's solve, and then the peers."""
     contest = job(np.random.default_rng(0), size)
     mapped: Any = (lambda function: function) if job in SINGLE else jax.vmap
-    solvers = {"jmize": mapped(contest.ours)}
-    if fuses and job not in SINGLE and not lanes:
-        solvers["`jmize.vmap`"] = jmize.vmap(contest.ours, fuse=True)
-    for width in lanes:
-        for trips in (1, dispatch.TRIPS):
-            solvers[f"jmize, {width} lanes, {trips} trips"] = _paced(contest.ours, width, trips)
+    solvers = ours(contest.ours)
     solvers |= {label: mapped(peer) for label, peer in contest.peers.items()}
     found = measured(solvers, mapped(contest.value), jnp.asarray(contest.data, jnp.float32))
 
@@ -111,23 +143,6 @@ def rows_of(job: Any, size: int, lanes: tuple[int, ...], fuses: bool) -> Iterato
         cells = [f"{1e3 * running:.4g}", f"{fastest / running:.2f}", f"{compiling:.1f}"]
         cells += [f"{rate.mean():.2%}" for rate in rates]
         yield f"| {job.__name__} | {size} | {label} | {' | '.join(cells)} |"
-
-
-def _paced(solve: Any, width: int, trips: int) -> Callable[[Any], Any]:
-    """`jax.vmap(solve)` by the wide driver, with so many lanes and trips between two tests."""
-
-    def many(route: Any, leaves: Any, mapped: Any, *_: Any) -> Any:
-        return usual(route, leaves, mapped, "wide", width)
-
-    def paced(data: Any) -> Any:
-        with (
-            mock.patch.object(dispatch.Route, "many", many),
-            mock.patch.multiple(dispatch, TRIPS=trips, MOST_FLAT_WORK=np.inf),
-        ):
-            return jax.vmap(solve)(data)
-
-    usual = dispatch.Route.many
-    return paced
 
 
 def main() -> None:
@@ -146,12 +161,14 @@ def main() -> None:
         REHEARSAL if options.rehearse else ON_CPU if device.platform == "cpu" else ON_ACCELERATOR
     )
 
-    first, *others = options.sizes or sizes.batches
-    plan = [(job, first, ()) for job in contests.BATCHES]
-    plan += [(job, size, ()) for job, size in zip(SINGLE, sizes.single, strict=True)]
-    plan += [(job, size, ()) for size in others for job in contests.BATCHES]
-    if sizes.lanes:
-        plan.insert(len(jobs), (contests.spots, max([first, *others]), sizes.lanes))
+    first, *others = batches = options.sizes or sizes.batches
+    plan: list[Any] = [(job, first, by_jax) for job in contests.BATCHES]
+    plan += [(job, size, plain) for job, size in zip(SINGLE, sizes.single, strict=True)]
+    plan += [(contests.spots, max(batches), functools.partial(paced, sizes.lanes))] * bool(
+        sizes.lanes
+    )
+    plan += [(job, max(batches), fused) for job in contests.BATCHES if options.fused]
+    plan += [(job, size, by_jax) for size in others for job in contests.BATCHES]
 
     with options.out.open("w", buffering=1) as file:
 
@@ -166,10 +183,10 @@ def main() -> None:
             "| Job | Size | Solver | Time (ms) | The fastest peer's over it | Compiling (s) "
             "| At the least value | Claimed elsewhere | Not claimed there |\n" + "|---" * 9 + "|"
         )
-        for job, size, lanes in (row for row in plan if row[0].__name__ in options.names):
+        for job, size, ours in (row for row in plan if row[0].__name__ in options.names):
             is_late = time.perf_counter() - began > 60 * options.minutes
             late = [f"| {job.__name__} | {size} | out of time |"]
-            for row in late if is_late else rows_of(job, size, lanes, options.fused):
+            for row in late if is_late else rows_of(job, size, ours):
                 write(row)
 
 

@@ -9,10 +9,6 @@ import pytest
 from tests.problems import as_on_an_accelerator
 
 
-def _is_skipped(item):
-    return any(mark.args[0] for mark in item.iter_markers("skipif"))
-
-
 @pytest.fixture(scope="session")
 def begun(request):
     """Compiling takes most of the time, so the host's cores start on every test's `job` at once.
@@ -23,7 +19,9 @@ def begun(request):
         with as_on_an_accelerator():
             yield {}
         return
-    jobs = [item.callspec.params["job"] for item in request.session.items if not _is_skipped(item)]
+    # A fault in Dr.Jit would end the process, so its tests, which may be skipped, wait their turn.
+    items = [item for item in request.session.items if not item.get_closest_marker("skipif")]
+    jobs = [item.callspec.params["job"] for item in items]
     with ThreadPoolExecutor(max(os.cpu_count() // 2, 1)) as pool:
         yield {job: pool.submit(job) for job in jobs}
 

@@ -31,23 +31,22 @@ FAMILIES = {
 
 SMALL = [name for name in FITS if name.startswith("ordinary")]
 SMALL += ["censored Weibull", "spectrum of 2", "two decays", "damped oscillation", "crate"]
-needs_drjit = pytest.mark.skipif(not importlib.util.find_spec("drjit"), reason="needs Dr.Jit")
 
 
-@pytest.mark.parametrize(
-    "job",
-    [
-        pytest.param(
-            functools.partial(FAMILIES[name], SEEDS, 32, route), id=f"{name}-{route}", marks=marks
-        )
-        for route, names, marks in (("vmap", FAMILIES, ()), ("fused", SMALL, needs_drjit))
-        for name in names
-    ],
-)
-def test_no_success_is_false_and_failures_are_rare(outcome):
-    counts = collections.Counter(kind for kind, _, _ in outcome)
+def jobs(names, route):
+    cases = [pytest.param(functools.partial(FAMILIES[n], SEEDS, 32, route), id=n) for n in names]
+    return pytest.mark.parametrize("job", cases)
+
+
+def check_rates(trials):
+    counts = collections.Counter(kind for kind, _, _ in trials)
     assert counts["false success"] == 0, counts
     assert counts["solved"] >= 0.97 * len(SEEDS), counts
+
+
+@jobs(FAMILIES, "vmap")
+def test_no_success_is_false_and_failures_are_rare(outcome):
+    check_rates(outcome)
 
 
 def regressions(size):
@@ -90,3 +89,9 @@ def test_a_batch_of_roots_is_found(outcome):
     res, truth = outcome
     assert res.success.all()
     np.testing.assert_allclose(res.par, truth, rtol=1e-5)
+
+
+@pytest.mark.skipif(not importlib.util.find_spec("drjit"), reason="needs Dr.Jit")
+@jobs(SMALL, "fused")
+def test_one_kernel_has_the_same_rates(outcome):
+    check_rates(outcome)

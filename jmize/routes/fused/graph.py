@@ -16,9 +16,6 @@ import numpy as np
 
 BOOL, INT = np.dtype(bool), np.dtype("int32")
 
-MOST_NODES = 100_000
-"""Building so many takes a few seconds, and compiling them minutes."""
-
 _NAMES = "add sub mul truediv floordiv neg abs lshift rshift and_ or_ xor invert eq lt le"
 OPERATORS = frozenset(_NAMES.split())
 """Operations that have their names from Python's `operator`. The others have NumPy's."""
@@ -140,12 +137,12 @@ class Loop:
 
 
 class Graph:
-    """Makes the nodes."""
+    """Makes the nodes, and refuses to make more than the `most`."""
 
-    def __init__(self) -> None:
+    def __init__(self, most: int) -> None:
         self.root = self.current = Region(self, 0)
         self._known: dict[Any, Node] = {}
-        self._size = 0
+        self._size, self._most = 0, most
 
     def constant(self, value: Any, dtype: Any) -> Node:
         """The node for a number."""
@@ -283,8 +280,8 @@ class Graph:
 
     def _add(self, node: Node) -> Node:
         self._size += 1
-        if self._size > MOST_NODES:
-            raise Unfusable(f"it has more than {MOST_NODES:,} operations on single numbers")
+        if self._size > self._most:
+            raise Unfusable(f"it has more than {self._most:,} operations on single numbers")
         node.region.nodes.append(node)
         node.region.top = max(node.region.top, node.level)
         return node

@@ -46,16 +46,16 @@ class Kernel:
     """For `size` problems, each of which has a row of the inputs that are `mapped`.
 
     Raises:
-        Unfusable: If the program cannot be one kernel.
+        Unfusable: If the program cannot be one kernel, or has more than the `most` operations.
     """
 
-    def __init__(self, closed: Any, mapped: Sequence[bool], size: int) -> None:
+    def __init__(self, closed: Any, mapped: Sequence[bool], size: int, most: int) -> None:
         if closed.effects:
             raise Unfusable("it has side effects")
-        self.size, self.results, graph = size, closed.out_avals, Graph()
+        self.size, self.results, graph = size, closed.out_avals, Graph(most)
         for like in (*closed.in_avals, *self.results):
             check_type(like)
-            if not isinstance(size, int) or not 0 < size * max(like.size, 1) <= MOST_ENTRIES:
+            if not 0 < size * max(like.size, 1) <= MOST_ENTRIES:
                 raise Unfusable(
                     f"a batch of {size} of {like.str_short()} is not of a size to index"
                 )

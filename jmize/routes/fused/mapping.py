@@ -23,9 +23,12 @@ from jmize.tracing.types import Array
 
 T = TypeVar("T")
 
-FREE_OPERATIONS, OPERATIONS_PER_PROBLEM, MOST_OPERATIONS = 14_000, 8, 40_000
+FREE_OPERATIONS, OPERATIONS_PER_PROBLEM, MOST_UNASKED = 18_000, 10, 50_000
 """A kernel of the first size compiles about as fast as `jax.vmap` does. A larger one takes some
 seconds more, which only a batch in proportion repays."""
+
+MOST_OPERATIONS = 100_000
+"""Compiling so many takes about a minute."""
 
 MOST_COPIED = 0.15
 """The share of a kernel that may copy entries. With 14 parameters or more it is a quarter or
@@ -118,6 +121,8 @@ def kernel_call(
         raise Unfusable("it is split over a mesh with explicit axes")
     backend_for(on_cpu)
     size = next(x.shape[0] for x, flag in zip(inputs, mapped, strict=True) if flag)
+    if not isinstance(size, int):
+        raise Unfusable(f"its size is the symbol {size}")
     types = [_one_of(x) if flag else x for x, flag in zip(inputs, mapped, strict=True)]
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*types)
     if not insists and not any(one.primitive.name == "while" for one in equations(closed.jaxpr)):
@@ -128,9 +133,10 @@ def kernel_call(
     )
     inputs, mapped = [*closed.consts, *inputs], [*[False] * len(closed.consts), *mapped]
     closed = core.ClosedJaxpr(jaxpr, ())
-    kernel = Kernel(closed, mapped, size)
-    if not (insists or _pays(kernel)):
-        raise Unfusable("it would not pay")
+    most = min(FREE_OPERATIONS + OPERATIONS_PER_PROBLEM * size, MOST_UNASKED)
+    kernel = Kernel(closed, mapped, size, MOST_OPERATIONS if insists else most)
+    if not insists and kernel.schedule.copied_share > MOST_COPIED:
+        raise Unfusable("its loops carry long vectors")
     one = core.jaxpr_as_fun(closed)
 
     @jax.custom_jvp
@@ -144,12 +150,6 @@ def kernel_call(
         own_settings()(functools.partial(_differentiated, one, mapped)), symbolic_zeros=True
     )
     return jax.tree.unflatten(jax.tree.structure(shapes), call(*inputs))
-
-
-def _pays(kernel: Kernel) -> bool:
-    operations = len(kernel.schedule.readers)
-    most = min(FREE_OPERATIONS + OPERATIONS_PER_PROBLEM * kernel.size, MOST_OPERATIONS)
-    return operations <= most and kernel.schedule.copies <= MOST_COPIED * operations
 
 
 def _one_of(batch: Array) -> Any:

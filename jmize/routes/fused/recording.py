@@ -3,7 +3,8 @@
 - A loop writes to the Python objects of its state, so it is given copies.
 - A literal belongs to the scope in which it was made, so one is made for each use.
 - A loop's test, and an index that differs between lanes, must be as wide as the batch. Dr.Jit takes
-  a value that is made from literals alone for the same in every lane, even within a loop.
+  a value that is made from literals alone for the same in every lane, even within a loop. So a
+  batch of one is made twice over.
 - A lane's memory cannot hold flags, so it holds them as integers.
 - `!=` is false for NaN, so only `==` is used on floats.
 - `dr.maximum` and `dr.minimum` cannot be compiled by LLVM 15.
@@ -34,7 +35,9 @@ class Recording:
 
     def __init__(self, schedule: Schedule, backend: Any, buffers: Sequence[Any], size: int) -> None:
         self.schedule, self.backend, self.buffers = schedule, backend, buffers
-        self.lane = dr.arange(backend.UInt32, size)
+        self.lane = (
+            dr.arange(backend.UInt32, size) if size > 1 else dr.arange(backend.UInt32, 2) // 2
+        )
         self.is_lane = self.lane != 2**32 - 1
         """True, but as wide as the batch. The size is left out, so that all share a kernel."""
         self.values: dict[Node, Any] = {}

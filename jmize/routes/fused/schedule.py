@@ -47,10 +47,10 @@ class Schedule:
         return sum(dtype.itemsize * length for _, dtype, length, _ in set(self.slots.values()))
 
     @property
-    def copies(self) -> int:
-        """The single numbers that its loops put into series, as they must for a long state."""
+    def copied_share(self) -> float:
+        """The numbers that its loops put into series, as for a long state, over all its nodes."""
         tables = (node for node in self.readers if node.op == "table" and node.region.depth)
-        return sum(table.length for table in tables)
+        return sum(table.length for table in tables) / max(len(self.readers), 1)
 
     def is_absorbed(self, node: Node) -> bool:
         """Whether it is a product that only one sum reads, by a fused multiply-add."""

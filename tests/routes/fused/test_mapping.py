@@ -208,7 +208,7 @@ def test_sizes_decide_whether_it_pays(monkeypatch):
     assert not is_one_kernel(jax.vmap(fit), YS)
     assert not is_one_kernel(jmize.vmap(halved), np.ones((4, 40), "f4"))  # Its state is long.
     assert jmize.vmap(halved)(xs[:0]).shape == (0, 3)
-    monkeypatch.setattr(mapping, "FREE_OPERATIONS", -30)
+    monkeypatch.setattr(mapping, "FREE_OPERATIONS", -35)
     assert not is_one_kernel(jmize.vmap(halved), xs)
     assert is_one_kernel(jmize.vmap(halved), np.ones((400, 3), "f4"))
 

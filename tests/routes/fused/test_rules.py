@@ -255,6 +255,12 @@ def test_an_operation_on_arrays(name, shape):
     check(ON_ARRAYS[name], a, indices, ulps=512, floor=1)
 
 
+@pytest.mark.parametrize("size", [1, 2, 17])
+def test_the_spare_lanes_of_a_vector_have_no_say_in_an_index(size):
+    rows = np.tile(np.arange(30.0), (size, 1))
+    check(lambda row, back: jnp.cumsum(row)[20 - back], rows, np.full(size, 9))
+
+
 @pytest.mark.parametrize("first", table([0, 12, 24, 36], 0))
 def test_random_programs_agree_and_never_abort(first):
     code = f"from tests.routes.fused.random_programs import main; main({first}, 12)"
