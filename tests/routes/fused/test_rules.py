@@ -258,7 +258,7 @@ def test_an_operation_on_arrays(name, shape):
 @pytest.mark.parametrize("size", [1, 2, 17])
 def test_the_spare_lanes_of_a_vector_have_no_say_in_an_index(size):
     rows = np.tile(np.arange(30.0), (size, 1))
-    check(lambda row, back: jnp.cumsum(row)[20 - back], rows, np.full(size, 9))
+    check(lambda row, back: jnp.cumsum(row)[20 - back.sum()], rows, np.full((size, 3), 3))
 
 
 @pytest.mark.parametrize("first", table([0, 12, 24, 36], 0))
