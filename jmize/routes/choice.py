@@ -1,5 +1,6 @@
 """Whether a call is run on the host or compiled. Sizes decide, and never the clock."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,7 +10,7 @@ import numpy as np
 from jmize.routes.host.call import on_host
 from jmize.tracing.opaque import hide, runs_python
 from jmize.tracing.platforms import on_any_platform
-from jmize.tracing.staging import call_compiled, is_eager
+from jmize.tracing.staging import MAX_COMPILED, call_compiled, is_eager
 from jmize.tracing.types import PyTree
 
 T = TypeVar("T")
@@ -27,9 +28,13 @@ def run_traced(
     Calls that share their `savings` count as one run in deciding when to compile a loop.
     """
     result = _try_on_host(function, inputs, {} if savings is None else savings)
-    if result is None:
-        return call_compiled(on_any_platform, jax.tree_util.Partial(function), *inputs)
-    return result
+    return call_compiled(_tuned(function), *inputs) if result is None else result
+
+
+@functools.lru_cache(maxsize=MAX_COMPILED)
+def _tuned(function: Callable[..., T]) -> Callable[..., T]:
+    """The same function each time, since it is a key to the compiled program."""
+    return functools.wraps(function)(functools.partial(on_any_platform, function))
 
 
 def is_local(inputs: PyTree) -> bool:
