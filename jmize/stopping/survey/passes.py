@@ -28,13 +28,16 @@ from jmize.tracing.control import blank_result, loop, when
 from jmize.tracing.pytree import select, strongly_typed
 from jmize.tracing.types import Array, Scalar
 
-MOST_PASSES = 4
+MOST_REPEATS = 3
+"""Passes that find more noise, and as many again that look for a smooth bowl above it."""
 
 
 class _Pass(NamedTuple):
     """The last pass that was made."""
 
     number: Scalar
+    noisier: Scalar
+    """How many of them have found more noise."""
     noise: Noise
     scales: Array | None
     """The lengths that conjugate gradients have measured for the parameters."""
@@ -85,9 +88,10 @@ class Survey(NamedTuple):
         def next_pass(last: _Pass) -> _Pass:
             now, counts = self._searched(self._begun(last), last.counts, ~last.is_last)
             found = judged(self._with_faint_directions(now, ~last.is_last))
-            repeats = (now.stage == DONE) & (found.higher_noise > 0)
-            is_last = ~repeats | (now.passes + 1 == MOST_PASSES)
-            return _Pass(now.passes, now.noise, _scales(now), found, counts, is_last)
+            noisier = last.noisier + found.gradient_disagrees
+            made = select(found.gradient_disagrees, noisier, now.passes + 1 - noisier)
+            repeats = (now.stage == DONE) & (found.higher_noise > 0) & (made <= MOST_REPEATS)
+            return _Pass(now.passes, noisier, now.noise, _scales(now), found, counts, ~repeats)
 
         noise = first.noise
         # A gradient by differences is made from the values, so it cannot check them.
@@ -99,7 +103,9 @@ class Survey(NamedTuple):
             )
             noise = noise._replace(level=level)
         nothing = blank_result(judged, first)._replace(point=point)
-        start = _Pass(jnp.int32(-1), noise, _scales(first), nothing, counts, ~jnp.bool_(wanted))
+        start = _Pass(
+            jnp.int32(-1), jnp.int32(0), noise, _scales(first), nothing, counts, ~jnp.bool_(wanted)
+        )
         last = loop(lambda last: ~last.is_last, next_pass, start)
         return last.found, last.counts
 
