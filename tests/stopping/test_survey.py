@@ -288,6 +288,23 @@ def test_a_controller_that_has_settled_keeps_succeeding(bits):
     assert abs(state[0] - 2) < 2.0 ** (-bits / 2)
 
 
+@pytest.mark.float32
+def test_noise_that_takes_several_passes_to_find_leaves_some_for_the_bowl():
+    """A mass lies one unit in the last place from its goal, and is too slow to get there."""
+
+    def cost(forces, speed):
+        def stage(both, force):
+            place, speed = both[0] + 0.1 * both[1], both[1] + 0.1 * force
+            return (place, speed), (place - 1) ** 2 + 0.1 * speed**2 + 0.01 * force**2
+
+        return jax.lax.scan(stage, (jnp.float32(1 - 2**-24), speed), forces)[1].sum()
+
+    def solve(speed):
+        return jmize.minimize(cost, jnp.zeros(25), args=(speed,), lower=-1, upper=1)
+
+    assert jax.vmap(solve)(jnp.linspace(-2.4e-7, -1.6e-7, 24)).success.all()
+
+
 def test_an_adaptive_integrators_noise_is_no_failure():
     from jax.experimental.ode import odeint
 
