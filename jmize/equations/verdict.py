@@ -19,6 +19,9 @@ from jmize.tracing.types import Array, Scalar
 SAMPLES = 4
 """Products with random signs, from which the terms of a Jacobian that is not stored are taken."""
 
+NEAR_LINES = 2
+"""One line gives two samples of the noise, and now and then both are far too small."""
+
 OVERSHOOT = 32
 """Of a line that must cross the steps in a rounded residual, over the move that would remove it."""
 
@@ -55,7 +58,7 @@ class Residuals(NamedTuple):
         return jnp.all(lax.abs(self.r) <= ULPS * eps * self.terms)
 
     def are_met(self, objective: LeastSquares, wanted: Scalar) -> Scalar:
-        """The same, or else within the noise that is measured along two short lines.
+        """The same, or else within the noise that is measured along short lines.
 
         Constants can cancel too. Their noise shows over the last third of the digits of x or, if
         x is small beside them, over a line on which the residuals are still straight.
@@ -63,14 +66,15 @@ class Residuals(NamedTuple):
         r, eps, box = self.r, objective.eps, objective.box or Box.everywhere(self.x)
         stations = jnp.asarray(STATIONS[1:], r.dtype)
 
-        def rises_along(x: Array, sizes: Array) -> Array:
-            line = box.clip(x + sizes * scatter(x, 0)) - x
+        def rises_along(x: Array, sizes: Array, seed: Scalar = 0) -> Array:
+            line = box.clip(x + sizes * scatter(x, seed)) - x
             return lax.map(lambda t: objective.squared(x + t * line).residuals - r, stations)
 
         def near(allowed: Array) -> Array:
             x = only_after(allowed, self.x)
-            rises = rises_along(x, MARGIN * eps ** (2 / 3) * lax.abs(x))
-            return lax.max(allowed, MARGIN * positive_or(off_parabola(rises.T), 0))
+            sizes, seeds = MARGIN * eps ** (2 / 3) * lax.abs(x), jnp.arange(NEAR_LINES)
+            noises = lax.map(lambda seed: off_parabola(rises_along(x, sizes, seed).T), seeds)
+            return lax.max(allowed, MARGIN * jnp.max(positive_or(noises, 0), axis=0))
 
         def far(allowed: Array) -> Array:
             at = only_after(allowed, self)

@@ -23,7 +23,7 @@ from jmize.tracing.devices import gathered
 from jmize.tracing.jaxprs import equations, operations
 from jmize.tracing.opaque import hidden_in
 from jmize.tracing.platforms import by_platform
-from jmize.tracing.staging import own_settings
+from jmize.tracing.staging import is_blind, own_settings
 from jmize.tracing.types import Array
 
 TRIPS = 4
@@ -59,6 +59,8 @@ class Route:
                 "same. It may read one. Return what it computes with has_aux=True instead."
             )
         self.keep, self.job_of = keep, partial(jax.tree.unflatten, treedef)
+        self.has_key = not is_blind(job)
+        """If not, the whole program is the key, and one with a fused kernel is always new."""
         self.nested = jax.jit(self._nested)
         jaxpr = self.nested.trace(leaves).jaxpr.jaxpr
         self.has_effects = bool(jaxpr.effects)
@@ -156,7 +158,7 @@ class Route:
 
         if name == "fused":
             return fused_map(lambda *one: self.nested(list(one)), leaves, mapped, True)
-        if name is None and on_cpu:
+        if name is None and on_cpu and self.has_key:
             with contextlib.suppress(Unfusable):
                 return kernel_call(
                     lambda *one: self.nested(list(one)), leaves, mapped, insists=False
