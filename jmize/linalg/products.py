@@ -54,11 +54,9 @@ def row_norms(matrix: Any) -> Array:
     """The Euclidean norm of each row, whose squares may overflow or underflow."""
     if isinstance(matrix, Operator):
         return matrix.row_norms()
-    # Any size near that of the row would do, and a sum runs in vector lanes where a maximum cannot.
-    size = lax.stop_gradient(lax.reduce_sum(lax.abs(matrix), (1,)))
-    size = jnp.minimum(size, 1 / jnp.finfo(size.dtype).tiny)
-    unit = matrix / jnp.where(size > 0, size, 1)[:, None]
-    return size * jnp.sqrt(lax.reduce_sum(unit * unit, (1,)) + (size == 0))
+    largest = lax.stop_gradient(lax.reduce_max(lax.abs(matrix), (1,)))
+    unit = matrix / jnp.where(largest > 0, largest, 1)[:, None]
+    return largest * jnp.sqrt(lax.reduce_sum(unit * unit, (1,)) + (largest == 0))
 
 
 def line_at(matrix: Array, index: Scalar, axis: int = 0) -> Array:
