@@ -68,8 +68,8 @@ def test_the_bare_solve_is_one_loop_on_an_accelerator(platform):
     ("name", "most"),
     [
         ("bare", 107),
-        ("whole", 300 if IS_OLDEST else 306),
-        ("whole, with a bound", 367 if IS_OLDEST else 373),
+        ("whole", 304 if IS_OLDEST else 310),
+        ("whole, with a bound", 371 if IS_OLDEST else 377),
     ],
 )
 def test_a_solve_does_not_grow(name, most):

@@ -1,6 +1,5 @@
 """Linear least squares without the normal equations, which would square the condition number."""
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -14,9 +13,6 @@ from jmize.tracing.types import Array, Scalar
 
 FEW, SHORT = 24, 4096
 """Up to so many columns need no library call. On a CPU, LAPACK is the faster for longer ones."""
-
-MOST_UNROLLED = 8
-"""Up to so many columns each get code of their own, which skips those that are finished."""
 
 TALL, BLOCK = 50_000, 800
 """Columns of the first length no longer fit in a cache, and blocks of the second do."""
@@ -42,41 +38,24 @@ def gram_schmidt(columns: Array, floor: Scalar) -> Factors:
     `columns` has those of A, of about unit length, and then b as its rows. Each may be in error by
     its entry of `floor`, and a combination that those errors could explain is taken for zero.
     """
-    n, is_long = len(columns) - 1, columns.shape[1] > 2 * len(columns)
-
-    def pivot(columns: Array, weights: Array, k: Scalar) -> tuple[Array, Scalar]:
-        """Column k's product with each, and its own square, which is infinite if it depends."""
-        products = (_long_products if is_long else dot)(columns, line_at(columns, k))
-        square = line_at(products, k)
-        is_independent = square > jnp.sum((floor * line_at(weights, k)) ** 2)
-        return products, jnp.where(is_independent, square, jnp.inf)
+    n = len(columns) - 1
+    index = lax.iota(jnp.int32, n + 1)
 
     def eliminate(state: tuple[Array, Array], k: Scalar) -> tuple[Any, Any]:
-        (products, square), is_later = pivot(*state, k), (index > k)[:, None]
-        shares = (products / square)[:, None]
+        column, own = (line_at(part, k) for part in state)
+        products = dot(state[0], column)
+        square = line_at(products, k)
+        independent = square > jnp.sum((floor * own) ** 2)
+        scale = jnp.where(independent, lax.rsqrt(jnp.where(independent, square, 1)), 0)
+        row, is_later = jnp.where(index >= k, products * scale, 0), (index > k)[:, None]
+        shares = (row * scale)[:, None]
+        # With the choice outermost, a fused kernel does no work on the finished columns.
         after = tuple(jnp.where(is_later, x - shares * line_at(x, k), x) for x in state)
-        return after, (jnp.where(index >= k, products, 0), square)
+        return after, (row, scale)
 
-    index = lax.iota(jnp.int32, n + 1)
     weights = jnp.eye(n + 1, n, dtype=columns.dtype) + jnp.zeros_like(columns, shape=(n + 1, 1))
-    if n > MOST_UNROLLED:
-        (_, weights), (products, squares) = lax.scan(eliminate, (columns, weights), index[:n])
-    else:
-        steps = []
-        for k in range(n):
-            products, square = pivot(columns, weights, 0)
-            steps.append((jnp.pad(products, (k, 0)), square, weights[0]))
-            shares = (products[1:] / square)[:, None]
-            columns, weights = (x[1:] - shares * x[0] for x in (columns, weights))
-        products, squares, finished = (jnp.stack(part) for part in zip(*steps, strict=True))
-        weights = jnp.concatenate([finished, weights])
-    scales = lax.rsqrt(squares)
-    return Factors(scales[:, None] * products, weights, scales)
-
-
-def _long_products(rows: Array, v: Array) -> Array:
-    """A CPU has vectorised code for a true product, which beats a sum that fuses."""
-    return by_platform(rows, v, cpu=partial(jnp.matmul, precision="highest"), default=dot)
+    (_, weights), (r, scales) = lax.scan(eliminate, (columns, weights), index[:n])
+    return Factors(r, weights, scales)
 
 
 def shortened(columns: Array) -> Array:

@@ -171,8 +171,9 @@ def test_larger_ones_make_only_calls_that_take_the_whole_batch(name):
 
 
 def test_a_batch_of_fits_has_few_loops():
-    """Rounds, iterations, trips and dampings; and a survey's passes, lines and probes."""
-    assert lowered(jax.vmap(line_fit), (1000, 32)).count("stablehlo.while") == 7
+    """Rounds, iterations and dampings; a survey's passes, lines and probes; and four of a fixed
+    length, for the trips and for Gram and Schmidt's process."""
+    assert lowered(jax.vmap(line_fit), (1000, 32)).count("stablehlo.while") == 10
 
 
 @pytest.mark.parametrize("batched", [False, True], ids=["alone", "vmap"])
