@@ -14,7 +14,6 @@ from jmize.analysis.quantities import Quantities
 from jmize.curvature.products import hessian_products, is_exact
 from jmize.linalg import factors
 from jmize.linalg.products import dot, norm, ratio, row_norms
-from jmize.problem.box import Box
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import loop
 from jmize.tracing.modes import map_rows
@@ -60,8 +59,7 @@ class Region(NamedTuple):
     def end(self, weights: Array) -> tuple[Scalar, Scalar]:
         """The greatest weights.values, and whether that is found with no other bound active."""
         objective, root, box = self.objective, self.root, self.objective.box
-        box, identity = box or Box.everywhere(self.x), jnp.eye(len(root), dtype=root.dtype)
-        on_bound = (self.x == box.lower) | (self.x == box.upper)
+        identity, on_bound = jnp.eye(len(root), dtype=root.dtype), box.touches(self.x)
 
         def step(now: _Iterate) -> _Iterate:
             x = box.clip(self.x + dot(now.z, root))

@@ -12,7 +12,6 @@ from jmize.analysis.surface import Surface
 from jmize.checks.validation import listed
 from jmize.curvature.hessian import hessian_at, measured_hessian
 from jmize.linalg.products import dot, norm_inf
-from jmize.problem.box import Box
 from jmize.problem.objective import Point
 from jmize.tracing.infinities import capped
 from jmize.tracing.types import Array, Scalar
@@ -58,7 +57,7 @@ def information_at(site: Site) -> Information:
     valid = (least > floor**2) & (dense.error <= LARGEST_ERROR) & jnp.all(jnp.isfinite(root))
 
     determined = jnp.sum(dense.active) - jnp.sum(dense.is_flat)
-    box, deviance = capped(objective.box or Box.everywhere(x)), 2 * objective.f(x)
+    box, deviance = capped(objective.box.like(x)), 2 * objective.f(x)
     spread = Spread(
         root, null, box, determined, 0 * determined, deviance, valid=valid & ~site.constrained
     )
@@ -70,7 +69,7 @@ def runs_off(site: Site, root: Array) -> Array:
     """The parameters whose error comes from a direction in which f is nothing like a parabola, as
     where it falls for ever towards a limit."""
     objective, x, _ = site.opened()
-    box = objective.box or Box.everywhere(x)
+    box = objective.box
     g = objective.gradient(Point(x))
 
     def is_crooked(row: Array) -> Scalar:

@@ -148,7 +148,7 @@ def _by_newton(region: Region) -> tuple[Array, Array, Array]:
     if region.has_newton:
         found, is_found = lax.map(region.end, weights)
         ends = jnp.where(is_found, found, ends)
-    if region.quantities is None and box is not None:  # It cannot go further that way.
+    if region.quantities is None and box.has_bounds:  # It cannot go further that way.
         is_stopped = jnp.append(region.x == box.lower, region.x == box.upper)
         ends = jnp.where(is_stopped, jnp.append(-values, values), ends)
         is_found |= is_stopped

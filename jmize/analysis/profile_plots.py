@@ -14,7 +14,6 @@ from jmize.analysis.study import Keywords, Study
 from jmize.analysis.walk import restrictions
 from jmize.checks.validation import check_range, choose
 from jmize.loop.state import Result
-from jmize.problem.box import Box
 from jmize.solve.batch import minimize_batch
 from jmize.tracing.types import Function, PyTree
 
@@ -112,7 +111,7 @@ def _interval(study: Study, res: Result, indices: list[int], level: float) -> tu
 
 def _grid(region: Region, index: int, ends: Any, points: int) -> Any:
     """A little beyond the ends. In place of one that is missing, it goes well beyond the other."""
-    centre, box = float(region.x[index]), region.objective.box or Box.everywhere(region.x)
+    centre, box = float(region.x[index]), region.objective.box.like(region.x)
     widths = np.abs(ends - centre)
     usual = np.max(widths, where=np.isfinite(widths), initial=0) or abs(centre) or 1
     first, last = centre + np.where(np.isfinite(widths), 1.3 * widths, 2 * usual) * [-1, 1]

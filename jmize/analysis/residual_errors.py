@@ -13,7 +13,6 @@ from jmize.analysis.spread import Spread
 from jmize.analysis.surface import Surface
 from jmize.linalg.least_squares import RANK_ULPS, gram_schmidt, shortened
 from jmize.linalg.products import all_finite, dot, row_norms
-from jmize.problem.box import Box
 from jmize.problem.budget import Counts
 from jmize.problem.differences import Differences
 from jmize.problem.host import HostFunction, call_for_array
@@ -118,7 +117,7 @@ def _unscaled(site: Site) -> Spread:
         root = with_unknown_derivative(root, site.leaves, surface.is_constrained)
     # A dependent row is a change that leaves the residuals alone.
     null = jnp.where(independent, 0, weights / row_norms(floor * weights)[:, None])
-    box, valid = capped(objective.box or Box.everywhere(x)), all_finite(columns) & ~site.constrained
+    box, valid = capped(objective.box.like(x)), all_finite(columns) & ~site.constrained
     return Spread(
         root, surface.whole(null / lengths), box, jnp.sum(independent), 0, 0.0, valid=valid
     )

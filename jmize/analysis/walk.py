@@ -81,9 +81,7 @@ def _fitted(region: Region, weights: Array, now: _Walk) -> tuple[Array, Scalar]:
 
 def restrictions(region: Region) -> dict[str, Any]:
     """The keywords of `minimize` that keep a flat vector within the bounds and the constraints."""
-    objective, given = region.objective, dict[str, Any]()
-    if objective.box is not None:
-        given |= objective.box._asdict()
+    objective, given = region.objective, region.objective.box.keywords
     if sides := objective.constraints and Constraints.of(objective):
         given["eq"] = lambda x, *_: sides.values(x)[: sides.equalities]
         given["ineq"] = lambda x, *_: sides.values(x)[sides.equalities :]

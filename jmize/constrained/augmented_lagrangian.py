@@ -64,8 +64,7 @@ class Scales(NamedTuple):
         lengths = jnp.where(jnp.any(x != 0), lax.abs(x), 1)
         moving = jnp.sum(lengths > 0).astype(x.dtype)
         # At its own minimum f has no slope, and only its curvature resists the constraints.
-        there = x + share * lengths * scatter(x, 0) / 2
-        there = there if objective.box is None else objective.box.clip(there)
+        there = objective.box.clip(x + share * lengths * scatter(x, 0) / 2)
         rise = objective.value(there).f - point.f
         if point.g is None:
             change = lax.abs(rise) / share
@@ -152,7 +151,7 @@ class AugmentedLagrangian(ConstrainedMethod, named=True):
 
     def prepare(self, layout: Layout, objective: Objective) -> Method:
         prepared = super().prepare(layout, objective)
-        bounded = objective.box is not None
+        bounded = objective.box.has_bounds
         inner = self.method or by_size(layout.size, bounded)
         if bounded and not inner.supports_bounds:
             raise ValueError(
@@ -338,7 +337,7 @@ def _changes(
 
     def sample(most: Array, seed: Scalar) -> tuple[Array, None]:
         x = point.x + share * select(seed == 0, -along, spread * scatter(spread, seed) / 2)
-        x = x if objective.box is None else objective.box.clip(x)
-        return lax.max(most, positive_or(lax.abs(constraints.values(x) - point.c) / share, 0)), None
+        change = constraints.values(objective.box.clip(x)) - point.c
+        return lax.max(most, positive_or(lax.abs(change) / share, 0)), None
 
     return lax.scan(sample, jnp.zeros_like(point.c), jnp.arange(SAMPLES + 1))[0]

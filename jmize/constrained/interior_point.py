@@ -281,8 +281,7 @@ def _runaway(objective: Objective, point: Any, memory: Memory) -> Runaway:
 
 
 def _has_gradient(objective: Objective, point: ConstrainedPoint) -> Scalar:
-    box = objective.box
-    return all_finite(point.g if box is None else jnp.where(box.lower < box.upper, point.g, 0))
+    return all_finite(objective.box.without_fixed(point.g))
 
 
 def _has_slopes(objective: Objective, point: ConstrainedPoint) -> Scalar:

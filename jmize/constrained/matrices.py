@@ -28,7 +28,7 @@ class Derivatives(NamedTuple):
     def of(cls, objective: Objective, x: Array, hessian: Array | None = None) -> "Derivatives":
         """With a dense `hessian`, or else by the pattern. A fixed parameter may have any slope."""
         constraints, sparsity, box = Constraints.of(objective), objective.sparsity, objective.box
-        free = None if box is None else box.lower < box.upper
+        free = box.movable(x) if box.has_bounds else None
         if sparsity is None:
             return cls(_within(hessian, free), _within(constraints.jacobian(x), free))
         return cls(

@@ -11,7 +11,6 @@ from jmize.constrained.phases import Phase
 from jmize.constrained.scaling import Scales, pushed_inside
 from jmize.constrained.standard_form import StandardForm, residuals
 from jmize.linalg.products import dot, fraction_to_boundary
-from jmize.problem.box import Box
 from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.problem.objective import Objective
 from jmize.tracing.pytree import pytree, replace, select, stored_as
@@ -57,7 +56,7 @@ class Memory:
 
     def set_up(self, objective: Objective, point: ConstrainedPoint) -> "Memory":
         """Step A-1, which begins each phase."""
-        box, constraints = _box(objective, point.x), Constraints.of(objective)
+        box, constraints = objective.box, Constraints.of(objective)
         scales = Scales.at(point, box)
         scales = replace(scales, lengths=lax.max(self.scales.shortened(point), scales.lengths))
         scales = scales.above_noise(constraints, point, box).felt(constraints, point, box)
@@ -80,7 +79,7 @@ class Memory:
 
     def with_room(self, objective: Objective, x: Array) -> Array:
         """Where a phase can begin."""
-        return pushed_inside(x, _box(objective, x), self.scales.lengths_at(x), objective.eps**0.5)
+        return pushed_inside(x, objective.box, self.scales.lengths_at(x), objective.eps**0.5)
 
     def barrier(self, objective: Objective, point: ConstrainedPoint) -> Barrier:
         """The barrier problem at `point`."""
@@ -89,7 +88,7 @@ class Memory:
         curvature = curvature_of(objective, point.x, y)
         # A constraint that has no slope in a parameter still feels it by its curvature.
         lagrangian = point.derivatives._replace(hessian=point.derivatives.hessian - curvature)
-        scales = self.scales.grown(point._replace(derivatives=lagrangian), _box(objective, point.x))
+        scales = self.scales.grown(point._replace(derivatives=lagrangian), objective.box)
         form = StandardForm.of(objective, point, self.slacks, scales, restoring)
         return Barrier.of(
             form, replace(self.duals, y=y), curvature, self.damping, accuracy_of(objective)
@@ -143,7 +142,3 @@ class Memory:
         affine = line.affine
         final = replace(self.duals, y=affine.y, z=jnp.where(affine.active, affine.z, 0))
         return select(affine.is_final, final.tied(self.slacks.size).y, self.duals.y)
-
-
-def _box(objective: Objective, x: Array) -> Box:
-    return objective.box or Box.everywhere(x)

@@ -42,7 +42,7 @@ class Reduced(Merit):
     def place(self, x: Array) -> Array:
         """The point for which `x` stands."""
         moved = x if self.follows is None else x + dot(self.follows, x - self.centre.x)
-        return moved if self.base.box is None else self.base.box.clip(moved)
+        return self.base.box.clip(moved)
 
     @property
     def at_centre(self) -> Point:
@@ -94,7 +94,6 @@ class Reduced(Merit):
 
     def _reduced(self, g: Array, pull: Array) -> Array:
         """From the gradients of f and of the multipliers times c."""
-        assert self.box is not None
         free = self.box.lower < self.box.upper
         g = jnp.where(self.weight > 0, g, 0) - self.tilt - pull
         if self.follows is not None:

@@ -40,7 +40,7 @@ class Runaway(NamedTuple):
         runs = self.growth * self.growth >= norm_inf(self.growth)
         size = lax.max(norm_inf(jnp.where(runs, x, 0)), -f)
         far = jnp.where(runs, x * jnp.exp2(jnp.ceil(jnp.log2(2 * huge(x) / size))), x)
-        return far if box is None else box.clip(far)
+        return box.clip(far)
 
     @property
     def factor(self) -> Scalar:

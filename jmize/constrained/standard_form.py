@@ -116,7 +116,7 @@ class StandardForm:
         f, h = _of_phase(point.f, h, weights, restoring)
         return cls(
             *(jnp.concatenate([x, slacks]), f, g, hessian, h, unless(restoring, whole)),
-            BarrierBounds.of(objective.box or Box.everywhere(x), slacks.size),
+            BarrierBounds.of(objective.box.like(x), slacks.size),
             jnp.concatenate([lengths, 1 / weights[first:]]),
             weights,
             jnp.concatenate([sizes, terms[first:]]),

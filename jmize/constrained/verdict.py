@@ -87,7 +87,7 @@ class Stop(NamedTuple):
 
     @property
     def _box(self) -> Box:
-        return self.objective.box or Box.everywhere(self.point.x)
+        return self.objective.box.like(self.point.x)
 
     @property
     def _size(self) -> Scalar:
@@ -137,7 +137,7 @@ class Stop(NamedTuple):
         return self._reduced(
             active.y,
             penalties,
-            box=Box(*(jnp.where(stays, x, side) for side in box)),
+            box=box.narrowed(x, ~stays),
             follows=active.follows,
             shift=jnp.where(active.rows, point.c, jnp.minimum(point.c, 0)),
             weight=jnp.ones_like(offset),

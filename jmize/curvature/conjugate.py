@@ -63,9 +63,8 @@ class Axes(NamedTuple):
         """Before any is measured."""
         (x, _, g, _), box = centre.point, centre.objective.box
         waiting = jnp.full(x.size, 2, jnp.int32)
-        if box is not None:
-            movable = (box.lower < box.upper) & lax.is_finite(g)
-            waiting = jnp.where(movable, waiting - ((x == box.lower) | (x == box.upper)), 0)
+        if box.has_bounds:
+            waiting = jnp.where(box.movable(x) & lax.is_finite(g), waiting - box.touches(x), 0)
         square, zeros = jnp.zeros((x.size, x.size), x.dtype), jnp.zeros_like(x)
         return cls(square, square, zeros, zeros, waiting, jnp.zeros(x.size, bool))
 
@@ -153,7 +152,8 @@ class Krylov(NamedTuple):
         if (known := centre.preconditioner) is not None:
             return cls(zeros, zeros, known.scales, jnp.int32(0), False, -known.lead)
         free = (centre.room(-g) > spacing) | ((g == 0) & (centre.room(1) > spacing))
-        steps, sides = jnp.where(free, centre.first_steps, 0), centre.objective.box and zeros
+        steps = jnp.where(free, centre.first_steps, 0)
+        sides = zeros if centre.objective.box.has_bounds else None
         return cls(zeros, zeros, steps, jnp.int32(0), False, None, sides)
 
     def rescaled(

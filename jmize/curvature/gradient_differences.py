@@ -36,10 +36,9 @@ class _Walk(NamedTuple):
     done: Scalar
 
 
-def by_differences(gradient: Callable[[Array], Array], x: Array, box: Box | None) -> Measure:
+def by_differences(gradient: Callable[[Array], Array], x: Array, box: Box) -> Measure:
     """Measures the Hessian from `gradient`, whose entries beyond the first n are carried along."""
     centre, eps = gradient(x), epsilon(x)
-    box = box or Box(jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
 
     def along(v: Array, stretch: Scalar) -> Array:
         length = norm_inf(v)

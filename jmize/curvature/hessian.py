@@ -17,9 +17,7 @@ def hessian_at(objective: Objective, x: Array) -> Array:
     """By differences, it has zeros for an entry that the box leaves no room."""
     if objective.hs is not None or is_exact(objective, x):
         return hessian_matrix(objective, Point(x))
-    box = objective.box
-    free = jnp.ones(x.shape, bool) if box is None else box.lower < box.upper
-    return measured_hessian(objective, x, free).matrix
+    return measured_hessian(objective, x, objective.box.movable(x)).matrix
 
 
 def measured_hessian(
@@ -35,8 +33,9 @@ def measured_hessian(
     def by_products(rows: Array, stretch: Scalar) -> Array:
         # A curvature that changes with the last digits of x is not known either.
         near = x * (1 + jnp.where(moving, objective.eps * scatter(x, 1000 * stretch), 0))
-        near = near if objective.box is None else objective.box.clip(near)
-        return hessian_products(objective, Point(near), stretch * rows) / stretch
+        return (
+            hessian_products(objective, Point(objective.box.clip(near)), stretch * rows) / stretch
+        )
 
     measure: Measure = by_products
     if isinstance(objective.gr, Differences) or not objective.has_gradient(x):

@@ -67,13 +67,13 @@ class Mending(MeasuredDifferences):
         if isinstance(objective, LeastSquares):
             found = self._linearised(objective, x, Counts(), 1 + spare // (2 * x.size + 1))
             return found.point.g, found.counts.nf
-        plain, box = unmended(objective), objective.box or Box.everywhere(x)
+        plain, box = unmended(objective), objective.box
         g = plain.gradient(Point(x))
-        broken = ~lax.is_finite(g) & (box.lower < box.upper) & lax.is_finite(f)
+        broken = ~lax.is_finite(g) & box.movable(x) & lax.is_finite(f)
 
         def mend(old: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
             moving = self._reported(broken)
-            narrow = Box(*(jnp.where(moving, side, x) for side in box))
+            narrow = box.narrowed(x, moving)
             slopes, spent = _slopes(self._differenced(plain, narrow), x, f, spare)
             return jnp.where(moving, slopes, g), old[1] + spent
 
@@ -91,13 +91,13 @@ class Mending(MeasuredDifferences):
     def _linearised(
         self, objective: LeastSquares, x: Array, counts: Counts, rounds: Scalar
     ) -> Linearised:
-        plain, box = unmended(objective), objective.box or Box.everywhere(x)
+        plain, box = unmended(objective), objective.box
         point, exact, r, _, counts = plain.linearised(x, counts)
         broken = ~lax.is_finite(exact) & lax.is_finite(point.f)
 
         def mend(old: tuple[Array, Array, Counts]) -> tuple[Array, Array, Counts]:
-            moving = self._reported(jnp.any(broken, axis=1) & (box.lower < box.upper))
-            narrow, each = Box(*(jnp.where(moving, side, x) for side in box)), 2 * x.size + 1
+            moving = self._reported(jnp.any(broken, axis=1) & box.movable(x))
+            narrow, each = box.narrowed(x, moving), 2 * x.size + 1
             most = jnp.minimum(rounds, jacobian.MOST_ROUNDS)
             found = _columns(self._differenced(plain, narrow), x, most)
             columns = jnp.where(broken, found.transposed, exact)
@@ -111,7 +111,7 @@ class Mending(MeasuredDifferences):
     def _reported(self, flags: Array) -> Array:
         return flags if self.report is None else _tell(self.report, flags)
 
-    def _differenced(self, plain: Objective, box: Box | None) -> Any:
+    def _differenced(self, plain: Objective, box: Box) -> Any:
         rule = MeasuredDifferences(self.rule, self.sloped)
         return replace(plain.for_autodiff, gr=rule, box=box)
 

@@ -31,9 +31,7 @@ def noise_near(
     """The error in a value near `x`, and the evaluations made: up to `spare` beyond the least."""
     size = jnp.where(x == 0, eps, jnp.abs(x)) * (1 + scatter(x, 0) / 6)
     outward = jnp.where(x < 0, -1, 1)  # So that no parameter changes its sign.
-    room_out, room_in = (
-        jnp.where(s > 0, box.upper - x, x - box.lower) for s in (outward, -outward)
-    )
+    room_out, room_in = box.room(x, outward), box.room(x, -outward)
     farthest = jnp.maximum(jnp.abs(x), 1) / 2
     turns = room_out < jnp.minimum(room_in, farthest)
     sense = jnp.where(turns, -outward, outward).astype(x.dtype)
@@ -69,8 +67,7 @@ def off_parabola(rises: Array) -> Array:
 def noise_in(objective: Objective, point: Point, counts: Counts) -> tuple[Scalar, Counts]:
     """`noise_near` a point of an objective, within its box and its budget."""
     spare = objective.spare(counts.plus(Counts(NOISE_EVALUATIONS)))
-    box = objective.box or Box.everywhere(point.x)
-    level, spent = noise_near(objective.f, point.x, point.f, box, objective.eps, spare)
+    level, spent = noise_near(objective.f, point.x, point.f, objective.box, objective.eps, spare)
     return level, counts.plus(objective.price(f=True).times(spent))
 
 

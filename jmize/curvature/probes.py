@@ -71,7 +71,7 @@ class Probe(NamedTuple):
 
 def slopes(objective: Objective, point: Point) -> Array:
     """The gradient, without an infinite slope into a bound, as a square root has at 0."""
-    if objective.box is None:
+    if not objective.box.has_bounds:
         return point.g
     return jnp.where(lax.is_finite(point.g), point.g, objective.projected_gradient(point))
 
@@ -156,15 +156,12 @@ class Centre(NamedTuple):
 
     def room(self, direction: Scalar) -> Array:
         """How far each entry can go, in the sense that `direction` gives it."""
-        x, box = self.point.x, self.objective.box
-        if box is None:
-            return jnp.full_like(x, jnp.inf)
-        return jnp.where(direction > 0, box.upper - x, x - box.lower)
+        return self.objective.box.room(self.point.x, direction)
 
     def scattered(self, sizes: Array, seed: Scalar) -> Array:
         """A move of 1 to 3 times these sizes, in random senses, away from any bound in reach."""
         move = sizes * scatter(self.point.x, seed)
-        if self.objective.box is None:
+        if not self.objective.box.has_bounds:
             return move
         return jnp.where(self.room(move) < lax.min(lax.abs(move), self.room(-move)), -move, move)
 
@@ -174,8 +171,7 @@ class Centre(NamedTuple):
 
     def away(self, step: Array) -> Array:
         """The place at `step` from here, or as near to it as the box allows."""
-        x, box = self.point.x + step, self.objective.box
-        return x if box is None else box.clip(x)
+        return self.objective.box.clip(self.point.x + step)
 
     def probe(self, there: Point) -> Probe:
         """From here to there."""

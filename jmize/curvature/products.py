@@ -202,13 +202,10 @@ def _differenced_product(objective: Objective, point: Point, v: Array) -> Array:
     if isinstance(gr, MeasuredDifferences):
         return gr.product_at(objective, objective.complete(point, Counts())[0], v)
     step = _product_step(objective, x, v)
-    if box is None:
-        moved = x + step * v
-    else:
-        ahead, behind = box.longest_step(x, v), box.longest_step(x, -v)
-        forward = ahead >= jnp.minimum(step, behind)
-        step = jnp.where(forward, jnp.minimum(step, ahead), -jnp.minimum(step, behind))
-        moved = box.clip(x + jnp.where(v == 0, 0, step * v))
+    ahead, behind = box.longest_step(x, v), box.longest_step(x, -v)
+    forward = ahead >= jnp.minimum(step, behind)
+    step = jnp.where(forward, jnp.minimum(step, ahead), -jnp.minimum(step, behind))
+    moved = box.clip(x + jnp.where(v == 0, 0, step * v))
     g = objective.gradient(point) if point.g is None else point.g
     return jnp.where(step == 0, 0, (objective.gradient(Point(moved)) - g) / step)
 

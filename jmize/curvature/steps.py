@@ -134,7 +134,7 @@ class MeasuredDifferences(Differences):
         return NOISE_EVALUATIONS + size * (2 + self._finishing) * (1 + self.sloped)
 
     def at(self, objective: Objective, x: Array, f: Array, spare: Scalar) -> tuple[Array, Scalar]:
-        value, box, eps = objective.f, objective.box or Box.everywhere(x), objective.eps
+        value, box, eps = objective.f, objective.box, objective.eps
         noise, spent = noise_near(value, x, f, box, eps, spare)
         spare -= spent - NOISE_EVALUATIONS
         size, g = f, x
@@ -150,8 +150,7 @@ class MeasuredDifferences(Differences):
 
     def product_at(self, objective: Objective, point: Point, v: Array) -> Array:
         """The Hessian times `v`, from the gradient one measured step along it."""
-        (x, f, g), value, eps = point[:3], objective.f, objective.eps
-        box = objective.box or Box.everywhere(x)
+        (x, f, g), value, box, eps = point[:3], objective.f, objective.box, objective.eps
         # The rounding of f and of x stands in for the noise, which would cost too much to measure.
         rounding = eps * _terms(x, f, g) + jnp.finfo(f.dtype).tiny / eps
         aim = Aim.for_slope(_terms(x, f, g) if self.sloped else f, rounding)
@@ -185,7 +184,7 @@ class MeasuredDifferences(Differences):
             if self._finishing:
                 finer = richardson(axis, step.width * aim.share**-0.4)
                 slope = jnp.where(lax.is_finite(finer), finer, slope)
-            return made + step.tries, jnp.where(box.lower[i] == box.upper[i], 0, slope)
+            return made + step.tries, box.entry(i).without_fixed(slope)
 
         none = typed_together(jnp.int32(0), x)
         made, g = lax.scan(entry, none, jnp.arange(x.size, dtype=jnp.int32))

@@ -29,9 +29,9 @@ class _Walk(NamedTuple):
     done: Scalar
 
 
-def by_values(value: Value, x: Array, free: Array, box: Box | None, eps: float) -> Measure:
+def by_values(value: Value, x: Array, free: Array, box: Box, eps: float) -> Measure:
     """Measures the Hessian at `x`, or just inside the box if `x` is too near its edge."""
-    box, f = box or Box.everywhere(x), value(x)
+    f = value(x)
     noise, _ = noise_near(value, x, f, box, eps, MOST_GROWTHS)
     aim = Aim.for_slope(f, noise)
 

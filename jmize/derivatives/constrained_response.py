@@ -17,7 +17,7 @@ from jmize.curvature.products import conditions
 from jmize.curvature.saddle import DenseSaddle, IterativeSaddle, SparseSaddle, is_near
 from jmize.derivatives.response import Family
 from jmize.linalg.products import norm
-from jmize.problem.box import Box
+from jmize.problem.box import UNBOUNDED, Box
 from jmize.problem.constraints import ConstrainedPoint
 from jmize.tracing.modes import runnable
 from jmize.tracing.tangents import pushforward
@@ -69,16 +69,16 @@ class _Site(NamedTuple):
         family, w = lax.stop_gradient((family, w))
         objective, n = family.objective, family.objective.size
         known = _conditions(family, w, family.data)
-        box = objective.box or Box.everywhere(w[:n])
+        box = objective.box.like(w[:n])
         is_equality = jnp.arange(w.size - n) < objective.constraints.equalities
         free = jnp.concatenate([~box.blocked(w[:n], -known[:n]), is_equality | (w[n:] > 0)])
         return cls(
             family, w, known, box, free, jnp.concatenate([box.lower == box.upper, is_equality])
         )
 
-    def following(self, d_box: Box | None) -> Array:
+    def following(self, d_box: Box) -> Array:
         """The change in w that the bounds impose."""
-        if d_box is None:
+        if not d_box.has_bounds:
             return jnp.zeros_like(self.w)
         n = d_box.lower.size
         held = jnp.where(self.free[:n], 0, jnp.where(self.known[:n] > 0, *d_box))
@@ -110,7 +110,7 @@ class _Site(NamedTuple):
         """
         family, n = self.family, self.family.objective.size
         product = self.product_at(family, self.w)
-        d_box = Box(*(_random(side, -1) for side in self.box)) if box_moves else None
+        d_box = Box(*(_random(side, -1) for side in self.box)) if box_moves else UNBOUNDED
         d_data = [_random(leaf, k) for k, leaf in enumerate(family.data)]
         pushed = _push(family, self.w)((self.following(d_box), d_data))
         wanted = jnp.where(self.free, pushed, 0) / system.scale
@@ -156,9 +156,9 @@ class _Site(NamedTuple):
 
 
 def respond_with_constraints(
-    family: Family, point: ConstrainedPoint, d_data: list[Any], d_box: Box | None
+    family: Family, point: ConstrainedPoint, d_data: list[Any], d_box: Box
 ) -> ConstrainedResponse:
-    """Solve the differentiated conditions. `d_box` is `None` if no bound changes."""
+    """Solve the differentiated conditions. `d_box` is `UNBOUNDED` if no bound changes."""
     n, w = point.x.size, jnp.concatenate([point.x, point.multipliers])
     site = _Site.of(family, w)
     held = site.following(d_box)
@@ -174,7 +174,7 @@ def respond_with_constraints(
         symmetric=True,
     )
     change = push((dw, d_data))
-    solvable, one_dx, one_dy = site.rank_tests(system, d_box is not None)
+    solvable, one_dx, one_dy = site.rank_tests(system, d_box.has_bounds)
     accurate = one_dx & site.is_regular(system)
     return ConstrainedResponse(
         held[:n], dw[:n], dw[n:], change[:n], -change[n:], solvable, accurate, one_dy

@@ -20,7 +20,7 @@ from jmize.derivatives.response import Family, respond
 from jmize.loop.iteration import put_away
 from jmize.loop.lane import Job
 from jmize.loop.state import Result, Run
-from jmize.problem.box import Box
+from jmize.problem.box import UNBOUNDED, Box
 from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.problem.objective import Objective, Point
 from jmize.stopping.status import is_success
@@ -59,13 +59,15 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     x, d_objective = point.x, tangents[0]
 
     # Only what really changes is differentiated: the rest may have no rule, or an infinite slope.
-    dots = jax.tree.leaves(replace(d_objective, box=None))
+    dots = jax.tree.leaves(replace(d_objective, box=UNBOUNDED))
     moving = [i for i, dot in enumerate(dots) if not _is_zero(dot)]
     family, d_data = Family(objective, tuple(moving)), [dots[i] for i in moving]
     d_box = jax.tree.map(lambda dot: jnp.zeros_like(x) if _is_zero(dot) else dot, d_objective.box)
     if objective.constraints is not None:
         still = all(map(_is_zero, jax.tree.leaves(d_objective.box)))
-        return point, _with_constraints(family, point, solved, d_data, None if still else d_box)
+        return point, _with_constraints(
+            family, point, solved, d_data, UNBOUNDED if still else d_box
+        )
     response = respond(family, point, d_data, d_box)
 
     # f is stationary in the free entries, so its derivative needs no solve.
@@ -81,7 +83,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 def _with_constraints(
-    family: Family, point: ConstrainedPoint, solved: Scalar, d_data: list[Any], d_box: Box | None
+    family: Family, point: ConstrainedPoint, solved: Scalar, d_data: list[Any], d_box: Box
 ) -> ConstrainedPoint:
     """The same tangents, in which the Lagrangian takes the place of f."""
     x, response = point.x, respond_with_constraints(family, point, d_data, d_box)

@@ -16,7 +16,7 @@ from jmize.curvature.products import product_by
 from jmize.curvature.sparse.hessian import BandedHessian, banded_hessian
 from jmize.derivatives.smoothness import Hessian, Vicinity
 from jmize.linalg.products import dot
-from jmize.problem.box import Box
+from jmize.problem.box import UNBOUNDED, Box
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.modes import Mode, first_mode, map_rows
 from jmize.tracing.pytree import pytree, replace, static
@@ -38,12 +38,12 @@ class Family:
     @property
     def data(self) -> list[Any]:
         """The leaves that change."""
-        leaves = jax.tree.leaves(replace(self.objective, box=None))
+        leaves = jax.tree.leaves(replace(self.objective, box=UNBOUNDED))
         return [leaves[i] for i in self.moving]
 
     def at(self, data: list[Any]) -> Objective:
         """The objective for other values of them."""
-        leaves, treedef = jax.tree.flatten(replace(self.objective, box=None))
+        leaves, treedef = jax.tree.flatten(replace(self.objective, box=UNBOUNDED))
         for i, leaf in zip(self.moving, data, strict=True):
             leaves[i] = leaf
         return replace(jax.tree.unflatten(treedef, leaves), box=self.objective.box)
@@ -103,16 +103,14 @@ class _Site(NamedTuple):
         )
 
 
-def respond(family: Family, point: Point, d_data: list[Any], d_box: Box | None) -> Response:
+def respond(family: Family, point: Point, d_data: list[Any], d_box: Box) -> Response:
     """Solve H dx = -(the change in the gradient) in the free entries."""
     x = point.x
     family = family.in_best_mode(x)
     still, point = lax.stop_gradient((family, point._replace(aux=None)))
     g = still.gradient(point.x) if point.g is None else point.g
-    free, held = jnp.ones_like(x, bool), jnp.zeros_like(x)
-    if (box := still.objective.box) is not None and d_box is not None:
-        free = ~box.blocked(point.x, -g)
-        held = jnp.where(free, 0, jnp.where(g > 0, d_box.lower, d_box.upper))
+    free = ~still.objective.box.blocked(point.x, -g)
+    held = jnp.where(free, 0, jnp.where(g > 0, *d_box)) if d_box.has_bounds else jnp.zeros_like(x)
     site = _Site(still, point._replace(g=jnp.where(free, g, 0)), free)
     if family.mode is Mode.DIFFERENCES:
         return _by_differences(family, x, site, d_data, held)

@@ -68,7 +68,7 @@ class Vicinity(NamedTuple):
     f: Scalar
     g: Array
     free: Array
-    box: Box | None
+    box: Box
     hessian: Hessian
 
     def is_stationary(self) -> Scalar:
@@ -86,18 +86,17 @@ class Vicinity(NamedTuple):
     def is_quadratic(self, newton: Array) -> Scalar:
         """Whether the Hessian holds as far as the `newton` step, with no bound in the way."""
         clear = self._holds(newton)
-        if self.box is not None:  # On a bound that does not push, the derivative is one-sided.
+        if self.box.has_bounds:  # On a bound that does not push, the derivative is one-sided.
             clear &= jnp.all((self._room > 0) | ~self.hessian.active)
         return clear & self._passes(_bend, newton)
 
     @property
     def _room(self) -> Array:
-        assert self.box is not None
         return jnp.minimum(self.x - self.box.lower, self.box.upper - self.x)
 
     def _holds(self, step: Array) -> Scalar:
         there = self.x - step
-        return jnp.all(there == (there if self.box is None else self.box.clip(there)))
+        return jnp.all(there == self.box.clip(there))
 
     def _passes(self, test: Test, step: Array) -> Scalar:
         """Along `step`, widened to move every active entry; then along the entries that are not."""
@@ -109,7 +108,7 @@ class Vicinity(NamedTuple):
         least = ulps * shares * jnp.where(size > 0, size, ulps) / scale
         widened = jnp.where(active, step + jnp.where(step < 0, -least, least), 0)
         others = jnp.where(self.free & ~active, ulps * shares * jnp.where(x == 0, ulps, x), 0)
-        if self.box is not None:
+        if self.box.has_bounds:
             widened, others = (
                 jnp.clip(v, -self._room / 2, self._room / 2) for v in (widened, others)
             )
@@ -126,7 +125,7 @@ class Vicinity(NamedTuple):
 
         def slope(place: Scalar) -> Scalar:
             there = self.x + place * v
-            g = self.gradient(there if self.box is None else self.box.clip(there))
+            g = self.gradient(self.box.clip(there))
             return dot(v / reach, jnp.where(v == 0, 0, g))
 
         def attempt(state: tuple[Scalar, ...]) -> tuple[Scalar, ...]:

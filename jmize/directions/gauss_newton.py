@@ -76,7 +76,7 @@ class Factored(NamedTuple):
 
         def solve(last: _Pass) -> _Pass:
             matrix, offset = r, c
-            if box is not None:
+            if box.has_bounds:
                 offset = c + dot(r, jnp.where(last.held, lengths * (last.x - x), 0))
                 matrix = jnp.where(last.held, 0, r)
             z, softness = damped_solution(
@@ -87,12 +87,12 @@ class Factored(NamedTuple):
             # Newton's method on 1 / length, which is nearly linear in the damping.
             damping = last.damping + (length / radius - 1) * length * (length / softness)
             reached = last._replace(x=x + z / lengths, done=True)
-            if box is not None:
+            if box.has_bounds:
                 reached = _as_far_as_allowed(box, last, reached.x)
             after = select(too_long, last._replace(damping=damping), reached)
             return after._replace(number=last.number + 1)
 
-        held = None if box is None else box.blocked(x, -point.g)
+        held = box.blocked(x, -point.g) if box.has_bounds else None
         first = _Pass(jnp.zeros_like(radius), x, held, jnp.int32(0), False, False)
         found = loop(lambda last: ~last.done & (last.number < MOST_PASSES), solve, first)
         change = dot(r, lengths * (found.x - x))

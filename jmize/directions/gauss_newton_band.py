@@ -54,7 +54,7 @@ def propose_by_band(
 
     first = _Pass(jnp.zeros_like(x), jnp.zeros_like(radius), counts.plus(Counts(0, 2)), 0, True)
     found = loop(lambda last: last.too_long, solve, first)
-    there = x + found.p if objective.box is None else objective.box.move(x, found.p, 1)
+    there = objective.box.move(x, found.p, 1)
     s = there - x
     predicted = -dot(s, jnp.where(s == 0, 0, point.g + product(s) / 2))
     return Proposal(there, predicted, found.counts)

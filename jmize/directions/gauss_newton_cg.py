@@ -64,7 +64,7 @@ class Unfactored(NamedTuple):
         if objective.sparsity is not None:
             return propose_by_band(objective, point, scales, radius, counts)
         x, box, zeros = point.x, objective.box, jnp.zeros(objective.rows, point.x.dtype)
-        free = scales > 0 if box is None else (scales > 0) & ~box.blocked(x, -point.g)
+        free = (scales > 0) & ~box.blocked(x, -point.g)
         units = jnp.where(free, 1 / scales, 0)
         g = units * point.g
 
@@ -88,8 +88,7 @@ class Unfactored(NamedTuple):
             most,
             jnp.zeros_like(x),
         )
-        there = x + units * found.notes
-        there = there if box is None else box.clip(there)
+        there = box.clip(x + units * found.notes)
         s = there - x
         predicted = -dot(s, objective.projected_gradient(point))
         predicted -= dot(s, objective.normal_product(x, s, zeros)) / 2

@@ -74,8 +74,7 @@ def by_newton(
     def step(now: _Iterate) -> _Iterate:
         x, p = now.x, _solved(now.transposed.T, -now.r, now.residuals.terms)
         # An entry that the step all but cancels is on its way to 0.
-        ahead = jnp.where(lax.abs(x + p) <= eps**0.5 * lax.abs(x), 0, x + p)
-        ahead = ahead if objective.box is None else objective.box.clip(ahead)
+        ahead = objective.box.clip(jnp.where(lax.abs(x + p) <= eps**0.5 * lax.abs(x), 0, x + p))
         moves = all_finite(p) & jnp.any(ahead != x)
         least = jnp.fmin(norm_inf(now.r), now.least_residual)
         shortest = jnp.fmin(norm_inf(p), now.shortest_step)

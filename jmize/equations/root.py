@@ -131,7 +131,7 @@ class _Search(NamedTuple):
 def _first(problem: Problem, leaves: list[Any]) -> _Search:
     x, zero = problem.frame.layout.join(leaves), jnp.int32(0)
     objective: Any = problem.opened(x).objective
-    x = x if objective.box is None else objective.box.clip(x)
+    x = objective.box.clip(x)
     return _Search(
         zero + NEWTON, x, jnp.ones(objective.rows, x.dtype), Counts(zero, zero), zero, zero
     )
@@ -169,8 +169,7 @@ def _polished(
     has_ended = is_success(status) | (status == Status.STALLED.value)
     tests = [(is_met, Status.PRECISION), (has_ended, Status.INFEASIBLE)]
     status = first_that_holds(tests, status)
-    if objective.box is not None:
-        status = jnp.where(objective.box.admissible, status, Status.BAD_BOUNDS.value)
+    status = select(objective.box.admissible, status, Status.BAD_BOUNDS.value)
 
     # Only the plain squares say which residuals are the least.
     x = select(is_met, at.x, select(now.attempt == WEIGHTED, now.x, x))

@@ -9,7 +9,6 @@ from jmize.curvature.kkt import ULPS
 from jmize.curvature.noise import STATIONS, off_parabola, scatter
 from jmize.curvature.probes import MARGIN
 from jmize.linalg.products import dot, positive_or, ratio
-from jmize.problem.box import Box
 from jmize.problem.least_squares import LeastSquares
 from jmize.tracing.control import in_place_when, only_after
 from jmize.tracing.opaque import opaque
@@ -63,7 +62,7 @@ class Residuals(NamedTuple):
         Constants can cancel too. Their noise shows over the last third of the digits of x or, if
         x is small beside them, over a line on which the residuals are still straight.
         """
-        r, eps, box = self.r, objective.eps, objective.box or Box.everywhere(self.x)
+        r, eps, box = self.r, objective.eps, objective.box
         stations = jnp.asarray(STATIONS[1:], r.dtype)
 
         def rises_along(x: Array, sizes: Array, seed: Scalar = 0) -> Array:

@@ -68,8 +68,7 @@ def step_in_chain(
     """The same, by an iteration on the `tilted` problem."""
     start = point._replace(g=tilt.gradient(point.g))
     run = _step(tilted, _run_of(problem, leaves, point.x), start)
-    box = problem.opened(point.x).objective.box
-    inside = point.x if box is None else box.clip(point.x)
+    inside = problem.opened(point.x).objective.box.clip(point.x)
     is_plain = ~jnp.any(tilt.held | (tilt.slope != 0) | (tilt.curvature != 0))
     target = run.point._replace(x=jnp.where(tilt.held, inside, run.point.x))
     moves, reached = _land(problem, point.x, target, is_plain)
@@ -96,13 +95,12 @@ def _land(problem: Problem, x: Array, target: Point, known: Scalar) -> tuple[lis
         return layout.split(layout.unflatten(vector, problem.carried))[0]
 
     moves = leaves_of(target.x - x)
-    if objective.box is not None:
+    if objective.box.has_bounds:
         starts, sides = leaves_of(x), map(leaves_of, objective.box)
         moves = list(map(_kept_inside, starts, moves, *sides))
         landed = layout.join([start + move for start, move in zip(starts, moves, strict=True)])
         # Just inside a bound such as 1e-8, rounding can change the objective a great deal.
-        on_bound = (target.x == objective.box.lower) | (target.x == objective.box.upper)
-        known &= ~jnp.any(on_bound & (landed != target.x))
+        known &= ~jnp.any(objective.box.touches(target.x) & (landed != target.x))
         target = target._replace(x=objective.box.clip(landed))
     if known is True:
         return moves, target

@@ -175,8 +175,7 @@ class FirstTrial:
 
         def probe(default: tuple[Scalar, Counts]) -> tuple[Scalar, Counts]:
             origin, alpha = Trial(0.0, line.point.f, line.slope), HZ_PROBE * last.alpha
-            x = line.point.x + alpha * line.p
-            x = x if objective.box is None else objective.box.clip(x)
+            x = objective.box.clip(line.point.x + alpha * line.p)
             point, spent = objective.evaluate(x, counts, g=False)
             vertex = quadratic(origin, Trial(alpha, point.f, None))
             usable = (point.f <= origin.f) & jnp.isfinite(vertex) & (vertex > 0)

@@ -52,7 +52,7 @@ def start(
 ) -> Walk:
     """Set out along `line`, with `alpha` as the first trial."""
     dtype = line.p.dtype
-    longest = None if objective.box is None else objective.box.longest_step(line.point.x, line.p)
+    longest = objective.box.longest_step(line.point.x, line.p) if objective.box.has_bounds else None
     price = objective.price(f=True, g=line_search.uses_slope)
     left = jnp.asarray(objective.room(counts, price, line_search.limit), jnp.int32)
     search = line_search.start(
@@ -66,7 +66,7 @@ def start(
 def position(objective: Objective, x: Array, walk: Walk) -> Array:
     """The point that the search wants tried next."""
     alpha = walk.search.alpha
-    return x + alpha * walk.p if objective.box is None else objective.box.move(x, walk.p, alpha)
+    return objective.box.move(x, walk.p, alpha)
 
 
 def tell(

@@ -166,7 +166,7 @@ def _evaluate(problem: Problem, x: Array, counts: Counts) -> tuple[Any, Counts]:
     """Evaluate a point that came from the user, inside the box if there is such a place."""
     objective, method = problem.objective, problem.method
     x = typed_together(x, objective.data)
-    if objective.box is None:
+    if not objective.box.has_bounds:
         return method.evaluate(objective, x, counts)
     inside = objective.box.clip(x)
 

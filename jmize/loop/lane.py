@@ -95,7 +95,7 @@ class Course:
         if self.job.x is not None:
             opens = self.job.run is None or iteration.may_refresh(problem, run)
             run = run._replace(status=select(opens, jnp.int32(OPENING), run.status))
-            requested = opens if box is None else opens & box.admissible
+            requested = opens & box.admissible
         nothing = jnp.zeros_like(run.point.f)
         step = Step(run.point.x, nothing, nothing) if problem.watch.is_on else None
         lane = Lane(run, there, jnp.asarray(requested), step)
@@ -119,7 +119,7 @@ class Course:
     def arrive(self, lane: Lane) -> Lane:
         """Take in the first point, if that is due."""
         problem, there, given, box = self.problem, lane.there, self.job.run, self.objective.box
-        if box is not None:
+        if box.has_bounds:
             blank = blank_result(self.once, _evaluate, problem, there.x, lane.run.counts)[0]
             there = select(box.admissible, there, iteration.unknown(blank, self._given_point))
 
@@ -193,8 +193,7 @@ class Course:
 
     @property
     def _origin(self) -> Array:
-        box = self.objective.box
-        return self._given_point if box is None else box.clip(self._given_point)
+        return self.objective.box.clip(self._given_point)
 
     def _trial(self, now: Iterate, attempt: Any, there: Any, tries: Scalar) -> tuple[Any, Any]:
         """Ask, evaluate and tell. Unless the method `tries`, the place is that of `there`."""

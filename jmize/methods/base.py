@@ -79,7 +79,10 @@ class Method:
             METHODS[cls.__name__] = cls
 
     def prepare(self, layout: Layout, objective: Objective) -> "Method":
-        """Check the method against the problem and trace any functions among its settings."""
+        """Check the method against the problem and trace any functions among its settings.
+
+        The objective's box is still `Bounds.unjoined`.
+        """
         return self
 
     def scalars(self) -> PyTree:

@@ -53,8 +53,8 @@ class Brent(Method, named=True):
     def prepare(self, layout: Layout, objective: Objective) -> Method:
         if layout.size != 1:
             raise ValueError(f"Brent takes one parameter; got {layout.size}. Use NelderMead.")
-        ends = objective.box and objective.box[:2]
-        if ends is None or not (is_traced(ends) or all(np.all(np.isfinite(end)) for end in ends)):
+        ends = objective.box
+        if not (is_traced(ends) or all(np.all(np.isfinite(end)) for end in ends)):
             raise ValueError("Brent needs a finite lower and upper bound.")
         return self
 
@@ -158,7 +158,7 @@ class _Outlook(NamedTuple):
 
 def _interval(objective: Objective) -> tuple[Scalar, Scalar]:
     """The bounds, drawn in if need be so that their difference is finite."""
-    (lower,), (upper,) = objective.box  # type: ignore[misc]
+    (lower,), (upper,) = objective.box
     most = jnp.finfo(lower.dtype).max / 2
     return jnp.clip(-most, lower, upper), jnp.clip(most, lower, upper)
 

@@ -179,8 +179,7 @@ class Descent(Method):
 
     def free_gradient(self, objective: Objective, point: Point) -> Array:
         """The gradient as the model sees it: zero in the entries that a bound holds."""
-        box = objective.box
-        return point.g if box is None else box.project(point.x, point.g, self.slack)
+        return objective.box.project(point.x, point.g, self.slack)
 
     def gradient_change(self, objective: Objective, before: Point, after: Point) -> Array:
         """The `y` of a pair."""
@@ -188,7 +187,7 @@ class Descent(Method):
 
     def confine(self, objective: Objective, point: Point, p: Array) -> Array:
         """The direction without the entries that are held, or that point out of the box."""
-        if objective.box is None:
+        if not objective.box.has_bounds:
             return p
         held, outward = (objective.box.blocked(point.x, v, self.slack) for v in (-point.g, p))
         return jnp.where(held | (outward & self.slide), 0, p)

@@ -15,7 +15,6 @@ from jmize.linalg.products import dot
 from jmize.linesearch.first_trial import Line, blind_step
 from jmize.methods.base import QUASI_NEWTON_PERIOD, Iterate
 from jmize.methods.descent import Descent, Heading
-from jmize.problem.box import Box
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.pytree import pytree, select, static
 from jmize.tracing.types import Array, Scalar
@@ -68,7 +67,7 @@ class LBFGSB(Descent, named=True):
 
     def heading(self, objective: Objective, now: Iterate, model: Curvature, g: Array) -> Heading:
         x = now.point.x
-        box = objective.box or Box(jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
+        box = objective.box.like(x)
         assumed = jnp.ones_like(model.theta)
         if self.scale_first:
             assumed /= blind_step(Line(now.point, -g, -dot(g, g), False))
@@ -88,8 +87,7 @@ class LBFGSB(Descent, named=True):
 
     def gradient_change(self, objective: Objective, before: Point, after: Point) -> Array:
         """The model covers the held variables too, but never the fixed ones."""
-        y, box = after.g - before.g, objective.box
-        return y if box is None else jnp.where(box.lower == box.upper, 0, y)
+        return objective.box.without_fixed(after.g - before.g)
 
     def absorb(self, objective: Objective, model: Curvature, pair: Pair, g: Array) -> Curvature:
         usable = self.safeguard.usable(pair)

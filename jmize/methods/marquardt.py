@@ -47,9 +47,6 @@ class Marquardt(RNewton, named=True):
     def damped(self, objective: Objective, now: Iterate) -> tuple[Array, Array]:
         (x, _, g, _), box = now.point, objective.box
         system = now.memory.model + now.memory.mu * dense.identity(g)
-        if box is None:
-            d = factors.solve(system, -g)
-            return d, x + d
         free = ~box.blocked(x, -g, self.slack)
         d = jnp.where(free, factors.solve(restricted(system, free), jnp.where(free, -g, 0)), 0)
         share = jnp.minimum(1, box.longest_step(x, d))

@@ -129,12 +129,12 @@ class NelderMead(Method, named=True):
         simplex = _around(point, _axes(objective, point.x, _sizes(point.x)), never)
         if self.simplex is None:
             return simplex
-        return simplex._replace(vertices=_inside(objective, self.simplex).at[0].set(point.x))
+        return simplex._replace(vertices=objective.box.clip(self.simplex).at[0].set(point.x))
 
     def rebase(self, objective: Objective, memory: Simplex, point: Point) -> Simplex:
         """Keep the shape, but move it to `point` and take no value on trust."""
         best = jnp.arange(len(memory.values)) == memory.best
-        vertices = _inside(objective, point.x + (memory.vertices - memory.vertices[memory.best]))
+        vertices = objective.box.clip(point.x + (memory.vertices - memory.vertices[memory.best]))
         never = Point(point.x, jnp.full_like(point.f, jnp.inf))
         return Simplex(vertices, jnp.where(best, point.f, jnp.inf), ~best, memory.best, never)
 
@@ -154,7 +154,7 @@ class NelderMead(Method, named=True):
             phase == REFLECT, -self.alpha, jnp.where(phase == EXPAND, self.gamma, 1 - self.beta)
         )
         x = jnp.where(phase == FILL, vertex, (1 - weight) * centre + weight * vertex)
-        return _inside(objective, x), attempt
+        return objective.box.clip(x), attempt
 
     def tell(self, objective: Objective, now: Iterate, attempt: Attempt, there: Point) -> Attempt:
         simplex, phase, start, counts = attempt.simplex, attempt.phase, now.memory, attempt.counts
@@ -225,9 +225,9 @@ def _judged(objective: Objective, move: Move, extent: Array, complete: Scalar) -
 
         # With the point as a vertex it would come back there if it failed again, minimum or not.
         aside = dot(scatter(there.x, verdict.counts.nf) / 3, edges(there.x))
-        corner = _inside(objective, there.x + aside)
+        corner = objective.box.clip(there.x + aside)
         simplex = _around(Point(corner, jnp.inf), edges(corner), Point(there.x, there.f))
-        vertices, pending = _inside(objective, simplex.vertices), jnp.ones_like(simplex.pending)
+        vertices, pending = objective.box.clip(simplex.vertices), jnp.ones_like(simplex.pending)
         simplex = simplex._replace(vertices=vertices, pending=pending)
         return there, simplex, verdict.counts, verdict.status
 
@@ -253,14 +253,10 @@ def _sizes(x: Array) -> Array:
     return jnp.where(x == 0, 1, jnp.abs(x))
 
 
-def _inside(objective: Objective, x: Array) -> Array:
-    return x if objective.box is None else objective.box.clip(x)
-
-
 def _axes(objective: Objective, x: Array, sizes: Array, sense: int = 1) -> Array:
     """An edge along each axis, one a row: in the given `sense`, unless a bound is in the way."""
     edges, box = sense * EDGE * sizes, objective.box
-    if box is not None:
+    if box.has_bounds:
         ahead, behind = (box.clip(x + way * edges) - x for way in (1, -1))
         edges = jnp.where(jnp.abs(ahead) >= jnp.abs(behind) / 2, ahead, behind)
     return jnp.eye(x.size, dtype=x.dtype) * edges

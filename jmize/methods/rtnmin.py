@@ -77,7 +77,7 @@ class Rtnmin(Descent, named=True):
 
     def heading(self, objective: Objective, now: Iterate, model: Scaling, g: Array) -> Heading:
         point, box = now.point, objective.box
-        free = True if box is None else ~box.blocked(point.x, -point.g, self.slack)
+        free = ~box.blocked(point.x, -point.g, self.slack)
         product, price = hessian_product(objective, point), product_price(objective, g)
         latest = Pair.of(*model.latest)
         earlier = Pair.of(*(jnp.where(latest.sy > 0, v, 0) for v in model.earlier))

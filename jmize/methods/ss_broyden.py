@@ -42,7 +42,7 @@ class SSBroyden(QuasiNewton, named=True):
         return select(wanted & jnp.logical_not(model.informed), relative, model)
 
     def heading(self, objective: Objective, now: Iterate, model: Inverse, g: Array) -> Heading:
-        if objective.box is None:
+        if not objective.box.has_bounds:
             return super().heading(objective, now, model, g)
         # Which bounds are within reach depends on the scale, so the identity needs one.
         blind = blind_step(Line(now.point, -g, -dot(g, g), False))
@@ -57,11 +57,9 @@ class SSBroyden(QuasiNewton, named=True):
 
     def gradient_change(self, objective: Objective, before: Point, after: Point) -> Array:
         """An entry that stayed on a bound says nothing of the curvature along the step."""
-        y, box = after.g - before.g, objective.box
-        if box is None:
-            return y
-        on_bound = (after.x == box.lower) | (after.x == box.upper)
-        return jnp.where(on_bound & (after.x == before.x), 0, y)
+        return jnp.where(
+            objective.box.touches(after.x) & (after.x == before.x), 0, after.g - before.g
+        )
 
     def learn(self, objective: Objective, memory: Memory, before: Point, after: Point) -> Memory:
         model = memory.model

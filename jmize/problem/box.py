@@ -21,10 +21,43 @@ class Box(NamedTuple):
     lower: Array
     upper: Array
 
-    @classmethod
-    def everywhere(cls, x: Array) -> "Box":
-        """No bounds on vectors like `x`."""
-        return cls(jnp.full_like(x, -jnp.inf), jnp.full_like(x, jnp.inf))
+    @property
+    def has_bounds(self) -> bool:
+        """Whether the program must allow for any bound."""
+        return True
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The keywords by which `minimize` is given this box."""
+        return self._asdict() if self.has_bounds else {}
+
+    def like(self, x: Array) -> "Box":
+        """The same box, with an array shaped like `x` for each side."""
+        return self
+
+    def entry(self, i: Array) -> "Box":
+        """The bounds of entry `i`."""
+        return Box(self.lower[i], self.upper[i])
+
+    def movable(self, x: Array) -> Array:
+        """The entries of `x` that are not fixed."""
+        return self.lower < self.upper
+
+    def without_fixed(self, v: Array) -> Array:
+        """`v` with zeros in the entries that are fixed."""
+        return jnp.where(self.lower == self.upper, 0, v)
+
+    def narrowed(self, x: Array, moving: Array) -> "Box":
+        """The box in which only the `moving` entries can leave `x`."""
+        return Box(jnp.where(moving, self.lower, x), jnp.where(moving, self.upper, x))
+
+    def room(self, x: Array, direction: Scalar) -> Array:
+        """How far each entry can go from `x`, in the sense that `direction` gives it."""
+        return jnp.where(direction > 0, self.upper - x, x - self.lower)
+
+    def touches(self, x: Array) -> Array:
+        """The entries of `x` that lie on a bound."""
+        return (x == self.lower) | (x == self.upper)
 
     @property
     def admissible(self) -> Scalar:
@@ -32,6 +65,11 @@ class Box(NamedTuple):
         return jnp.all(
             (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
         )
+
+    @property
+    def is_empty(self) -> Scalar:
+        """Whether it holds none."""
+        return self.has_bounds and ~self.admissible
 
     def clip(self, x: Array) -> Array:
         """The nearest point of the box."""
@@ -74,6 +112,58 @@ class Box(NamedTuple):
         return jnp.where(alpha >= self.breakpoints(x, p), bound, self.clip(x + alpha * p))
 
 
+@jax.tree_util.register_static
+class Unbounded(Box):
+    """The box of a problem with no bounds. It has no leaves, and adds nothing to a program."""
+
+    @property
+    def has_bounds(self) -> bool:
+        return False
+
+    @property
+    def admissible(self) -> Scalar:
+        return True
+
+    def like(self, x: Array) -> Box:
+        return Box(jnp.full_like(x, -np.inf), jnp.full_like(x, np.inf))
+
+    def entry(self, i: Array) -> Box:
+        return self
+
+    def divided(self, scale: Scalar) -> Box:
+        return self
+
+    def movable(self, x: Array) -> Array:
+        return jnp.ones_like(x, bool)
+
+    def touches(self, x: Array) -> Array:
+        return jnp.zeros_like(x, bool)
+
+    def blocked(self, x: Array, p: Array, slack: float = 0.0) -> Array:
+        return self.touches(x)
+
+    def room(self, x: Array, direction: Scalar) -> Array:
+        return jnp.full_like(x, np.inf)
+
+    def without_fixed(self, v: Array) -> Array:
+        return v
+
+    def clip(self, x: Array) -> Array:
+        return x
+
+    def project(self, x: Array, g: Array, slack: float = 0.0) -> Array:
+        return g
+
+    def longest_step(self, x: Array, p: Array) -> Scalar:
+        return jnp.asarray(np.inf, x.dtype)
+
+    def move(self, x: Array, p: Array, alpha: Scalar) -> Array:
+        return x + alpha * p
+
+
+UNBOUNDED = Unbounded(-np.inf, np.inf)  # type: ignore[arg-type]
+
+
 class Bounds(NamedTuple):
     """A user's bounds, as one value for each optimised leaf of `par`."""
 
@@ -94,6 +184,11 @@ class Bounds(NamedTuple):
         for slot, low, high in zip(layout.slots, bounds.lower, bounds.upper, strict=True):
             _check_order(slot, low, high)
         return bounds
+
+    @property
+    def unjoined(self) -> Box:
+        """The box as far as it is known before there is a vector: each side is a list."""
+        return Box(self.lower, self.upper)  # type: ignore[arg-type]
 
     def box(self, layout: Layout, x: Array) -> Box:
         """The box around `x`, whose `fixed` entries get equal bounds."""

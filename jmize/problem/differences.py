@@ -32,13 +32,14 @@ class Axis(NamedTuple):
         cls, value: Callable[[Array], Array], x: Array, f: Array, i: Array, box: Box
     ) -> "Axis":
         """The axis of entry `i`, through `x`, where `value` is `f`."""
+        box = box.entry(i)
 
         def quotient(step: Scalar) -> tuple[Scalar, Scalar]:
-            moved = jnp.clip(x[i] + step, box.lower[i], box.upper[i])
+            moved = box.clip(x[i] + step)
             taken = moved - x[i]
             return (value(jnp.where(jnp.arange(x.size) == i, moved, x)) - f) / taken, taken
 
-        return cls(quotient, box.upper[i] - x[i], x[i] - box.lower[i])
+        return cls(quotient, box.upper - x[i], x[i] - box.lower)
 
     @classmethod
     def along(
@@ -98,14 +99,14 @@ class Differences:
         return size * EVALUATIONS[self.rule]
 
     def gradient(
-        self, value: Callable[[Array], Array], x: Array, f: Array, box: Box | None, eps: float
+        self, value: Callable[[Array], Array], x: Array, f: Array, box: Box, eps: float
     ) -> Array:
         """Difference `value` around `x`, where it is `f`. A vector `f` gives one row an entry."""
-        steps, within = self.steps(x, eps), box or Box.everywhere(x)
+        steps = self.steps(x, eps)
 
         def entry(i: Array) -> Array:
-            slope = self.slope(Axis.of_entry(value, x, f, i, within), steps[i])
-            return jnp.where(within.lower[i] == within.upper[i], 0, slope)
+            slope = self.slope(Axis.of_entry(value, x, f, i, box), steps[i])
+            return box.entry(i).without_fixed(slope)
 
         return lax.map(entry, jnp.arange(x.size))
 

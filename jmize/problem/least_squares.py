@@ -8,7 +8,6 @@ from jax import lax
 from jmize.checks.validation import check_dense
 from jmize.linalg.products import dot, row_norms
 from jmize.problem import jacobian
-from jmize.problem.box import Box
 from jmize.problem.budget import Counts
 from jmize.problem.differences import Differences
 from jmize.problem.objective import Objective, Point
@@ -93,8 +92,7 @@ class LeastSquares(Objective):
 
     def differenced(self, x: Array, rounds: Scalar) -> jacobian.Differenced:
         """The Jacobian by at most so many rounds of differences, uncounted."""
-        box = self.box or Box.everywhere(x)
-        return jacobian.by_differences(self._spans, x, box, self.eps, rounds)
+        return jacobian.by_differences(self._spans, x, self.box, self.eps, rounds)
 
     def normal_product(self, x: Array, v: Array, u: Array) -> Array:
         """J^T (J v + u), uncounted."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.problem.box import Box
+from jmize.problem.box import UNBOUNDED, Box
 from jmize.problem.budget import UNLIMITED, Budget, Counts
 from jmize.problem.differences import Differences
 from jmize.tracing.closures import LAZY_RULES
@@ -72,7 +72,7 @@ class Objective:
     hvp: Program | None = None
     derived: Derived | None = None
     data: PyTree = None
-    box: Box | None = None
+    box: Box = UNBOUNDED
     budget: Budget = Budget()
     size: int = static(default=0)
     eps: float = static(default=0.0)
@@ -146,7 +146,7 @@ class Objective:
     def projected_gradient(self, point: Point) -> Array:
         """The gradient without the entries that a bound holds, or what a constraint bears."""
         g = point.g if self.constraints is None else point.residual  # type: ignore[attr-defined]
-        return g if self.box is None else self.box.project(point.x, g)
+        return self.box.project(point.x, g)
 
     def near(self, point: Point) -> tuple["Objective", Point]:
         """A smooth objective that is this one around `point`, and the point as that sees it."""
@@ -181,8 +181,9 @@ class Objective:
     @property
     def for_autodiff(self) -> Self:
         """With only what autodiff reads, so that solves with other settings share its programs."""
-        unread = dict.fromkeys(("hs", "hi", "hvp", "box", "constraints", "sparsity"))
-        return replace(self, **unread, budget=Budget(), nominal_counts=False, affords_matrix=False)
+        unread = dict.fromkeys(("hs", "hi", "hvp", "constraints", "sparsity"))
+        plain = {"box": UNBOUNDED, "budget": Budget(), "nominal_counts": False}
+        return replace(self, **unread, **plain, affords_matrix=False)
 
     def value(self, x: Array) -> Point:
         """The value and `aux`, uncounted."""

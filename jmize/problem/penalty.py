@@ -84,7 +84,7 @@ class Penalised(Objective):
             return self, point
         x, g, is_penalised = *lax.stop_gradient((point.x, point.g)), self.weights > 0
         signs = jnp.where(jnp.where(x == 0, g > 0, x < 0), -1, 1).astype(x.dtype)
-        lower, upper = self.box or Box.everywhere(x)
+        lower, upper = self.box
         lower = jnp.where(is_penalised & (signs > 0) & (lower < 0), 0, lower)
         upper = jnp.where(is_penalised & (signs < 0) & (upper > 0), 0, upper)
         local = replace(self, signs=signs, box=Box(lower, upper))

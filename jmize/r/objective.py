@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from jmize.curvature.steps import MeasuredDifferences
-from jmize.problem.box import Box
+from jmize.problem.box import UNBOUNDED, Box
 from jmize.problem.differences import Differences
 from jmize.problem.host import HostFunction, Reaching, in_role, runs_on_host
 from jmize.problem.layout import Layout
@@ -30,16 +30,16 @@ class Scaling(NamedTuple):
     parscale: Scalar = 1.0
     factor: Scalar = 1.0
     stand_in: Scalar = None
-    box: Box | None = None
+    box: Box = UNBOUNDED
 
-    def scaled(self, x: Array) -> tuple[Array, Box | None]:
+    def scaled(self, x: Array) -> tuple[Array, Box]:
         """The user's point and box as the solver sees them."""
-        return x / self.parscale, self.box and self.box.divided(self.parscale)
+        return x / self.parscale, self.box.divided(self.parscale)
 
     def unscaled(self, x: Array) -> Array:
         """The user's point, which rounding must not take out of the box."""
         x = self.parscale * x
-        if self.box is None:
+        if not self.box.has_bounds:
             return x
         return x + jax.lax.stop_gradient(self.box.clip(x) - x)
 

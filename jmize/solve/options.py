@@ -24,7 +24,7 @@ from jmize.methods.lbfgsb import LBFGSB
 from jmize.methods.levenberg_marquardt import LevenbergMarquardt
 from jmize.methods.orthantwise import Orthantwise
 from jmize.methods.ss_broyden import SSBroyden
-from jmize.problem.box import Bounds
+from jmize.problem.box import UNBOUNDED, Bounds
 from jmize.problem.budget import UNLIMITED, Budget, as_limit
 from jmize.problem.columns import Named, named_leaves
 from jmize.problem.host import HostFunction
@@ -286,7 +286,7 @@ class Options:
                 watch = dataclasses.replace(watch, rows=self._most_iterations(method, layout) + 1)
                 check_table(watch.rows)
             method = (method if self.survey else method.without_survey()).prepare(
-                layout, replace(objective, box=bounds or l1)
+                layout, replace(objective, box=bounds.unjoined if bounds else UNBOUNDED)
             )
         limits = self.tolerances, self.max_iter
         problem = Problem(objective, method, *limits, bounds, frame, watch, self.survey)

@@ -122,8 +122,7 @@ def _rescaled(problem: Problem, start: list[Any], res: Result) -> tuple[Problem,
 def _first_size(problem: Problem, start: list[Any], counts: Counts) -> tuple[Scalar, Counts]:
     x = problem.frame.layout.join(start)
     objective: Any = problem.opened(x).objective
-    x = x if objective.box is None else objective.box.clip(x)
-    return objective.length(x), counts.plus(Counts(1))
+    return objective.length(objective.box.clip(x)), counts.plus(Counts(1))
 
 
 def to_the_end(problem: Problem, stopped: Run) -> Result:

@@ -85,7 +85,7 @@ class Rules(NamedTuple):
     def at_start(self, run: Standing) -> Verdict:
         """Judge a point that no step led to."""
         point, box, trend = run.point, self.objective.box, None
-        tests = [] if box is None else [(~box.admissible, Status.BAD_BOUNDS)]
+        tests = [(box.is_empty, Status.BAD_BOUNDS)]
         tests += self._broken(point) if self.needs_finite_start else []
         if point.g is not None and self.objective.constraints is None:
             g = self.objective.projected_gradient(point)

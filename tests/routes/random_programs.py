@@ -42,7 +42,7 @@ class Bare(Method):
 
     def finish(self, objective, now, attempt):
         x = now.point.x - objective.gradient(now.point) / 4
-        x = x if objective.box is None else objective.box.clip(x)
+        x = objective.box.clip(x)
         return Move(Point(x), None, now.counts, status=(now.iter > 150) * jmize.Status.PRECISION)
 
 

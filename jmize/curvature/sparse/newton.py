@@ -50,7 +50,7 @@ class Quadratic(NamedTuple):
     """The model g.p + p.(H + added) p / 2 at a point."""
 
     point: Point
-    box: Box | None
+    box: Box
     product: Map
     matrix: Banded
     """Both are H."""
@@ -69,7 +69,7 @@ class Quadratic(NamedTuple):
     def step(self, first_shift: Scalar, most: Scalar) -> Step:
         """To the least value, or as far as the curvature is positive."""
         (x, _, g, _), box, units = self.point, self.box, lax.rsqrt(self.stiffness)
-        if box is None:
+        if not box.has_bounds:
             return self._solved(units, jnp.zeros_like(x), g, first_shift, most)
         room, fixed = Box(box.lower - x, box.upper - x), box.lower == box.upper
         g = jnp.where(lax.is_finite(g), g, 0)

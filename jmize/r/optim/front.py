@@ -15,7 +15,7 @@ from jmize.curvature.hessian import hessian_at
 from jmize.directions.dense import check_fits
 from jmize.methods.brent import Brent
 from jmize.methods.sann import SANN
-from jmize.problem.box import Box
+from jmize.problem.box import UNBOUNDED, Box
 from jmize.problem.budget import Counts
 from jmize.problem.differences import Differences
 from jmize.problem.host import HostFunction, in_role
@@ -129,7 +129,9 @@ def optim(
         else shape.vector(c["parscale"], "parscale")
     )
     generator, gr = (gr, None) if method == "SANN" else (None, gr)
-    scaling = Scaling(p, 1 / c["fnscale"], STAND_INS.get(method), box if is_bounded(box) else None)
+    scaling = Scaling(
+        p, 1 / c["fnscale"], STAND_INS.get(method), box if is_bounded(box) else UNBOUNDED
+    )
     if method in STAND_INS:
         objective = objective_of(shape, args, scaling, fallback=None, fn=fn)
     else:
@@ -182,7 +184,7 @@ def solve(named: _Named, objective: Objective, x: Array, control: Control) -> Ou
     method, control = named.method, cast_settings(control, x.dtype)
     if method == "Brent":
         x = Brent().first_point(objective, x)
-    start = objective.value(x if objective.box is None else objective.box.clip(x))
+    start = objective.value(objective.box.clip(x))
     zero = jnp.int32(0)
     if not x.size:
         empty = method == "L-BFGS-B"

@@ -163,14 +163,12 @@ def lbfgsb(objective: Objective, start: Point, control: Control) -> Outcome:
     search = IntolerantSearch(1e-3, 0.9, denoise=False, min_width=0.1)
     method = LBFGSB(control.lmm, scale_first=False, line_search=search)
     box = objective.box
-    boxed = constrained = jnp.asarray(False)
-    if box is not None:
-        finite = jnp.isfinite(jnp.stack(box))
-        boxed, constrained = jnp.all(finite), jnp.any(finite)
+    finite = jnp.isfinite(jnp.array(box))
+    boxed, constrained = jnp.all(finite), jnp.any(finite)
 
     def tested(turn: Turn, *others: tuple[Scalar, int, Reason]) -> Turn:
         x, f, g, _ = turn.point
-        projected = g if box is None else jnp.clip(g, x - box.upper, x - box.lower)
+        projected = jnp.clip(g, x - box.upper, x - box.lower)
         broken = ~jnp.isfinite(f) | ~all_finite(g)
         tests = [
             (broken, 52, Reason.BAD_VALUE),
@@ -240,7 +238,7 @@ class _Optimize(Brent):
     def finish(self, objective: Objective, now: Iterate, attempt: Any) -> Move:
         best = Sample(now.point.x[0], now.point.f)
         u, bracket = section(now.memory, best, self.least(objective, best.x))
-        point, counts = objective.evaluate(jnp.clip(u, *objective.box), now.counts, g=False)  # type: ignore[misc]
+        point, counts = objective.evaluate(objective.box.clip(u), now.counts, g=False)
         improved = point.f <= best.f
         bracket = narrowed(bracket, best, Sample(u, point.f), improved)
         return Move(select(improved, point, now.point), bracket, counts)

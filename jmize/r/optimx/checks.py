@@ -183,9 +183,7 @@ def gradient_agrees(objective: Objective, x: Array, tolerance: Scalar) -> Array:
     """`grchk` for an objective."""
     point = objective.value(x)
     estimate = replace(objective, gr=DIFFERENCE_RULES["grnd"]).gradient(point)
-    given = objective.gradient(point)
-    if objective.box is not None:
-        given = jnp.where(objective.box.lower == objective.box.upper, 0, given)
+    given = objective.box.without_fixed(objective.gradient(point))
     return _within(objective, point, given - estimate, tolerance)
 
 
@@ -196,10 +194,8 @@ def hessian_agrees(objective: Objective, x: Array, tolerance: Scalar) -> Array:
         differenced_hessian(objective, DIFFERENCE_RULES["grnd"], x),
     )
     errors = as_matrix(hessian_matrix(objective, point), x.size) - estimate
-    if objective.box is not None:
-        free = objective.box.lower < objective.box.upper
-        errors = jnp.where(free[:, None] & free, errors, 0)
-    return _within(objective, point, errors, tolerance)
+    free = objective.box.movable(x)
+    return _within(objective, point, jnp.where(free[:, None] & free, errors, 0), tolerance)
 
 
 def _within(objective: Objective, point: Point, errors: Array, tolerance: Scalar) -> Array:

@@ -113,7 +113,6 @@ def kktchk(
 
 def _test(objective: Objective, x: Array, tolerances: _Tolerances) -> tuple[Any, ...]:
     box = objective.box
-    assert box is not None
     point = objective.value_and_gradient(x)
     hessian, free = full_hessian(objective, x), statuses(x, box) == 0
     gmax = jnp.max(jnp.abs(box.project(x, point.g, SLACK)))

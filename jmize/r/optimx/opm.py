@@ -101,13 +101,13 @@ def opm(
     pandas, shape, c = need("pandas"), Shape.of(par), optimx_control.read(control)
     x, box = checked_start(shape, par, lower, upper, bdmsk, c)
     problem = _Problem(shape, x, fn, gr, hess, box, c | {"starttests": False}, args)
-    bounds = problem.bounds
+    bounds = box.keywords
     if c["starttests"]:
         run_start_tests(*problem.scaled()[:2], c)
     names = shape.names or [f"p{i + 1}" for i in range(shape.size)]
     rows, details = {}, {}
     for label, one in _chosen(
-        "ALL" if c["all_methods"] else method, box is not None, c["dowarn"]
+        "ALL" if c["all_methods"] else method, box.has_bounds, c["dowarn"]
     ).items():
         began = time.perf_counter()
         try:
@@ -131,9 +131,7 @@ def opm(
         rows[label] = [*np.asarray(found), value, *calls, row.code, *verdicts, seconds]
         details[label] = {
             "message": row.message,
-            "status": text_for(
-                run_traced(statuses, found, box or shape.box(None, None)), STATUS_LETTERS
-            ).tolist(),
+            "status": text_for(run_traced(statuses, found, box), STATUS_LETTERS).tolist(),
             "ngatend": test and np.asarray(test._g).tolist(),
             "nhatend": test and np.asarray(test._hessian).tolist(),
         }
@@ -188,14 +186,9 @@ class _Problem(NamedTuple):
     fn: Function
     gr: Any
     hess: Any
-    box: Box | None
+    box: Box
     c: Mapping[str, Any]
     args: Any
-
-    @property
-    def bounds(self) -> dict[str, Any]:
-        """The box as keywords."""
-        return {} if self.box is None else self.box._asdict()
 
     def scaled(self) -> tuple[Objective, Array, Any]:
         """The objective and the start as a method sees them, and `parscale`."""
@@ -210,13 +203,13 @@ class _Problem(NamedTuple):
         """Give the problem to the front end that the method belongs to."""
         if isinstance(method, str) and method in METHODS:
             given = self.shape.tree(self.x), self.fn, self.gr, self.hess, method
-            res = optimr(*given, **self.bounds, control=self.c, args=self.args)
+            res = optimr(*given, **self.box.keywords, control=self.c, args=self.args)
             return _Row(res.par, res.value, res.scounts, int(res.convergence), res.message)
         objective, x, p = self.scaled()
         run_start_tests(objective, x, self.c)
         maxit = optimx_control.with_limits("", x.size, self.c)["maxit"]
         row = _run_elsewhere(method, objective, x, maxit)
-        found = row.par * p if self.box is None else self.box.clip(row.par * p)
+        found = self.box.clip(row.par * p)
         return row._replace(par=self.shape.tree(found), value=row.value / self.c["fnscale"])
 
 
@@ -230,7 +223,7 @@ def _run_elsewhere(method: Any, objective: Objective, x: Array, maxit: int) -> _
     if isinstance(gr, Program):
         gr = lambda x: objective.gradient(Point(x))  # noqa: E731
     hess = None if objective.hs is None else lambda x: hessian_matrix(objective, Point(x))
-    bounds: dict[str, Any] = {} if objective.box is None else objective.box._asdict()
+    bounds = objective.box.keywords
     if isinstance(method, Method):
         res = minimize(fn, x, method, gr=gr, hs=hess, max_iter=maxit, **bounds)
         spent = Status.MAX_ITER <= int(res.status) <= Status.MAX_FG

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from jmize.checks.validation import choose
 from jmize.directions.dense import check_fits
-from jmize.problem.box import Box
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
 from jmize.r.matrix import labelled
@@ -139,7 +138,7 @@ def optimr(
     if method not in MATRIX_FREE or hessian:
         check_fits(method, shape.size, instead="Rcgmin, Rtnmin or L-BFGS-B")
     x, box = checked_start(shape, par, lower, upper, bdmsk, c)
-    if box is not None and method in UNBOUNDED:
+    if box.has_bounds and method in UNBOUNDED:
         able = ", ".join(name for name in METHODS if name not in UNBOUNDED)
         raise ValueError(f"Method {method} cannot use bounds or masks. These can: {able}.")
 
@@ -171,7 +170,6 @@ def _unscaled(
 ) -> tuple[Any, ...]:
     """The point, its value, its place in the box and its Hessian, as the user is told them."""
     (p, factor, _, box), failed = scaling, code == FAILED
-    box = box or Box.everywhere(point.x)
     x = jnp.where(failed, jnp.nan, box.clip(point.x * p))
     if hessian is not None:
         hessian = jnp.where(failed, jnp.nan, hessian / factor / jnp.outer(p, p))
@@ -189,7 +187,7 @@ def _solve(job: _Job, objective: Objective, x: Array) -> Outcome:
     job = cast_settings(job, x.dtype)
     start = objective.value(x)
     solvers: dict[str, Any] = {**optim_solvers.SOLVERS, **optimx_solvers.SOLVERS}
-    admissible = objective.box is None or objective.box.admissible
+    admissible = objective.box.admissible
     one = jnp.int32(1)
     idle = Outcome(start, Counts(one, 0 * one), jnp.where(admissible, 20, FAILED))
     runs = admissible & (start.f != job.bigval)

@@ -187,7 +187,7 @@ def marquardt(objective: Objective, start: Point, control: Control) -> Outcome:
 
     def arrive(turn: Turn) -> Turn:
         point, counts = objective.complete(turn.point._replace(g=None), turn.counts)
-        g = point.g if objective.box is None else objective.box.project(point.x, point.g, SLACK)
+        g = objective.box.project(point.x, point.g, SLACK)
         return turn._replace(point=point, counts=counts).stop([(norm_inf(g) <= flat, 0)])
 
     def step(turn: Turn) -> Turn:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jmize.checks.validation import is_traced, warn
-from jmize.problem.box import Box
+from jmize.problem.box import UNBOUNDED, Box
 from jmize.problem.objective import Objective
 from jmize.r.control import known
 from jmize.r.optimx.checks import bmchk, gradient_agrees, hessian_agrees, scalechk
@@ -18,7 +18,7 @@ from jmize.tracing.types import Array, PyTree
 
 def checked_start(
     shape: Shape, par: PyTree, lower: PyTree, upper: PyTree, bdmsk: PyTree, c: Mapping[str, Any]
-) -> tuple[Array, Box | None]:
+) -> tuple[Array, Box]:
     """The start within the bounds, and those bounds with the masks, if there are any."""
     if not shape.size:
         raise ValueError("par must hold at least one number.")
@@ -30,7 +30,7 @@ def checked_start(
     if known(np.any, check.parchanged) and c["dowarn"]:
         warn("par is outside the bounds; it has been moved to the nearest point within them.")
     masked = bdmsk is not None and (is_traced(bdmsk) or not np.all(jax.tree.leaves(bdmsk)))
-    return check._x, check._box if masked or is_bounded(given) else None
+    return check._x, check._box if masked or is_bounded(given) else UNBOUNDED
 
 
 def run_start_tests(objective: Objective, x: Array, c: Mapping[str, Any]) -> None:
@@ -48,8 +48,7 @@ def run_start_tests(objective: Objective, x: Array, c: Mapping[str, Any]) -> Non
         np.logical_not, run_traced(hessian_agrees, objective, x, c["hesstesttol"])
     ):
         raise ValueError("hess does not agree with differences of the gradient at par.")
-    lower, upper = objective.box or (None, None)
     if c["dowarn"] and known(
-        np.any, scalechk(x, lower, upper, scaletol=c["scaletol"] * 1.0).rescale
+        np.any, scalechk(x, *objective.box, scaletol=c["scaletol"] * 1.0).rescale
     ):
         warn("The parameters or their bounds differ widely in scale; control's parscale may help.")

@@ -141,7 +141,7 @@ class Model(NamedTuple):
         s, y = (jnp.where(measured, root * v, 0) for v in (s, y))
         slope, kept = dot(self.residual, s), measured & ~lost
         length = -slope
-        if centre.objective.box is not None and isinstance(basis, Axes):
+        if centre.objective.box.has_bounds and isinstance(basis, Axes):
             # An entry that would cross its bound stops there, and no later direction may move it.
             room = jnp.sum(jnp.where(basis.own, centre.room(length * s) / lax.abs(s), 0))
             crosses = lax.abs(length) > room
@@ -193,7 +193,7 @@ class Model(NamedTuple):
     def within_box(self, centre: Centre, wanted: Scalar) -> "Model":
         """Hold each entry that later directions have taken across its bound, the worst first."""
         x, box = centre.point.x, centre.objective.box
-        if box is None or not isinstance(self.basis, Axes):
+        if not (box.has_bounds and isinstance(self.basis, Axes)):
             return self
 
         def overshoots(step: Array, root: Array, free: Array) -> tuple[Array, Array]:
