@@ -35,5 +35,5 @@ def differenced_hessian(objective: Objective, rule: Differences, x: Array) -> Ar
     def gradient(x: Array) -> Array:
         return objective.gradient(Point(x))
 
-    matrix = rule.gradient(gradient, x, gradient(x), objective.box, objective.eps)
+    matrix = rule.slopes_of(gradient, x, gradient(x), objective.box, objective.eps)
     return (matrix + matrix.T) / 2

@@ -14,7 +14,6 @@ from jmize.analysis.surface import Surface
 from jmize.linalg.least_squares import RANK_ULPS, gram_schmidt, shortened
 from jmize.linalg.products import all_finite, dot, row_norms
 from jmize.problem.budget import Counts
-from jmize.problem.differences import Differences
 from jmize.problem.host import HostFunction, call_for_array
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.sampling import sample
@@ -74,7 +73,7 @@ def spread_of_residuals(
 ) -> Spread:
     """For `count` residuals `r`, whose variance is 1 unless it `is_scaled` to their scatter."""
     objective = site.objective
-    if isinstance(objective.gr, Differences) or objective.derived is not None:
+    if objective.derivatives.by_differences or objective.derived is not None:
         spread = _unscaled(lax.stop_gradient(site))
         spread = spread._replace(root=with_unknown_derivative(spread.root, site.leaves))
     else:

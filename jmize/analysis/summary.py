@@ -16,7 +16,6 @@ from jmize.analysis.study import Keywords, Study
 from jmize.checks.extras import need
 from jmize.checks.validation import check_range, is_traced, listed
 from jmize.loop.state import Result
-from jmize.problem.differences import Differences
 from jmize.routes.choice import run_traced
 from jmize.tracing.infinities import uncapped
 from jmize.tracing.types import Function
@@ -166,7 +165,7 @@ def _of_study(study: Study, res: Result, level: float, notes: list[str]) -> Summ
     if (
         study.plain is None
         and found.information.finite
-        and not isinstance(site.objective.gr, Differences)
+        and not site.objective.derivatives.by_differences
     ):
         is_infinite = np.asarray(run_traced(runs_off, site, found.model_root))
     if not spread.valid:

@@ -32,7 +32,7 @@ class Merit(Objective):
         if objective.derived or objective.constraints.weighted.derived:
             fields["derived"] = Derived()  # No product through custom rules has been staged.
         if objective.constraints.by_differences:
-            fields |= {"gr": objective.constraints.weighted.gr, "fg": None}
+            fields["derivatives"] = objective.constraints.weighted.derivatives
         return cls(**fields, base=objective, y=y, penalties=penalties, **more)
 
     def shortfalls(self, c: Array) -> Array:

@@ -63,7 +63,7 @@ class Stop(NamedTuple):
             found, counts = whole.completed(counts, wanted)
             return counts, found._replace(inverse=None)
 
-        if self.objective.has_given_gradient and known is None:
+        if self.objective.derivatives.is_given and known is None:
             # It may be wrong across the constraints alone, so a second survey looks there too.
             pair = jax.tree.map(
                 lambda *both: jnp.stack(both), *_varying(within, self._across(active, within))
@@ -75,7 +75,7 @@ class Stop(NamedTuple):
             misled = jnp.any(both.gradient_disagrees) & ~restoring
         else:
             counts, found = survey(counts, within)
-            misled = found.gradient_disagrees & self.objective.has_given_gradient & ~restoring
+            misled = found.gradient_disagrees & self.objective.derivatives.is_given & ~restoring
         # Constraints that oppose each other can have multipliers whose rounding hides all of f.
         terms = dot(abs(self.point.derivatives.jacobian), self.barrier.form.sizes[: x.size])
         is_hidden = ULPS * self.objective.eps * dot(lax.abs(active.y), terms) > self._size

@@ -8,7 +8,6 @@ from jmize.curvature.noise import scatter
 from jmize.curvature.products import hessian_matrix, hessian_products, is_exact
 from jmize.curvature.value_differences import by_values
 from jmize.linalg.products import dot
-from jmize.problem.differences import Differences
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.types import Array, Scalar
 
@@ -38,7 +37,7 @@ def measured_hessian(
         )
 
     measure: Measure = by_products
-    if isinstance(objective.gr, Differences) or not objective.has_gradient(x):
+    if objective.derivatives.by_differences or not objective.has_gradient(x):
         measure = by_values(objective.f, x, moving, objective.box, objective.eps)
     elif not is_exact(objective, x):
         measure = by_differences(gradient, x, objective.box)

@@ -4,7 +4,7 @@ The chain rule makes 0 times infinity of a power of 0, an overflow or an unused 
 function itself is smooth there.
 """
 
-from typing import Any
+from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,9 @@ import numpy as np
 from jax import lax
 
 from jmize.checks.validation import WHY_NO_GRADIENT, listed, warn
+from jmize.curvature.autodiff import Autodiff
 from jmize.curvature.steps import MeasuredDifferences
-from jmize.linalg.products import dot, row_norms
+from jmize.linalg.products import all_finite, dot, row_norms
 from jmize.problem import jacobian
 from jmize.problem.box import Box
 from jmize.problem.budget import Counts
@@ -22,9 +23,11 @@ from jmize.problem.least_squares import LeastSquares, Linearised
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import when
 from jmize.tracing.opaque import opaque
-from jmize.tracing.pytree import pytree, replace, static
+from jmize.tracing.pytree import pytree, replace
 from jmize.tracing.relay import Host
 from jmize.tracing.types import Array, Scalar
+
+T = TypeVar("T")
 
 
 class Broken:
@@ -54,20 +57,26 @@ class Broken:
 class Mending(MeasuredDifferences):
     """Autodiff wherever it gives a number."""
 
-    mode: str | None = static(default=None)
-    """The objective's own `gr`."""
+    is_mended: ClassVar[bool] = True
+    exact: Autodiff = Autodiff()
     report: Host | None = None
     """Is told which entries are mended."""
 
-    def evaluations(self, size: int) -> int:
+    def extra_values(self, objective: Objective, f: bool) -> int:
         """The least if every entry is broken."""
-        return 1 + super().evaluations(size)
+        return 1 + super().extra_values(objective, f)
+
+    def unmended(self, objective: T) -> T:
+        def is_rule(node: Any) -> bool:
+            return isinstance(node, Mending)
+
+        return jax.tree.map(lambda v: v.exact if is_rule(v) else v, objective, is_leaf=is_rule)
 
     def at(self, objective: Objective, x: Array, f: Array, spare: Scalar) -> tuple[Array, Scalar]:
         if isinstance(objective, LeastSquares):
             found = self._linearised(objective, x, Counts(), 1 + spare // (2 * x.size + 1))
             return found.point.g, found.counts.nf
-        plain, box = unmended(objective), objective.box
+        plain, box = self.unmended(objective), objective.box
         g = plain.gradient(Point(x))
         broken = ~lax.is_finite(g) & box.movable(x) & lax.is_finite(f)
 
@@ -79,9 +88,20 @@ class Mending(MeasuredDifferences):
 
         return when(jnp.any(broken), mend, (g, jnp.int32(1)))
 
-    def product_at(self, objective: Objective, point: Point, v: Array) -> Array:
-        differenced = self._differenced(unmended(objective), objective.box)
-        return _product(differenced, Point(*point[:3]), v)
+    def product(self, objective: Objective, point: Point, v: Array) -> Array:
+        """Autodiff's if it is finite. Beside a cusp, differences would reach across and find a
+        curvature that is not there."""
+        plain = self.unmended(objective)
+        exact = plain.derivatives.product(plain, Point(point.x), v)
+        point = Point(*objective.complete(point, Counts())[0][:3])
+        differenced = _product(self._differenced(plain, objective.box), point, v)
+        return jnp.where(all_finite(exact), exact, differenced)
+
+    def product_price(self, objective: Objective, x: Array) -> Counts:
+        if objective.follows_r:
+            return Counts(0, 1)
+        exact = self.exact.product_price(self.unmended(objective), x)
+        return exact.plus(super().product_price(objective, x))
 
     def linearised(self, objective: LeastSquares, x: Array, counts: Counts) -> Linearised:
         """The residuals and their Jacobian, whose sound entries are kept."""
@@ -91,7 +111,7 @@ class Mending(MeasuredDifferences):
     def _linearised(
         self, objective: LeastSquares, x: Array, counts: Counts, rounds: Scalar
     ) -> Linearised:
-        plain, box = unmended(objective), objective.box
+        plain, box = self.unmended(objective), objective.box
         point, exact, r, _, counts = plain.linearised(x, counts)
         broken = ~lax.is_finite(exact) & lax.is_finite(point.f)
 
@@ -113,7 +133,7 @@ class Mending(MeasuredDifferences):
 
     def _differenced(self, plain: Objective, box: Box) -> Any:
         rule = MeasuredDifferences(self.rule, self.sloped)
-        return replace(plain.for_autodiff, gr=rule, box=box)
+        return replace(plain.for_autodiff, derivatives=rule, box=box)
 
 
 def is_mendable(objective: Objective) -> bool:
@@ -122,31 +142,24 @@ def is_mendable(objective: Objective) -> bool:
     return _by_autodiff(objective) or bool(constraints and _by_autodiff(constraints.weighted))
 
 
-def mended(objective: Objective, broken: Broken | None = None, sloped: bool = False) -> Objective:
+def mended(objective: Objective, broken: Broken | None = None) -> Objective:
     """The objective and its constraints, with `Mending` in place of autodiff."""
-    if (constraints := objective.constraints) is not None:
-        weighted, sloped = mended(constraints.weighted, broken, sloped=True), True
-        objective = replace(objective, constraints=replace(constraints, weighted=weighted))
-    if not _by_autodiff(objective):
-        return objective
-    mode: Any = objective.gr
-    return replace(objective, gr=Mending("central", sloped, mode, Host(broken) if broken else None))
+    constraints, report = objective.constraints, Host(broken) if broken else None
+
+    def with_rule(part: Any) -> Any:
+        rule = Mending("central", constraints is not None, part.derivatives, report)
+        return replace(part, derivatives=rule) if _by_autodiff(part) else part
+
+    if constraints is not None:
+        constraints = replace(constraints, weighted=with_rule(constraints.weighted))
+    return replace(with_rule(objective), constraints=constraints)
 
 
 def _by_autodiff(objective: Objective) -> bool:
     """A Jacobian that is never formed has no entries to mend."""
     if isinstance(objective, LeastSquares) and not objective.stores_jacobian:
         return False
-    return objective.fg is None and (objective.gr is None or isinstance(objective.gr, str))
-
-
-def unmended(objective: Objective) -> Any:
-    """The reverse of `mended`."""
-
-    def is_rule(node: Any) -> bool:
-        return isinstance(node, Mending)
-
-    return jax.tree.map(lambda v: v.mode if is_rule(v) else v, objective, is_leaf=is_rule)
+    return objective.derivatives.is_autodiff
 
 
 @opaque
@@ -160,12 +173,12 @@ def _tell(report: Host, flags: Array) -> Array:
 
 @opaque
 def _slopes(objective: Any, x: Array, f: Array, spare: Scalar) -> tuple[Array, Scalar]:
-    return objective.gr.at(objective, x, f, spare)
+    return objective.derivatives.at(objective, x, f, spare)
 
 
 @opaque
 def _product(objective: Any, point: Point, v: Array) -> Array:
-    return objective.gr.product_at(objective, point, v)
+    return objective.derivatives.product(objective, point, v)
 
 
 @opaque

@@ -10,7 +10,6 @@ from jmize.curvature.noise import scatter
 from jmize.curvature.products import is_exact
 from jmize.linalg.products import dot
 from jmize.problem.budget import Counts
-from jmize.problem.differences import Differences
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.pytree import select
 from jmize.tracing.types import Array, Scalar
@@ -134,7 +133,7 @@ class Centre(NamedTuple):
     def has_products(self) -> bool:
         """Whether autodiff gives H v from `fn` alone, with no side effect to repeat."""
         objective = self.objective
-        is_autodiff = not (objective.has_given_gradient or objective.has_effects)
+        is_autodiff = objective.derivatives.is_autodiff and not objective.has_effects
         return is_autodiff and is_exact(objective, self.point.x)
 
     @property
@@ -144,7 +143,7 @@ class Centre(NamedTuple):
         steps = self.objective.eps**0.25 * jnp.where(size > 0, size, 1)
         # A product with a shorter step would underflow. A gradient by differences makes none, and
         # loses its other entries if one moves by far more than its own size.
-        least = float(limits.tiny) ** (1 if isinstance(self.objective.gr, Differences) else 0.5)
+        least = float(limits.tiny) ** (1 if self.objective.derivatives.by_differences else 0.5)
         return lax.max(jnp.maximum(steps, least), MARGIN * self.spacing)
 
     @property

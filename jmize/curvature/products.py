@@ -7,101 +7,30 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jmize.curvature.mending import Mending, unmended
-from jmize.curvature.steps import MeasuredDifferences
-from jmize.linalg.products import all_finite, norm, norm_inf
+from jmize.curvature.autodiff import Autodiff
 from jmize.problem.budget import Counts
 from jmize.problem.constraints import Constraints
-from jmize.problem.differences import Differences
-from jmize.problem.objective import Derived, Objective, Point
-from jmize.tracing.modes import Mode, first_mode, map_rows, runnable
+from jmize.problem.objective import Objective, Point
+from jmize.tracing.modes import Mode, map_rows, runnable
 from jmize.tracing.opaque import opaque, opaque_fact, seldom
-from jmize.tracing.pytree import replace
-from jmize.tracing.types import Array, Scalar
-
-
-def with_products(objective: Objective, vector: Any) -> Objective:
-    """Stage the product with the Hessian, if custom rules go into it."""
-    derived = objective.derived
-    if derived is None or objective.hvp is not None or isinstance(objective.gr, Differences):
-        return objective
-    mode, product = first_mode(
-        lambda mode: objective.staged(lambda o, x, v: product_by(o, x, v, mode), vector, vector),
-        lambda program: program.structure.jaxpr,
-    )
-    return replace(objective, derived=Derived(derived.autodiff, product, mode))
-
-
-def second_mode(objective: Objective, x: Array) -> Mode:
-    """How products with the Hessian are made if `hvp` is not given."""
-    if isinstance(objective.gr, Differences):
-        return Mode.DIFFERENCES
-    if objective.derived is not None:
-        return objective.derived.mode
-    return _first_mode(objective.for_autodiff, x)
+from jmize.tracing.types import Array
 
 
 def is_exact(objective: Objective, x: Array) -> bool:
     """Whether autodiff gives second derivatives."""
-    return second_mode(objective, x) is not Mode.DIFFERENCES
-
-
-@opaque_fact
-def _first_mode(objective: Objective, x: Array) -> Mode:
-    def trace(mode: Mode) -> Any:
-        return jax.make_jaxpr(lambda o, x, v: product_by(o, x, v, mode))(objective, x, x)
-
-    return first_mode(trace)[0]
-
-
-@seldom
-def product_by(objective: Objective, x: Array, v: Array, mode: Mode) -> Array:
-    """H v by one of the modes of autodiff."""
-
-    def gradient(x: Array) -> Array:
-        return objective.gradient(Point(x))
-
-    if mode is Mode.REVERSE_OVER_REVERSE:
-        return jax.vjp(gradient, x)[1](v)[0]  # The Hessian is its own transpose.
-    if mode is Mode.FORWARD_OVER_REVERSE or objective.has_given_gradient:
-        return jax.jvp(gradient, (x,), (v,))[1]
-    return jax.jacfwd(lambda x: jax.jvp(lambda x: objective.value(x).f, (x,), (v,))[1])(x)
-
-
-@seldom
-def _staged_product(objective: Objective, x: Array, v: Array) -> Array:
-    assert objective.derived is not None and objective.derived.product is not None
-    return objective.derived.product(*objective.inputs, x, v)
+    return objective.derivatives.second_mode(objective, x) is not Mode.DIFFERENCES
 
 
 def hessian_product(objective: Objective, point: Point) -> Callable[[Array], Array]:
     """The map v -> H v."""
     if (hvp := objective.hvp) is not None:
         return lambda v: hvp(point.x, v, objective.data)
-    if isinstance(objective.gr, Mending):
-        # Beside a cusp, differences would reach across it and find a curvature that is not there.
-        exact = hessian_product(unmended(objective), Point(point.x))
-        return lambda v: _if_finite(exact(v), _differenced_product(objective, point, v))
-    if (mode := second_mode(objective, point.x)) is Mode.DIFFERENCES:
-        return lambda v: _differenced_product(objective, point, v)
-    if objective.derived is not None:
-        return lambda v: _staged_product(objective.for_autodiff, point.x, v)
-    return lambda v: product_by(objective.for_autodiff, point.x, v, mode)
-
-
-def _if_finite(product: Array, otherwise: Array) -> Array:
-    return jnp.where(all_finite(product), product, otherwise)
+    return lambda v: objective.derivatives.product(objective, point, v)
 
 
 def product_price(objective: Objective, x: Array) -> Counts:
     """What one product costs."""
-    gr, is_counted = objective.gr, not objective.nominal_counts
-    if objective.hvp is not None or is_exact(objective, x):
-        return Counts(0, 1)
-    if isinstance(gr, MeasuredDifferences) and is_counted:
-        exact = product_price(unmended(objective), x) if isinstance(gr, Mending) else Counts()
-        return exact.plus(Counts(gr.product_evaluations(objective.size), 1))
-    return objective.price(f=isinstance(gr, Differences) and is_counted, g=True)
+    return Counts(0, 1) if objective.hvp else objective.derivatives.product_price(objective, x)
 
 
 def hessian_products(objective: Objective, point: Point, rows: Array) -> Array:
@@ -126,7 +55,7 @@ def hessian_matrix(objective: Objective, point: Point) -> Array:
 
 def hessian_price(objective: Objective, x: Array) -> Counts:
     """What the matrix costs: nothing from `hs`, and one pass through `gr` by autodiff."""
-    if objective.hs is not None or objective.nominal_counts:
+    if objective.hs is not None or objective.follows_r:
         return Counts()
     passes = 1 if objective.hvp is None and is_exact(objective, x) else objective.size
     return product_price(objective, x).times(passes)
@@ -135,8 +64,8 @@ def hessian_price(objective: Objective, x: Array) -> Counts:
 def constraints_hessian(constraints: Constraints, x: Array, weights: Array) -> Array:
     """That of weights.c."""
     weighted = constraints.with_weights(weights)
-    if isinstance(weighted.gr, Mending):  # Too little curvature cannot pass for a solution.
-        matrix = hessian_matrix(unmended(weighted), Point(x))
+    if weighted.derivatives.is_mended:  # Too little curvature cannot pass for a solution.
+        matrix = hessian_matrix(weighted.for_autodiff, Point(x))
         return jnp.where(jnp.isfinite(matrix), matrix, 0)
     known = weighted.evaluate(x, Counts())[0] if constraints.by_differences else Point(x)
     return hessian_matrix(weighted, known)
@@ -161,7 +90,7 @@ def has_exact_products(objective: Objective, x: Any) -> bool:
     if (constraints := objective.constraints) is None:
         return is_exact(objective, x)
     parts = objective, constraints.weighted
-    if any(part.derived or isinstance(part.gr, Differences) for part in parts):
+    if any(part.derived or part.derivatives.by_differences for part in parts):
         return False
     w = jax.ShapeDtypeStruct((x.size + constraints.size,), x.dtype)
     return runnable(conditions_product, objective, w, w) is not None
@@ -188,35 +117,11 @@ def _in_one_pass(objective: Objective, x: Array) -> tuple[Array, Point]:
 
 
 def _takes_one_pass(objective: Objective, x: Array) -> bool:
-    given = (objective.gr, objective.fg, objective.hs, objective.hvp, objective.derived)
-    return all(one is None for one in given) and _allows_one_pass(objective.for_autodiff, x)
+    is_reverse = objective.derivatives == Autodiff() and objective.derived is None
+    is_alone = objective.hs is None and objective.hvp is None
+    return is_reverse and is_alone and _allows_one_pass(objective.for_autodiff, x)
 
 
 @opaque_fact
 def _allows_one_pass(objective: Objective, x: Array) -> bool:
     return runnable(lambda x: _in_one_pass(objective, x), x) is not None
-
-
-def _differenced_product(objective: Objective, point: Point, v: Array) -> Array:
-    x, gr, box = point.x, objective.gr, objective.box
-    if isinstance(gr, MeasuredDifferences):
-        return gr.product_at(objective, objective.complete(point, Counts())[0], v)
-    step = _product_step(objective, x, v)
-    ahead, behind = box.longest_step(x, v), box.longest_step(x, -v)
-    forward = ahead >= jnp.minimum(step, behind)
-    step = jnp.where(forward, jnp.minimum(step, ahead), -jnp.minimum(step, behind))
-    moved = box.clip(x + jnp.where(v == 0, 0, step * v))
-    g = objective.gradient(point) if point.g is None else point.g
-    return jnp.where(step == 0, 0, (objective.gradient(Point(moved)) - g) / step)
-
-
-def _product_step(objective: Objective, x: Array, v: Array) -> Scalar:
-    if isinstance(objective.gr, Differences):  # That gradient is itself noisy: a longer step.
-        return 2 * objective.eps**0.25 * (1 + norm(x)) / norm(v)
-    root = objective.eps**0.5
-    if objective.nominal_counts:  # R's step.
-        return 2 * root * (1 + norm(x)) / norm(v)
-    # Relative to each entry, or a large one would throw a small one far off. An entry that is
-    # passing through zero still moves by many units in the last place of 1.
-    sizes = jnp.where(x == 0, 1, jnp.maximum(jnp.abs(x), 16 * root))
-    return 2 * root / norm_inf(v / sizes)

@@ -6,7 +6,7 @@ noise, and no further. The pair of values that shows this also gives the slope.
 """
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -14,6 +14,7 @@ from jax import lax
 from jmize.curvature.noise import NOISE_EVALUATIONS, noise_near
 from jmize.linalg.products import norm_inf
 from jmize.problem.box import Box
+from jmize.problem.budget import Counts
 from jmize.problem.differences import EVALUATIONS, Axis, Differences, Parabola, richardson
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import loop
@@ -123,15 +124,23 @@ def _terms(x: Array, f: Scalar, g: Array) -> Scalar:
 class MeasuredDifferences(Differences):
     """A rule that finds its own steps at each point, and so spends more than the least at some."""
 
-    is_measured: ClassVar[bool] = True
-
     sloped: bool = static(default=False)
     """Whether the slopes matter where they are far from 0 and f is not, as a constraint's do. A
     first pass then finds the size of the terms in f, which takes the place of f's own."""
 
-    def evaluations(self, size: int) -> int:
+    def extra_values(self, objective: Objective, f: bool) -> int:
         """The least for a whole gradient."""
-        return NOISE_EVALUATIONS + size * (2 + self._finishing) * (1 + self.sloped)
+        return NOISE_EVALUATIONS + objective.size * (2 + self._finishing) * (1 + self.sloped)
+
+    def evaluate(self, objective: Objective, x: Array, counts: Counts) -> tuple[Point, Counts]:
+        return objective.complete(*objective.evaluate(x, counts, g=False))
+
+    def complete(self, objective: Objective, at: Point, counts: Counts) -> tuple[Point, Counts]:
+        if objective.follows_r:
+            return super().complete(objective, at, counts)
+        spare = objective.spare(counts.plus(objective.price(g=True)))
+        g, spent = self.at(objective, at.x, at.f, spare)
+        return at._replace(g=g), counts.plus(Counts(spent, 1))
 
     def at(self, objective: Objective, x: Array, f: Array, spare: Scalar) -> tuple[Array, Scalar]:
         value, box, eps = objective.f, objective.box, objective.eps
@@ -144,12 +153,13 @@ class MeasuredDifferences(Differences):
             spent += 2 * tries + x.size * self._finishing
         return g, spent
 
-    def product_evaluations(self, size: int) -> int:
-        """What `product_at` spends."""
-        return 1 + 2 * STEADY_TRIES * (size + 1) + size * self._finishing
+    def product_price(self, objective: Objective, x: Array) -> Counts:
+        values = 1 + 2 * STEADY_TRIES * (x.size + 1) + x.size * self._finishing
+        return Counts(0 if objective.follows_r else values, 1)
 
-    def product_at(self, objective: Objective, point: Point, v: Array) -> Array:
+    def product(self, objective: Objective, point: Point, v: Array) -> Array:
         """The Hessian times `v`, from the gradient one measured step along it."""
+        point = objective.complete(point, Counts())[0]
         (x, f, g), value, box, eps = point[:3], objective.f, objective.box, objective.eps
         # The rounding of f and of x stands in for the noise, which would cost too much to measure.
         rounding = eps * _terms(x, f, g) + jnp.finfo(f.dtype).tiny / eps

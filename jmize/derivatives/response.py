@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.checks.validation import check_dense
+from jmize.curvature.autodiff import Autodiff, product_by
 from jmize.curvature.cost import is_factored, is_whole
 from jmize.curvature.dense import DenseHessian
 from jmize.curvature.gradient_differences import by_differences
 from jmize.curvature.iterative import IterativeHessian
-from jmize.curvature.products import product_by
 from jmize.curvature.sparse.hessian import BandedHessian, banded_hessian
 from jmize.derivatives.smoothness import Hessian, Vicinity
 from jmize.linalg.products import dot
@@ -159,7 +159,7 @@ def _by_differences(
         def value(x: Array, data: list[Any]) -> Scalar:
             return site.family.at(data).value(x).f
 
-        if objective.gr is None and objective.fg is None:
+        if objective.derivatives == Autodiff():
             g, in_data = jax.grad(value, (0, 1))(x, site.family.data)
         else:
             g, in_data = site.family.gradient(x), jax.grad(value, 1)(x, site.family.data)

@@ -181,7 +181,7 @@ class FirstTrial:
             usable = (point.f <= origin.f) & jnp.isfinite(vertex) & (vertex > 0)
             return jnp.where(usable, vertex, default[0]), spent
 
-        affordable = objective.nominal_counts or objective.room(counts, objective.price(f=True)) > 0
+        affordable = objective.follows_r or objective.room(counts, objective.price(f=True)) > 0
         return when(needed & affordable, probe, (HZ_GROWTH * last.alpha, counts))
 
 

@@ -9,7 +9,6 @@ from jmize.linalg.products import dot, norm_inf
 from jmize.linesearch.base import LineSearch, Search, Trial, settled
 from jmize.linesearch.first_trial import Line
 from jmize.problem.budget import Counts
-from jmize.problem.differences import Differences
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.pytree import select, strongly_typed
 from jmize.tracing.types import Array, PyTree, Scalar
@@ -76,7 +75,7 @@ def tell(
     search = _resume(line_search, point, walk)
     slope = dot(there.g, walk.p) if line_search.uses_slope else jnp.zeros_like(there.f)
     f, left = there.f, walk.left - 1
-    if isinstance(objective.gr, Differences):  # The trial may have cost more than its price.
+    if objective.derivatives.by_differences:  # The trial may have cost more than its price.
         price = objective.price(f=True, g=line_search.uses_slope)
         left = objective.room(walk.counts, price, left)
     if line_search.denoised:
@@ -86,7 +85,7 @@ def tell(
         # Once a minimum is known to be near and f cannot tell, the slopes settle it soon or never.
         hopeless = lost & ((slope > 0) | (walk.promise <= noise))
         left = select(hopeless, jnp.minimum(left, TRIALS_IN_NOISE - 1), left)
-    if line_search.uses_slope and not objective.nominal_counts:
+    if line_search.uses_slope and not objective.follows_r:
         # Interpolating across the edge of a finite penalty would give a step of nothing.
         explicable = CLIFF * search.alpha * jnp.maximum(jnp.abs(slope), -walk.slope)
         f = jnp.where(there.f - point.f > explicable + jnp.abs(point.f), jnp.inf, f)

@@ -47,7 +47,7 @@ def second_opinion(
     eps, x = objective.eps, point.x
     if objective.fn is not None:  # A gradient that was given is not to be trusted here, or needed.
         budget = objective.budget._replace(max_gr=None)
-        objective = replace(objective, gr=MeasuredDifferences(), fg=None, budget=budget)
+        objective = replace(objective, derivatives=MeasuredDifferences(), budget=budget)
     price = objective.price(f=True, g=True)
     wanted &= objective.room(counts, price) > 0
     blank = point._replace(g=jnp.zeros_like(x))

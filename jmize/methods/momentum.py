@@ -123,7 +123,7 @@ class Momentum(Method, named=True):
         point, counts = Point(now.point.x + u), move.counts
         if self.restart == "fn":
             # R's counts take the gradient only when the next iteration asks for it.
-            point, counts = objective.evaluate(point.x, counts, g=not objective.nominal_counts)
+            point, counts = objective.evaluate(point.x, counts, g=not objective.follows_r)
         rejected = self._rejects(now, point, u, speed)
 
         going_on = memory._replace(

@@ -75,7 +75,7 @@ class QuasiNewton(Descent):
 
     def finish(self, objective: Objective, now: Iterate, attempt: Any) -> Move:
         move = super().finish(objective, now, attempt)
-        if objective.nominal_counts or not self.makes_trials:
+        if objective.follows_r or not self.makes_trials:
             return move
         # H is too large by so much that an update would shrink it to its own rounding error.
         swollen = now.memory.model.informed & (move.alpha < epsilon(move.alpha) ** 0.5)

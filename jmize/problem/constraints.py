@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.problem.differences import Differences
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.modes import map_rows
@@ -84,7 +83,7 @@ class Constraints:
     @property
     def by_differences(self) -> bool:
         """Whether JAX cannot differentiate them."""
-        return isinstance(self.weighted.gr, Differences)
+        return self.weighted.derivatives.by_differences
 
     @property
     def first_multipliers(self) -> Array | None:

@@ -1,12 +1,17 @@
 """Gradients from differences of values. No difference point leaves the box."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
+from jmize.linalg.products import dot, norm, norm_inf
 from jmize.problem.box import Box
+from jmize.problem.budget import UNLIMITED, Counts
+from jmize.problem.jacobian import MOST_ROUNDS
+from jmize.problem.least_squares import LeastSquares, Linearised
+from jmize.problem.objective import Derivatives, Objective, Point
 from jmize.tracing.pytree import pytree, static
 from jmize.tracing.types import Array, Scalar
 
@@ -82,23 +87,36 @@ class Parabola(NamedTuple):
 
 
 @pytree
-class Differences:
+class Differences(Derivatives):
     """A rule with steps that are set beforehand, as R's are. Override `steps` for others."""
 
-    is_measured: ClassVar[bool] = False
-    """Whether it finds its own steps at each point, and so has no fixed cost."""
-
+    by_differences: ClassVar[bool] = True
     rule: str = static(default="central")
 
     def steps(self, x: Array, eps: float) -> Array:
         """The step in each entry; for the two-sided rules, the half-width."""
         return eps ** _STEP_POWERS[self.rule] * jnp.maximum(jnp.abs(x), 1)
 
-    def evaluations(self, size: int) -> int:
-        """Values needed for a whole gradient, beside the one at the point."""
-        return size * EVALUATIONS[self.rule]
+    def extra_values(self, objective: Objective, f: bool) -> int:
+        return objective.size * EVALUATIONS[self.rule]
 
-    def gradient(
+    def gradient(self, objective: Objective, point: Point) -> Array:
+        f = objective.f(point.x) if point.f is None else point.f
+        return self.at(objective, point.x, f, UNLIMITED // 2)[0]
+
+    def product(self, objective: Objective, point: Point, v: Array) -> Array:
+        return differenced_product(objective, point, v)
+
+    def product_price(self, objective: Objective, x: Array) -> Counts:
+        return objective.price(f=not objective.follows_r, g=True)
+
+    def linearised(self, objective: LeastSquares, x: Array, counts: Counts) -> Linearised:
+        counts, each = counts.plus(objective.jacobian_price), Counts(2 * x.size + 1)
+        found = objective.differenced(x, 1 + objective.room(counts, each, MOST_ROUNDS - 1))
+        point = objective.value(x)._replace(g=dot(found.transposed, found.residuals))
+        return Linearised(point, *found[:2], found.error, counts.plus(each.times(found.rounds - 1)))
+
+    def slopes_of(
         self, value: Callable[[Array], Array], x: Array, f: Array, box: Box, eps: float
     ) -> Array:
         """Difference `value` around `x`, where it is `f`. A vector `f` gives one row an entry."""
@@ -110,10 +128,10 @@ class Differences:
 
         return lax.map(entry, jnp.arange(x.size))
 
-    def at(self, objective: Any, x: Array, f: Array, spare: Scalar) -> tuple[Array, Scalar]:
+    def at(self, objective: Objective, x: Array, f: Array, spare: Scalar) -> tuple[Array, Scalar]:
         """An objective's gradient, and the evaluations made: at most `spare` over the least."""
-        g = self.gradient(objective.f, x, f, objective.box, objective.eps)
-        return g, self.evaluations(x.size)
+        g = self.slopes_of(objective.f, x, f, objective.box, objective.eps)
+        return g, self.extra_values(objective, True)
 
     def slope(self, axis: Axis, step: Scalar) -> Scalar:
         """The derivative along one axis."""
@@ -121,6 +139,29 @@ class Differences:
             return Parabola.along(axis, step).slope
         rule = richardson if self.rule == "richardson" else _one_sided
         return rule(axis, -step if self.rule == "backward" else step)
+
+
+def differenced_product(objective: Objective, point: Point, v: Array) -> Array:
+    """The Hessian times `v`, from the gradients at the point and one step along `v`."""
+    x, box, step = point.x, objective.box, _product_step(objective, point.x, v)
+    ahead, behind = box.longest_step(x, v), box.longest_step(x, -v)
+    forward = ahead >= jnp.minimum(step, behind)
+    step = jnp.where(forward, jnp.minimum(step, ahead), -jnp.minimum(step, behind))
+    moved = box.clip(jnp.where(v == 0, x, x + step * v))
+    g = objective.gradient(point) if point.g is None else point.g
+    return jnp.where(step == 0, 0, (objective.gradient(Point(moved)) - g) / step)
+
+
+def _product_step(objective: Objective, x: Array, v: Array) -> Scalar:
+    if objective.derivatives.by_differences:  # That gradient is itself noisy: a longer step.
+        return 2 * objective.eps**0.25 * (1 + norm(x)) / norm(v)
+    root = objective.eps**0.5
+    if objective.follows_r:
+        return 2 * root * (1 + norm(x)) / norm(v)
+    # Relative to each entry, or a large one would throw a small one far off. An entry that is
+    # passing through zero still moves by many units in the last place of 1.
+    sizes = jnp.where(x == 0, 1, jnp.maximum(jnp.abs(x), 16 * root))
+    return 2 * root / norm_inf(v / sizes)
 
 
 def _one_sided(axis: Axis, step: Scalar) -> Scalar:

@@ -6,10 +6,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.checks.validation import check_dense
-from jmize.linalg.products import dot, row_norms
+from jmize.linalg.products import row_norms
 from jmize.problem import jacobian
 from jmize.problem.budget import Counts
-from jmize.problem.differences import Differences
 from jmize.problem.objective import Objective, Point
 from jmize.problem.squares import Squared
 from jmize.tracing.opaque import beside_data, opaque, seldom
@@ -60,12 +59,12 @@ class LeastSquares(Objective):
     @property
     def stores_jacobian(self) -> bool:
         """Whether to work with the matrix, rather than with products."""
-        return isinstance(self.gr, Differences) or jacobian.is_storable(self.rows, self.size)
+        return self.derivatives.by_differences or jacobian.is_storable(self.rows, self.size)
 
     @property
     def has_gradient_from_values(self) -> bool:
-        """A rule that has a Jacobian of its own makes the gradient from that."""
-        return super().has_gradient_from_values and not hasattr(self.gr, "linearised")
+        """A mended gradient is made from the Jacobian, not from values of f."""
+        return super().has_gradient_from_values and not self.derivatives.is_mended
 
     def check_jacobian(self, way_out: str) -> None:
         """Refuse a matrix that is too large."""
@@ -74,21 +73,11 @@ class LeastSquares(Objective):
     @property
     def jacobian_price(self) -> Counts:
         """The least that `linearised` spends. A Jacobian counts as one gradient."""
-        return Counts(2 * self.size + 2 if isinstance(self.gr, Differences) else 1, 1)
+        return Counts(2 * self.size + 2 if self.derivatives.by_differences else 1, 1)
 
     def linearised(self, x: Array, counts: Counts) -> Linearised:
         """Evaluate the residuals and their Jacobian."""
-        if mend := getattr(self.gr, "linearised", None):
-            return mend(self, x, counts)
-        counts = counts.plus(self.jacobian_price)
-        if isinstance(self.gr, Differences):
-            each = Counts(2 * self.size + 1)
-            found = self.differenced(x, 1 + self.room(counts, each, jacobian.MOST_ROUNDS - 1))
-            point = self.value(x)._replace(g=dot(found.transposed, found.residuals))
-            counts = counts.plus(each.times(found.rounds - 1))
-            return Linearised(point, *found[:2], found.error, counts)
-        (f, aux, r), transposed = self.for_autodiff._jacobian(x)
-        return Linearised(Point(x, f, dot(transposed, r), aux), transposed, r, 0.0, counts)
+        return self.derivatives.linearised(self, x, counts)
 
     def differenced(self, x: Array, rounds: Scalar) -> jacobian.Differenced:
         """The Jacobian by at most so many rounds of differences, uncounted."""
@@ -98,18 +87,17 @@ class LeastSquares(Objective):
         """J^T (J v + u), uncounted."""
         return self.for_autodiff._product(x, v, u)
 
-    def with_derivatives(self, order: int, vector: Any) -> Objective:
-        objective = super().with_derivatives(order, vector)
-        if objective.derived is None or not order or isinstance(self.gr, Differences):
-            return objective
-        matrix, product = self.staged(LeastSquares._jacobian, vector), None
+    def with_staged_jacobian(self, vector: Any) -> "LeastSquares":
+        """Stage the derivatives of the residuals, for the sake of the user's custom rules."""
+        matrix, product = self.staged(LeastSquares.exact_jacobian, vector), None
         if not self.stores_jacobian:
             weights = jnp.zeros(self.rows, vector.dtype)
             product = self.staged(LeastSquares._product, vector, vector, weights)
-        return replace(objective, staged_jacobian=matrix, staged_product=product)
+        return replace(self, staged_jacobian=matrix, staged_product=product)
 
     @opaque
-    def _jacobian(self, x: Array) -> tuple[Squared, Array]:
+    def exact_jacobian(self, x: Array) -> tuple[Squared, Array]:
+        """The residuals and their transposed Jacobian by autodiff, uncounted."""
         if self.staged_jacobian is not None:
             return self.staged_jacobian(*self.inputs, x)
         return jacobian.by_autodiff(self.squared, x, self.rows)

@@ -1,22 +1,22 @@
 """The objective as methods see it: a function of one flat vector that counts its evaluations."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jmize.problem.box import UNBOUNDED, Box
 from jmize.problem.budget import UNLIMITED, Budget, Counts
-from jmize.problem.differences import Differences
 from jmize.tracing.closures import LAZY_RULES
 from jmize.tracing.jaxprs import equations, operations
-from jmize.tracing.modes import CANNOT, Mode, runnable
-from jmize.tracing.opaque import opaque, opaque_fact, seldom
+from jmize.tracing.modes import Mode, runnable
+from jmize.tracing.opaque import opaque_fact, seldom
 from jmize.tracing.pytree import flexible, pytree, replace, static
 from jmize.tracing.staging import Program, stage
 from jmize.tracing.types import Array, PyTree, Scalar
+
+T = TypeVar("T")
 
 
 class Point(NamedTuple):
@@ -49,9 +49,66 @@ class Derived:
     """
 
     autodiff: Program | str | None = flexible(default=None)
-    """What `Objective._autodiff` returns, or the reason why it cannot."""
+    """The value, `aux` and the gradient; or the reason why autodiff cannot give them."""
     product: Program | None = None
     mode: Mode = static(default=Mode.DIFFERENCES)
+
+
+@pytree
+class Derivatives:
+    """How an objective's derivatives are found: by autodiff, from the user or by differences.
+
+    Each function takes the objective that holds it.
+    """
+
+    is_autodiff: ClassVar[bool] = False
+    is_given: ClassVar[bool] = False
+    """Whether the gradient is the user's own, and so might be wrong."""
+    by_differences: ClassVar[bool] = False
+    """Whether a gradient may take differences of f. Then it has no derivative of its own."""
+    is_mended: ClassVar[bool] = False
+    """Whether differences only stand in where autodiff gives no number."""
+
+    def extra_values(self, objective: "Objective", f: bool) -> int:
+        """The values that a gradient counts as, beside that at the point if `f` is wanted too."""
+        raise NotImplementedError
+
+    def gradient(self, objective: "Objective", point: Point) -> Array:
+        """The gradient, uncounted. Only differences look at `point.f`."""
+        raise NotImplementedError
+
+    def value_and_gradient(self, objective: "Objective", x: Array) -> Point:
+        """Everything at `x`, uncounted."""
+        point = objective.value(x)
+        return point._replace(g=objective.gradient(point))
+
+    def evaluate(self, objective: "Objective", x: Array, counts: Counts) -> tuple[Point, Counts]:
+        """The same, counted."""
+        return objective.value_and_gradient(x), counts.plus(objective.price(f=True, g=True))
+
+    def complete(self, objective: "Objective", at: Point, counts: Counts) -> tuple[Point, Counts]:
+        """Add the gradient to a point whose value is known."""
+        return at._replace(g=objective.gradient(at)), counts.plus(objective.price(g=True))
+
+    def second_mode(self, objective: "Objective", x: Array) -> Mode:
+        """How products with the Hessian are made."""
+        return Mode.DIFFERENCES
+
+    def product(self, objective: "Objective", point: Point, v: Array) -> Array:
+        """The Hessian times `v`, uncounted."""
+        raise NotImplementedError
+
+    def product_price(self, objective: "Objective", x: Array) -> Counts:
+        """What one product costs."""
+        raise NotImplementedError
+
+    def linearised(self, objective: Any, x: Array, counts: Counts) -> Any:
+        """The residuals of a `LeastSquares` with their Jacobian."""
+        raise NotImplementedError
+
+    def unmended(self, objective: T) -> T:
+        """The objective with autodiff alone, if differences were to mend it."""
+        return objective
 
 
 @pytree
@@ -59,13 +116,12 @@ class Objective:
     """The function to minimise, its derivatives, its box and the budget for evaluating it.
 
     Each program takes `(x, data)`, and `hvp` takes `(x, v, data)`. `fn` returns `(f, aux)` and
-    `fg` returns `((f, aux), g)`. `gr` is a program, a difference rule, "jvp" or `None`.
-
-    With `nominal_counts` a gradient counts as one `ng` and no `nf` however it is made, as in R.
+    `fg` returns `((f, aux), g)`.
     """
 
     fn: Program | None
-    gr: Program | Differences | str | None = flexible(default=None)
+    derivatives: Derivatives
+    gr: Program | None = None
     fg: Program | None = None
     hs: Program | None = None
     hi: Program | None = None
@@ -76,7 +132,8 @@ class Objective:
     budget: Budget = Budget()
     size: int = static(default=0)
     eps: float = static(default=0.0)
-    nominal_counts: bool = static(default=False)
+    follows_r: bool = static(default=False)
+    """Whether to take R's steps and keep its counts: any gradient is one `ng` and no `nf`."""
     constraints: Any = None
     """The `Constraints`, if there are any."""
     sparsity: Any = static(default=None)
@@ -93,11 +150,9 @@ class Objective:
         """
         if not g:
             return Counts(int(f), int(f and self.fn is None))
-        if self.nominal_counts:
-            return Counts(int(f or (self.gr is None and self.fg is not None)), 1)
-        if isinstance(self.gr, Differences):
-            return Counts(int(f) + self.gr.evaluations(self.size), 1)
-        return Counts(int(f or not isinstance(self.gr, Program)), 1)
+        if self.follows_r and not self.derivatives.is_given:
+            return Counts(int(f), 1)
+        return Counts(int(f) + self.derivatives.extra_values(self, f), 1)
 
     @property
     def work(self) -> int:
@@ -114,26 +169,15 @@ class Objective:
         """The value at `x`, and the gradient unless `g` is false."""
         if not g:
             return self.value(x), counts.plus(self.price(f=True))
-        if self._measures_steps:
-            return self.complete(*self.evaluate(x, counts, g=False))
-        return self.value_and_gradient(x), counts.plus(self.price(f=True, g=True))
+        return self.derivatives.evaluate(self, x, counts)
 
     def complete(self, point: Point, counts: Counts, *, g: bool = True) -> tuple[Point, Counts]:
         """Evaluate whatever is missing at `point`."""
         if point.f is None:
             return self.evaluate(point.x, counts, g=g)
-        if point.g is None and g and self._measures_steps:
-            assert isinstance(self.gr, Differences)
-            spare = self.spare(counts.plus(self.price(g=True)))
-            slopes, spent = self.gr.at(self, point.x, point.f, spare)
-            return point._replace(g=slopes), counts.plus(Counts(spent, 1))
         if point.g is None and g:
-            return point._replace(g=self.gradient(point)), counts.plus(self.price(g=True))
+            return self.derivatives.complete(self, point, counts)
         return point, counts
-
-    @property
-    def _measures_steps(self) -> bool:
-        return isinstance(self.gr, Differences) and self.gr.is_measured and not self.nominal_counts
 
     def spare(self, counts: Counts) -> Scalar:
         """How many more values the budget allows."""
@@ -157,21 +201,14 @@ class Objective:
         return point
 
     @property
-    def has_given_gradient(self) -> bool:
-        """Whether the gradient is the user's own, and so might be wrong."""
-        return self.fg is not None or isinstance(self.gr, Program)
-
-    @property
     def has_gradient_from_values(self) -> bool:
         """Whether it is made of differences of f, and so is no sharper than f."""
-        return isinstance(self.gr, Differences)
+        return self.derivatives.by_differences
 
     @property
     def has_exact_gradient(self) -> Scalar:
         """Whether the gradient is autodiff's, with no rule in `fn` that could make it differ."""
-        if self.fn is None or self.has_given_gradient or isinstance(self.gr, Differences):
-            return np.False_
-        return _is_plain(self.fn)
+        return _is_plain(self.fn) if self.fn and self.derivatives.is_autodiff else np.False_
 
     @property
     def has_effects(self) -> bool:
@@ -180,49 +217,23 @@ class Objective:
 
     @property
     def for_autodiff(self) -> Self:
-        """With only what autodiff reads, so that solves with other settings share its programs."""
+        """The part that autodiff reads, so that solves with other settings share its programs."""
         unread = dict.fromkeys(("hs", "hi", "hvp", "constraints", "sparsity"))
-        plain = {"box": UNBOUNDED, "budget": Budget(), "nominal_counts": False}
-        return replace(self, **unread, **plain, affords_matrix=False)
+        plain = {"box": UNBOUNDED, "budget": Budget(), "follows_r": False, "affords_matrix": False}
+        return replace(self.derivatives.unmended(self), **unread, **plain)
 
     def value(self, x: Array) -> Point:
         """The value and `aux`, uncounted."""
-        if self.fn is None:
-            return self.value_and_gradient(x)._replace(g=None)
-        f, aux, *_ = self.fn(x, self.data)
+        f, aux, *_ = self.fn(x, self.data) if self.fn else self.fg(x, self.data)[0]  # type: ignore[misc]
         return Point(x, f, None, aux)
 
     def value_and_gradient(self, x: Array) -> Point:
         """Everything at `x`, uncounted."""
-        if self.fg is not None:
-            (f, aux), g = self.fg(x, self.data)
-        elif self.gr is None or isinstance(self.gr, str):
-            (f, aux), g = self.for_autodiff._autodiff(x)
-        else:
-            point = self.value(x)
-            return point._replace(g=self.gradient(point))
-        return Point(x, f, g, aux)
+        return self.derivatives.value_and_gradient(self, x)
 
     def gradient(self, point: Point) -> Array:
-        """The gradient, uncounted. Only difference rules look at `point.f`."""
-        if isinstance(self.gr, Program):
-            return self.gr(point.x, self.data)
-        if isinstance(self.gr, Differences):
-            f = self.value(point.x).f if point.f is None else point.f
-            return self.gr.at(self, point.x, f, UNLIMITED // 2)[0]
-        return self.value_and_gradient(point.x).g
-
-    def with_derivatives(self, order: int, vector: Any) -> "Objective":
-        """Stage the first derivatives, if `order` asks for any and custom rules go into them."""
-        if not any(program.has_rules for program in self._programs.values()):
-            return self
-        derived = Derived()
-        if order >= 1 and self.fg is None and (self.gr is None or isinstance(self.gr, str)):
-            try:
-                derived = Derived(self.staged(Objective._autodiff, vector))
-            except TypeError as error:  # Differences or forward mode may yet do without it.
-                derived = Derived(str(error))
-        return replace(self, derived=derived)
+        """The gradient, uncounted. Only differences look at `point.f`."""
+        return self.derivatives.gradient(self, point)
 
     def staged(self, function: Callable[..., Any], *vectors: Any) -> Program:
         """`function(self, *vectors)`, as a program of `inputs` and then the vectors."""
@@ -233,40 +244,20 @@ class Objective:
         return stage(traced, *self.inputs, *vectors)
 
     @property
-    def _programs(self) -> dict[str, Program]:
+    def programs(self) -> dict[str, Program]:
+        """Those of `fn`, `gr` and `fg` that there are."""
         named = {"fn": self.fn, "gr": self.gr, "fg": self.fg}
-        return {name: value for name, value in named.items() if isinstance(value, Program)}
+        return {name: value for name, value in named.items() if value}
 
     @property
     def inputs(self) -> tuple[Any, PyTree]:
         """The first arguments of a program from `staged`."""
-        return {name: program.constants for name, program in self._programs.items()}, self.data
+        return {name: program.constants for name, program in self.programs.items()}, self.data
 
     def _with_inputs(self, constants: Any, data: PyTree) -> "Objective":
-        programs = self._programs.items()
+        programs = self.programs.items()
         changed = {name: replace(program, constants=constants[name]) for name, program in programs}
         return replace(self, data=data, **changed)
-
-    @opaque
-    def _autodiff(self, x: Array) -> tuple[tuple[Array, PyTree], Array]:
-        staged = None if self.derived is None else self.derived.autodiff
-        if isinstance(staged, str):
-            raise TypeError(staged)
-        if staged is not None:
-            return staged(*self.inputs, x)
-
-        def outputs(x: Array) -> tuple[Array, tuple[Array, PyTree]]:
-            point = self.value(x)
-            return point.f, (point.f, point.aux)
-
-        try:
-            g, known = (jax.jacfwd if self.gr == "jvp" else jax.grad)(outputs, has_aux=True)(x)
-        except CANNOT as error:
-            raise TypeError(
-                'JAX cannot differentiate fn. Pass gr, or name a rule: gr="jvp" if fn holds a '
-                'while loop, gr="central" for differences. JAX said: ' + str(error)
-            ) from error
-        return known, g
 
     def inverse_hessian(self, x: Array) -> Array | None:
         """The user's `hi` at `x`, if there is one."""

@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from jmize.curvature.autodiff import by_autodiff
 from jmize.curvature.mending import Broken, mended
 from jmize.problem.objective import Objective
 from jmize.routes.host.model import observed
@@ -36,7 +37,7 @@ def mending(solver: Callable[P, T]) -> Callable[P, T]:
             lowest = min(lowest, f)
 
         try:
-            with observed(Objective._autodiff, watch):
+            with observed(by_autodiff, watch):
                 return solver(*args, **keywords)
         except _NoGradient:
             token = _broken.set(broken := Broken())

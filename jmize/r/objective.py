@@ -108,8 +108,8 @@ def objective_of(
         if isinstance(program := getattr(objective, name), Program):
             check_indices(name, program, jax.tree.leaves(objective.data))
     if no_gradient and fallback is not None and not can_differentiate(objective, layout.vector):
-        objective = replace(objective, gr=fallback)
-    objective = replace(objective, nominal_counts=True)
+        objective = replace(objective, derivatives=fallback)
+    objective = replace(objective, follows_r=True)
     return objective if fallback is None else if_asked(objective)
 
 

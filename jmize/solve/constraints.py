@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 
 from jmize.checks.validation import is_traced
+from jmize.curvature.autodiff import Autodiff, Given
 from jmize.curvature.steps import MeasuredDifferences
 from jmize.linalg.products import dot
 from jmize.problem.constraints import Constraints, Multipliers
-from jmize.problem.differences import Differences
 from jmize.problem.layout import Layout, is_array
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.modes import runnable
@@ -66,14 +66,16 @@ def joined(
     def gradient(candidate: Objective, x: Array, data: PyTree) -> Array:
         return replace(candidate, data=data).gradient(Point(x))
 
-    plain = Objective(staged(weighted, data), data=data, size=objective.size, eps=objective.eps)
+    plain = Objective(
+        staged(weighted, data), Given(), data=data, size=objective.size, eps=objective.eps
+    )
     if any(side.given for side in present) and runnable(jacobian, vector, objective.data):
         gr = staged(lambda x, both: dot(both[1], jacobian(x, both[0])), data)
         chosen = replace(with_derivatives(replace(plain, gr=gr)), data=None)
         return Constraints(chosen, layout, staged(jacobian, objective.data))
-    for rule in (None, "jvp", MeasuredDifferences("central", sloped=True)):
-        chosen = replace(with_derivatives(replace(plain, gr=rule)), data=None)
-        if isinstance(rule, Differences) or runnable(gradient, chosen, vector, data):
+    for rule in (Autodiff(), Autodiff(forward=True), MeasuredDifferences("central", sloped=True)):
+        chosen = replace(with_derivatives(replace(plain, derivatives=rule)), data=None)
+        if rule.by_differences or runnable(gradient, chosen, vector, data):
             break
     return Constraints(chosen, layout)
 

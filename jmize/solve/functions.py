@@ -9,15 +9,15 @@ import numpy as np
 
 from jmize.checks.habits import check_signature
 from jmize.checks.validation import choose
+from jmize.curvature.autodiff import Autodiff, Given, with_staged_derivatives
 from jmize.curvature.mending import mended
-from jmize.curvature.products import with_products
 from jmize.curvature.steps import MeasuredDifferences
 from jmize.problem.arguments import Arguments
-from jmize.problem.differences import EVALUATIONS, Differences
+from jmize.problem.differences import EVALUATIONS
 from jmize.problem.host import HostFunction, in_role, jacobian_of, returning, runs_on_host
 from jmize.problem.layout import Layout
 from jmize.problem.least_squares import LeastSquares
-from jmize.problem.objective import Objective
+from jmize.problem.objective import Derivatives, Objective
 from jmize.problem.squares import Squares, is_squares
 from jmize.solve.adapter import Adapter, constraint_values
 from jmize.solve.constraints import Side, joined
@@ -35,7 +35,8 @@ class Functions:
     """The objective and its derivatives as the user wrote them: each takes `(par, *args)`."""
 
     fn: Function | None
-    gr: Function | Differences | str | None = None
+    gr: Any = None
+    """A function, the name of a rule, or `Derivatives`. The last two go to `derivatives`."""
     fg: Function | None = None
     hs: Function | None = None
     hi: Function | None = None
@@ -46,6 +47,7 @@ class Functions:
     ineq: Function | None = None
     jacobians: tuple[Function | None, Function | None] = (None, None)
     """Of those two, if they run on the host and have any."""
+    derivatives: Derivatives = Autodiff()
     asks_for_differences: bool = False
     """Whether the user has named such a rule, which then mends the constraints' autodiff too."""
 
@@ -54,7 +56,7 @@ class Functions:
             raise TypeError("fn must be a function, unless fg is given; got None.")
         for name in ("fn", "gr", "fg", "hs", "hi", "hvp", "eq", "ineq"):
             value = getattr(self, name)
-            is_rule = name == "gr" and isinstance(value, str | Differences)
+            is_rule = name == "gr" and isinstance(value, str | Derivatives)
             if not (value is None or callable(value) or is_rule):
                 raise TypeError(f"{name} must be a function; got {value!r}.")
             object.__setattr__(self, name, in_role(name, value))
@@ -66,10 +68,14 @@ class Functions:
             gr = "central" if self.fn.gr is None else self.fn.gradient
         if isinstance(gr, str):
             rule = choose("gr rule", gr, ["jvp", *EVALUATIONS])
-            gr = rule if rule == "jvp" else MeasuredDifferences(rule, sloped=self.is_constrained)
-        if isinstance(gr, str | Differences) and self.fg is not None:
-            raise ValueError(f"gr={self.gr!r} names a rule, but fg already gives the gradient.")
-        object.__setattr__(self, "gr", gr)
+            is_jvp = rule == "jvp"
+            gr = Autodiff(True) if is_jvp else MeasuredDifferences(rule, sloped=self.is_constrained)
+        if isinstance(gr, Derivatives):
+            if self.fg is not None:
+                raise ValueError(f"gr={self.gr!r} names a rule, but fg already gives the gradient.")
+            vars(self).update(gr=None, derivatives=gr)
+        elif gr is not None or self.fg is not None:
+            vars(self).update(gr=gr, derivatives=Given())
 
     @property
     def is_least_squares(self) -> bool:
@@ -129,7 +135,7 @@ class Functions:
             for name in ("fn", "gr", "fg", "hs", "hi", "hvp")
             if callable(function := getattr(self, name))
         }
-        parts: dict[str, Any] = {"fn": None, "gr": self.gr, **staged}
+        parts: dict[str, Any] = {"fn": None, "derivatives": self.derivatives, **staged}
         sides = [
             Side(adapter.stage(name, f), jacobian and adapter.stage("jacobian", jacobian))
             if (f := getattr(self, name))
@@ -140,10 +146,10 @@ class Functions:
         if self.is_least_squares:
             kind, parts = LeastSquares, parts | self._for_squares(adapter, staged["fn"])
         objective = kind(**parts, data=adapter.data, size=layout.size, eps=adapter.eps)
-        objective = with_derivatives(objective, order, adapter.vector)
+        objective = with_staged_derivatives(objective, order, adapter.vector)
         if not self.is_constrained:
             return objective
-        derive = functools.partial(with_derivatives, order=order, vector=adapter.vector)
+        derive = functools.partial(with_staged_derivatives, order=order, vector=adapter.vector)
         constraints = joined(sides, objective, adapter.vector, derive)
         objective = replace(objective, constraints=constraints)
         return mended(objective) if self.asks_for_differences else objective
@@ -155,14 +161,11 @@ class Functions:
             return {"spans": adapter.stage("spans", host.spans), "norm": norm}
         assert isinstance(self.fn, Squares)
         is_cheap = adapter.layout.size <= FORWARD_GRADIENT and not program.has_rules
-        forward = self.fn.masks and is_cheap and self.gr is None and self.fg is None
-        return {"rows": adapter.rows, "gr": "jvp"} if forward else {"rows": adapter.rows}
-
-
-def with_derivatives(objective: Objective, order: int, vector: Any) -> Objective:
-    """With those up to this order staged, if custom rules go into them."""
-    objective = objective.with_derivatives(order, vector)
-    return with_products(objective, vector) if order == 2 else objective
+        forward = self.fn.masks and is_cheap and self.derivatives.is_autodiff
+        return {
+            "rows": adapter.rows,
+            "derivatives": Autodiff(True) if forward else self.derivatives,
+        }
 
 
 def _written(function: Any) -> Any:

@@ -101,7 +101,7 @@ def _is_out_of_range(run: Run) -> Any:
 
 def _rescaled(problem: Problem, start: list[Any], res: Result) -> tuple[Problem, Result]:
     objective = problem.objective
-    if not isinstance(objective, LeastSquares) or objective.has_given_gradient:
+    if not isinstance(objective, LeastSquares) or objective.derivatives.is_given:
         if abs(float(res.f)) < 1:
             warn_of_underflow(objective)
         return problem, res

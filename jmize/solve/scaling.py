@@ -5,11 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+from jmize.curvature.autodiff import with_staged_derivatives
 from jmize.loop.problem import Problem
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective
 from jmize.problem.squares import Squared
-from jmize.solve.functions import with_derivatives
 from jmize.tracing.opaque import HostProgram
 from jmize.tracing.pytree import replace
 from jmize.tracing.staging import is_eager, stage
@@ -41,8 +41,9 @@ def weighted(problem: Problem, weights: Array) -> Objective:
         _, aux, r = replace(old, data=data).squared(x)
         return Squared(jnp.sum((weights * r) ** 2) / 2, aux, weights * r)
 
-    new = replace(old, fn=stage(squared, vector, old.data))
-    return with_derivatives(replace(new, derived=None), 2, vector) if old.derived else new
+    stale = dict.fromkeys(("derived", "staged_jacobian", "staged_product"))
+    new = replace(old, fn=stage(squared, vector, old.data), **stale)
+    return with_staged_derivatives(new, 2, vector)
 
 
 def scaled(problem: Problem, scale: Scalar) -> Problem:

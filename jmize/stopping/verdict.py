@@ -125,7 +125,7 @@ class Rules(NamedTuple):
             gain = jnp.abs(dot(objective.projected_gradient(before), point.x - before.x))
             due |= move.moved & trend.is_negligible(gain, point.f, eps)
             due |= trend.has_vanished(point.f, eps)
-        if objective.has_given_gradient:
+        if objective.derivatives.is_given:
             unexplained = Probe.between(objective, before, point).unexplained
             disagrees = unexplained > rounding_noise(point.f, eps)
             due |= disagrees & ((run.iter - run.since) % ITERATIONS_BETWEEN_CHECKS == 0)
@@ -142,7 +142,7 @@ class Rules(NamedTuple):
         )
         fell = found.fall > 0
         unbounded = is_unbounded(point, fell)
-        misled = found.gradient_disagrees & objective.has_given_gradient
+        misled = found.gradient_disagrees & objective.derivatives.is_given
         sharpens = found.solved & found.slope_is_sharper & (trend.creeping < MOST_SHARPENING)
         # A method that is still making progress knows better than a survey that it did not ask for.
         waits = sharpens | (found.solved & self.is_routine(run) & (run.trend.idle == 0))

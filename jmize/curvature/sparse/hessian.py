@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.curvature.dense import ACCURACY, SAFETY, flat_below
-from jmize.curvature.mending import unmended
 from jmize.curvature.noise import scatter
 from jmize.curvature.probes import Preconditioner
 from jmize.curvature.products import hessian_product
@@ -84,7 +83,7 @@ def preconditioner_at(
 
 
 def _bare(objective: Any, sparsity: Sparsity) -> Any:
-    return replace(unmended(objective).for_autodiff, sparsity=sparsity)
+    return replace(objective.for_autodiff, sparsity=sparsity)
 
 
 @opaque

@@ -16,7 +16,6 @@ from jax.scipy.linalg import cho_solve
 
 from jmize.curvature import linear_cg
 from jmize.curvature.kkt import ULPS, Solution
-from jmize.curvature.mending import unmended
 from jmize.curvature.noise import scatter
 from jmize.curvature.sparse.banded import LEAST_ULPS, Banded, Factor, by_colours
 from jmize.curvature.sparse.hessian import hessian_by_colours
@@ -72,7 +71,7 @@ def sparse_jacobian(constraints: Constraints, sparsity: Sparsity, x: Array) -> S
     rows, columns, (colours, total, *_) = pattern.rows, pattern.columns, band.colouring
     later = total * constraints.size + np.searchsorted(long_rows, rows) * x.size + columns
     places = np.where(np.isin(rows, long_rows), later, colours[columns] * constraints.size + rows)
-    weighted = replace(unmended(constraints.weighted).for_autodiff, sparsity=sparsity)
+    weighted = replace(constraints.weighted.for_autodiff, sparsity=sparsity)
     products = _jacobian_products(replace(constraints, weighted=weighted, guess=None), x)
     return Sparse(products[places.astype(np.int32)], pattern)
 

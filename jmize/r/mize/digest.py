@@ -11,7 +11,6 @@ from jmize.problem.objective import Objective
 from jmize.routes.choice import run_traced
 from jmize.tracing.fingerprint import by_equality
 from jmize.tracing.jaxprs import equations
-from jmize.tracing.staging import Program
 from jmize.tracing.types import Array
 
 NO_DIGEST = np.zeros(2, np.uint32)
@@ -24,7 +23,7 @@ def digest(objective: Objective) -> Array:
 
     Unlike a copy of the data it has one shape, so the data may change theirs between steps.
     """
-    programs = _programs(objective)
+    programs = objective.programs.values()
     keys = [(one.structure.key, *map(by_equality, one.structure.callbacks)) for one in programs]
     code = np.array([hash(tuple(keys))]).view(np.uint32)
     return run_traced(_digest, jax.tree.leaves([code, objective.data, programs]))
@@ -32,12 +31,8 @@ def digest(objective: Objective) -> Array:
 
 def is_opaque(objective: Objective) -> bool:
     """Whether the objective calls the host, where data can change unseen."""
-    jaxprs = [one.structure.jaxpr for one in _programs(objective)]
+    jaxprs = [one.structure.jaxpr for one in objective.programs.values()]
     return any(one.primitive.name in _HOST_CALLS for jaxpr in jaxprs for one in equations(jaxpr))
-
-
-def _programs(objective: Objective) -> list[Program]:
-    return [one for one in (objective.fn, objective.gr, objective.fg) if isinstance(one, Program)]
 
 
 def _digest(data: Any) -> Array:

@@ -119,7 +119,7 @@ def check_mize_gradient(
 
 def _compare(objective: Objective, rule: _Rule, x: Array) -> tuple[Any, ...]:
     point = objective.value(x)
-    g, estimate = objective.gradient(point), replace(objective, gr=rule).gradient(point)
+    g, estimate = objective.gradient(point), replace(objective, derivatives=rule).gradient(point)
     consistency = Consistency(False)
     if objective.fg is not None:
         both = objective.value_and_gradient(x)

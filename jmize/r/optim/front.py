@@ -35,7 +35,7 @@ from jmize.solve.indices import check_indices
 from jmize.solve.options import as_args
 from jmize.tracing.control import when
 from jmize.tracing.pytree import pytree, replace, static, strongly_typed
-from jmize.tracing.staging import Program, calls_host, cast_settings
+from jmize.tracing.staging import calls_host, cast_settings
 from jmize.tracing.types import Array, Function, PyTree, Scalar
 
 STAND_INS = {"Nelder-Mead": 1e35, "SANN": 1e35, "Brent": math.inf}
@@ -289,7 +289,7 @@ def _hessian(
     p = 1.0 if c["parscale"] is None else shape.vector(c["parscale"], "parscale")
     objective = _with_gradient(shape, args, Scaling(p, 1 / c["fnscale"]), fn, gr, c)
     outer = None if c["ndeps"] is None else _differences(shape, c)
-    traced_gr = isinstance(objective.gr, Program) and not calls_host(objective.gr)
+    traced_gr = objective.gr is not None and not calls_host(objective.gr)
     if traced_gr and not can_differentiate(objective, x, "gr"):
         outer = _differences(shape, c)
     return run_traced(_unscaled_hessian, objective, outer, x, p, c["fnscale"])

@@ -182,7 +182,7 @@ def hesschk(
 def gradient_agrees(objective: Objective, x: Array, tolerance: Scalar) -> Array:
     """`grchk` for an objective."""
     point = objective.value(x)
-    estimate = replace(objective, gr=DIFFERENCE_RULES["grnd"]).gradient(point)
+    estimate = replace(objective, derivatives=DIFFERENCE_RULES["grnd"]).gradient(point)
     given = objective.box.without_fixed(objective.gradient(point))
     return _within(objective, point, given - estimate, tolerance)
 

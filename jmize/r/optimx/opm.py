@@ -32,7 +32,6 @@ from jmize.routes.choice import run_traced
 from jmize.solve.optimizer import minimize
 from jmize.stopping.status import Status
 from jmize.tracing.pytree import replace
-from jmize.tracing.staging import Program
 from jmize.tracing.types import Array, Function, PyTree
 
 if TYPE_CHECKING:
@@ -219,9 +218,11 @@ def _run_elsewhere(method: Any, objective: Objective, x: Array, maxit: int) -> _
     def fn(x: Array) -> Array:
         return objective.value(x).f
 
-    gr: Any = objective.gr
-    if isinstance(gr, Program):
-        gr = lambda x: objective.gradient(Point(x))  # noqa: E731
+    def gradient(x: Array) -> Array:
+        return objective.gradient(Point(x))
+
+    how = objective.derivatives
+    gr: Any = gradient if how.is_given else how if how.by_differences else None
     hess = None if objective.hs is None else lambda x: hessian_matrix(objective, Point(x))
     bounds = objective.box.keywords
     if isinstance(method, Method):

@@ -88,13 +88,13 @@ class _Evidence(NamedTuple):
         doubted = (model.unexplained > 0) & ~vanished & ~objective.has_exact_gradient
         unexplained = lax.max(now.unexplained, model.unexplained)
         believable = DIGITS * size + DIGITS**2 * extent
-        if objective.has_given_gradient:
+        if objective.derivatives.is_given:
             believable = objective.eps**0.5 * size + objective.eps * extent
         is_real = centre.probe(now.lowest).unexplained <= 0
         is_real |= fall > lax.max(believable, model.gain / MARGIN**2)
         gained = fell & is_real & (fall > model.gain / SIGNAL)
         disagrees = ~gained & (doubted | ((fell | ~settled) & (unexplained > noise.level)))
-        disagrees |= doubted & objective.has_given_gradient
+        disagrees |= doubted & objective.derivatives.is_given
         level = lax.max(unexplained, noise.margin)
         # All of f may be noise, if the bowl that shows through it is the one that autodiff gave.
         believed = (objective.has_exact_gradient & centre.has_products) | (
