@@ -9,16 +9,14 @@ from jax import lax
 
 from jmize.analysis.information import refusal
 from jmize.analysis.site import Site
-from jmize.analysis.study import BY_DIFFERENCES, Keywords, Outcome, Study, outcome_of
-from jmize.checks.validation import is_traced, warn
+from jmize.analysis.study import Keywords, Outcome, Study, outcome_of
+from jmize.checks.validation import is_traced
 from jmize.curvature import cost
-from jmize.curvature.hessian import hessian_at
-from jmize.curvature.mending import is_mendable, mended
 from jmize.curvature.products import hessian_matrix, hessian_product, is_exact
 from jmize.curvature.sparse.hessian import BandedHessian, banded_hessian
 from jmize.linalg.products import all_finite, dot
 from jmize.problem.objective import Point
-from jmize.routes.choice import is_local, run_traced
+from jmize.routes.choice import run_traced
 from jmize.solve.default import Setting
 from jmize.tracing.eager import through_numpy
 from jmize.tracing.pytree import replace
@@ -37,16 +35,13 @@ def hessian(fn: Function, par: PyTree, args: Any = (), *, has_aux: bool = False)
     [[4.0, 2.0], [2.0, 0.0]]
     """
     site = Site.of(fn, par, args, has_aux=has_aux, maximize=False)
-    matrix = run_traced(_hessian, site)
-    if not (is_local((site, matrix)) and is_mendable(site.objective) and np.isnan(matrix).any()):
-        return matrix
-    site = replace(site, objective=mended(site.objective))
-    whole = through_numpy(
-        lambda xp, a, b: xp.where(xp.isnan(a), b, a), matrix, run_traced(_hessian, site)
-    )
-    if not np.isnan(whole).any():
-        warn(BY_DIFFERENCES)
-    return whole
+    exact = run_traced(Site.hessian, site)
+
+    def measure(one: Site) -> Array:
+        other = exact if one is site else run_traced(Site.hessian, one)
+        return through_numpy(lambda xp, a, b: xp.where(xp.isnan(a), b, a), exact, other)
+
+    return site.measured(measure, lambda matrix: not np.isnan(matrix).any())
 
 
 def covariance(
@@ -138,11 +133,6 @@ def _squared(found: Outcome) -> Array:
         jnp.where(is_used, (jnp.diag(matrix) > 0) & (jnp.diag(matrix) < jnp.inf), True)
     )
     return jnp.where(spread.valid & in_range & ~jnp.any(spread.null != 0), matrix, jnp.nan)
-
-
-def _hessian(site: Site) -> Array:
-    objective, x, _ = site.opened()
-    return hessian_at(objective, x)
 
 
 def _differentiable(study: Study) -> Array:

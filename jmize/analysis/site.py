@@ -1,26 +1,33 @@
 """A point to analyse, given as parameters or as a result, which remembers how it was found."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.validation import check_dense, dense_needs
+from jmize.curvature.hessian import hessian_at
+from jmize.curvature.mending import is_mendable
 from jmize.loop.state import Result
 from jmize.problem.box import Bounds
 from jmize.problem.constraints import count_equalities
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
 from jmize.problem.sampling import sample
+from jmize.routes.choice import run_traced
 from jmize.solve.functions import Functions
 from jmize.solve.integers import warn_of_integers
 from jmize.solve.options import as_args, with_list_as_array
+from jmize.solve.recovery import Repair, with_remedies
 from jmize.tracing.eager import through_numpy
 from jmize.tracing.footprint import check_under_vmap
 from jmize.tracing.infinities import uncapped
 from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.types import Array, Function, PyTree
+
+T = TypeVar("T")
 
 
 @pytree
@@ -122,6 +129,24 @@ class Site:
             return self.objective, x, jnp.ones(x.shape, bool)
         box = self.bounds.box(self.layout, x)
         return replace(self.objective, box=box), x, (box.lower < x) & (x < box.upper)
+
+    def hessian(self) -> Array:
+        """The whole matrix."""
+        return hessian_at(*self.opened()[:2])
+
+    def measured(self, measure: Callable[["Site"], T], is_finite: Callable[[T], Any]) -> T:
+        """`measure(self)`. Outside `jit`, differences stand in if autodiff's Hessian is NaN."""
+
+        def again(repair: Repair) -> T:
+            objective = repair.of(self.objective, self.layout, "the gradient")
+            if is_finite(found := measure(replace(self, objective=objective))):
+                repair(~np.isfinite(run_traced(Site.hessian, self)).all(axis=1))
+            return found
+
+        def has_fault(found: T) -> bool:
+            return is_mendable(self.objective) and not is_finite(found)
+
+        return with_remedies(measure(self), has_fault, again, self, advice="")
 
 
 def _is_held(result: Result) -> Any:

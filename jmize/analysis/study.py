@@ -12,22 +12,17 @@ from jmize.analysis.residual_errors import Plain, spread_of_residuals
 from jmize.analysis.scatter import NARROW_SCALE
 from jmize.analysis.site import Site
 from jmize.analysis.spread import sandwiched
-from jmize.checks.validation import WHY_NO_GRADIENT, is_traced, unknown, warn
-from jmize.curvature.mending import is_mendable, mended
+from jmize.checks.validation import is_traced, unknown
 from jmize.linalg.products import dot, norm, ratio, row_norms
 from jmize.problem.budget import Counts
 from jmize.problem.host import HostFunction
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Point
 from jmize.problem.squares import is_squares, squares
-from jmize.routes.choice import is_local, run_traced
+from jmize.routes.choice import run_traced
 from jmize.solve.options import as_args
 from jmize.tracing.pytree import pytree, replace
 from jmize.tracing.types import Array, Function, PyTree, Scalar
-
-BY_DIFFERENCES = (
-    f"The Hessian from autodiff is NaN at par, so differences stand in for it. {WHY_NO_GRADIENT}"
-)
 
 ULPS, SLIGHT = 32, 1e-3
 """Two values of f differ if they do by more than this rounding, and this share of the variance."""
@@ -104,13 +99,10 @@ class Study:
 
     def outcome(self) -> Outcome:
         """Outside `jit`, differences stand in if autodiff's Hessian is no number."""
-        found, objective = run_traced(outcome_of, self), self.site.objective
-        if is_local((self, found)) and is_mendable(objective) and not found.information.finite:
-            site = replace(self.site, objective=mended(objective))
-            found = run_traced(outcome_of, replace(self, site=site))
-            if found.information.finite:
-                warn(BY_DIFFERENCES)
-        return found
+        return self.site.measured(
+            lambda site: run_traced(outcome_of, replace(self, site=site)),
+            lambda found: found.information.finite,
+        )
 
     def check_terms(self, found: Outcome) -> None:
         """Refuse terms that are not those of `fn`."""

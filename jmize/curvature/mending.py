@@ -4,21 +4,19 @@ The chain rule makes 0 times infinity of a power of 0, an overflow or an unused 
 function itself is smooth there.
 """
 
+from collections.abc import Callable
 from typing import Any, ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from jmize.checks.validation import WHY_NO_GRADIENT, listed, warn
 from jmize.curvature.autodiff import Autodiff
 from jmize.curvature.steps import MeasuredDifferences
 from jmize.linalg.products import all_finite, dot, row_norms
 from jmize.problem import jacobian
 from jmize.problem.box import Box
 from jmize.problem.budget import Counts
-from jmize.problem.layout import Layout
 from jmize.problem.least_squares import LeastSquares, Linearised
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import when
@@ -28,29 +26,6 @@ from jmize.tracing.relay import Host
 from jmize.tracing.types import Array, Scalar
 
 T = TypeVar("T")
-
-
-class Broken:
-    """Collects the parameters whose derivatives have been mended."""
-
-    def __init__(self) -> None:
-        self.entries: set[int] = set()
-
-    def __call__(self, flags: Any) -> Any:
-        self.entries.update(np.flatnonzero(flags).tolist())
-        return flags
-
-    def warn(
-        self, layout: Layout, whose: str = "the objective", remedy: str = 'pass gr="central"'
-    ) -> None:
-        """Name them, if there are any."""
-        if self.entries:
-            names = listed(np.array(layout.entry_names)[sorted(self.entries)].tolist())
-            warn(
-                f"The derivative of {whose} in {names} is NaN or infinite where its value is "
-                f"finite, so differences stand in for it. {WHY_NO_GRADIENT} Under jit, remove the "
-                f"cause or {remedy}."
-            )
 
 
 @pytree
@@ -142,12 +117,13 @@ def is_mendable(objective: Objective) -> bool:
     return _by_autodiff(objective) or bool(constraints and _by_autodiff(constraints.weighted))
 
 
-def mended(objective: Objective, broken: Broken | None = None) -> Objective:
-    """The objective and its constraints, with `Mending` in place of autodiff."""
-    constraints, report = objective.constraints, Host(broken) if broken else None
+def mended(objective: Objective, report: Callable[[Any], Any] | None = None) -> Objective:
+    """The objective and its constraints, with `Mending` in place of autodiff. It will
+    `report` which entries it mends."""
+    constraints, host = objective.constraints, Host(report) if report else None
 
     def with_rule(part: Any) -> Any:
-        rule = Mending("central", constraints is not None, part.derivatives, report)
+        rule = Mending("central", constraints is not None, part.derivatives, host)
         return replace(part, derivatives=rule) if _by_autodiff(part) else part
 
     if constraints is not None:

@@ -14,7 +14,6 @@ from jmize.analysis.site import Site
 from jmize.analysis.spread import Spread
 from jmize.checks.habits import check_signature, with_pointers
 from jmize.checks.validation import advise, choose, is_traced
-from jmize.curvature.mending import mended
 from jmize.fitting.counts import deviance_residuals, information_residuals
 from jmize.fitting.data import Data, plain
 from jmize.fitting.fit import Fit
@@ -42,10 +41,10 @@ from jmize.problem.least_squares import LeastSquares
 from jmize.problem.order import in_order
 from jmize.problem.squares import LOSSES, Loss, Squares, squares
 from jmize.problem.tables import is_table, numbers_of
-from jmize.routes.choice import is_local, run_traced
+from jmize.routes.choice import run_traced
 from jmize.solve.optimizer import solved
 from jmize.solve.options import Keywords, Options, as_args
-from jmize.solve.recovery import is_marked
+from jmize.solve.recovery import as_it_ran
 from jmize.solve.scaling import scale_for, scaled
 from jmize.stopping.status import Status, is_success
 from jmize.tracing.eager import through_numpy
@@ -291,8 +290,7 @@ def _site(
     fn = _objective(for_errors if on_host else both, loss, data)
     given = {"gr": options.get("gr"), "order": 1, "sides": tuple(map(options.get, _SIDES))}
     site = Site.of(fn, res, args, has_aux=not on_host, maximize=False, **given)
-    if is_local(res) and is_marked(res):
-        site = replace(site, objective=mended(site.objective))
+    site = replace(site, objective=as_it_ran(site.objective, res))
     assert isinstance(site.objective, LeastSquares)
     site.objective.check_jacobian("For the estimates alone, use minimize(squares(residuals)).")
     return site, r

@@ -1,5 +1,6 @@
 """R takes differences where it has no gradient. So does a run in which autodiff's is NaN."""
 
+import contextlib
 import contextvars
 import functools
 from collections.abc import Callable
@@ -8,15 +9,16 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from jmize.curvature.autodiff import by_autodiff
-from jmize.curvature.mending import Broken, mended
+from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
 from jmize.routes.host.model import observed
+from jmize.solve.recovery import Repair, with_remedies
 from jmize.tracing.staging import is_eager
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_broken: contextvars.ContextVar[Broken | None] = contextvars.ContextVar("broken", default=None)
+_repair: contextvars.ContextVar[Repair | None] = contextvars.ContextVar("repair", default=None)
 
 
 class _NoGradient(Exception):
@@ -36,22 +38,19 @@ def mending(solver: Callable[P, T]) -> Callable[P, T]:
                 raise _NoGradient
             lowest = min(lowest, f)
 
-        try:
-            with observed(by_autodiff, watch):
-                return solver(*args, **keywords)
-        except _NoGradient:
-            token = _broken.set(broken := Broken())
-        try:
-            result: Any = solver(*args, **keywords)
-        finally:
-            _broken.reset(token)
-        broken.warn(result._shape.layout, remedy="give gr")
-        return result
+        def again(repair: Repair) -> T:
+            context = contextvars.copy_context()
+            context.run(_repair.set, repair)
+            return context.run(solver, *args, **keywords)
+
+        with contextlib.suppress(_NoGradient), observed(by_autodiff, watch):
+            return solver(*args, **keywords)
+        return with_remedies(None, lambda _: True, again, advice="give gr")  # type: ignore[return-value]
 
     return call
 
 
-def if_asked(objective: Objective) -> Objective:
+def if_asked(objective: Objective, layout: Layout) -> Objective:
     """The objective, mended during a second attempt."""
-    broken = _broken.get()
-    return mended(objective, broken) if broken is not None and is_eager() else objective
+    repair = _repair.get()
+    return repair.of(objective, layout) if repair and is_eager() else objective

@@ -110,7 +110,7 @@ def objective_of(
     if no_gradient and fallback is not None and not can_differentiate(objective, layout.vector):
         objective = replace(objective, derivatives=fallback)
     objective = replace(objective, follows_r=True)
-    return objective if fallback is None else if_asked(objective)
+    return objective if fallback is None else if_asked(objective, shape.layout)
 
 
 def can_differentiate(objective: Objective, x: Any, name: str = "fn") -> bool:

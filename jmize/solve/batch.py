@@ -1,5 +1,6 @@
 """`minimize_batch`: many problems of one shape, on every core or across devices."""
 
+from functools import partial
 from typing import Any, Unpack
 
 import jax
@@ -10,19 +11,17 @@ from jax.sharding import Mesh
 
 from jmize.checks.habits import with_pointers
 from jmize.checks.validation import Dense, check_size, choose, dense_needs
-from jmize.curvature.mending import Broken
 from jmize.derivatives.implicit import result_of
 from jmize.loop.lane import Job
 from jmize.loop.problem import Problem
 from jmize.loop.state import Result, Run
 from jmize.methods.base import Method
 from jmize.routes import threads
-from jmize.routes.choice import is_local, run_traced
+from jmize.routes.choice import run_traced
 from jmize.routes.dispatch import Route, solve
 from jmize.solve.axes import Batch
 from jmize.solve.options import Keywords, Options, as_args
-from jmize.solve.recovery import recovered, to_recover
-from jmize.stopping.status import whose_gradient
+from jmize.solve.recovery import Repair, recovered, to_recover, with_remedies
 from jmize.tracing.eager import placement_of
 from jmize.tracing.footprint import check_under_vmap
 from jmize.tracing.opaque import hide, runs_python
@@ -108,7 +107,8 @@ def minimize_batch(
             "progress_bar needs minimize_batch to be called outside jit, on one device."
         )
     res = _solved(batch, needs, driver, chunk_size, workers, bar)
-    return _recovered(batch, res) if is_local((batch, res)) else res
+    again = partial(_recovered, batch, res)
+    return with_remedies(res, lambda res: len(to_recover(batch.problem, res)), again, batch)
 
 
 def _solved(
@@ -176,25 +176,21 @@ def _one_by_one(batch: Batch, shares: threads.Shares, bar: bool) -> Result:
     return threads.joined(work, shares, bar)
 
 
-def _recovered(batch: Batch, res: Result) -> Result:
+def _recovered(batch: Batch, res: Result, repair: Repair) -> Result:
     """Go on with each problem that `minimize` would, one by one."""
-    if not len(rows := to_recover(batch.problem, res)):
-        return res
-    place, broken = placement_of(batch), Broken()
+    rows, place = to_recover(batch.problem, res), placement_of(batch)
     batch = jax.tree.map(threads.on_device, batch).map_own(threads.on_host)
     columns, treedef = jax.tree.flatten(jax.tree.map(lambda c: threads.on_host(c).copy(), res))
-    whose = whose_gradient(int(np.max(np.asarray(res._run.cause)[rows])))
     for row in rows:
         one = batch.map_own(lambda leaf, row=row: jax.device_put(leaf[row], place))
         old = jax.tree.unflatten(
             treedef, jax.device_put([column[row] for column in columns], place)
         )
-        new = recovered(one.problem, one.start, old, broken)
+        new = recovered(one.problem, one.start, old, repair)
         values = jax.tree.leaves(replace(new, _run=new._run.without_memory()))
         for column, value in zip(columns, values, strict=True):
             if isinstance(column, np.ndarray):  # The others are keys, which are only carried.
                 column[row] = value
-    broken.warn(batch.problem.frame.layout, whose)
     return jax.device_put(jax.tree.unflatten(treedef, columns), place)
 
 

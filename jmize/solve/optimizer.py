@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Unpack
 
 import chex
 from jax import lax
 
 from jmize.checks.habits import with_pointers
-from jmize.curvature.mending import mended
 from jmize.derivatives.implicit import result_of
 from jmize.loop import iteration
 from jmize.loop.driver import Driver
@@ -16,10 +16,20 @@ from jmize.loop.lane import Job
 from jmize.loop.problem import Problem
 from jmize.loop.state import Result, Run, State, as_state, resumed
 from jmize.methods.base import Method
-from jmize.routes.choice import is_local, run_traced
+from jmize.routes.choice import run_traced
 from jmize.routes.dispatch import solve
 from jmize.solve.options import Keywords, Options, as_args
-from jmize.solve.recovery import V, if_broken, is_marked, marked, recovered, to_the_end
+from jmize.solve.recovery import (
+    V,
+    as_it_ran,
+    marked,
+    mended_run,
+    recovered,
+    to_recover,
+    to_the_end,
+    with_remedies,
+)
+from jmize.stopping.status import Status
 from jmize.tracing.pytree import replace
 from jmize.tracing.types import Function, PyTree
 
@@ -103,7 +113,9 @@ def minimize(
 
 def solved(problem: Problem, start: list[Any]) -> Result:
     """The whole run from the leaves of a start."""
-    return recovered(problem, start, run_traced(_minimize, problem, start))
+    res = run_traced(_minimize, problem, start)
+    again = partial(recovered, problem, start, res)
+    return with_remedies(res, lambda res: len(to_recover(problem, res)), again, (problem, start))
 
 
 class Optimizer:
@@ -146,18 +158,18 @@ class Optimizer:
         is_fresh = bool(args) if fresh is None else fresh
         new = _advanced(_fresh_step if is_fresh else _step, problem, state, run)
 
-        def go_on(mended: Problem) -> State:
-            again = run_traced(_restart, mended, new._run._replace(iter=run.iter))
-            return run_traced(_step, mended, again._run)
+        def go_on(fixed: Problem) -> State:
+            again = run_traced(_restart, fixed, new._run._replace(iter=run.iter))
+            return run_traced(_step, fixed, again._run)
 
-        return if_broken(problem, new, go_on)
+        return _if_broken(problem, new, go_on)
 
     def run(self, state: State, *args: Any, fresh: bool | None = None) -> Result:
         """Go on until a stop. The arguments are those of `step`."""
         problem, run = self._resume(state, args)
         is_fresh = bool(args) if fresh is None else fresh
         res = _advanced(_fresh_run if is_fresh else _run, problem, state, run)
-        return if_broken(problem, res, lambda mended: run_traced(to_the_end, mended, res._run))
+        return _if_broken(problem, res, lambda fixed: run_traced(to_the_end, fixed, res._run))
 
     def reset(self, state: State, par: PyTree, *args: Any) -> State:
         """Move to `par` and evaluate it there, keeping the curvature memory and the counts."""
@@ -202,15 +214,18 @@ def _check_state(state: Any) -> None:
 
 def _advanced(action: Callable[..., V], problem: Problem, old: State, *inputs: Any) -> V:
     """`action(problem, *inputs)`, with the gradient mended if it has had to be before."""
-    if not (is_local((problem, old)) and is_marked(old)):
-        return run_traced(action, problem, *inputs)
-    return marked(
-        run_traced(action, replace(problem, objective=mended(problem.objective)), *inputs)
-    )
+    objective = as_it_ran(problem.objective, old)
+    new = run_traced(action, replace(problem, objective=objective), *inputs)
+    return new if objective is problem.objective else marked(new)
+
+
+def _if_broken(problem: Problem, old: V, go_on: Callable[[Problem], V]) -> V:
+    again = partial(mended_run, problem, old, go_on)
+    return with_remedies(old, lambda old: int(old.status) == Status.GR_INF, again, problem)
 
 
 def _restarted_if_broken(problem: Problem, state: State) -> State:
-    return if_broken(problem, state, lambda mended: run_traced(_restart, mended, state._run))
+    return _if_broken(problem, state, lambda fixed: run_traced(_restart, fixed, state._run))
 
 
 def _restart(problem: Problem, stopped: Run) -> State:

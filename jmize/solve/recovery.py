@@ -1,6 +1,6 @@
-"""Outside `jit`, a run that fails for a reason that jmize can remove goes on without it.
+"""Outside `jit`, a call that fails for a reason that jmize can remove goes on without it.
 
-Removing it beforehand would enlarge every program. A run that succeeds is left as it is.
+Removing it beforehand would enlarge every program. A call that succeeds is left as it is.
 """
 
 from collections.abc import Callable
@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jmize.curvature.mending import Broken, is_mendable, mended
+from jmize.checks.validation import WHY_NO_GRADIENT, listed, warn
+from jmize.curvature.mending import is_mendable, mended
 from jmize.derivatives.implicit import result_of
 from jmize.loop import iteration
 from jmize.loop.frame import MENDED
@@ -17,7 +18,9 @@ from jmize.loop.lane import Job
 from jmize.loop.problem import Problem
 from jmize.loop.state import Result, Run, State
 from jmize.problem.budget import Counts
+from jmize.problem.layout import Layout
 from jmize.problem.least_squares import LeastSquares
+from jmize.problem.objective import Objective
 from jmize.problem.rounding import warn_of_underflow
 from jmize.routes.choice import is_local, run_traced
 from jmize.routes.dispatch import solve
@@ -27,46 +30,86 @@ from jmize.tracing.eager import through_numpy
 from jmize.tracing.pytree import replace
 from jmize.tracing.types import Array, Scalar
 
+T = TypeVar("T")
 V = TypeVar("V", State, Result)
 
 NOTHING = Counts()
 
 
+class Repair:
+    """Mends objectives, and collects the parameters in which their derivatives were no numbers."""
+
+    def __init__(self) -> None:
+        self.entries: set[int] = set()
+        self.names: list[str] = []
+        self.whose = ""
+
+    def __call__(self, flags: Any) -> Any:
+        """Note the entries that are flagged."""
+        self.entries.update(np.flatnonzero(flags).tolist())
+        return flags
+
+    def of(self, objective: Objective, layout: Layout, whose: str = "the objective") -> Objective:
+        """The objective with differences where autodiff fails. A warning will say `whose`."""
+        self.names, self.whose = list(layout.entry_names), whose
+        return mended(objective, self)
+
+
+def with_remedies(
+    first: T,
+    has_fault: Callable[[T], Any],
+    again: Callable[[Repair], T],
+    inputs: Any = (),
+    advice: str = 'pass gr="central"',
+) -> T:
+    """The `first` outcome of a call on these `inputs`; or if it has a fault, that of `again`.
+
+    Under a transformation no fault can be seen, and the first outcome stands.
+    """
+    if not (is_local((first, inputs)) and has_fault(first)):
+        return first
+    outcome = again(repair := Repair())
+    if repair.entries:
+        names = listed([repair.names[i] for i in sorted(repair.entries)])
+        warn(
+            f"The derivative of {repair.whose} in {names} is NaN or infinite where its value is "
+            f"finite, so differences stand in for it. {WHY_NO_GRADIENT} Under jit, remove the "
+            f"cause{f' or {advice}' if advice else ''}."
+        )
+    return outcome
+
+
 def to_recover(problem: Problem, batch: Result) -> Any:
     """The members that `recovered` might change. For a mere warning, one is enough."""
-    far = _is_out_of_range(batch._run)
+    far = np.atleast_1d(_is_out_of_range(batch._run))
     far &= isinstance(problem.objective, LeastSquares) | (np.cumsum(far) == 1)
     return np.flatnonzero(far | (np.asarray(batch.status) == Status.GR_INF))
 
 
-def recovered(problem: Problem, start: list[Any], res: Result, broken: Broken | None = None) -> Any:
-    """`res`, or the end of its run with the residuals rescaled or the gradient mended.
-
-    The mended parameters are added to `broken`, or else named in a warning.
-    """
-    if not is_local((problem, start, res)):
-        return res
+def recovered(problem: Problem, start: list[Any], res: Result, repair: Repair) -> Result:
+    """`res`, or the end of its run with the residuals rescaled or the gradient mended."""
     if problem.scale is None and problem.l1 is None and _is_out_of_range(res._run):
         problem, res = _rescaled(problem, start, res)
-    return if_broken(problem, res, lambda mended: run_traced(to_the_end, mended, res._run), broken)
+    return mended_run(problem, res, lambda fixed: run_traced(to_the_end, fixed, res._run), repair)
 
 
-def if_broken(
-    problem: Problem, old: V, go_on: Callable[[Problem], V], broken: Broken | None = None
-) -> V:
+def mended_run(problem: Problem, old: V, go_on: Callable[[Problem], V], repair: Repair) -> V:
     """`old`, unless autodiff has stopped it: then `go_on` is given the problem mended."""
     run = old._run
-    if not (is_local((problem, old)) and int(run.status) == Status.GR_INF) or is_marked(old):
+    if int(run.status) != Status.GR_INF or is_marked(old) or not is_mendable(problem.objective):
         return old
-    found = broken or Broken()
-    repaired = replace(problem, objective=mended(problem.objective, found))
-    if not (is_mendable(problem.objective) and _affords_restart(repaired, run)):
+    whose = whose_gradient(int(run.cause) % MENDED)
+    fixed = replace(problem, objective=repair.of(problem.objective, problem.frame.layout, whose))
+    if not _affords_restart(fixed, run):
         return old
-    found(~np.isfinite(np.asarray(run.point.g)))
-    new = go_on(repaired)
-    if broken is None:
-        found.warn(problem.frame.layout, whose_gradient(int(run.cause) % MENDED))
-    return marked(new) if found.entries else new
+    repair(~np.isfinite(np.asarray(run.point.g)))
+    new = go_on(fixed)
+    return marked(new) if repair.entries else new
+
+
+def as_it_ran(objective: Objective, view: State | Result) -> Objective:
+    """The objective, mended at once if that run has needed it before."""
+    return mended(objective) if is_local((objective, view)) and is_marked(view) else objective
 
 
 def is_marked(view: State | Result) -> bool:
