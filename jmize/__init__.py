@@ -6,6 +6,7 @@ from jmize.analysis.profile import profile
 from jmize.analysis.propagate import propagate
 from jmize.analysis.sparsity import sparsity
 from jmize.analysis.summary import summary
+from jmize.checkpoints.states import load_state, save_state
 from jmize.constrained.augmented_lagrangian import AugmentedLagrangian
 from jmize.constrained.interior_point import InteriorPoint
 from jmize.equations.root import root
@@ -64,7 +65,6 @@ from jmize.r.optimx.optimr import optimr
 from jmize.r.rnewton import rnewton
 from jmize.routes.fused.mapping import vmap
 from jmize.solve.batch import minimize_batch
-from jmize.solve.checkpoint import load_state, save_state
 from jmize.solve.optimizer import Optimizer, minimize
 from jmize.stopping.status import Status
 

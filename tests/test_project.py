@@ -21,7 +21,16 @@ LAYERS = [
         "linesearch",
         "directions",
     ),
-    *("methods", "loop", "constrained", "routes", "derivatives", "solve", "equations"),
+    *(
+        "methods",
+        "loop",
+        "constrained",
+        "routes",
+        "derivatives",
+        "solve",
+        "checkpoints",
+        "equations",
+    ),
     *("analysis", "fitting", "r", "interop"),
 ]
 

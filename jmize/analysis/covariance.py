@@ -17,7 +17,7 @@ from jmize.curvature.sparse.hessian import BandedHessian, banded_hessian
 from jmize.linalg.products import all_finite, dot
 from jmize.problem.objective import Point
 from jmize.routes.choice import run_traced
-from jmize.solve.default import Setting
+from jmize.solve.plan import Setting
 from jmize.tracing.eager import through_numpy
 from jmize.tracing.pytree import replace
 from jmize.tracing.tangents import with_unknown_derivative

@@ -19,7 +19,6 @@ from jmize.loop.lane import Job
 from jmize.loop.problem import Problem
 from jmize.loop.state import Frame, Run
 from jmize.methods.base import Iterate, Method, Move, as_method
-from jmize.methods.default import by_size
 from jmize.methods.levenberg_marquardt import LevenbergMarquardt
 from jmize.problem.budget import Counts
 from jmize.problem.constraints import ConstrainedPoint, Constraints
@@ -151,9 +150,8 @@ class AugmentedLagrangian(ConstrainedMethod, named=True):
 
     def prepare(self, layout: Layout, objective: Objective) -> Method:
         prepared = super().prepare(layout, objective)
-        bounded = objective.box.has_bounds
-        inner = self.method or by_size(layout.size, bounded)
-        if bounded and not inner.supports_bounds:
+        inner: Any = self.method
+        if objective.box.has_bounds and not inner.supports_bounds:
             raise ValueError(
                 f"{type(inner).__name__} does not take bounds (lower, upper or fixed). Give "
                 "AugmentedLagrangian a method that does, such as LBFGSB."

@@ -13,7 +13,7 @@ from jmize.constrained.standard_form import VANISHED, StandardForm
 from jmize.curvature.kkt import KKT, ULPS, Solution
 from jmize.curvature.sparse.kkt import SparseKKT
 from jmize.linalg.products import dot, fraction_to_boundary, norm, positive_or, ratio
-from jmize.tracing.pytree import pytree, replace, select, stored_as
+from jmize.tracing.pytree import pytree, replace, select
 from jmize.tracing.types import Array, Scalar
 
 FIRST_SHARE = 0.1
@@ -37,7 +37,7 @@ class Duals:
     """Of the equalities h: the paper's -λ."""
     z: Array
     """Of the bounds."""
-    relaxation: Array = stored_as("cushions")
+    relaxation: Array
     mu: Scalar
     first_mu: Scalar
 

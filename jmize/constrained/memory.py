@@ -13,7 +13,7 @@ from jmize.constrained.standard_form import StandardForm, residuals
 from jmize.linalg.products import dot, fraction_to_boundary
 from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.problem.objective import Objective
-from jmize.tracing.pytree import pytree, replace, select, stored_as
+from jmize.tracing.pytree import pytree, replace, select
 from jmize.tracing.types import Array, Scalar
 
 FIRST_SLACK = 0.1
@@ -38,9 +38,9 @@ class Memory:
     phase: Phase
     damping: Scalar
     """It grows while steps have to be cut back, as in a trust region."""
-    full_step: Scalar = stored_as("brisk")
+    full_step: Scalar
     """Whether the last step was taken almost whole."""
-    may_land: Scalar = stored_as("lands")
+    may_land: Scalar
     """Whether to end on the active bounds: not if the derivatives are infinite there."""
 
     @classmethod

@@ -13,7 +13,7 @@ from jmize.constrained.verdict import Judgement
 from jmize.curvature.kkt import ULPS
 from jmize.stopping.status import Cause, Status
 from jmize.stopping.tolerances import first_that_holds
-from jmize.tracing.pytree import pytree, replace, select, stored_as
+from jmize.tracing.pytree import pytree, replace, select
 from jmize.tracing.types import Array, Scalar
 
 PATIENCE, LONG_PATIENCE = 4, 20
@@ -30,18 +30,18 @@ class Phase:
     restoring: Scalar
     fresh: Scalar
     """Whether the barrier has yet to be set up."""
-    on_active_set: Scalar = stored_as("leapt")
+    on_active_set: Scalar
     """Whether the point has been put on the active bounds. A fresh phase then starts warm."""
     record: Array
     """The least E_0 and the least θ so far."""
     idle: Scalar
-    short_steps: Scalar = stored_as("jammed")
+    short_steps: Scalar
     """Steps in a row that were cut so short that θ hardly fell."""
     target: Scalar
     """The share of its violation at which restoration ends."""
     stalled_at: Scalar
     """The least f at which a phase has ended short of a solution."""
-    is_last: Scalar = stored_as("troubled")
+    is_last: Scalar
     """Whether the run is to end once it is feasible."""
 
     @classmethod

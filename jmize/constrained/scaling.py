@@ -15,7 +15,7 @@ from jmize.linalg.products import dot, epsilon, positive_or, ratio, row_norms
 from jmize.problem.box import Box
 from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.tracing.control import in_place_when, loop
-from jmize.tracing.pytree import pytree, replace, stored_as
+from jmize.tracing.pytree import pytree, replace
 from jmize.tracing.types import Array, Scalar
 
 PUSH = 0.01
@@ -33,7 +33,7 @@ class Scales:
     """Of the parameters, unless they have since grown."""
     weights: Array
     """One over the change in each constraint when the parameters move by those."""
-    step_terms: Array = stored_as("blur")
+    step_terms: Array
     """What solving for the last step added to the terms whose rounding each constraint feels."""
 
     @classmethod

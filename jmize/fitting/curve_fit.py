@@ -190,7 +190,9 @@ class _Task(NamedTuple):
         scaling = _Scaling(self.loss.name, bool(self.absolute), self.loss.scale)
         r, spread, *errors = run_traced(_extras, site, r, data.used.sum(), scaling, res.status)
         r = r if self.sets.kind is None else through_numpy(lambda _, r: self.sets.split(r), r)
-        return Fit(res._run, res._carried, res._frame, res._bounds, r, spread, *errors)
+        return Fit(
+            **vars(res), residuals=r, _spread=spread, _errors=errors[0], _undetermined=errors[1]
+        )
 
 
 def _checked(x: PyTree, y: Any, sigma: Any, args: tuple[Any, ...], on_host: bool) -> Named:

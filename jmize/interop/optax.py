@@ -64,7 +64,7 @@ def to_optax(
         )
         layout = options.layout_of(params)
         leaves, carried = layout.split(params)
-        return options.by_size(layout).problem(layout, carried, (), leaves), layout, leaves
+        return options.with_method(layout).problem(layout, carried, (), leaves), layout, leaves
 
     def init(params: PyTree) -> OptaxState:
         # The objective is not known yet, so a flat one gives the state its structure.

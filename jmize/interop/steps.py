@@ -130,13 +130,10 @@ def _step(problem: Problem, run: Run, point: Point) -> Run:
         lambda run: run._replace(memory=problem.method.init(problem.objective, point)),
         run,
     )
-    if (box := problem.objective.box) is not None:
-        inside = box.clip(point.x)
-        point = when(
-            jnp.any(inside != point.x),
-            lambda _: problem.objective.value_and_gradient(inside),
-            point,
-        )
+    if problem.objective.box.has_bounds:
+        inside = problem.objective.box.clip(point.x)
+        is_outside = jnp.any(inside != point.x)
+        point = when(is_outside, lambda _: problem.objective.value_and_gradient(inside), point)
     run = iteration.adopt(problem, run, point)
     run = in_place_when(run.running, lambda run: iteration.iterate(problem, run), run)
     # The caller decides when to stop, so a stall gets a fresh start in place of a survey.

@@ -10,14 +10,7 @@ import jax.numpy as jnp
 
 from jmize.problem.layout import Layout
 from jmize.tracing.pytree import pytree, static
-from jmize.tracing.types import PyTree, Scalar
-
-CAUSES = 2**7
-"""A state's `cause` is a `Cause` plus this times the checksum of its frame, or 0 if it has none. A
-leaf of its own would keep Orbax from restoring earlier releases' states."""
-
-MENDED = 2**6
-"""It is added to the `cause` of a state or a result whose run has needed its gradient mended."""
+from jmize.tracing.types import PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,12 +42,8 @@ class Frame:
 
     @property
     def checksum(self) -> int:
-        """Of the description, in 24 bits and never 0."""
+        """A checksum of the description, in 24 bits and never 0."""
         return 1 + zlib.crc32(json.dumps(self.description).encode()) % (2**24 - 1)
-
-    def stamped(self, cause: Scalar) -> Scalar:
-        """A run's `cause` as a state holds it."""
-        return cause + CAUSES * self.checksum
 
 
 def _names(layout: Layout) -> list[list[str]]:

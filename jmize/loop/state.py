@@ -1,5 +1,6 @@
 """The state of a run as the loop sees it, and as the user does."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 
 from jmize.checks.habits import pointer
 from jmize.checks.validation import is_traced
-from jmize.loop.frame import MENDED, Frame, with_empty_arrays, without_empty_arrays
+from jmize.loop.frame import Frame, with_empty_arrays, without_empty_arrays
 from jmize.loop.progress import Progress, Table
 from jmize.methods.base import Iterate
 from jmize.problem.box import Bounds
@@ -18,7 +19,7 @@ from jmize.stopping.status import Status, is_success, message
 from jmize.stopping.trend import Trend
 from jmize.stopping.verdict import SURVEY_DUE, Standing, Verdict
 from jmize.tracing.eager import through_numpy
-from jmize.tracing.pytree import pytree, static
+from jmize.tracing.pytree import pytree, replace, static
 from jmize.tracing.types import Array, PyTree, Scalar
 
 
@@ -86,6 +87,8 @@ class _View:
     _run: Run
     _carried: list[Any]
     _frame: Frame = static()
+    _mended: Scalar = dataclasses.field(default=np.False_, kw_only=True)
+    """Whether the run has needed its gradient mended. Later steps then need not fail first."""
 
     @property
     def _point(self) -> Any:
@@ -193,6 +196,9 @@ class State(_View):
     for constraints `violation` and `multipliers`.
     """
 
+    _checksum: Scalar
+    """That of the frame, for stores such as Orbax that keep nothing but arrays."""
+
     @property
     def _point(self) -> Any:
         return self._run.point
@@ -232,7 +238,7 @@ class Result(_View):
     @property
     def state(self) -> State:
         """The state at the last iterate, from which an `Optimizer` can go on."""
-        return as_state(self._run, self._carried, self._frame)
+        return replace(as_state(self._run, self._carried, self._frame), _mended=self._mended)
 
     @property
     def message(self) -> str:
@@ -249,9 +255,7 @@ class Result(_View):
         if int(status) == Status.GR_INF:
             entries = np.array(layout.entry_names)[~np.isfinite(np.asarray(g))].tolist()
         narrow = layout.eps > float(np.finfo(np.float64).eps)
-        return message(
-            int(status), int(cause) % MENDED, self.method, narrow=narrow, entries=entries
-        )
+        return message(int(status), int(cause), self.method, narrow=narrow, entries=entries)
 
     def __getitem__(self, key: Any) -> NoReturn:
         raise TypeError(
@@ -278,16 +282,17 @@ class Result(_View):
 
 def as_state(run: Run, carried: list[Any], frame: Frame) -> State:
     """The run in a form that any store of arrays can keep."""
-    cause = through_numpy(lambda _, cause: frame.stamped(cause), run.cause)
-    memory = without_empty_arrays(run.memory, np.ndim(run.status))
-    return State(run._replace(cause=cause, memory=memory), carried, frame)
+    run = run._replace(memory=without_empty_arrays(run.memory, np.ndim(run.status)))
+    checksum, mended = through_numpy(
+        lambda xp, status: (xp.full_like(status, frame.checksum), xp.zeros_like(status, bool)),
+        run.status,
+    )
+    return State(run, carried, frame, checksum, _mended=mended)
 
 
 def resumed(stored: Run) -> Run:
-    """The reverse, from a state's `_run`."""
-    return stored._replace(
-        cause=stored.cause & (MENDED - 1), memory=with_empty_arrays(stored.memory)
-    )
+    """A state's run, as the loop needs it."""
+    return stored._replace(memory=with_empty_arrays(stored.memory))
 
 
 def _best_of(xp: Any, batch: Result) -> Result:

@@ -181,7 +181,7 @@ class Optimizer:
             chex.assert_trees_all_equal_shapes(carried, state._carried)
         except AssertionError as error:
             raise ValueError(f"par must have the shapes that the state has: {error}") from None
-        problem, run = self._resume(State(state._run, carried, state._frame), args)
+        problem, run = self._resume(replace(state, _carried=carried), args)
         return _restarted_if_broken(problem, _advanced(_reset, problem, state, run, x))
 
     def _resume(self, state: State, args: tuple[Any, ...]) -> tuple[Problem, Run]:

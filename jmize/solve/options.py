@@ -18,10 +18,8 @@ from jmize.loop.progress import check_table
 from jmize.loop.state import State
 from jmize.loop.watch import Watch
 from jmize.methods.base import METHODS, Method, as_method
-from jmize.methods.default import by_size
 from jmize.methods.descent import Descent
 from jmize.methods.lbfgsb import LBFGSB
-from jmize.methods.levenberg_marquardt import LevenbergMarquardt
 from jmize.methods.orthantwise import Orthantwise
 from jmize.methods.ss_broyden import SSBroyden
 from jmize.problem.box import UNBOUNDED, Bounds
@@ -36,9 +34,9 @@ from jmize.problem.sampling import known_start, sample
 from jmize.problem.tables import is_table, numbers_of
 from jmize.solve.constraints import warm_started
 from jmize.solve.data import check_data
-from jmize.solve.default import Setting
 from jmize.solve.functions import Functions
 from jmize.solve.integers import warn_of_integers
+from jmize.solve.plan import Setting, default_method
 from jmize.stopping.tolerances import Tolerances
 from jmize.tracing.footprint import check_under_vmap, copies_under_vmap
 from jmize.tracing.pytree import replace
@@ -87,6 +85,7 @@ class Options:
     functions: Functions
     method: Method | None
     box: tuple[PyTree, PyTree, PyTree]
+    """`lower`, `upper` and `fixed`."""
     max_iter: Scalar
     budget: Budget
     tolerances: Tolerances
@@ -194,14 +193,13 @@ class Options:
         in_shards = layout.gathers and is_free and self._method_for(layout).keeps_shards
         return layout.in_shards() if in_shards else layout
 
-    def by_size(self, layout: Layout) -> "Options":
+    def with_method(self, layout: Layout) -> "Options":
         """With the method settled, for a state that is made before the objective is known."""
         return dataclasses.replace(self, method=self._method_for(layout))
 
     def _method_for(self, layout: Layout) -> Method:
-        if self.method is None and self.functions.is_least_squares and self.l1 is None:
-            return LevenbergMarquardt()
-        return self.method or by_size(layout.size, self.bounded)
+        squares = self.functions.is_least_squares and self.l1 is None
+        return self.method or default_method(layout.size, bounded=self.bounded, squares=squares)
 
     def _order(self, layout: Layout) -> int:
         """That of the highest derivative which a solve may ask for."""

@@ -13,7 +13,6 @@ from jmize.checks.validation import WHY_NO_GRADIENT, listed, warn
 from jmize.curvature.mending import is_mendable, mended
 from jmize.derivatives.implicit import result_of
 from jmize.loop import iteration
-from jmize.loop.frame import MENDED
 from jmize.loop.lane import Job
 from jmize.loop.problem import Problem
 from jmize.loop.state import Result, Run, State
@@ -96,9 +95,9 @@ def recovered(problem: Problem, start: list[Any], res: Result, repair: Repair) -
 def mended_run(problem: Problem, old: V, go_on: Callable[[Problem], V], repair: Repair) -> V:
     """`old`, unless autodiff has stopped it: then `go_on` is given the problem mended."""
     run = old._run
-    if int(run.status) != Status.GR_INF or is_marked(old) or not is_mendable(problem.objective):
+    if int(run.status) != Status.GR_INF or old._mended or not is_mendable(problem.objective):
         return old
-    whose = whose_gradient(int(run.cause) % MENDED)
+    whose = whose_gradient(int(run.cause))
     fixed = replace(problem, objective=repair.of(problem.objective, problem.frame.layout, whose))
     if not _affords_restart(fixed, run):
         return old
@@ -109,18 +108,12 @@ def mended_run(problem: Problem, old: V, go_on: Callable[[Problem], V], repair: 
 
 def as_it_ran(objective: Objective, view: State | Result) -> Objective:
     """The objective, mended at once if that run has needed it before."""
-    return mended(objective) if is_local((objective, view)) and is_marked(view) else objective
-
-
-def is_marked(view: State | Result) -> bool:
-    """Whether a run that is not traced has needed mending."""
-    return bool(int(view._run.cause) & MENDED)
+    return mended(objective) if is_local((objective, view)) and view._mended else objective
 
 
 def marked(view: V) -> V:
-    """So that later steps need not fail first, and say nothing more of it."""
-    cause = through_numpy(lambda _, cause: cause | MENDED, view._run.cause)
-    return replace(view, _run=view._run._replace(cause=cause))
+    """Note that the run has needed mending, so that later steps mend it at once and in silence."""
+    return replace(view, _mended=through_numpy(lambda xp, flag: xp.ones_like(flag), view._mended))
 
 
 def _affords_restart(problem: Problem, run: Run, first: Counts = NOTHING) -> bool:

@@ -24,9 +24,8 @@ class Trend(NamedTuple):
     first_gradient: Scalar
     """The most that f changed there, to first order, if an entry moved by its own size or by 1."""
     first_size: Scalar
-    softest: Scalar
-    """Minus `creeping`. Checkpoints know the field by this name; those of version 1 hold a positive
-    number in it, which reads as 0."""
+    creeping: Scalar
+    """The surveys that have gained next to nothing since the last real gain."""
     record_f: Scalar
     record_gradient: Scalar
     idle: Scalar
@@ -38,18 +37,13 @@ class Trend(NamedTuple):
         weighted = norm_inf(g * jnp.maximum(jnp.abs(x), 1))
         return cls(f, weighted, norm(x), jnp.zeros_like(f), f, norm_inf(g), jnp.int32(0))
 
-    @property
-    def creeping(self) -> Scalar:
-        """The surveys that have gained next to nothing since the last real gain."""
-        return jnp.maximum(-self.softest, 0)
-
     def after(self, f: Scalar, g: Array, eps: float) -> "Trend":
         """Take in an iteration."""
         ginf, fall, size = norm_inf(g), self.record_f - f, lax.abs(f)
         lower = fall > PROGRESS_ULPS * eps * size
         progress = lower | (ginf < GRADIENT_PROGRESS * self.record_gradient)
         return self._replace(
-            softest=self.softest * (fall <= eps**0.25 * size),
+            creeping=self.creeping * (fall <= eps**0.25 * size),
             record_f=select(lower, f, self.record_f),
             record_gradient=select(progress, ginf, self.record_gradient),
             idle=(self.idle + 1) * ~progress,
@@ -60,7 +54,7 @@ class Trend(NamedTuple):
     ) -> "Trend":
         """Go on from a survey's point, measuring from there if the first is out of sight."""
         fresh = Trend.start(x, f, g)._replace(
-            softest=-(self.creeping + 1) * crept, record_f=f - fall * RIVALRY
+            creeping=(self.creeping + 1) * crept, record_f=f - fall * RIVALRY
         )
         kept = fresh._replace(
             first_f=self.first_f, first_gradient=self.first_gradient, first_size=self.first_size

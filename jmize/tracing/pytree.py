@@ -22,14 +22,7 @@ def flexible(*, default: Any) -> Any:
     return dataclasses.field(default=default, metadata={"flexible": True})
 
 
-def stored_as(key: str) -> Any:
-    """Declare a leaf that checkpoints know by another name."""
-    return dataclasses.field(metadata={"key": key})
-
-
-@dataclass_transform(
-    frozen_default=True, field_specifiers=(dataclasses.field, static, flexible, stored_as)
-)
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static, flexible))
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and register it as a pytree.
 
@@ -41,7 +34,6 @@ def pytree(cls: type[T]) -> type[T]:
     cls = dataclasses.dataclass(frozen=True, repr=generated)(cls)
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     declared = [(field.name, field.metadata) for field in fields]
-    keys = {name: jax.tree_util.GetAttrKey(kind.get("key", name)) for name, kind in declared}
 
     def flatten(node: T) -> tuple[list[Any], Any]:
         names, children, constants = [], [], []
@@ -56,7 +48,7 @@ def pytree(cls: type[T]) -> type[T]:
 
     def flatten_with_keys(node: T) -> tuple[list[Any], Any]:
         children, spec = flatten(node)
-        return list(zip(map(keys.get, spec[0]), children, strict=True)), spec
+        return list(zip(map(jax.tree_util.GetAttrKey, spec[0]), children, strict=True)), spec
 
     def unflatten(spec: Any, children: Any) -> T:
         node = object.__new__(cls)

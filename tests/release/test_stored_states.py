@@ -5,7 +5,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import orbax.checkpoint as ocp
 import pytest
 
 import jmize
@@ -70,13 +69,8 @@ def test_an_orbax_checkpoint_runs_on(name):
     folder, like = FOLDER / f"{name}.orbax", opt.init(RUNS[name].start)
     state = jmize.load_state(folder, like)
     check_runs_on(name, opt, state)
-    if name not in CHANGED:
-        # Orbax alone needs the structure that the default had then.
-        like = jmize.Optimizer(RUNS[name].fn, sparsity=False).init(RUNS[name].start)
-        with ocp.StandardCheckpointer() as checkpointer:
-            chex.assert_trees_all_equal(
-                *map(jax.tree.leaves, (checkpointer.restore(folder, like), state))
-            )
+    in_file = jmize.load_state(FOLDER / f"{name}.jmize", like)
+    chex.assert_trees_all_equal(*map(jax.tree.leaves, (in_file, state)))
 
 
 @pytest.mark.parametrize("name", CHANGED)

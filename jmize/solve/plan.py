@@ -1,5 +1,6 @@
 """The choice behind `method=None`, and of how the Hessian is measured."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,8 @@ from jmize.curvature.sparse.band import Band
 from jmize.curvature.sparse.pattern import Sparsity
 from jmize.loop.state import State
 from jmize.methods.base import Method
-from jmize.methods.default import by_size
+from jmize.methods.lbfgs import LBFGS
+from jmize.methods.lbfgsb import LBFGSB
 from jmize.methods.levenberg_marquardt import LevenbergMarquardt
 from jmize.methods.newton_cg import NewtonCG
 from jmize.methods.quasi_newton import QuasiNewton
@@ -30,6 +32,29 @@ _NO_PATTERN = (
     "This state belongs to a sparse InteriorPoint, but no pattern was found now, as none is with "
     "traced indices. Give the optimizer sparsity=jmize.sparsity(...)."
 )
+
+
+@functools.lru_cache
+def default_method(
+    size: int,
+    *,
+    bounded: bool = False,
+    constraints: int = 0,
+    squares: bool = False,
+    sparse: bool = False,
+    costly: bool = False,
+) -> Method:
+    """The manual's table of defaults. A matrix is cheap beside `costly` functions."""
+    if constraints:
+        is_small = size + constraints <= cost.SMALL_CONSTRAINED
+        return InteriorPoint() if is_small or sparse or costly else AugmentedLagrangian()
+    if squares:
+        return LevenbergMarquardt()
+    if sparse or (costly and bounded):  # Each active bound would take a pass over SSBroyden's.
+        return NewtonCG()
+    if size <= cost.SMALL or costly:
+        return SSBroyden()
+    return LBFGSB() if bounded else LBFGS()
 
 
 class Setting(NamedTuple):
@@ -57,6 +82,9 @@ class Setting(NamedTuple):
         sparsity = self.pattern(looks=may_factor)
         has_matrix = sparsity is None and not self.is_small and self._affords_matrix
         method = method or self._default(sparsity is not None, has_matrix)
+        if isinstance(method, AugmentedLagrangian) and method.method is None:
+            inner = default_method(self.layout.size, bounded=self._is_bounded)
+            method = replace(method, method=inner)
         if sparsity is None:
             sparsity = self._without_pattern(method, has_matrix)
         if objective.constraints and not isinstance(method, InteriorPoint):
@@ -128,7 +156,11 @@ class Setting(NamedTuple):
         """A stored state keeps its method, if that is a default for a problem like this."""
         if self.resumed is None or (self.is_small and not isinstance(self.sparsity, Sparsity)):
             return None
-        kinds = [NewtonCG(), SSBroyden(), by_size(self.layout.size, self._is_bounded)]
+        kinds = [
+            NewtonCG(),
+            SSBroyden(),
+            default_method(self.layout.size, bounded=self._is_bounded),
+        ]
         if self._constraints:
             kinds = [InteriorPoint(), AugmentedLagrangian()]
         return next(
@@ -136,19 +168,16 @@ class Setting(NamedTuple):
         )
 
     def _default(self, is_sparse: bool, has_matrix: bool) -> Method:
-        size, is_bounded = self.layout.size, self._is_bounded
-        if self._constraints:
-            return (
-                InteriorPoint()
-                if self.is_small or is_sparse or has_matrix
-                else AugmentedLagrangian()
-            )
-        if isinstance(self.objective, LeastSquares) and not self.is_penalised:
-            return LevenbergMarquardt()
-        # Each active bound would take a pass over a quasi-Newton matrix.
-        if is_sparse or (has_matrix and is_bounded and self._affords_dense_factor):
-            return NewtonCG()
-        return SSBroyden() if has_matrix and not is_bounded else by_size(size, is_bounded)
+        squares = isinstance(self.objective, LeastSquares) and not self.is_penalised
+        needs_factor = self._is_bounded and not (self._constraints or squares)
+        return default_method(
+            self.layout.size,
+            bounded=self._is_bounded,
+            constraints=self._constraints,
+            squares=squares,
+            sparse=is_sparse,
+            costly=has_matrix and (not needs_factor or self._affords_dense_factor),
+        )
 
     @property
     def _affords_dense_factor(self) -> bool:

@@ -12,7 +12,7 @@ import pytest
 
 import jmize
 from tests.problems import ROOT, START, approx, rosenbrock, run_python
-from tests.release import stored_runs_v2
+from tests.release import stored_runs_v2, stored_runs_v3
 
 OPT = jmize.Optimizer(rosenbrock, "LBFGS")
 
@@ -144,10 +144,53 @@ def test_the_state_of_another_problem_is_refused(name, store, tmp_path):
         store(*(started(**options) for options in MISMATCHES[name]), tmp_path)
 
 
+def test_a_state_is_found_within_a_larger_checkpoint(tmp_path):
+    state = OPT.step(like := OPT.init(START))
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(tmp_path / "all", {"data": np.ones(3), "step": 7, "opt": [state]})
+    loaded = jmize.load_state(tmp_path / "all", like, within="opt.0")
+    chex.assert_trees_all_equal(jax.tree.leaves(loaded), jax.tree.leaves(state))
+    with pytest.raises(ValueError, match="other settings than like"):
+        jmize.load_state(tmp_path / "all", like)
+
+
+def test_a_folder_with_no_checkpoint_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="holds no checkpoint"):
+        jmize.load_state(tmp_path, OPT.init(START))
+
+
+@pytest.mark.parametrize("store", [through_orbax, through_a_file])
+def test_a_key_and_the_mark_of_mending_survive(store, tmp_path):
+    opt = jmize.Optimizer(lambda p: jnp.sum(jnp.sqrt(p["x"] ** 4) + (p["x"] - 1) ** 2))
+    with pytest.warns(UserWarning, match="differences stand in"):
+        state = opt.init({"x": np.zeros(2), "key": jax.random.key(3)})
+    loaded = store(state, opt.init({"x": np.ones(2), "key": jax.random.key(0)}), tmp_path)
+    assert loaded._mended
+    assert loaded.par["key"] == state.par["key"]
+
+
+def test_the_packed_fields_of_version_3_are_unpacked(tmp_path):
+    """The stored runs have no cause, no mark and no count, so this one is given all three."""
+    run = stored_runs_v3.RUNS["small"]
+    like = run.optimizer().init(run.start)
+    with zipfile.ZipFile(ROOT / "tests/data/states-v3/small.jmize") as old:
+        names = list(json.loads(old.read("header.json"))["arrays"])
+        changed = {
+            "._run.cause": np.int32(4 + 64 + 128 * like._frame.checksum),
+            "._run.trend.softest": np.float64(-5),
+        }
+        changed = {f"{names.index(name)}.bin": v.tobytes() for name, v in changed.items()}
+        with zipfile.ZipFile(tmp_path / "state", "w") as new:
+            for name in old.namelist():
+                new.writestr(name, changed.get(name, old.read(name)))
+    state = jmize.load_state(tmp_path / "state", like)
+    assert (state._run.cause, state._mended, state._run.trend.creeping) == (4, True, 5)
+
+
 def test_an_earlier_orbax_folder_is_checked_for_its_dtypes():
     run = stored_runs_v2.RUNS["small"]
     like = run.optimizer().init(np.asarray(run.start, "f4"))
-    with pytest.raises(ValueError, match="float64, and like has float32"):
+    with pytest.raises(ValueError, match=r"float64.*, and like has .*float32"):
         jmize.load_state(ROOT / "tests/data/states-v2/small.orbax", like)
 
 
@@ -218,7 +261,7 @@ def test_an_old_file_keeps_its_permissions_and_a_new_one_follows_the_umask(
 
 def test_a_mangled_file_gives_the_saved_state_or_a_value_error():
     refused, opened = map(
-        int, run_python("from tests.solve.mangled_states import main; main(0, 600)").split()
+        int, run_python("from tests.checkpoints.mangled_states import main; main(0, 600)").split()
     )
     assert refused > 300
     assert opened > 10  # A date or an attribute in the archive's directory matters to nobody.

@@ -1,0 +1,1 @@
+"""States on disk: jmize's own files, Orbax's folders, and those of earlier releases."""

@@ -1,0 +1,28 @@
+"""What a file and an Orbax folder have in common: arrays that are known by name."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+VERSION = 4
+"""The format that is written today."""
+
+Path = tuple[Any, ...]
+"""The keys that lead to a leaf of a state."""
+
+
+class Store(NamedTuple):
+    """A stored state that has been opened, and whose arrays are yet to be read."""
+
+    version: int
+    description: dict[str, Any]
+    """As much of `Frame.description` as was kept."""
+    arrays: dict[str, Any]
+    """The shape and the dtype of each, as `kind_of` gives them."""
+    name: Callable[[Path], str]
+    read: Callable[[dict[str, Any]], list[Any]]
+    """Gives the named arrays, each typed and placed like the leaf that goes with its name."""
+
+
+def kind_of(leaf: Any) -> list[Any]:
+    """The shape and the dtype, as JSON can hold them."""
+    return [list(leaf.shape), str(leaf.dtype)]
