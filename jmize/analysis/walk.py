@@ -16,7 +16,7 @@ from jmize.loop.state import Result
 from jmize.problem.constraints import Constraints
 from jmize.routes.choice import run_traced
 from jmize.solve.optimizer import minimize
-from jmize.tracing.control import loop
+from jmize.tracing.control import outer_loop
 from jmize.tracing.pytree import select, strongly_typed
 from jmize.tracing.types import Array, Scalar
 
@@ -49,12 +49,8 @@ def walked(region: Region, weights: Array, wanted: Scalar = True) -> Scalar:
     def again(now: _Walk) -> _Walk:
         return run_traced(_advanced, region, weights, now, *_fitted(region, weights, now))
 
-    now = run_traced(_first, region, weights, wanted)
-    if is_traced(now):
-        return loop(lambda now: ~now.done, again, now).end
-    while not now.done:
-        now = again(now)
-    return now.end
+    first = run_traced(_first, region, weights, wanted)
+    return outer_loop(lambda now: now.done == 0, again, first).end
 
 
 def _first(region: Region, weights: Array, wanted: Scalar) -> _Walk:

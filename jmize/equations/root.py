@@ -27,7 +27,7 @@ from jmize.solve.scaling import weighted
 from jmize.stopping.status import Cause, Status, is_success
 from jmize.stopping.tolerances import first_that_holds
 from jmize.stopping.trend import Trend
-from jmize.tracing.control import loop
+from jmize.tracing.control import outer_loop
 from jmize.tracing.infinities import capped
 from jmize.tracing.pytree import pytree, replace, select, strongly_typed
 from jmize.tracing.types import Array, Function, PyTree, Scalar
@@ -80,10 +80,7 @@ def root(
         now = run_traced(_polished, still, now, now.x, now.counts, now.iter, now.status)
     else:
         now, table = _minimised(still, now._replace(attempt=now.attempt + 1))
-    if is_traced(now):
-        now = loop(lambda now: now.attempt < DONE, lambda now: _minimised(still, now)[0], now)
-    while not is_traced(now) and now.attempt < DONE:
-        now = _minimised(still, now)[0]
+    now = outer_loop(lambda now: now.attempt < DONE, lambda now: _minimised(still, now)[0], now)
     balanced = weighted(problem, now.weights) if is_traced(problem) else None
     return run_traced(_as_root, problem, start, balanced, now, table)
 

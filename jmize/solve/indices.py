@@ -17,7 +17,7 @@ from jax.extend import core
 
 from jmize.routes.host.rules import expression_for
 from jmize.routes.host.translation import CALLS
-from jmize.tracing.jaxprs import equations
+from jmize.tracing.jaxprs import equations, evaluated
 from jmize.tracing.staging import Program
 
 _JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
@@ -62,16 +62,8 @@ def _overruns(facts: Iterable[Any]) -> list[_Overrun]:
 
 def _walk(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
     """The facts about the outputs. Inputs beyond those given are unknown."""
-    constants, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
-    facts = dict(zip(jaxpr.constvars, constants, strict=False))
-    facts.update(zip(jaxpr.invars, inputs, strict=False))
-
-    def read(atoms: Any) -> list[Any]:
-        return [atom.val if isinstance(atom, core.Literal) else facts.get(atom) for atom in atoms]
-
-    for equation in jaxpr.eqns:
-        facts.update(zip(equation.outvars, _apply(equation, read(equation.invars)), strict=False))
-    return read(jaxpr.outvars)
+    count = len(getattr(jaxpr, "jaxpr", jaxpr).invars)
+    return evaluated(jaxpr, [*inputs, *[None] * count][:count], _apply)
 
 
 def _apply(equation: Any, inputs: list[Any]) -> list[Any]:

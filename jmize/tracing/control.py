@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 from jax import lax
 
+from jmize.checks.validation import is_traced
 from jmize.tracing.devices import typed_together, varying_axes
 from jmize.tracing.pytree import select, strongly_typed, typed_like
 from jmize.tracing.types import Scalar
@@ -34,6 +35,15 @@ def loop(going: Callable[[T], Scalar], body: Callable[[T], T], start: T) -> T:
     """`lax.while_loop`, with the carry held to the dtypes of `start`."""
     start = typed_together(strongly_typed(start))
     return lax.while_loop(going, lambda carry: _conform(body(carry), start), start)
+
+
+def outer_loop(going: Callable[[T], Scalar], body: Callable[[T], T], start: T) -> T:
+    """A loop around whole solves: `loop` if it is traced, and otherwise Python's own."""
+    while not is_traced(start):
+        if not going(start):
+            return start
+        start = body(start)
+    return loop(going, body, start)
 
 
 def repeat(times: int, body: Callable[[T], T], start: T) -> T:

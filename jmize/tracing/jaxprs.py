@@ -43,6 +43,11 @@ def evaluated(
     return list(map(read, jaxpr.outvars))
 
 
+def without_constants(jaxpr: Any) -> Any:
+    """The same program, which takes its constants as its first inputs."""
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+
+
 def with_fixed(function: Any, inputs: Sequence[Any], moving: Sequence[int]) -> Any:
     """A function of the inputs at the `moving` places alone."""
 

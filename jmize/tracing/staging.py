@@ -23,6 +23,7 @@ from jax.extend import core
 from jmize.checks.validation import is_traced
 from jmize.tracing.fingerprint import Fingerprint, Key, by_equality, of_rule
 from jmize.tracing.hoisting import hoisted
+from jmize.tracing.jaxprs import without_constants
 from jmize.tracing.pytree import pytree, static
 from jmize.tracing.relay import Host, InTurn, Line
 from jmize.tracing.rewiring import opened, rewired
@@ -102,8 +103,7 @@ def stage(function: Callable[..., Any], *inputs: PyTree) -> Program:
 
 def sealed(closed: Any, out_tree: Any) -> Program:
     """A traced program that will only be run, so that its closed equations can be opened."""
-    jaxpr = opened(closed.jaxpr)
-    jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    jaxpr = without_constants(opened(closed.jaxpr))
     found = Fingerprint(jaxpr, final=True)
     return Program(tuple(closed.consts), _Structure(jaxpr, out_tree, (), found.key, found))
 

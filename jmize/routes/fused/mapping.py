@@ -15,7 +15,7 @@ from jmize.routes.fused.graph import Unfusable
 from jmize.routes.fused.kernel import Kernel, backend_for
 from jmize.tracing.devices import is_split
 from jmize.tracing.eager import default_platform
-from jmize.tracing.jaxprs import equations, with_fixed
+from jmize.tracing.jaxprs import equations, with_fixed, without_constants
 from jmize.tracing.modes import runnable
 from jmize.tracing.platforms import by_platform
 from jmize.tracing.staging import own_settings
@@ -128,11 +128,8 @@ def kernel_call(
     if not insists and not any(one.primitive.name == "while" for one in equations(closed.jaxpr)):
         raise Unfusable("it has no loop")
     # What it closes over is shared, and may be differentiated.
-    jaxpr = closed.jaxpr.replace(
-        constvars=[], invars=[*closed.jaxpr.constvars, *closed.jaxpr.invars]
-    )
     inputs, mapped = [*closed.consts, *inputs], [*[False] * len(closed.consts), *mapped]
-    closed = core.ClosedJaxpr(jaxpr, ())
+    closed = core.ClosedJaxpr(without_constants(closed.jaxpr), ())
     most = min(FREE_OPERATIONS + OPERATIONS_PER_PROBLEM * size, MOST_UNASKED)
     kernel = Kernel(closed, mapped, size, MOST_OPERATIONS if insists else most)
     if not insists and kernel.schedule.copied_share > MOST_COPIED:
