@@ -47,10 +47,12 @@ MENDED_BIT, CHECKSUM_SHIFT = 6, 7
 """Before version 4, a run's `cause` held that flag in this bit, and the checksum above it."""
 
 
-def former_path(path: Path, version: int) -> Path:
+def former_path(like: State, path: Path, version: int) -> Path:
     """The keys that led to a leaf in this version of the format."""
     is_old_run = version < 4 and path[0].name == "_run"
     names = RENAMED.get(path[1].name, {}) if is_old_run else {}
+    if is_old_run and hasattr(like._run.memory, "scales"):  # Momentum's was always `base`.
+        names = names | {"base": "own"}
     former = (names.get(getattr(key, "name", None)) for key in path)  # type: ignore[arg-type]
     return tuple(
         jax.tree_util.GetAttrKey(name) if name else key

@@ -74,7 +74,7 @@ def _check_state(argument: str, state: Any) -> None:
 
 def _by_name(store: Store, like: State) -> dict[str, Any]:
     pairs = jax.tree.leaves_with_path(migration.as_stored(like, store.version))
-    return {store.name(migration.former_path(path, store.version)): leaf for path, leaf in pairs}
+    return {store.name(migration.former_path(like, at, store.version)): leaf for at, leaf in pairs}
 
 
 def _mismatch(store: Store, like: State) -> str | None:

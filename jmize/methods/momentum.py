@@ -12,6 +12,7 @@ from jmize.linalg.products import dot
 from jmize.methods.base import Iterate, Method, Move, as_method
 from jmize.methods.schedules import NesterovSchedule
 from jmize.methods.steepest import SD
+from jmize.methods.wrapper import Wrapper
 from jmize.problem.budget import UNLIMITED, Counts
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
@@ -33,7 +34,7 @@ class Velocity(NamedTuple):
 
 
 @pytree
-class Momentum(Method, named=True):
+class Momentum(Wrapper, named=True):
     """Adds a share mu of the velocity v to a gradient step h.
 
     Classical momentum moves by h + mu v, and Nesterov's by h + mu (h + v).
@@ -79,10 +80,6 @@ class Momentum(Method, named=True):
             base = dataclasses.replace(base, line_search=self.line_search)
         object.__setattr__(self, "base", base)
 
-    @property
-    def uses_hessian(self) -> bool:
-        return self.base.uses_hessian
-
     def prepare(self, layout: Layout, objective: Objective) -> Method:
         schedule = self.schedule
         if callable(schedule):
@@ -100,21 +97,9 @@ class Momentum(Method, named=True):
         base = self.base.init(objective, point)
         return Velocity(base, jnp.zeros_like(point.x), jnp.int32(1), one, 0 * one, never)
 
-    def begin(self, objective: Objective, now: Iterate) -> Any:
-        return self.base.begin(objective, now._replace(memory=now.memory.base))
-
-    def ask(self, objective: Objective, now: Iterate, attempt: Any) -> tuple[Array, Any]:
-        return self.base.ask(objective, now._replace(memory=now.memory.base), attempt)
-
-    def evaluate_trial(self, objective: Objective, x: Array, counts: Counts) -> tuple[Any, Counts]:
-        return self.base.evaluate_trial(objective, x, counts)
-
-    def tell(self, objective: Objective, now: Iterate, attempt: Any, there: Any) -> Any:
-        return self.base.tell(objective, now._replace(memory=now.memory.base), attempt, there)
-
     def finish(self, objective: Objective, now: Iterate, attempt: Any) -> Move:
         memory, k = now.memory, now.iter + 1
-        move = self.base.finish(objective, now._replace(memory=memory.base), attempt)
+        move = super().finish(objective, now, attempt)
         mu, theta = self._coefficient(memory, k)
         h = (1 - mu) * move.step if self.linear_weight else move.step
         u = h + mu * (h + memory.v if self.nesterov else memory.v)
@@ -138,7 +123,7 @@ class Momentum(Method, named=True):
         moved = ~rejected & (speed > 0)
         return move._replace(
             point=select(rejected, still, point),
-            memory=memory._replace(base=self.base.undone(move.memory, rejected)),
+            memory=memory._replace(base=self.base.undone(move.memory.base, rejected)),
             counts=counts,
             step=jnp.where(rejected, 0, u),
             mu=mu,
@@ -173,34 +158,11 @@ class Momentum(Method, named=True):
         one = jnp.ones_like(memory.theta)
         return memory._replace(v=jnp.zeros_like(memory.v), t=jnp.int32(2), theta=one, speed=0 * one)
 
-    def learn(
-        self, objective: Objective, memory: Velocity, before: Point, after: Point
-    ) -> Velocity:
-        return memory._replace(base=self.base.learn(objective, memory.base, before, after))
-
-    def rebase(self, objective: Objective, memory: Velocity, point: Point) -> Velocity:
-        return memory._replace(base=self.base.rebase(objective, memory.base, point))
-
     def recover(self, memory: Velocity, now: Scalar, inverse: Root | None) -> Velocity:
-        memory = select(now, self._at_rest(memory), memory)
-        return memory._replace(base=self.base.recover(memory.base, now, inverse))
-
-    def init_price(self, objective: Objective, x: Array) -> Counts:
-        return self.base.init_price(objective, x)
-
-    def least_price(self, objective: Objective, x: Array) -> Counts:
-        return self.base.least_price(objective, x)
+        return super().recover(select(now, self._at_rest(memory), memory), now, inverse)
 
     def closing_price(self, objective: Objective) -> Counts:
         return objective.price(f=True, g=True)
-
-    @property
-    def makes_trials(self) -> bool:
-        return self.base.makes_trials
-
-    @property
-    def evaluates_alike(self) -> bool:
-        return self.base.evaluates_alike
 
     @property
     def monotone(self) -> bool:

@@ -8,55 +8,42 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.curvature.conjugate import Root
 from jmize.curvature.iterative import IterativeHessian
 from jmize.curvature.products import hessian_product, product_price
 from jmize.linalg.products import positive_or
-from jmize.methods.base import Iterate, Method, Move
 from jmize.methods.descent import Descent
+from jmize.methods.wrapper import View, Wrapper
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.pytree import pytree, replace, static
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.types import Array, PyTree
 
 ROUNDS, PROBES = 4, 4
 """Of the equilibration."""
 
 
 class Memory(NamedTuple):
-    """The method's own is for the parameters times `scales`, which are powers of 2."""
+    """The inner method's memory is for the parameters times `scales`, which are powers of 2."""
 
-    own: PyTree
+    base: PyTree
     scales: Array | None
 
 
-class _View(NamedTuple):
-    """The orthant of a point, in the scaled parameters."""
+class _Orthant(View):
+    """The orthant of a point, in the scaled parameters. Its objective then gives the box and the
+    prices, and must not be evaluated."""
 
-    orthant: Any
-    scales: Array | None
-
-    @classmethod
-    def at(cls, objective: Objective, point: Point, memory: Memory) -> "_View":
-        return cls(objective.near(point)[0], memory.scales)
-
-    @property
-    def objective(self) -> Objective:
-        """For its box and its prices. It must not be evaluated if it is scaled."""
-        if self.scales is None:
-            return self.orthant
-        return replace(self.orthant, box=self.orthant.box.divided(1 / self.scales))
+    def __init__(self, orthant: Any, scales: Array | None) -> None:
+        box = orthant.box if scales is None else orthant.box.divided(1 / scales)
+        super().__init__(replace(orthant, box=box))
+        self.orthant, self.scales = orthant, scales
 
     def inside(self, point: Point) -> Point:
         return _scaled(self.orthant.inside(point), self.scales)
 
     def outside(self, point: Point) -> Point:
-        return self.orthant.outside(
-            _scaled(point, None if self.scales is None else 1 / self.scales)
-        )
-
-    def of(self, now: Iterate) -> tuple[Objective, Iterate]:
-        return self.objective, now._replace(point=self.inside(now.point), memory=now.memory.own)
+        inverses = None if self.scales is None else 1 / self.scales
+        return self.orthant.outside(_scaled(point, inverses))
 
 
 def _scaled(point: Point, scales: Array | None) -> Point:
@@ -66,12 +53,15 @@ def _scaled(point: Point, scales: Array | None) -> Point:
 
 
 @pytree
-class Orthantwise(Method):
+class Orthantwise(Wrapper):
     """With `equilibrates`, the method works on parameters that f feels about equally. A limited
     memory could not learn so many units."""
 
-    method: Descent
+    base: Descent
     equilibrates: bool = static(default=False)
+
+    def view(self, objective: Objective, point: Point, memory: Memory) -> View:
+        return _Orthant(objective.near(point)[0], memory.scales)
 
     def init(self, objective: Objective, point: Point) -> Memory:
         scales = None
@@ -79,70 +69,19 @@ class Orthantwise(Method):
             product = hessian_product(objective.smooth, Point(point.x))  # type: ignore[attr-defined]
             scales = positive_or(IterativeHessian.of(product, point.x, ROUNDS, PROBES).scale, 1)
             scales = jnp.ldexp(jnp.ones_like(scales), jnp.frexp(scales)[1])
-        view = _View.at(objective, point, Memory(None, scales))
-        return Memory(self.method.init(view.objective, view.inside(point)), scales)
+        view = self.view(objective, point, Memory(None, scales))
+        return Memory(self.base.init(view.objective, view.inside(point)), scales)
 
     def init_price(self, objective: Objective, x: Array) -> Counts:
         return product_price(objective, x).times(ROUNDS * PROBES * self.equilibrates)
 
-    def begin(self, objective: Objective, now: Iterate) -> Any:
-        return self.method.begin(*_View.at(objective, now.point, now.memory).of(now))
-
-    def ask(self, objective: Objective, now: Iterate, attempt: Any) -> tuple[Array, Any]:
-        view = _View.at(objective, now.point, now.memory)
-        x, attempt = self.method.ask(*view.of(now), attempt)
-        return view.outside(Point(x)).x, attempt
-
-    def evaluate_trial(self, objective: Objective, x: Array, counts: Counts) -> tuple[Any, Counts]:
-        return self.method.evaluate_trial(objective, x, counts)
-
-    def tell(self, objective: Objective, now: Iterate, attempt: Any, there: Any) -> Any:
-        view = _View.at(objective, now.point, now.memory)
-        return self.method.tell(*view.of(now), attempt, view.inside(there))
-
-    def finish(self, objective: Objective, now: Iterate, attempt: Any) -> Move:
-        view = _View.at(objective, now.point, now.memory)
-        move = self.method.finish(*view.of(now), attempt)
-        return move._replace(
-            point=view.outside(move.point), memory=Memory(move.memory, view.scales)
-        )
-
-    def learn(self, objective: Objective, memory: Memory, before: Point, after: Point) -> Memory:
-        view = _View.at(objective, before, memory)
-        ends = view.inside(before), view.inside(after)
-        return memory._replace(own=self.method.learn(view.objective, memory.own, *ends))
-
-    def rebase(self, objective: Objective, memory: Memory, point: Point) -> Memory:
-        view = _View.at(objective, point, memory)
-        return memory._replace(
-            own=self.method.rebase(view.objective, memory.own, view.inside(point))
-        )
-
-    def recover(self, memory: Memory, now: Scalar, inverse: Root | None) -> Memory:
-        return memory._replace(own=self.method.recover(memory.own, now, inverse))
-
-    def least_price(self, objective: Objective, x: Array) -> Counts:
-        return self.method.least_price(objective, x)
-
     def closing_price(self, objective: Objective) -> Counts:
-        return self.method.closing_price(objective)
+        return self.base.closing_price(objective)
 
     @property
     def survey_period(self) -> int | None:  # type: ignore[override]
-        return self.method.survey_period
-
-    @property
-    def uses_hessian(self) -> bool:
-        return self.method.uses_hessian
-
-    @property
-    def makes_trials(self) -> bool:
-        return self.method.makes_trials
-
-    @property
-    def evaluates_alike(self) -> bool:
-        return self.method.evaluates_alike
+        return self.base.survey_period
 
     @property
     def monotone(self) -> bool:
-        return self.method.monotone
+        return self.base.monotone

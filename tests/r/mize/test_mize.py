@@ -1,5 +1,7 @@
 """mize's interface: the manual's examples, the stateful functions and the gradient check."""
 
+import inspect
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -193,3 +195,10 @@ def test_gradient_check(method, step):
 def test_gradient_check_refuses(change):
     with pytest.raises(ValueError, match="must"):
         jmize.check_mize_gradient(**{"fg": FG, "par": START} | change)
+
+
+def test_mize_and_make_mize_differ_only_in_the_defaults_that_rs_do():
+    whole, stepped = (inspect.signature(f).parameters for f in (jmize.mize, jmize.make_mize))
+    shared = whole.keys() & stepped.keys()
+    differing = {name for name in shared if whole[name].default != stepped[name].default}
+    assert differing == {"par", "fg", "abs_tol", "step_tol"}
