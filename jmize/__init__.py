@@ -5,7 +5,7 @@ from jmize.analysis.covariance import covariance, hessian
 from jmize.analysis.profile import profile
 from jmize.analysis.propagate import propagate
 from jmize.analysis.sparsity import sparsity
-from jmize.analysis.summary import summary
+from jmize.analysis.summary import Summary, summary
 from jmize.checkpoints.states import load_state, save_state
 from jmize.constrained.augmented_lagrangian import AugmentedLagrangian
 from jmize.constrained.interior_point import InteriorPoint
@@ -23,11 +23,14 @@ from jmize.linesearch.more_thuente import MoreThuente
 from jmize.linesearch.parabolic import Parabolic
 from jmize.linesearch.rasmussen import Rasmussen
 from jmize.linesearch.schmidt import Schmidt
+from jmize.linesearch.wolfe import WolfeSearch
+from jmize.loop.progress import Progress
 from jmize.loop.state import Result, State
 from jmize.methods.bfgs import BFGS
 from jmize.methods.brent import Brent
 from jmize.methods.cg import CG
 from jmize.methods.dbd import DBD
+from jmize.methods.descent import Descent
 from jmize.methods.dfp import DFP
 from jmize.methods.lbfgs import LBFGS
 from jmize.methods.lbfgsb import LBFGSB
@@ -36,6 +39,7 @@ from jmize.methods.marquardt import Marquardt
 from jmize.methods.momentum import NAG, Momentum
 from jmize.methods.nelder_mead import NelderMead
 from jmize.methods.newton import Newton
+from jmize.methods.quasi_newton import QuasiNewton
 from jmize.methods.rcgmin import Rcgmin
 from jmize.methods.rnewton import RNewton
 from jmize.methods.rtnmin import Rtnmin
@@ -85,6 +89,7 @@ __all__ = [
     "BoldDriver",
     "Brent",
     "Constant",
+    "Descent",
     "FirstTrial",
     "Fit",
     "HagerZhang",
@@ -98,6 +103,8 @@ __all__ = [
     "Newton",
     "Optimizer",
     "Parabolic",
+    "Progress",
+    "QuasiNewton",
     "RNewton",
     "Ramp",
     "Rasmussen",
@@ -109,7 +116,9 @@ __all__ = [
     "Schmidt",
     "State",
     "Status",
+    "Summary",
     "Switch",
+    "WolfeSearch",
     "bmchk",
     "check_mize_convergence",
     "check_mize_gradient",

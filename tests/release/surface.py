@@ -6,10 +6,12 @@ import inspect
 import jmize
 
 MODULES = ("jmize", "jmize.linesearch", "jmize.plot", "jmize.r")
+MOVED = {"jmize.solve.progress.Progress": "jmize.Progress", "jmize.r.mize.mize": "jmize.mize"}
 
 
 def imported(dotted):
-    """What `from module import name` gives."""
+    """What `from module import name` gives. The changelog has each name that has moved."""
+    dotted = MOVED.get(dotted, dotted)
     module, _, name = dotted.rpartition(".")
     return getattr(importlib.import_module(module), name)
 
