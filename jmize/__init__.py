@@ -39,6 +39,7 @@ from jmize.methods.marquardt import Marquardt
 from jmize.methods.momentum import NAG, Momentum
 from jmize.methods.nelder_mead import NelderMead
 from jmize.methods.newton import Newton
+from jmize.methods.newton_cg import NewtonCG
 from jmize.methods.quasi_newton import QuasiNewton
 from jmize.methods.rcgmin import Rcgmin
 from jmize.methods.rnewton import RNewton
@@ -101,6 +102,7 @@ __all__ = [
     "NelderMead",
     "NesterovSchedule",
     "Newton",
+    "NewtonCG",
     "Optimizer",
     "Parabolic",
     "Progress",

@@ -29,8 +29,17 @@ class Damping(NamedTuple):
 
 
 @pytree
-class NewtonCG(Descent):
-    """The default where the Hessian can be factored as a band with a border. It takes bounds."""
+class NewtonCG(Descent, named=True):
+    """Newton's method with conjugate gradients, preconditioned by a factor of the Hessian.
+
+    The factor is banded if the Hessian is sparse, dense if that is affordable, and otherwise the
+    diagonal. It takes bounds, and is the default for a large sparse problem.
+
+    >>> import jax.numpy as jnp, jmize
+    >>> res = jmize.minimize(lambda x: jnp.sum(jnp.cosh(x - 1)), jnp.zeros(2), "NewtonCG")
+    >>> res.par.round(3).tolist()
+    [1.0, 1.0]
+    """
 
     supports_bounds: ClassVar[bool] = True
 

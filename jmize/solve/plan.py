@@ -193,7 +193,8 @@ class Setting(NamedTuple):
         objective = self.objective
         is_unfactored = isinstance(objective, LeastSquares) and not objective.stores_jacobian
         is_levenberg = isinstance(method, LevenbergMarquardt) and is_unfactored
-        wants_factor = is_levenberg or isinstance(method, NewtonCG)
-        if wants_factor and has_matrix and self._affords_dense_factor:
+        is_newton = isinstance(method, NewtonCG)
+        wants_factor = (is_newton and self.is_small) or ((is_newton or is_levenberg) and has_matrix)
+        if wants_factor and self._affords_dense_factor:
             return Sparsity.dense(size)
-        return Sparsity.diagonal(size) if isinstance(method, NewtonCG) else None
+        return Sparsity.diagonal(size) if is_newton else None

@@ -18,7 +18,7 @@ AMPLE, SCANT, STEPS = 10**6, 7, 4
 
 
 def jobs(function, names):
-    cases = [pytest.param(functools.partial(function, Setup(EVERYTHING[n])), id=n) for n in names]
+    cases = [pytest.param(functools.partial(function, Setup(n)), id=n) for n in names]
     return pytest.mark.parametrize("job", cases)
 
 

@@ -26,7 +26,11 @@ EVERYTHING = {
     "Newton-frozen": jmize.Newton(frozen=True),
     "Momentum-DBD": jmize.Momentum(0.5, base=jmize.DBD(), restart="gr"),
     **{f"RNewton-{model}": jmize.RNewton(model) for model in ("LSR1", "PSB", "exact")},
+    "l1": jmize.SSBroyden(),
+    "l1-LBFGSB": jmize.LBFGSB(),
 }
+FAINT_PENALTY = 1e-30
+"""An `l1` that moves no solution, yet makes the method work within orthants."""
 
 
 def parts(x, centre):
@@ -46,12 +50,14 @@ def bowl_gradient(x, centre):
 
 
 class Setup:
-    def __init__(self, method):
-        self.method = method
+    def __init__(self, name):
+        self.method = method = EVERYTHING[name]
         self.size = 1 if isinstance(method, jmize.Brent) else 3
         self.box = {"lower": -4.0, "upper": 5.0} if isinstance(method, jmize.Brent) else {}
         if method.supports_constraints:
             self.box = {"ineq": lambda x, *_: 9 - jnp.sum(jax.tree.leaves(x)[0])}
+        if name.startswith("l1"):
+            self.box = {"l1": FAINT_PENALTY}
         self.is_squares = isinstance(method, jmize.LevenbergMarquardt)
         self.fn = self.objective(lambda bowl: bowl)
         self.centre = np.array([1.0, -0.5, 0.25])[: self.size]

@@ -14,7 +14,7 @@ from tests.problems import Calls, table
 
 @pytest.fixture
 def setup(request):
-    return Setup(EVERYTHING[request.param])
+    return Setup(request.param)
 
 
 def for_everything(*quick):

@@ -10,15 +10,25 @@ import jmize
 from benchmarks.robustness import SPECIAL
 from jmize import Status
 from jmize.methods.base import METHODS
+from tests.methods.contract import FAINT_PENALTY
 from tests.problems import START, Calls, approx, rosenbrock, table
 
 # The others are for special kinds of problem, or have no notion of convergence.
-LOCAL = sorted(METHODS.keys() - SPECIAL)
-GRADIENT = [name for name in LOCAL if METHODS[name].uses_gradient]
-BOUNDED = [name for name in LOCAL if METHODS[name].supports_bounds]
-SEARCHING = [name for name in LOCAL if hasattr(METHODS[name], "line_search")]
+KINDS = METHODS | {"l1": jmize.SSBroyden}
+LOCAL = sorted(KINDS.keys() - SPECIAL)
+GRADIENT = [name for name in LOCAL if KINDS[name].uses_gradient]
+BOUNDED = [name for name in LOCAL if KINDS[name].supports_bounds]
+SEARCHING = [name for name in LOCAL if hasattr(METHODS.get(name), "line_search")]
 # First-order methods need hundreds of thousands of iterations in Rosenbrock's valley.
 PATIENT = {"max_iter": 1_000_000}
+
+
+def minimize(fn, par, method=None, **options):
+    """The name "l1" stands for the default with a penalty on each real parameter."""
+    if method == "l1":
+        weights = jax.tree.map(lambda leaf: FAINT_PENALTY * (not np.iscomplexobj(leaf)), par)
+        method, options["l1"] = None, weights
+    return jmize.minimize(fn, par, method, **options)
 
 
 def solved(res, x, f=None, atol=1e-3):
@@ -31,9 +41,7 @@ def solved(res, x, f=None, atol=1e-3):
 def switched(method, objectives, **options):
     """One compiled solve for several objectives of one size."""
     return jax.jit(
-        lambda i, x: jmize.minimize(
-            lambda x: jax.lax.switch(i, objectives, x), x, method, **options
-        )
+        lambda i, x: minimize(lambda x: jax.lax.switch(i, objectives, x), x, method, **options)
     )
 
 
@@ -131,7 +139,7 @@ def test_s2_further_steps_change_nothing():
 @pytest.mark.parametrize("method", table([*LOCAL, "SANN"], "SSBroyden"))
 def test_s3_t3_fields_belong_to_one_point(method):
     solve = jax.jit(
-        lambda n: jmize.minimize(
+        lambda n: minimize(
             lambda x: (rosenbrock(x), {"x": x}), START, method, has_aux=True, max_iter=n
         )
     )
@@ -158,7 +166,7 @@ def test_n2_m2_one_parameter(method):
 
 @pytest.mark.parametrize("method", table(GRADIENT, "SSBroyden"))
 def test_l2_a_tiny_tolerance_is_honoured(method):
-    res = jmize.minimize(PLANAR["tiny"], START, method, ginf_tol=1e-20, **PATIENT)
+    res = minimize(PLANAR["tiny"], START, method, ginf_tol=1e-20, **PATIENT)
     solved(res, [1, 1])
     assert res.status == Status.GINF_TOL
     assert abs(res.g).max() <= 1e-20
@@ -166,8 +174,8 @@ def test_l2_a_tiny_tolerance_is_honoured(method):
 
 @pytest.mark.parametrize("name", table(SEARCHING, "LBFGS"))
 def test_l3_negative_curvature_under_backtracking(name):
-    method = METHODS[name](line_search=jmize.Backtracking(step_down=0.5))
-    res = jmize.minimize(
+    method = KINDS[name](line_search=jmize.Backtracking(step_down=0.5))
+    res = minimize(
         lambda x: jnp.sum(x**4 / 4 - x**2 / 2), jnp.array([0.1, 0.2]), method, store_progress=True
     )
     solved(res, np.sign(res.par), -0.5)
@@ -181,7 +189,7 @@ def raised_valley(x):
 @pytest.mark.float32
 @pytest.mark.parametrize("method", table(LOCAL, "SSBroyden"))
 def test_p1_float32(method):
-    res = jmize.minimize(raised_valley, jnp.array([-1.2, 1.0]), method, **PATIENT)
+    res = minimize(raised_valley, jnp.array([-1.2, 1.0]), method, **PATIENT)
     assert res.par.dtype == res.f.dtype == jnp.float32
     np.testing.assert_allclose(res.par, [1.7, 2.89], atol=1e-2)
     # DBD makes no line search, which is what shows that a direction has nothing left to give.
@@ -203,7 +211,7 @@ def test_p1_does_not_depend_on_lucky_rounding(method):
 @pytest.mark.parametrize("method", table(LOCAL, "SSBroyden"))
 def test_p2_float32_parameters_with_a_float64_value(method):
     w, c = jnp.array([1.0, 10.0]), jnp.array([0.1, 0.7])
-    res = jmize.minimize(lambda x: jnp.sum(w * (x - c) ** 2), jnp.zeros(2, jnp.float32), method)
+    res = minimize(lambda x: jnp.sum(w * (x - c) ** 2), jnp.zeros(2, jnp.float32), method)
     solved(res, c)
     assert res.par.dtype == jnp.float32
 
@@ -219,7 +227,7 @@ def test_b1_b2_b3_the_box_is_never_left(method):
 
     @jax.jit
     def solve(i, x, lower, upper):
-        return jmize.minimize(
+        return minimize(
             calls.of(lambda x: jax.lax.switch(i, objectives, x)),
             x,
             method,
@@ -244,7 +252,7 @@ def test_b1_b2_b3_the_box_is_never_left(method):
     assert solve(2, np.zeros(3), lower, upper).status == Status.BAD_BOUNDS
     assert len(calls) == 0
     with pytest.raises(ValueError, match="lower bound exceeds its upper bound"):
-        jmize.minimize(objectives[2], np.zeros(3), method, lower=lower, upper=upper)
+        minimize(objectives[2], np.zeros(3), method, lower=lower, upper=upper)
 
 
 @pytest.mark.parametrize("method", table(LOCAL, "SSBroyden"))
@@ -262,7 +270,7 @@ def test_t1_t2_mixed_tree_with_complex_leaves(method):
         "skip": None,
         "z": jnp.zeros(2, complex),
     }
-    res = jmize.minimize(fn, par, method)
+    res = minimize(fn, par, method)
     assert res.success
     want = {"w": np.array([3.0, 3]), "b": np.arctanh(0.5), "z": np.array([1 + 2j, -2 + 1j])}
     chex.assert_trees_all_close({name: res.par[name] for name in want}, want, atol=1e-3)
@@ -277,7 +285,7 @@ def test_t1_t2_mixed_tree_with_complex_leaves(method):
 @pytest.mark.parametrize("method", table(LOCAL, "SSBroyden"))
 def test_j1_each_member_of_a_batch_has_its_own_fate(method):
     def solve(a):
-        return jmize.minimize(
+        return minimize(
             lambda x: (x[0] - a) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2,
             jnp.zeros(2),
             method,
@@ -308,7 +316,7 @@ def test_j3_derivatives_of_the_solution(method):
     box = {"lower": -1, "upper": 3} if method == "Brent" else {}
 
     def closed_over(theta):
-        return jmize.minimize(lambda x: jnp.exp(x) - theta * x, 0.0, method, **box).par
+        return minimize(lambda x: jnp.exp(x) - theta * x, 0.0, method, **box).par
 
     (x, first), (_, second) = jax.jit(
         lambda theta: jax.jvp(jax.value_and_grad(closed_over), (theta,), (1.0,))
@@ -319,20 +327,16 @@ def test_j3_derivatives_of_the_solution(method):
 @pytest.mark.exhaustive
 def test_j3_as_an_argument_in_both_modes():
     def solution(theta):
-        return jmize.minimize(lambda x, t: jnp.exp(x) - t * x, 0.0, "LBFGS", args=(theta,)).par
+        return minimize(lambda x, t: jnp.exp(x) - t * x, 0.0, "LBFGS", args=(theta,)).par
 
     got = [jax.grad(solution)(2.0), jax.jacfwd(solution)(2.0), jax.grad(jax.grad(solution))(2.0)]
     np.testing.assert_allclose(got, [0.5, 0.5, -0.25], atol=1e-6)
 
 
 def test_m1_a_flat_simplex_is_not_convergence():
+    solved(minimize(lambda x: (x - 0.5) ** 2, 0.0, jmize.NelderMead(simplex=[0.0, 1.0])), 0.5, 0)
     solved(
-        jmize.minimize(lambda x: (x - 0.5) ** 2, 0.0, jmize.NelderMead(simplex=[0.0, 1.0])), 0.5, 0
-    )
-    solved(
-        jmize.minimize(
-            lambda x: jnp.sum((x - jnp.array([1, -2, 3])) ** 2), jnp.zeros(3), "Nelder-Mead"
-        ),
+        minimize(lambda x: jnp.sum((x - jnp.array([1, -2, 3])) ** 2), jnp.zeros(3), "Nelder-Mead"),
         [1, -2, 3],
         0,
     )
@@ -351,7 +355,7 @@ WRONG_GRADIENTS = [
 @pytest.mark.parametrize("method", table(GRADIENT, "SSBroyden"))
 def test_a_wrong_gradient_is_no_success_and_is_named(method):
     solve = jax.jit(
-        lambda i: jmize.minimize(
+        lambda i: minimize(
             rosenbrock, START, method, gr=lambda x: jax.lax.switch(i, WRONG_GRADIENTS, x)
         )
     )
@@ -359,14 +363,14 @@ def test_a_wrong_gradient_is_no_success_and_is_named(method):
         res = solve(i)
         assert not res.success, (i, res)
         assert "gradient disagrees" in res.message, (i, res)
-        assert res.nf < (3000 if METHODS[method]().monotone else 30_000), (i, res)
+        assert res.nf < (3000 if KINDS[method]().monotone else 30_000), (i, res)
 
 
 @pytest.mark.parametrize(
     "method", [jmize.Marquardt(), jmize.RNewton("exact")], ids=["Marquardt", "RNewton"]
 )
 def test_a_gradient_blind_to_a_parameter_does_not_leave_a_run_creeping(method):
-    solve = jax.jit(lambda x: jmize.minimize(rosenbrock, x, method, gr=WRONG_GRADIENTS[3]))
+    solve = jax.jit(lambda x: minimize(rosenbrock, x, method, gr=WRONG_GRADIENTS[3]))
     for nudge in np.linspace(0, 1e-3, 20):
         res = solve(START + nudge)
         assert "gradient disagrees" in res.message
@@ -376,7 +380,7 @@ def test_a_gradient_blind_to_a_parameter_does_not_leave_a_run_creeping(method):
 def test_probes_let_a_long_run_on_a_slightly_wrong_gradient_go_on():
     weights = jnp.append(jnp.logspace(0, 4, 30), 0)
     error = 1 + 0.05 * jnp.cos(jnp.arange(31))
-    res = jmize.minimize(
+    res = minimize(
         lambda x: jnp.sum(weights * x**2),
         jnp.ones(31),
         "LBFGS",
@@ -405,14 +409,14 @@ def test_close_fits_in_float32_succeed_though_rounding_keeps_the_gradient_up():
 
 @pytest.mark.parametrize("method", [None, "LBFGS"])
 def test_a_large_constant_in_f_does_not_end_a_run_early(method):
-    res = jmize.minimize(lambda x: rosenbrock(x) + 1e12, START, method)
+    res = minimize(lambda x: rosenbrock(x) + 1e12, START, method)
     assert res.success
     assert rosenbrock(res.par) <= 10 * np.spacing(1e12)
 
 
 @pytest.mark.float32
 def test_nelder_mead_follows_a_slope_that_shows_only_in_the_last_digits():
-    res = jmize.minimize(lambda x: (x[0] - 1e6) ** 2 + (x[1] - 2) ** 2, jnp.ones(2), "NelderMead")
+    res = minimize(lambda x: (x[0] - 1e6) ** 2 + (x[1] - 2) ** 2, jnp.ones(2), "NelderMead")
     assert res.success
     np.testing.assert_allclose(res.par, [1e6, 2], atol=0.5)
 
