@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jmize.analysis.estimate import Estimate
+from jmize.analysis.estimation import estimate, estimate_at
 from jmize.analysis.information import refusal
-from jmize.analysis.site import Site
-from jmize.analysis.study import Keywords, Outcome, Study, outcome_of
+from jmize.analysis.site import Keywords, Site
 from jmize.checks.validation import is_traced
 from jmize.curvature import cost
 from jmize.curvature.products import hessian_matrix, hessian_product, is_exact
@@ -34,7 +35,7 @@ def hessian(fn: Function, par: PyTree, args: Any = (), *, has_aux: bool = False)
     >>> jmize.hessian(lambda p: p["a"] ** 2 * p["b"], {"a": 1.0, "b": 2.0}).tolist()
     [[4.0, 2.0], [2.0, 0.0]]
     """
-    site = Site.of(fn, par, args, has_aux=has_aux, maximize=False)
+    site = Site.of(fn, par, args, {"has_aux": has_aux}, scaled=False, signed=False)
     exact = run_traced(Site.hessian, site)
 
     def measure(one: Site) -> Array:
@@ -75,7 +76,7 @@ def covariance(
     Raises:
         ValueError: If the Hessian is not positive definite over the free parameters, or if the
             dtype or the noise in `fn` would leave a standard error wrong by over 2%. The message
-            says which. Also if a constraint holds that is not given, or the `terms` do not add up
+            says which. Also if an active constraint is not given, or the `terms` do not add up
             to `fn`. Under `jit` or `vmap` the result is NaN instead.
 
     >>> import jax.numpy as jnp, jmize
@@ -86,26 +87,23 @@ def covariance(
     """
     given: Keywords = {"lower": lower, "upper": upper, "fixed": fixed, "eq": eq, "ineq": ineq}
     given |= {"has_aux": has_aux, "maximize": maximize, "terms": terms, "clusters": clusters}
-    study = Study.of(fn, par, args, given, scaled=False)
-    study = replace(study, site=replace(study.site, reported=None))
-    if (sparse := _with_pattern(study)) is not None:
+    site = replace(Site.of(fn, par, args, given, scaled=False), reported=None)
+    if (sparse := _with_pattern(site)) is not None:
         matrix = run_traced(_by_factor, sparse)
         if is_traced(matrix) or not np.isnan(matrix).any():
             return matrix
-    if is_traced(study):
-        return run_traced(_differentiable, study)
-    found = study.outcome()
+    if is_traced(site):
+        return run_traced(_differentiable, site)
+    found = estimate(site)
     matrix = run_traced(_squared, found)
     if not is_traced(matrix) and np.isnan(matrix).any():
-        study.check_terms(found)
-        raise ValueError(refusal(study.site, found.information, found.undetermined))
+        raise ValueError(refusal(site, found))
     return matrix
 
 
-def _with_pattern(study: Study) -> Site | None:
+def _with_pattern(site: Site) -> Site | None:
     """The site, if it is large and its Hessian can be factored as a band."""
-    site = study.site
-    if site.layout.size <= cost.LARGEST_WHOLE or study.terms or site.objective.constraints:
+    if site.layout.size <= cost.LARGEST_WHOLE or site.terms or site.objective.constraints:
         return None
     setting = Setting(site.objective, site.layout, site.leaves, site.bounds, None, copies=1)
     if (pattern := setting.pattern(looks=True)) is None:
@@ -121,25 +119,24 @@ def _by_factor(site: Site) -> Array:
         lambda v: jnp.where(free, product(v), 0), banded_hessian(objective, x), free
     )
     columns = lax.map(lambda j: found.solve((free & (places == j)).astype(x.dtype)), places)
-    valid = found.is_regular & all_finite(columns) & ~site.constrained
+    valid = found.is_regular & all_finite(columns) & ~site.lacks_constraints
     return with_unknown_derivative(jnp.where(valid, (columns + columns.T) / 2, jnp.nan), site)
 
 
-def _squared(found: Outcome) -> Array:
+def _squared(found: Estimate) -> Array:
     """The covariance, or NaN."""
-    spread = found.information.spread
-    matrix, is_used = dot(spread.root.T, spread.root), found.errors > 0
+    matrix, is_used = dot(found.root.T, found.root), found.errors > 0
     in_range = jnp.all(
         jnp.where(is_used, (jnp.diag(matrix) > 0) & (jnp.diag(matrix) < jnp.inf), True)
     )
-    return jnp.where(spread.valid & in_range & ~jnp.any(spread.null != 0), matrix, jnp.nan)
+    return jnp.where(found.valid & in_range & ~jnp.any(found.null != 0), matrix, jnp.nan)
 
 
-def _differentiable(study: Study) -> Array:
+def _differentiable(site: Site) -> Array:
     """The measurement has no derivative of its own, so that of an inverse is attached to it."""
-    (objective, x, _), matrix = study.site.opened(), _squared(outcome_of(study))
-    if study.terms or objective.constraints:
-        return with_unknown_derivative(matrix, study)
+    (objective, x, _), matrix = site.opened(), _squared(estimate_at(site))
+    if site.terms or objective.constraints:
+        return with_unknown_derivative(matrix, site)
     if not is_exact(objective, x):
         return matrix
     return _as_inverse(matrix, hessian_matrix(objective, Point(x)))

@@ -1,13 +1,11 @@
 """The covariance from the Hessian of a negative log-likelihood, and why there may be none."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jmize.analysis.estimate import Diagnosis, Estimate
 from jmize.analysis.site import Site
-from jmize.analysis.spread import Spread
 from jmize.analysis.surface import Surface
 from jmize.checks.validation import listed
 from jmize.curvature.hessian import hessian_at, measured_hessian
@@ -26,19 +24,7 @@ NEAR, CROOKED = 0.25, 10
 """So many standard errors away, no slope should fall short of the parabola's by this factor."""
 
 
-class Information(NamedTuple):
-    """The spread, and what is needed to say why it is not valid."""
-
-    spread: Spread
-    least: Scalar = 1.0
-    """The least eigenvalue over the greatest, with the Hessian scaled to a unit diagonal."""
-    error: Scalar = 0.0
-    finite: Scalar = True
-    idle: Scalar = False
-    """The free entries that have no curvature at all."""
-
-
-def information_at(site: Site) -> Information:
+def from_hessian(site: Site) -> Estimate:
     """Measure the Hessian along its own axes, so that a soft one is not lost beside the stiff."""
     site = lax.stop_gradient(site)
     objective, x, _ = site.opened()
@@ -58,11 +44,12 @@ def information_at(site: Site) -> Information:
 
     determined = jnp.sum(dense.active) - jnp.sum(dense.is_flat)
     box, deviance = capped(objective.box.like(x)), 2 * objective.f(x)
-    spread = Spread(
-        root, null, box, determined, 0 * determined, deviance, valid=valid & ~site.constrained
-    )
     finite = jnp.all(jnp.isfinite(dense.values))
-    return Information(spread, jnp.min(dense.curvatures), dense.error, finite, idle)
+    diagnosis = Diagnosis(jnp.min(dense.curvatures), dense.error, finite, idle)
+    valid &= ~site.lacks_constraints
+    return Estimate(
+        root, null, box, determined, 0 * determined, deviance, valid=valid, diagnosis=diagnosis
+    )
 
 
 def runs_off(site: Site, root: Array) -> Array:
@@ -83,14 +70,15 @@ def runs_off(site: Site, root: Array) -> Array:
     return dot(crooked.astype(root.dtype), shares) > jnp.sum(shares, axis=0) / 2
 
 
-def refusal(site: Site, found: Information, undetermined: Array) -> str:
+def refusal(site: Site, estimate: Estimate) -> str:
     """Why there is no covariance. The model is blamed only for what rounding cannot explain."""
+    found, undetermined = estimate.diagnosis, estimate.undetermined
     eps, least, names = site.objective.eps, float(found.least), np.array(site.layout.entry_names)
     is_narrow = bool(eps > np.finfo(np.float64).eps)
     wider = 'Fit in float64: set jax.config.update("jax_enable_x64", True) and use float64 arrays.'
     indefinite = "The Hessian is not positive definite over the free parameters"
-    if site.constrained:
-        return "A constraint holds at par. Give the fit's own as eq= and ineq= here too."
+    if site.lacks_constraints:
+        return "A constraint is active at par. Give the fit's own as eq= and ineq= here too."
     if not found.finite:
         return "The Hessian is NaN or infinite at par." + f" If it overflowed: {wider}" * is_narrow
     if np.any(found.idle):

@@ -9,9 +9,10 @@ import scipy.special
 from jax import lax
 
 from jmize.analysis.ends import Region
+from jmize.analysis.estimate import Estimate
+from jmize.analysis.estimation import checked, estimate
 from jmize.analysis.quantities import Quantities
-from jmize.analysis.spread import Spread
-from jmize.analysis.study import Keywords, Study
+from jmize.analysis.site import Keywords, Site
 from jmize.analysis.walk import walked
 from jmize.checks.validation import check_range, is_traced, warn
 from jmize.loop.state import Result
@@ -65,64 +66,54 @@ def profile(
     1.24 to 9.29
     """
     check_range("level", level, 0, 1, "()")
-    study = study_for_profile(fn, res, args, options)
-    site = study.site
+    site = site_for_profile(fn, res, args, options)
     quantities = None if of is None else Quantities.of(of, site.layout, site.carried)
-    ends = ends_of(study, region_of(study, res, quantities, level))
-    if is_traced(study, quantities):
-        ends = with_unknown_derivative(ends, (study, quantities))
+    ends = ends_of(region_of(site, res, quantities, level))
+    if is_traced(site, quantities):
+        ends = with_unknown_derivative(ends, (site, quantities))
     layout = site.layout if quantities is None else quantities.layout
     sides = through_numpy(lambda _, ends: tuple(ends), ends)
     return Interval(*(layout.tree_of(side, [None] * len(layout.carried)) for side in sides))
 
 
-def study_for_profile(fn: Function, res: Result, args: Any, options: Keywords) -> Study:
+def site_for_profile(fn: Function, res: Result, args: Any, options: Keywords) -> Site:
     """The likelihood has to be believed, so it has no sandwich."""
     if not isinstance(res, Result):
         raise TypeError(f"res must be a result of jmize.minimize; got {type(res).__name__}.")
     if options.get("terms") is not None or options.get("clusters") is not None:
         raise TypeError("A profile takes no terms or clusters. For robust errors, use propagate.")
-    return Study.of(fn, res, args, options)
+    return Site.of(fn, res, args, options)
 
 
-def region_of(study: Study, res: Result, quantities: Quantities | None, level: Scalar) -> Region:
+def region_of(site: Site, res: Result, quantities: Quantities | None, level: Scalar) -> Region:
     """Its `reach` is NaN if there is none. Standard errors make it quick, but are not needed."""
-    found = study.outcome()
-    if not is_traced(found):
-        site, is_wrong = study.site, found.is_other and not found.is_minimum
-        has_no_variance = study.plain is not None and not found.information.spread.valid
-        if not site.solved or is_wrong or site.constrained or has_no_variance:
-            study.checked(res)
-    rows = 0 if study.plain is None else study.plain.count
-    dofs = np.maximum(rows - np.arange(study.site.layout.size + 1), 0) if rows else np.inf
     if is_traced(level):
         raise TypeError("level must be known at trace time.")
-    reaches = np.broadcast_to(
-        scipy.special.stdtrit(dofs, (1 + level) / 2), study.site.layout.size + 1
-    )
-    believed = through_numpy(
-        lambda _, other, minimum: minimum | ~other, found.is_other, found.is_minimum
-    )
-    spread = found.information.spread
-    return run_traced(
-        _region, study, quantities, spread, believed, reaches.astype(spread.root.dtype)
-    )
+    found, directions = estimate(site), np.arange(site.layout.size + 1)
+    if not is_traced(found):
+        has_no_variance = site.squares is not None and not found.valid
+        is_wrong = not (site.solved and found.diagnosis.is_believed)
+        if is_wrong or site.lacks_constraints or has_no_variance:
+            checked(site, found, res)
+    dofs = np.maximum(site.count - directions, 0) if site.count else np.inf + directions
+    reaches = scipy.special.stdtrit(dofs, (1 + level) / 2).astype(found.root.dtype)
+    return run_traced(_region, site, quantities, found, reaches)
 
 
-def _region(
-    study: Study, quantities: Quantities | None, spread: Spread, believed: Scalar, reaches: Array
-) -> Region:
-    study, quantities = lax.stop_gradient((study, quantities))
-    (objective, x, _), site = study.site.opened(), study.site
-    f, reach = objective.f(x), reaches[spread.determined]
-    is_sharp = objective.eps * lax.abs(f) <= LARGEST_ROUNDING * spread.variance * reach * reach / 2
-    believed &= site.solved & ~site.constrained & is_sharp & (spread.valid | (study.plain is None))
-    is_regular = spread.valid & ~jnp.any(spread.null != 0)
-    root, variance = jnp.where(is_regular, spread.root, 0), jnp.asarray(spread.variance, x.dtype)
+def _region(site: Site, quantities: Quantities | None, found: Estimate, reaches: Array) -> Region:
+    site, quantities = lax.stop_gradient((site, quantities))
+    (objective, x, _), believed = site.opened(), found.diagnosis.is_believed
+    f, reach = objective.f(x), reaches[found.determined]
+    is_sharp = objective.eps * lax.abs(f) <= LARGEST_ROUNDING * found.variance * reach * reach / 2
+    believed &= (
+        site.solved & ~site.lacks_constraints & is_sharp & (found.valid | (site.squares is None))
+    )
+    is_regular = found.valid & ~jnp.any(found.null != 0)
+    root, variance = jnp.where(is_regular, found.root, 0), jnp.asarray(found.variance, x.dtype)
     return Region(objective, quantities, x, f, root, variance, jnp.where(believed, reach, np.nan))
 
 
-def ends_of(study: Study, region: Region) -> Array:
+def ends_of(region: Region) -> Array:
     """A row of the lower ends, and one of the upper."""
     weights, ends, is_open = run_traced(_by_newton, region)
     if is_traced(ends):

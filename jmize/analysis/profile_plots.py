@@ -7,10 +7,11 @@ import numpy as np
 import scipy.special
 
 from jmize.analysis.ends import Region
+from jmize.analysis.estimation import estimate
 from jmize.analysis.plots import axes_or_new
-from jmize.analysis.profile import ends_of, region_of, study_for_profile
+from jmize.analysis.profile import ends_of, region_of, site_for_profile
 from jmize.analysis.quantities import Quantities
-from jmize.analysis.study import Keywords, Study
+from jmize.analysis.site import Keywords, Site
 from jmize.analysis.walk import restrictions
 from jmize.checks.validation import check_range, choose
 from jmize.loop.state import Result
@@ -37,9 +38,9 @@ def profile(
     `name` is a row's name in `summary`, or its position. The rest is as for `jmize.profile`.
     """
     check_range("level", level, 0, 1, "()")
-    study = study_for_profile(fn, res, args, options)
-    (index,), ax = _positions(study, [name]), axes_or_new(ax)
-    region, ends = _interval(study, res, [index], level)
+    site = site_for_profile(fn, res, args, options)
+    (index,), ax = _positions(site, [name]), axes_or_new(ax)
+    region, ends = _interval(site, res, [index], level)
     grid = _grid(region, index, ends[:, 0], CURVE)
     ax.plot(grid, 2 * _rises(region, [index], grid[:, None]), label="Profile")
     ax.axhline(
@@ -47,7 +48,7 @@ def profile(
     )
     for end in ends[np.isfinite(ends)]:
         ax.axvline(end, color="grey", linestyle=":")
-    ax.set(xlabel=study.site.layout.entry_names[index], ylabel="Twice the fall in log-likelihood")
+    ax.set(xlabel=site.layout.entry_names[index], ylabel="Twice the fall in log-likelihood")
     ax.legend()
     return ax
 
@@ -68,13 +69,13 @@ def contours(
     """
     for level in (levels := sorted(levels)):
         check_range("levels", level, 0, 1, "()")
-    study = study_for_profile(fn, res, args, options)
-    if isinstance(names, str) or len(set(pair := _positions(study, names))) != 2 or len(pair) != 2:
+    site = site_for_profile(fn, res, args, options)
+    if isinstance(names, str) or len(set(pair := _positions(site, names))) != 2 or len(pair) != 2:
         raise ValueError(f"names must be two different parameters; got {names!r}.")
     heights, ax = scipy.special.chdtri(2, 1 - np.array(levels)), axes_or_new(ax)
-    if study.plain is not None:  # The variance is itself an estimate.
-        heights = 2 * scipy.special.fdtri(2, float(study.outcome().information.spread.dof), levels)
-    region, ends = _interval(study, res, pair, scipy.special.chdtr(1, heights[-1]))
+    if site.squares is not None:  # The variance is itself an estimate.
+        heights = 2 * scipy.special.fdtri(2, float(estimate(site).dof), levels)
+    region, ends = _interval(site, res, pair, scipy.special.chdtr(1, heights[-1]))
     sides = [_grid(region, index, ends[:, k], GRID) for k, index in enumerate(pair)]
     rises = _rises(region, pair, np.stack(np.meshgrid(*sides), -1).reshape(-1, 2))
     # The distance is nearly linear between the points of the grid, where f is not.
@@ -83,30 +84,27 @@ def contours(
     ax.clabel(lines, fmt={line: f"{p:.0%}" for line, p in zip(lines.levels, levels, strict=True)})
     ax.plot(*np.asarray(region.x)[pair], "k+")
     ax.set(
-        **{
-            f"{axis}label": study.site.layout.entry_names[k]
-            for axis, k in zip("xy", pair, strict=True)
-        }
+        **{f"{axis}label": site.layout.entry_names[k] for axis, k in zip("xy", pair, strict=True)}
     )
     return ax
 
 
-def _positions(study: Study, names: Sequence[str | int]) -> list[int]:
-    known = study.site.layout.entry_names
+def _positions(site: Site, names: Sequence[str | int]) -> list[int]:
+    known = site.layout.entry_names
     return [
         known.index(choose("parameter", n, known) if isinstance(n, str) else known[n])
         for n in names
     ]
 
 
-def _interval(study: Study, res: Result, indices: list[int], level: float) -> tuple[Region, Any]:
-    layout = study.site.layout
+def _interval(site: Site, res: Result, indices: list[int], level: float) -> tuple[Region, Any]:
+    layout = site.layout
 
     def chosen(par: PyTree) -> Any:
         return layout.flatten(par)[np.array(indices)]
 
-    region = region_of(study, res, Quantities.of(chosen, layout, study.site.carried), level)
-    return region, np.asarray(ends_of(study, region), float)
+    region = region_of(site, res, Quantities.of(chosen, layout, site.carried), level)
+    return region, np.asarray(ends_of(region), float)
 
 
 def _grid(region: Region, index: int, ends: Any, points: int) -> Any:

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jmize.analysis.estimate import Estimate
+from jmize.analysis.estimation import checked, estimate
 from jmize.analysis.quantities import Quantities
-from jmize.analysis.spread import Spread
-from jmize.analysis.study import Keywords, Study
+from jmize.analysis.site import Keywords, Site
 from jmize.loop.state import Result
 from jmize.routes.choice import run_traced
+from jmize.tracing.pytree import replace
 from jmize.tracing.tangents import with_unknown_derivative
 from jmize.tracing.types import Array, Function, PyTree
 
@@ -36,27 +38,28 @@ def propagate(
     >>> print(f"{rate:.2f} +- {error:.2f}")
     4.00 +- 1.00
     """
-    study = Study.of(fn, res, args, options)
-    site, spread = study.site, study.checked(res).information.spread
+    site = Site.of(fn, res, args, options)
+    found = checked(site, estimate(site), res)
     quantities = Quantities.of(of, site.layout, site.carried)
-    return run_traced(_unknown_slopes, study, quantities, spread)
+    return run_traced(_unknown_slopes, site, quantities, found)
 
 
-def propagated(quantities: Quantities, x: Array, spread: Spread) -> tuple[PyTree, PyTree]:
+def propagated(quantities: Quantities, x: Array, found: Estimate) -> tuple[PyTree, PyTree]:
     """The values and their errors."""
-    values, slopes = quantities.at(x)
-    lower, upper = spread.box
+    within = replace(quantities.residuals, box=found.box)  # No difference may leave the box.
+    values, slopes = replace(quantities, residuals=within).at(x)
+    lower, upper = found.box
     inside = ((lower < x) & (x < upper))[:, None]
-    errors, undetermined = spread.errors_of(jnp.where(inside, slopes, 0))
+    errors, undetermined = found.errors_of(jnp.where(inside, slopes, 0))
     is_bounded = jnp.any((slopes != 0) & ~inside & (lower < upper)[:, None], axis=0) & (errors == 0)
     errors = jnp.where(undetermined, np.inf, jnp.where(is_bounded, np.nan, errors))
-    return quantities.tree_of(values), quantities.tree_of(errors * spread.one_or_nan())
+    return quantities.tree_of(values), quantities.tree_of(errors * found.one_or_nan())
 
 
-def _unknown_slopes(study: Study, quantities: Quantities, spread: Spread) -> tuple[PyTree, PyTree]:
-    site, x = study.site, study.site.opened()[1]
-    values, errors = propagated(quantities, x, spread._replace(valid=spread.valid & site.solved))
-    inputs = study, quantities
+def _unknown_slopes(site: Site, quantities: Quantities, found: Estimate) -> tuple[PyTree, PyTree]:
+    found = replace(found, valid=found.valid & site.solved)
+    values, errors = propagated(quantities, site.opened()[1], found)
+    inputs = site, quantities
     return values, jax.tree.map(
         lambda e: with_unknown_derivative(lax.stop_gradient(e), inputs), errors
     )

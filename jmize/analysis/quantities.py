@@ -24,8 +24,10 @@ class Quantities:
     """Of their tree."""
 
     @classmethod
-    def of(cls, function: Function, layout: Layout, carried: list[Any]) -> "Quantities":
-        """For parameters with this `layout`."""
+    def of(
+        cls, function: Function, layout: Layout, carried: list[Any], gr: Any = None
+    ) -> "Quantities":
+        """Stage a function of parameters with this `layout`. `gr` may name a rule."""
         if not callable(function) or isinstance(function, HostFunction):
             raise TypeError(f"of must be a function of par, written in JAX; got {function!r}.")
         found = []
@@ -37,7 +39,7 @@ class Quantities:
                 raise ValueError(f"of must return at least one number; got {values!r}.")
             return found[-1].flatten(values).astype(layout.dtype)
 
-        residuals = Functions(squares(flat)).objective(layout, carried, (), order=1)
+        residuals = Functions(squares(flat), gr).objective(layout, carried, (), order=1)
         assert isinstance(residuals, LeastSquares)
         return cls(residuals, found[-1])
 

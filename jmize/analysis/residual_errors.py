@@ -4,96 +4,56 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
+from jmize.analysis.estimate import Estimate
 from jmize.analysis.scatter import scatter_of
 from jmize.analysis.site import Site
-from jmize.analysis.spread import Spread
 from jmize.analysis.surface import Surface
 from jmize.linalg.least_squares import RANK_ULPS, gram_schmidt, shortened
 from jmize.linalg.products import all_finite, dot, row_norms
 from jmize.problem.budget import Counts
-from jmize.problem.host import HostFunction, call_for_array
 from jmize.problem.least_squares import LeastSquares
-from jmize.problem.sampling import sample
-from jmize.problem.squares import Loss, squares
+from jmize.problem.squares import Loss
 from jmize.tracing.infinities import capped
 from jmize.tracing.opaque import beside_data
-from jmize.tracing.pytree import pytree, replace, static
+from jmize.tracing.pytree import replace
 from jmize.tracing.tangents import with_unknown_derivative
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.types import Array
 
 MARGIN = 2
 """Over the solver's test of rank. Rounding then leaves a finite error right to a few percent."""
 
 
-@pytree
-class Plain:
-    """Residuals without their loss. It is their Jacobian that goes with Huber's scatter."""
-
-    objective: LeastSquares
-    residuals: Array | None
-    """Those from the host. Any others are the objective's `aux`."""
-    scale: Scalar
-    loss: str | None = static()
-    count: int = static()
-
-    @classmethod
-    def of(cls, fn: Any, site: Site, args: tuple[Any, ...]) -> "Plain":
-        """For `fn` from `squares`."""
-        layout = site.layout
-        own: Any = fn.fn if isinstance(fn, HostFunction) else fn
-        if isinstance(fn, HostFunction):
-            par = layout.unflatten(layout.join(site.leaves), site.carried)
-            vector = HostFunction(lambda *inputs: Loss().vector(np, own.residuals(*inputs)), None)
-            like = jax.ShapeDtypeStruct(sample(vector, par, args).shape, layout.dtype)
-            objective: Any = site.staged(squares(HostFunction(own.residuals, None)), args)
-            r = call_for_array(vector.fn, like, par, args)
-            return cls(objective, r, own.loss.scale, own.loss.name, r.size)
-
-        def twice(*inputs: Any) -> tuple[PyTree, Array]:
-            r = own.residuals(*inputs)
-            r = r[0] if site.has_aux else r
-            return r, jnp.concatenate([1.0 * jnp.ravel(leaf) for leaf in jax.tree.leaves(r)])
-
-        objective = site.staged(squares(twice), args, has_aux=True)
-        objective.check_jacobian("Use covariance, which takes fn as a log-likelihood.")
-        return cls(objective, None, own.loss.scale, own.loss.name, objective.rows)
-
-    def at(self, site: Site) -> tuple[Site, Array, Scalar, Loss]:
-        """The arguments of `spread_of_residuals`."""
-        objective = replace(self.objective, constraints=site.objective.constraints)
-        r = objective.value(site.opened()[1]).aux if self.residuals is None else self.residuals
-        return replace(site, objective=objective), r, self.count, Loss(self.loss, self.scale)
-
-
-def spread_of_residuals(
-    site: Site, r: Array, count: Scalar, loss: Loss, is_scaled: bool = True
-) -> Spread:
-    """For `count` residuals `r`, whose variance is 1 unless it `is_scaled` to their scatter."""
-    objective = site.objective
+def from_residuals(site: Site) -> tuple[Estimate, Array]:
+    """The estimate, which has a derivative; and the residuals whose scatter it goes by."""
+    objective: Any = site.squares
+    site, r, loss, count = replace(site, objective=objective), site.from_host, site.loss, site.count
+    if r is None:
+        _, aux, r = objective.squared(site.opened()[1])
+        r = r if aux is None else aux
+    bare = replace(site, squares=None, from_host=None)
     if objective.derivatives.by_differences or objective.derived is not None:
-        spread = _unscaled(lax.stop_gradient(site))
-        spread = spread._replace(root=with_unknown_derivative(spread.root, site.leaves))
+        found = _unscaled(lax.stop_gradient(bare))
+        found = replace(found, root=with_unknown_derivative(found.root, site.leaves))
     else:
-        spread = _unscaled(site)
+        found = _unscaled(bare)
     # The square of the length may overflow. It and a robust loss have no chi-square, which -1 says.
     square = row_norms(Loss().vector(jnp, r)[None])[0] ** 2
     deviance = jnp.where((square < jnp.inf) & (loss.name is None), square, -1)
-    spread = spread._replace(count=jnp.int32(count), deviance=deviance, is_scaled=is_scaled)
-    if not is_scaled:
-        return spread
-    deviation, variance, valid = scatter_of(r, loss, count, spread.dof)
-    deviation = deviation.astype(spread.root.dtype)
+    found = replace(found, count=jnp.int32(count), deviance=deviance, is_scaled=site.is_scaled)
+    if not site.is_scaled:
+        return found, r
+    deviation, variance, valid = scatter_of(r, loss, count, found.dof)
+    deviation = deviation.astype(found.root.dtype)
     # An exact fit has errors of 0, and still leaves some parameters undetermined.
-    null = jnp.where(deviation > 0, deviation, 1) * spread.null
-    valid, variance = spread.valid & (valid | (spread.dof <= 0)), capped(variance)
-    return spread._replace(root=deviation * spread.root, null=null, variance=variance, valid=valid)
+    null = jnp.where(deviation > 0, deviation, 1) * found.null
+    valid, variance = found.valid & (valid | (found.dof <= 0)), capped(variance)
+    return replace(found, root=deviation * found.root, null=null, variance=variance, valid=valid), r
 
 
 @beside_data
-def _unscaled(site: Site) -> Spread:
+def _unscaled(site: Site) -> Estimate:
     """Entries on a bound are taken as known."""
     objective, x, inside = site.opened()
     assert isinstance(objective, LeastSquares)
@@ -116,10 +76,9 @@ def _unscaled(site: Site) -> Spread:
         root = with_unknown_derivative(root, site.leaves, surface.is_constrained)
     # A dependent row is a change that leaves the residuals alone.
     null = jnp.where(independent, 0, weights / row_norms(floor * weights)[:, None])
-    box, valid = capped(objective.box.like(x)), all_finite(columns) & ~site.constrained
-    return Spread(
-        root, surface.whole(null / lengths), box, jnp.sum(independent), 0, 0.0, valid=valid
-    )
+    box, valid = capped(objective.box.like(x)), all_finite(columns) & ~site.lacks_constraints
+    null, determined = surface.whole(null / lengths), jnp.sum(independent)
+    return Estimate(root, null, box, determined, 0, 0.0, valid=valid, source="residuals")
 
 
 @jax.custom_jvp

@@ -1,51 +1,79 @@
-"""A point to analyse, given as parameters or as a result, which remembers how it was found."""
+"""A point to analyse, given as parameters or as a result, with all that its errors depend on."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypedDict, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.checks.validation import check_dense, dense_needs
+from jmize.checks.validation import check_dense, dense_needs, unknown
 from jmize.curvature.hessian import hessian_at
 from jmize.curvature.mending import is_mendable
 from jmize.loop.state import Result
 from jmize.problem.box import Bounds
 from jmize.problem.constraints import count_equalities
+from jmize.problem.host import HostFunction, call_for_array
 from jmize.problem.layout import Layout
+from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective
 from jmize.problem.sampling import sample
+from jmize.problem.squares import Loss, is_squares, squares
 from jmize.routes.choice import run_traced
 from jmize.solve.functions import Functions
 from jmize.solve.integers import warn_of_integers
-from jmize.solve.options import as_args, with_list_as_array
+from jmize.solve.options import Options, as_args, with_list_as_array
 from jmize.solve.recovery import Repair, with_remedies
 from jmize.tracing.eager import through_numpy
 from jmize.tracing.footprint import check_under_vmap
 from jmize.tracing.infinities import uncapped
 from jmize.tracing.pytree import pytree, replace, static
-from jmize.tracing.types import Array, Function, PyTree
+from jmize.tracing.types import Array, Function, PyTree, Scalar
 
 T = TypeVar("T")
 
 
+class Keywords(TypedDict, total=False):
+    """The keywords that say how the errors are found. A bound replaces a result's own."""
+
+    lower: PyTree
+    upper: PyTree
+    fixed: PyTree
+    has_aux: bool
+    maximize: bool
+    eq: Function | None
+    ineq: Function | None
+    terms: Function | None
+    clusters: Any
+
+
 @pytree
 class Site:
-    """An objective, a point and its bounds."""
+    """An objective, a point and its bounds; and the residuals or terms that give the variance."""
 
     objective: Objective
     leaves: list[Any]
     bounds: Bounds | None
     layout: Layout = static()
     maximize: bool = static()
-    constrained: Any = np.False_
-    """Whether the point is a result at which a constraint holds that is not given here."""
+    lacks_constraints: Any = np.False_
+    """Whether the point is a result with an active constraint that is not given here."""
     multipliers: Any = None
     reported: Any = None
-    """Those of a result, and its value of f."""
+    """The multipliers of a result, and its value of f."""
     solved: Any = np.True_
-    has_aux: bool = static(default=False)
+    terms: LeastSquares | None = None
+    clusters: Any = None
+
+    squares: LeastSquares | None = None
+    """The residuals whose Jacobian gives the errors, if that is so. Its `aux`, if it has any, is
+    the residuals whose scatter counts."""
+    from_host: Array | None = None
+    """Those latter residuals, if NumPy code makes them."""
+    loss: Loss = Loss()
+    count: Scalar = 0
+    is_scaled: bool = static(default=True)
+    """Whether the variance comes from that scatter, rather than being 1."""
 
     @classmethod
     def of(
@@ -53,27 +81,24 @@ class Site:
         fn: Function,
         par: PyTree,
         args: Any,
-        box: tuple[PyTree, PyTree, PyTree] = (None, None, None),
+        keywords: Keywords,
         *,
-        has_aux: bool,
-        maximize: bool,
-        gr: Any = None,
-        order: int = 2,
-        sides: tuple[Any, Any] = (None, None),
+        scaled: bool = True,
+        signed: bool = True,
     ) -> "Site":
-        """`box` is `lower`, `upper` and `fixed`. Each that is given replaces a result's own. The
-        `sides` are `eq` and `ineq`."""
+        """Stage `fn` at `par`. Unless it is `scaled`, a sum of squares is taken as a likelihood. If
+        it is `signed`, the `fn` of a result that was maximised is negated."""
+        given, args = dict[str, Any](keywords), as_args(args)
+        for name in given.keys() - Keywords.__annotations__.keys():
+            raise TypeError(unknown("option", name, Keywords.__annotations__))
+        terms, clusters = given.pop("terms", None), given.pop("clusters", None)
         result = par if isinstance(par, Result) else None
-        if result is not None and np.ndim(result.status):
-            raise ValueError(
-                f"This result is a batch of shape {np.shape(result.status)}. Use result.best(), "
-                "or apply jax.vmap over the result."
-            )
-        has_aux = has_aux or (result is not None and result.aux is not None)
-        functions = Functions(
-            fn, gr, has_aux=has_aux, maximize=maximize, eq=sides[0], ineq=sides[1]
-        )
-        functions.check_signatures(len(as_args(args)))
+        if result is not None:
+            check_is_single(result)
+            given["maximize"] = given.get("maximize") or (result._frame.maximize and signed)
+            given["has_aux"] = given.get("has_aux") or result.aux is not None
+        options = Options.of(fn, None, given)  # type: ignore[arg-type]
+        options.functions.check_signatures(len(args))
 
         def attempt(par: PyTree) -> Site:
             layout = Layout.of(par)
@@ -81,46 +106,92 @@ class Site:
                 way_out = "Use Hessian-vector products instead."
                 check_dense("The Hessian", layout.size, layout.size, way_out)
             leaves, carried = layout.split(par)
-            shaped = functions.with_shapes(lambda _, f: sample(f, par, as_args(args)), layout.dtype)
-            objective = shaped.objective(layout, carried, as_args(args), order=order)
-            if objective.constraints and not objective.constraints.size:
-                objective = replace(objective, constraints=None)
+            objective, _ = options.objective(layout, carried, args, leaves, order=2)
             check_under_vmap(needs, (objective, leaves))
-            if result is None:
-                warn_of_integers(functions, layout, par, as_args(args))
-                return cls(objective, leaves, Bounds.of(layout, *box), layout, maximize)
-            # The solve's own layout has the labels, and is the one that its bounds follow.
-            own = result._frame.layout
-            site = cls(objective, own.split(result.par)[0], remembered(result, *box), own, maximize)
-            return site._with_result(result)
+            if result is not None:
+                return cls.at(objective, result, options.box, options.functions.maximize)
+            warn_of_integers(options.functions, layout, par, args)
+            bounds = Bounds.of(layout, *options.box)
+            return cls(objective, leaves, bounds, layout, options.functions.maximize)
 
         site = with_list_as_array(attempt, par if result is None else result.par)
-        return replace(site, has_aux=has_aux)
+        if terms is not None:
+            return site._with_terms(terms, clusters, args)
+        if clusters is not None:
+            raise ValueError("clusters needs terms, which gives each observation's share of fn.")
+        if not (scaled and is_squares(fn)) or site.maximize:
+            return site
+        return site._with_own_residuals(fn, args, options.functions.has_aux)
 
-    def _with_result(self, result: Result) -> "Site":
-        site = replace(self, reported=result._point.f, solved=result.success)
-        given, own = self.objective.constraints, result._frame.constraints
+    @classmethod
+    def at(
+        cls, objective: Objective, result: Result, box: Any = (None,) * 3, maximize: bool = False
+    ) -> "Site":
+        """The answer in a result. Its layout has the labels, and is the one that bounds follow."""
+        layout, own, given = result._frame.layout, result._frame.constraints, objective.constraints
+        site = cls(
+            objective, layout.split(result.par)[0], remembered(result, *box), layout, maximize
+        )
+        site = replace(site, reported=result._point.f, solved=result.success)
         if given is None:
-            return replace(site, constrained=_is_held(result))
+            return replace(site, lacks_constraints=_has_active_constraint(result))
         if own is None or (given.size, given.equalities) != (own.size, count_equalities(own)):
             raise ValueError("eq and ineq must be the constraints with which res was found.")
         return replace(site, multipliers=result._point.multipliers)
 
-    @staticmethod
-    def is_maximised(par: PyTree) -> bool:
-        """Whether `par` is the result of a search for the greatest value."""
-        return isinstance(par, Result) and par._frame.maximize
+    def with_residuals(
+        self, residuals: Any, for_errors: Any, args: tuple[Any, ...], loss: Loss, like: Any = None
+    ) -> "Site":
+        """The errors come from the Jacobian of `for_errors` under this `loss`, and the scatter from
+        `residuals`. If those are made on the host, `like` gives their type."""
+        how, from_host = self.objective.derivatives, None
+
+        def both(*inputs: Any) -> tuple[PyTree, Array]:
+            r = residuals(*inputs)
+            flat = jnp.concatenate([1.0 * jnp.ravel(leaf) for leaf in jax.tree.leaves(r)])
+            return r if for_errors is residuals else for_errors(*inputs), flat
+
+        if on_host := isinstance(residuals, HostFunction):
+            from_host = call_for_array(residuals.fn, like, self.par, args).ravel()
+        fn = squares(for_errors if on_host else both, loss.name, loss.scale)
+        staged = self._staged(Functions(fn, how, has_aux=not on_host), args)
+        staged = replace(staged, constraints=self.objective.constraints)
+        return replace(self, squares=staged, from_host=from_host)
+
+    def _with_own_residuals(self, fn: Any, args: tuple[Any, ...], has_aux: bool) -> "Site":
+        """Huber's scatter goes with the Jacobian of the residuals without their loss."""
+        own: Any = fn.fn if isinstance(fn, HostFunction) else fn
+        like = None
+        residuals: Any = (lambda *inputs: own.residuals(*inputs)[0]) if has_aux else own.residuals
+        if isinstance(fn, HostFunction):
+            residuals = HostFunction(lambda *xs: Loss().vector(np, own.residuals(*xs)), None)
+            like = jax.ShapeDtypeStruct(sample(residuals, self.par, args).shape, self.layout.dtype)
+        site: Any = self.with_residuals(residuals, residuals, args, Loss(), like)
+        site.squares.check_jacobian("Use covariance, which takes fn as a log-likelihood.")
+        return replace(site, loss=own.loss, count=like.size if like else site.squares.rows)
+
+    def _with_terms(self, terms: Any, clusters: Any, args: tuple[Any, ...]) -> "Site":
+        if not callable(terms) or isinstance(terms, HostFunction):
+            raise TypeError(f"terms must be a function in JAX of (par, *args); got {terms!r}.")
+        each = self._staged(Functions(squares(terms)), args)
+        if each.rows < 2:
+            raise ValueError("terms must give a value for each observation, rather than their sum.")
+        each.check_jacobian("Give terms that are already added up within each cluster.")
+        return replace(self, terms=each, clusters=_numbered(clusters, each.rows))
+
+    def _staged(self, functions: Functions, args: tuple[Any, ...]) -> Any:
+        functions.check_signatures(len(args))
+        return functions.objective(self.layout, self.carried, args, order=1)
 
     @property
     def carried(self) -> list[Any]:
         """The arrays in `par` that are not optimised."""
         return self.objective.data[0]
 
-    def staged(self, fn: Function, args: tuple[Any, ...], has_aux: bool = False) -> Objective:
-        """Another function of the same parameters, with its first derivatives."""
-        functions = Functions(fn, has_aux=has_aux)
-        functions.check_signatures(len(args))
-        return functions.objective(self.layout, self.carried, args, order=1)
+    @property
+    def par(self) -> PyTree:
+        """The point as the user's functions take it."""
+        return self.layout.unflatten(self.layout.join(self.leaves), self.carried)
 
     def opened(self) -> tuple[Objective, Array, Array]:
         """The objective with its box, the vector, and which entries are strictly inside."""
@@ -149,11 +220,13 @@ class Site:
         return with_remedies(measure(self), has_fault, again, self, advice="")
 
 
-def _is_held(result: Result) -> Any:
-    eq, ineq = (jax.tree.leaves(side) for side in result.multipliers)
-    if any(y.size for y in eq) or not ineq:
-        return np.bool_(any(y.size for y in eq))
-    return through_numpy(lambda xp, ys: xp.any(xp.stack([xp.any(y != 0) for y in ys])), ineq)
+def check_is_single(result: Result) -> None:
+    """Refuse a batch."""
+    if np.ndim(result.status):
+        raise ValueError(
+            f"This result is a batch of shape {np.shape(result.status)}. Use result.best(), or "
+            "apply jax.vmap over the result."
+        )
 
 
 def remembered(result: Result, lower: PyTree, upper: PyTree, fixed: PyTree) -> Bounds | None:
@@ -163,3 +236,28 @@ def remembered(result: Result, lower: PyTree, upper: PyTree, fixed: PyTree) -> B
         return given or own
     sides: Any = zip((lower, upper, fixed), given, own, strict=True)
     return Bounds(*(old if tree is None else new for tree, new, old in sides))
+
+
+def _has_active_constraint(result: Result) -> Any:
+    eq, ineq = (jax.tree.leaves(side) for side in result.multipliers)
+    if any(y.size for y in eq) or not ineq:
+        return np.bool_(any(y.size for y in eq))
+    return through_numpy(lambda xp, ys: xp.any(xp.stack([xp.any(y != 0) for y in ys])), ineq)
+
+
+def _numbered(clusters: Any, count: int) -> Any:
+    """A number below `count` for each label."""
+    if clusters is None:
+        return None
+    labels = clusters if isinstance(clusters, jax.core.Tracer) else np.asarray(clusters)
+    if labels.size != count:
+        raise ValueError(
+            f"clusters must have a label for each of the {count} terms; got shape {labels.shape}."
+        )
+    if isinstance(labels, jax.core.Tracer):
+        return jnp.unique(labels.ravel(), return_inverse=True, size=count)[1]
+    seen: dict[Any, int] = {}
+    numbers = np.array([seen.setdefault(label, len(seen)) for label in labels.ravel().tolist()])
+    if len(seen) < 2 or any(label is None or label != label for label in seen):
+        raise ValueError("clusters must have at least two different labels, and none missing.")
+    return numbers.astype(np.int32)

@@ -4,15 +4,17 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, Unpack
 
+import jax
 import numpy as np
 import scipy.special
 
 from jmize.analysis.correlation import Correlation
+from jmize.analysis.estimate import Estimate
+from jmize.analysis.estimation import estimate, why_not
 from jmize.analysis.information import runs_off
 from jmize.analysis.report import Report, estimate_row, places, title_of
 from jmize.analysis.scatter import NARROW_SCALE
-from jmize.analysis.spread import Spread
-from jmize.analysis.study import Keywords, Study
+from jmize.analysis.site import Keywords, Site, check_is_single
 from jmize.checks.extras import need
 from jmize.checks.validation import check_range, is_traced, listed
 from jmize.loop.state import Result
@@ -126,7 +128,7 @@ def summary(
     mean            3.0     1.0   free
     sd              2.0     NaN   held
     """
-    is_fit = res is None and not options and hasattr(fn, "_spread")
+    is_fit = res is None and not options and hasattr(fn, "_estimate")
     given: Any = fn if is_fit else res
     if not isinstance(given, Result) or (isinstance(fn, Result) and not is_fit):
         raise TypeError(
@@ -138,44 +140,28 @@ def summary(
             "summary makes text, so call it outside jit and vmap; use covariance there."
         )
     check_range("level", level, 0, 1, "()")
-    notes = [] if given.success else [f"These may not be the best estimates. {given.message}"]
-    if isinstance(fn, Result):
-        return _of_fit(fn, level, notes)
-    return _of_study(Study.of(fn, given, args, options), given, level, notes)
-
-
-def _of_fit(fit: Any, level: float, notes: list[str]) -> Summary:
-    if np.ndim(fit.status):
-        raise ValueError(f"This fit is a batch of shape {np.shape(fit.status)}. Give one member.")
-    if fit.success and not fit._spread.valid:
-        notes.append(f"No standard errors. {NARROW_SCALE}")
-    return _table(fit, fit._spread, fit._undetermined, False, level, notes, "residuals")
-
-
-def _of_study(study: Study, res: Result, level: float, notes: list[str]) -> Summary:
-    found, site = study.outcome(), study.site
-    study.check_terms(found)
-    spread, is_infinite = found.information.spread, np.zeros(site.layout.size, bool)
-    if found.is_other:
-        f = float(-found.f if site.maximize else found.f)
+    if is_fit:
+        check_is_single(given)
+        own = given._estimate  # type: ignore[attr-defined]
+        has_none = given.success and not own.valid
+        return _table(given, own, False, level, int(has_none) * [_NONE + NARROW_SCALE])
+    site = Site.of(fn, given, args, options)  # type: ignore[arg-type]
+    found, notes, is_infinite = estimate(site), [], np.asarray(False)
+    if found.diagnosis.is_other:
+        f = float(found.diagnosis.f) * (-1 if site.maximize else 1)
         notes.append(
-            f"With these args fn is {f:.8g} at par, but the result has {float(res.f):.8g}: it may "
-            "belong to other data."
+            f"With these args fn is {f:.8g} at par, but the result has {float(given.f):.8g}: it "
+            "may belong to other data."
         )
-    if (
-        study.plain is None
-        and found.information.finite
-        and not site.objective.derivatives.by_differences
-    ):
-        is_infinite = np.asarray(run_traced(runs_off, site, found.model_root))
-    if not spread.valid:
-        notes.append(f"No standard errors. {study.why_not(found)}")
-    elif np.asarray(found.information.idle).any():
-        notes.append(study.why_not(found))
-    source = "residuals" if study.plain else "Hessian"
-    source = source if study.terms is None else "terms" if study.clusters is None else "clusters"
-    return _table(res, spread, found.undetermined, is_infinite, level, notes, source)
+    has_hessian = site.squares is None and not site.objective.derivatives.by_differences
+    if has_hessian and found.diagnosis.finite:
+        is_infinite = np.asarray(run_traced(runs_off, site, found.diagnosis.model_root))
+    if not found.valid or np.any(found.diagnosis.idle):
+        notes.append(_NONE * (not found.valid) + why_not(site, found))
+    return _table(given, found, is_infinite, level, notes)
 
+
+_NONE = "No standard errors. "
 
 _METHODS = {
     "Hessian": "",
@@ -186,32 +172,23 @@ _METHODS = {
 
 
 def _table(
-    res: Result,
-    spread: Spread,
-    undetermined: Any,
-    is_infinite: Any,
-    level: float,
-    notes: list[str],
-    source: str,
+    res: Result, found: Estimate, is_infinite: Any, level: float, notes: list[str]
 ) -> Summary:
-    x = np.asarray(res._point.x, float)
-    root = np.asarray(spread.root, float)
-    names = res._frame.layout.entry_names
-    lower, upper = (np.asarray(side, float) for side in uncapped(spread.box))
-    status, valid = places(x, lower, upper), bool(spread.valid)
-    undetermined = np.asarray(undetermined) & (status == "free") & valid
-    status = np.where(
-        undetermined, "not determined", np.where(is_infinite, "may be infinite", status)
-    )
-    errors = np.where((status == "free") & valid, np.hypot.reduce(root, axis=0), np.nan)
-    errors = np.where(undetermined, np.inf, errors)
-    notes += _notes_on(np.array(names), undetermined, np.asarray(is_infinite) & ~undetermined)
+    found = jax.tree.map(np.asarray, found)
+    x, names = np.asarray(res._point.x, float), res._frame.layout.entry_names
+    errors, is_infinite = found.shown(np, x).astype(float), np.asarray(is_infinite)
+    undetermined = np.isinf(errors)
+    errors = np.where(is_infinite & ~undetermined, np.nan, errors)
+    remarks = ["not determined", "may be infinite"]
+    status = np.select([undetermined, is_infinite], remarks, places(x, *uncapped(found.box)))
+    failure = [] if res.success else [f"These may not be the best estimates. {res.message}"]
+    notes = [*failure, *notes, *_notes_on(np.array(names), undetermined, is_infinite, found)]
 
-    dof = float(spread.dof) if spread.is_scaled else np.inf
+    dof = float(found.dof) if found.is_scaled else np.inf
     half = scipy.special.stdtrit(dof, (1 + level) / 2) * errors
     with np.errstate(all="ignore"):
-        statistic, correlation = x / errors, Correlation.of(root, errors, names)
-    chi2, freedom, aic, bic = _figures(spread, source == "residuals")
+        statistic, correlation = x / errors, Correlation.of(found.root.astype(float), errors, names)
+    chi2, freedom, aic, bic = _figures(found)
     return Summary(
         names=tuple(names),
         estimate=x,
@@ -229,18 +206,20 @@ def _table(
         dof=freedom,
         aic=aic,
         bic=bic,
-        _method=_METHODS[source] if source != "residuals" or spread.is_scaled else "",
-        _letter="t" if spread.is_scaled else "z",
+        _method=_METHODS[found.source] if found.source != "residuals" or found.is_scaled else "",
+        _letter="t" if found.is_scaled else "z",
     )
 
 
-def _notes_on(names: Any, undetermined: Any, is_infinite: Any) -> Sequence[str]:
-    notes = []
+def _notes_on(names: Any, undetermined: Any, is_infinite: Any, found: Estimate) -> Sequence[str]:
+    notes, is_infinite = [], is_infinite & ~undetermined
     if undetermined.any():
         notes.append(
             f"The data do not determine {listed(names[undetermined].tolist())}: one is redundant, "
             "or its estimate is infinite. The other errors stand."
         )
+        if found.source == "residuals" and found.dof > 0 and found.root.dtype != np.float64:
+            notes.append("Where parameters are nearly redundant, float64 may determine them.")
     if is_infinite.any():
         notes.append(
             f"The estimate of {listed(names[is_infinite].tolist())} may be infinite, as under "
@@ -249,14 +228,13 @@ def _notes_on(names: Any, undetermined: Any, is_infinite: Any) -> Sequence[str]:
     return notes
 
 
-def _figures(spread: Spread, has_residuals: bool) -> tuple[float, ...]:
+def _figures(found: Estimate) -> tuple[float, ...]:
     """χ², the degrees of freedom, AIC and BIC."""
-    count = float(spread.count) or np.nan
-    k = float(spread.determined)
-    deviance = float(spread.deviance)
+    count, k = float(found.count) or np.nan, float(found.determined)
+    deviance, has_residuals = float(found.deviance), found.source == "residuals"
     deviance = deviance if deviance >= 0 or not has_residuals else np.nan
     chi2 = deviance if has_residuals else np.nan
-    if spread.is_scaled:
+    if found.is_scaled:
         with np.errstate(all="ignore"):
             deviance = float(count * (np.log(2 * np.pi * deviance / count) + 1))
     return chi2, count - k, deviance + 2 * k, deviance + k * float(np.log(count))

@@ -19,7 +19,7 @@ from jmize.directions import dense
 from jmize.directions.limited_memory import LimitedMemory
 from jmize.directions.pairs import Pair
 from jmize.linalg.products import line_at
-from jmize.loop.state import State, as_state
+from jmize.loop.state import State
 from jmize.methods.base import Method
 from jmize.methods.descent import Memory
 from jmize.methods.lbfgs import LBFGS
@@ -76,11 +76,9 @@ def with_true_fields(state: State, version: int) -> State:
         return state
 
     def unpacked(xp: Any, cause: Any, trend: Any) -> tuple[Any, ...]:
-        checksum = cause >> CHECKSUM_SHIFT  # Versions 1 and 2 have none.
-        checksum = xp.where(checksum == 0, state._frame.checksum, checksum)
         # The count was negated. Version 1 kept a curvature there, which reads as 0.
         trend = trend and trend._replace(creeping=xp.maximum(-trend.creeping, 0) + 0)
-        return cause % 2**MENDED_BIT, (cause >> MENDED_BIT) % 2 == 1, checksum, trend
+        return cause % 2**MENDED_BIT, (cause >> MENDED_BIT) % 2 == 1, cause >> CHECKSUM_SHIFT, trend
 
     cause, mended, checksum, trend = through_numpy(unpacked, state._run.cause, state._run.trend)
     run = state._run._replace(cause=cause, trend=trend)
@@ -132,14 +130,18 @@ def _is_empty(kind: Any) -> bool:
 
 def brought_forward(former: State, like: State) -> State:
     """The same run. If `SSBroyden` has replaced its method, the pairs become that one's matrix."""
-    if like._frame.method != "SSBroyden" or former._frame == like._frame:
-        return former
+    run, frame = former._run, former._frame
+    if like._frame.method == "SSBroyden" and frame != like._frame:
+        run, frame = run._replace(memory=_with_matrix(run.memory, like)), like._frame
+    checksum = through_numpy(lambda xp, status: xp.full_like(status, frame.checksum), run.status)
+    return replace(former, _run=run, _frame=frame, _checksum=checksum)
+
+
+def _with_matrix(memory: Memory, like: State) -> Memory:
     convert = _written_out
     for _ in like._run.status.shape:
         convert = jax.vmap(convert)
-    memory = typed_like(jax.jit(convert)(former._run.memory), like._run.memory)
-    state = as_state(former._run._replace(memory=memory), former._carried, like._frame)
-    return replace(state, _mended=former._mended)
+    return typed_like(jax.jit(convert)(memory), like._run.memory)
 
 
 def _written_out(memory: Memory) -> Memory:

@@ -57,7 +57,8 @@ def load_state(path: str | os.PathLike[str], like: State, *, within: str | None 
         leaves = store.read(_by_name(store, stored))
     structure = jax.tree.structure(migration.as_stored(stored, store.version))
     state = migration.with_true_fields(jax.tree.unflatten(structure, leaves), store.version)
-    if not np.all(np.asarray(state._checksum) == stored._frame.checksum):
+    # The checksum stands in for a description. Versions 1 and 2 have 0 there.
+    if not (store.description or np.isin(state._checksum, (0, stored._frame.checksum)).all()):
         raise ValueError(
             f"{path} does not match like in its method, maximize, the names in par or the "
             f"constraints. Those of like are {like._frame.description}."

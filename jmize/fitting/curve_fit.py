@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jmize.analysis.residual_errors import spread_of_residuals
+from jmize.analysis.estimate import Estimate
+from jmize.analysis.residual_errors import from_residuals
 from jmize.analysis.scatter import automatic_scale
 from jmize.analysis.site import Site
-from jmize.analysis.spread import Spread
 from jmize.checks.habits import check_signature, with_pointers
 from jmize.checks.validation import advise, choose, is_traced
 from jmize.fitting.counts import deviance_residuals, information_residuals
@@ -22,10 +22,9 @@ from jmize.fitting.residuals import Residuals
 from jmize.fitting.robust import Round, settled
 from jmize.fitting.sets import Sets
 from jmize.loop.problem import Problem
-from jmize.loop.state import Result
 from jmize.methods.base import Method
 from jmize.problem.arguments import original_if_same
-from jmize.problem.budget import Counts
+from jmize.problem.budget import Budget, Counts
 from jmize.problem.columns import (
     Named,
     advice_on_dates,
@@ -35,9 +34,8 @@ from jmize.problem.columns import (
     warn_of_labels,
     warn_of_units,
 )
-from jmize.problem.host import HostFunction, call_for_array
+from jmize.problem.host import HostFunction
 from jmize.problem.layout import is_array, widened
-from jmize.problem.least_squares import LeastSquares
 from jmize.problem.order import in_order
 from jmize.problem.squares import LOSSES, Loss, Squares, squares
 from jmize.problem.tables import is_table, numbers_of
@@ -46,9 +44,9 @@ from jmize.solve.optimizer import solved
 from jmize.solve.options import Keywords, Options, as_args
 from jmize.solve.recovery import as_it_ran
 from jmize.solve.scaling import scale_for, scaled
-from jmize.stopping.status import Status, is_success
+from jmize.stopping.status import Status
 from jmize.tracing.eager import through_numpy
-from jmize.tracing.pytree import pytree, replace, static
+from jmize.tracing.pytree import replace
 from jmize.tracing.types import Array, PyTree, Scalar
 
 _LOSSES = ("linear", *LOSSES, "poisson")
@@ -150,13 +148,12 @@ class _Task(NamedTuple):
 
     def self_scaled(self, model: Any, par0: PyTree, method: Any, options: Any) -> Fit:
         def fit(par: PyTree, scale: Any) -> Fit:
-            loss = Loss() if scale is None else self.loss._replace(scale=scale)
+            loss = Loss() if scale is None else replace(self.loss, scale=scale)
             return self._replace(loss=loss).fitted(model, par, method, options)
 
         def measured(par: PyTree, scale: Any) -> Round:
             found = fit(par, scale)
-            scaling = _Scaling(self.loss.name, False)
-            scale = run_traced(_next_scale, found.residuals, self.data.used.sum(), scaling)
+            scale = run_traced(_next_scale, found.residuals, self.data.used.sum(), self.loss)
             return Round(found.par, scale, found._run.counts)
 
         par, scale, spent = settled(measured, par0)
@@ -179,20 +176,29 @@ class _Task(NamedTuple):
             for_errors = self._residuals(model, information_residuals)
         sides = {name: _without_data(name, options[name]) for name in _SIDES if options.get(name)}
         chosen = Options.of(_objective(residuals, self.loss, data), method, options | sides)
-        problem, start = chosen.first_problem(_as_floats(par0), args, self.given)
+        problem, start = replace(chosen, least_order=1).first_problem(
+            _as_floats(par0), args, self.given
+        )
         res = solved(_in_range(problem, data), start)
         if not is_traced(res, data) and np.all(np.asarray(res.status) == Status.FN_INF):
             data.check_x()
 
-        # Huber's scatter goes with the plain Jacobian. Without one, outliers must count for less.
-        weighing = self.loss if self.absolute else Loss()
-        site, r = _site(residuals, for_errors, weighing, data, res, args, options | sides)
-        scaling = _Scaling(self.loss.name, bool(self.absolute), self.loss.scale)
-        r, spread, *errors = run_traced(_extras, site, r, data.used.sum(), scaling, res.status)
-        r = r if self.sets.kind is None else through_numpy(lambda _, r: self.sets.split(r), r)
-        return Fit(
-            **vars(res), residuals=r, _spread=spread, _errors=errors[0], _undetermined=errors[1]
-        )
+        site = Site.at(as_it_ran(replace(problem.objective, budget=Budget()), res), res)
+        site = replace(site, loss=self.loss, is_scaled=not self.absolute, reported=None)
+        is_complex = jnp.iscomplexobj(data.y)
+        if isinstance(model, HostFunction) or self.loss.name or self.are_counts or is_complex:
+            # Huber's scatter goes with the plain Jacobian. Otherwise outliers must count less.
+            weighing = self.loss if self.absolute else Loss()
+            like = jax.ShapeDtypeStruct(data.y.shape, jnp.result_type(data.y, res.f))
+            site = site.with_residuals(residuals, for_errors, args, weighing, like)
+        else:
+            site = replace(site, squares=site.objective)
+        way_out = "For the estimates alone, use minimize(squares(residuals))."
+        site.squares.check_jacobian(way_out)  # type: ignore[union-attr]
+        site = replace(site, count=data.used.sum() * (1 + is_complex), objective=None)
+        found, r = run_traced(_with_errors, site)
+        r = through_numpy(lambda _, r: self.sets.split(r.reshape(data.y.shape)), r)
+        return Fit(**vars(res), residuals=r, _estimate=found)
 
 
 def _checked(x: PyTree, y: Any, sigma: Any, args: tuple[Any, ...], on_host: bool) -> Named:
@@ -265,63 +271,21 @@ def _as_floats(par: PyTree) -> PyTree:
 
 def _objective(residuals: Any, loss: Loss, data: Data) -> Any:
     if isinstance(residuals, HostFunction):
-        return squares(residuals, *loss)
+        return squares(residuals, loss.name, loss.scale)
     return Squares(residuals, loss, masks=data.may_mask)
 
 
-def _site(
-    residuals: Any,
-    for_errors: Any,
-    loss: Loss,
-    data: Data,
-    res: Result,
-    args: tuple[Any, ...],
-    options: Any,
-) -> tuple[Site, Array | None]:
-    """The solution, with its residuals: beside it from the host, and otherwise as its `aux`. The
-    errors come from the Jacobian of `for_errors`."""
-
-    def both(*inputs: Any) -> tuple[Any, Any]:
-        r = residuals(*inputs)
-        return r if for_errors is residuals else for_errors(*inputs), r
-
-    r, on_host = None, isinstance(residuals, HostFunction)
-    if on_host:
-        like = jax.ShapeDtypeStruct(data.y.shape, jnp.result_type(data.y, res.f))
-        r = call_for_array(residuals.fn, like, res.par, args)
-    fn = _objective(for_errors if on_host else both, loss, data)
-    given = {"gr": options.get("gr"), "order": 1, "sides": tuple(map(options.get, _SIDES))}
-    site = Site.of(fn, res, args, has_aux=not on_host, maximize=False, **given)
-    site = replace(site, objective=as_it_ran(site.objective, res))
-    assert isinstance(site.objective, LeastSquares)
-    site.objective.check_jacobian("For the estimates alone, use minimize(squares(residuals)).")
-    return site, r
-
-
-@pytree
-class _Scaling:
-    loss: str | None = static()
-    absolute: bool = static()
-    scale: Scalar = 1.0
-
-
-def _extras(
-    site: Site, residuals: Array | None, points: Scalar, scaling: _Scaling, status: Scalar
-) -> tuple[Array, Spread, Array, Array]:
+def _with_errors(site: Site) -> tuple[Estimate, Array]:
     """The fields that a `Fit` adds to a `Result`."""
-    objective, x, _ = site.opened()
-    r = objective.value(x).aux if residuals is None else residuals
-    if residuals is not None:  # At a solution, a NaN is a point that the model has masked.
-        masked = jnp.isnan(r) & is_success(status)
-        r, points = jnp.where(masked, 0, r), points - jnp.sum(masked)
-    count = points * (2 if jnp.iscomplexobj(r) else 1)
-    spread = spread_of_residuals(
-        site, r, count, Loss(scaling.loss, scaling.scale), not scaling.absolute
-    )
-    return r, spread._replace(valid=spread.valid & is_success(status)), *spread.errors_of()
+    if (r := site.from_host) is not None:  # At a solution, a NaN is a point that the model masks.
+        masked = jnp.isnan(r) & site.solved
+        count = site.count - jnp.sum(masked) * (1 + jnp.iscomplexobj(r))
+        site = replace(site, from_host=jnp.where(masked, 0, r), count=count)
+    found, r = from_residuals(site)
+    return replace(found, diagnosis=None).completed(site.solved), r
 
 
-def _next_scale(residuals: PyTree, points: Scalar, scaling: _Scaling) -> Scalar:
-    assert scaling.loss is not None
+def _next_scale(residuals: PyTree, points: Scalar, loss: Loss) -> Scalar:
+    assert loss.name is not None
     joined = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(residuals)])
-    return automatic_scale(joined, scaling.loss, points)
+    return automatic_scale(joined, loss.name, points)

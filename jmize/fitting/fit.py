@@ -5,11 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jmize.analysis.estimate import Estimate
+from jmize.analysis.estimation import check_success
 from jmize.analysis.propagate import propagated
 from jmize.analysis.quantities import Quantities
-from jmize.analysis.report import Report, estimate_row, places, title_of
-from jmize.analysis.scatter import NARROW_SCALE
-from jmize.analysis.spread import Spread
+from jmize.analysis.site import check_is_single
+from jmize.analysis.summary import summary
 from jmize.checks.validation import is_traced
 from jmize.loop.state import Result
 from jmize.routes.choice import run_traced
@@ -20,7 +21,7 @@ from jmize.tracing.types import Array, Function, PyTree
 
 @pytree
 class Fit(Result):
-    """A `Result` with standard errors. It prints as a table.
+    """A `Result` with standard errors. It prints as its `summary`.
 
     Attributes:
         residuals: (model - y) / sigma, or the deviance residuals of counts. They are shaped like
@@ -28,10 +29,7 @@ class Fit(Result):
     """
 
     residuals: Any = None
-    _spread: Spread = None  # type: ignore[assignment]
-    _errors: Any = None
-    """Before `_shown_errors` puts in the NaN and infinities, which would trip JAX's checkers."""
-    _undetermined: Any = None
+    _estimate: Estimate = None  # type: ignore[assignment]
 
     @property
     def stderr(self) -> PyTree:
@@ -46,13 +44,10 @@ class Fit(Result):
 
     @property
     def _shown_errors(self) -> Array:
-        def shown(xp: Any, errors: Array, undetermined: Array, spread: Spread, x: Array) -> Array:
-            lower, upper = spread.box
-            errors = xp.where(undetermined, np.inf, errors) * spread.one_or_nan(xp)
-            errors = xp.where((lower < x) & (x < upper), errors, np.nan)
-            return xp.where(lower == upper, 0, errors)
+        def shown(xp: Any, found: Estimate, x: Array) -> Array:
+            return xp.where(found.box.lower == found.box.upper, 0, found.shown(xp, x))
 
-        return through_numpy(shown, self._errors, self._undetermined, self._spread, self._point.x)
+        return through_numpy(shown, self._estimate, self._point.x)
 
     @property
     def covariance(self) -> Array:
@@ -62,18 +57,18 @@ class Fit(Result):
         that the data do not determine.
         """
 
-        def squared(xp: Any, spread: Spread, errors: Array) -> Array:
-            root, unknown = spread.root * spread.one_or_nan(xp)[..., None], xp.isinf(errors)
+        def squared(xp: Any, found: Estimate, errors: Array) -> Array:
+            root, unknown = found.root * found.one_or_nan(xp)[..., None], xp.isinf(errors)
             with jax.default_matmul_precision("highest"):
                 matrix = root.mT @ root
             return xp.where(unknown[..., :, None] | unknown[..., None, :], np.inf, matrix)
 
-        return through_numpy(squared, self._spread, self._shown_errors)
+        return through_numpy(squared, self._estimate, self._shown_errors)
 
     @property
     def dof(self) -> Array:
         """The degrees of freedom: the residuals that count, less the parameters determined."""
-        return through_numpy(lambda _, spread: spread.dof, self._spread)
+        return through_numpy(lambda _, found: found.dof, self._estimate)
 
     def propagate(self, of: Function) -> tuple[PyTree, PyTree]:
         """`of(par)` and its standard errors, as two trees. For a confidence band, let `of` give the
@@ -82,35 +77,18 @@ class Fit(Result):
         Raises:
             ValueError: If the fit has failed. Under `jit` or `vmap` the errors are NaN instead.
         """
-        if np.ndim(self.status):
-            raise ValueError("This fit is a batch. Use jax.vmap(lambda fit: fit.propagate(of)).")
-        if not is_traced(self) and not self.success:
-            raise ValueError(f"This fit has failed, so it has no errors. {self.message}")
+        check_is_single(self)
+        check_success(self, self.success)
         quantities = Quantities.of(of, self._frame.layout, self._carried)
-        return run_traced(propagated, quantities, self._point.x, self._spread)
+        return run_traced(propagated, quantities, self._point.x, self._estimate)
 
-    def _report(self) -> Report | None:
+    @property
+    def _is_printable(self) -> bool:
         status = self._run.status
-        if is_traced(self) or not isinstance(status, jax.Array | np.ndarray) or status.ndim:
-            return None
-        x, errors, *box = (
-            np.asarray(v, float) for v in (self._point.x, self._shown_errors, *self._spread.box)
-        )
-        remarks = np.where(np.isinf(errors), "not determined", places(x, *box))
-        entries = zip(self._frame.layout.entry_names, x, errors, remarks, strict=True)
-        rows = [estimate_row(name, value, error, (), str(r)) for name, value, error, r in entries]
-        notes = [] if self.success else [f"These may not be the best estimates. {self.message}"]
-        if self.success and not self._spread.valid:
-            notes.append(f"No standard errors. {NARROW_SCALE}")
-        if np.isinf(errors).any() and int(self.dof) > 0 and self._point.x.dtype != np.float64:
-            notes.append("Where parameters are nearly redundant, float64 may determine them.")
-        title = f"{title_of(self)}, with {self.dof} degrees of freedom"
-        return Report(title, [["", "estimate", "std. error", ""], *rows], notes)
+        return isinstance(status, jax.Array | np.ndarray) and not (is_traced(self) or status.ndim)
 
     def __repr__(self) -> str:
-        report = self._report()
-        return Result.__repr__(self) if report is None else report.text()
+        return repr(summary(self)) if self._is_printable else Result.__repr__(self)
 
     def _repr_html_(self) -> str | None:
-        report = self._report()
-        return None if report is None else report.html()
+        return summary(self)._repr_html_() if self._is_printable else None

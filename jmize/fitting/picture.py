@@ -1,16 +1,21 @@
 """`jmize.plot.fit`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmize.analysis.propagate import propagated
+from jmize.analysis.quantities import Quantities
 from jmize.checks.extras import need
 from jmize.fitting.data import Data
 from jmize.fitting.fit import Fit
 from jmize.fitting.residuals import Residuals
-from jmize.problem.host import HostFunction
+from jmize.problem.host import HostFunction, call_for_array
+from jmize.routes.choice import run_traced
 from jmize.solve.options import as_args
 
 CURVE = 400
@@ -18,9 +23,6 @@ CURVE = 400
 
 WIDTH = 2
 """Of the band on each side, in standard errors."""
-
-SHARE = 0.1
-"""Of a standard error, over which the model is taken to be linear."""
 
 
 def fit(
@@ -74,19 +76,15 @@ def fit(
 
 
 def _curve(result: Fit, model: Any, grid: Any, args: tuple[Any, ...]) -> tuple[Any, Any]:
-    """The model and its standard error, which is the spread of its linearisation."""
-    on_host = isinstance(model, HostFunction)
-    residuals = Residuals(model.fn if on_host else model, on_host)
-    layout, spread = result._frame.layout, result._spread
-    x = np.asarray(result._point.x)
+    """The model and its standard error, by the delta method."""
+    on_host, layout = isinstance(model, HostFunction), result._frame.layout
+    predictions = Residuals(model.fn if on_host else model, on_host).predictions
+    like = jax.ShapeDtypeStruct(grid.shape, layout.dtype)
 
-    def at(x: Any) -> Any:
-        x = np.clip(x, *map(np.asarray, spread.box))
-        par = layout.unflatten(x if on_host else jnp.asarray(x), result._carried)
-        par = np.array(par) if on_host and layout.is_list else par
-        return np.broadcast_to(np.asarray(residuals.predictions(par, grid, *args)), grid.shape)
+    def curve(par: Any, xp: Any = jnp) -> Any:
+        return xp.broadcast_to(predictions(par, grid, *args), grid.shape)
 
-    # Differences along the axes of the covariance serve any model, and need no step to be chosen.
-    steps = SHARE * np.nan_to_num(np.asarray(spread.root)) * bool(spread.valid)
-    changes = [(at(x + step) - at(x - step)) / (2 * SHARE) for step in steps]
-    return at(x), np.linalg.norm(changes, axis=0)
+    of = (lambda par: call_for_array(partial(curve, xp=np), like, par, ())) if on_host else curve
+    quantities = Quantities.of(of, layout, result._carried, "central" if on_host else None)
+    values, errors = run_traced(propagated, quantities, result._point.x, result._estimate)
+    return np.asarray(values), np.asarray(errors)

@@ -14,6 +14,7 @@ from jmize.problem.host import HostFunction, Reaching, call_for_array
 from jmize.problem.layout import is_array, is_number_list
 from jmize.problem.order import in_order
 from jmize.problem.tables import numbers_of
+from jmize.tracing.pytree import pytree, static
 from jmize.tracing.staging import own_settings
 from jmize.tracing.types import Array, PyTree, Scalar
 
@@ -40,10 +41,11 @@ LOSSES = {"huber": _huber, "soft_l1": _soft_l1, "cauchy": _cauchy}
 """rho(z) / z for each loss rho, in the array library `xp`."""
 
 
-class Loss(NamedTuple):
+@pytree
+class Loss:
     """How much a residual counts."""
 
-    name: str | None = None
+    name: str | None = static(default=None)
     scale: Scalar = 1.0
 
     @classmethod

@@ -27,6 +27,7 @@ from jmize.problem.budget import UNLIMITED, Budget, as_limit
 from jmize.problem.columns import Named, named_leaves
 from jmize.problem.host import HostFunction
 from jmize.problem.layout import Layout, is_number_list, list_as_array, widened
+from jmize.problem.objective import Objective
 from jmize.problem.order import by_name
 from jmize.problem.penalty import weights_for
 from jmize.problem.rounding import warn_of_rounding
@@ -97,6 +98,8 @@ class Options:
     l1: PyTree = None
     at_once: int = 1
     """The problems that `minimize_batch` must be able to work on together."""
+    least_order: int = 0
+    """Of the derivatives that are wanted, whatever the method needs."""
     data_may_change: bool = False
     """As they may from one step of an `Optimizer` to the next."""
 
@@ -245,23 +248,10 @@ class Options:
     ) -> Problem:
         """Trace the user's functions as they behave now, and gather the rest."""
         bounds, l1 = Bounds.of(layout, *self.box), weights_for(layout, self.l1)
-
-        def sampled(name: str, function: HostFunction) -> PyTree:
-            if resumed is not None and (known := resumed._frame.constraints) is not None:
-                return getattr(known.unflatten(np.zeros(known.size)), name)
-            return sample(
-                function, layout.unflatten(known_start(layout, leaves, bounds), carried), args
-            )
-
-        functions = self.functions.with_shapes(sampled, layout.dtype)
-        objective = functions.objective(layout, carried, args, leaves, self._order(layout))
-        shapes = objective.constraints and objective.constraints.layout
-        constraints = objective.constraints if shapes and shapes.size else None
-        if constraints and self.multipliers is not None:
-            constraints = warm_started(constraints, self.multipliers, functions.maximize)
-        objective = replace(objective, budget=self.budget, constraints=constraints)
+        order = max(self._order(layout), self.least_order)
+        objective, shapes = self.objective(layout, carried, args, leaves, order, bounds, resumed)
         copies = self.at_once
-        if layout.size > cost.SMALL or constraints:
+        if layout.size > cost.SMALL or objective.constraints:
             copies *= copies_under_vmap(
                 (objective, leaves, bounds, l1, self.tolerances, self.max_iter)
             )
@@ -277,7 +267,7 @@ class Options:
             l1 is not None,
         )
         method, objective = setting.chosen(self.method)
-        frame = Frame(layout, functions.maximize, type(method).__name__, shapes)
+        frame = Frame(layout, self.functions.maximize, type(method).__name__, shapes)
         watch = self.watch
         with dense_needs() as needs:
             if self.store_progress:
@@ -297,6 +287,32 @@ class Options:
             needs = [need for need in needs if need.kept]
         check_under_vmap(needs, (problem, leaves))
         return problem
+
+    def objective(
+        self,
+        layout: Layout,
+        carried: list[Any],
+        args: tuple[Any, ...],
+        leaves: Any,
+        order: int,
+        bounds: Bounds | None = None,
+        resumed: State | None = None,
+    ) -> tuple[Objective, Layout | None]:
+        """The objective with derivatives up to this order, and the layout of its constraints."""
+
+        def sampled(name: str, function: HostFunction) -> PyTree:
+            if resumed is not None and (known := resumed._frame.constraints) is not None:
+                return getattr(known.unflatten(np.zeros(known.size)), name)
+            start = known_start(layout, leaves, bounds)
+            return sample(function, layout.unflatten(start, carried), args)
+
+        functions = self.functions.with_shapes(sampled, layout.dtype)
+        objective = functions.objective(layout, carried, args, leaves, order)
+        shapes = objective.constraints and objective.constraints.layout
+        constraints = objective.constraints if shapes and shapes.size else None
+        if constraints and self.multipliers is not None:
+            constraints = warm_started(constraints, self.multipliers, functions.maximize)
+        return replace(objective, budget=self.budget, constraints=constraints), shapes
 
     def _most_iterations(self, method: Method, layout: Layout) -> int:
         if self.max_iter is None:

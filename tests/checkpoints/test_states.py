@@ -176,7 +176,7 @@ def test_the_packed_fields_of_version_3_are_unpacked(tmp_path):
     with zipfile.ZipFile(ROOT / "tests/data/states-v3/small.jmize") as old:
         names = list(json.loads(old.read("header.json"))["arrays"])
         changed = {
-            "._run.cause": np.int32(4 + 64 + 128 * like._frame.checksum),
+            "._run.cause": np.int64(4 + 64 + 128 * like._frame.checksum),
             "._run.trend.softest": np.float64(-5),
         }
         changed = {f"{names.index(name)}.bin": v.tobytes() for name, v in changed.items()}

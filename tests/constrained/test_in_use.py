@@ -148,7 +148,7 @@ def test_a_fit_in_raw_units_has_the_errors_of_the_model_that_its_constraint_leav
     misses = sales - 5.5e4 - through * (years - 2030)
     error = np.sqrt(misses @ misses / 29 / np.sum((years - 2030) ** 2))
     np.testing.assert_allclose(held.stderr, [2030 * error, error], rtol=1e-2)
-    with pytest.raises(ValueError, match="A constraint holds"):
+    with pytest.raises(ValueError, match="A constraint is active"):
         jmize.covariance(lambda b: jnp.sum((line(b, years, None) - sales) ** 2), held)
 
 

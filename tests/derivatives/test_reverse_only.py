@@ -9,7 +9,7 @@ from jax import lax
 from jax.experimental.ode import odeint
 
 import jmize
-from jmize.curvature.products import hessian_matrix, second_mode
+from jmize.curvature.products import hessian_matrix
 from jmize.problem.layout import Layout
 from jmize.problem.objective import Point
 from jmize.solve.functions import Functions
@@ -58,7 +58,7 @@ def test_the_first_mode_that_works_is_chosen(mode):
         Functions(fn).objective(Layout.of(x), [], ()),
         np.e * np.array([[4, 2], [2, 0.25]]),
     )
-    assert second_mode(objective, x) is mode
+    assert objective.derivatives.second_mode(objective, x) is mode
     np.testing.assert_allclose(jax.jit(hessian_matrix)(objective, Point(x)), want, rtol=1e-6)
     np.testing.assert_allclose(jmize.hessian(fn, x), want, rtol=1e-8)
 

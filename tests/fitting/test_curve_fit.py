@@ -111,7 +111,7 @@ def test_undetermined_held_and_bounded_parameters_in_a_table():
     assert (fit.stderr["held"], np.isnan(fit.stderr["floor"])) == (0, True)
     covariance = np.polyfit(times(), frame["y"] - 0.05 * times() ** 2, 1, cov=True)[1]
     assert fit.stderr["offset"] == pytest.approx(covariance[1, 1] ** 0.5, rel=1e-3)
-    for words in ("not determined", "held", "on lower bound", "28 degrees of freedom"):
+    for words in ("not determined", "held", "on lower bound", "degrees of freedom 28"):
         assert words in repr(fit)
         assert words in fit._repr_html_()
 

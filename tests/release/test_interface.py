@@ -19,6 +19,7 @@ def pinned(section):
 
 def check_calls_still_bind(released, current):
     """Parameters keep their names, places and defaults, and new ones are optional."""
+    released, current = ([p for p in listed if p[0][0] != "_"] for listed in (released, current))
     positional = [p[0] for p in released if p[1] in BY_POSITION]
     assert [p[0] for p in current if p[1] in BY_POSITION][: len(positional)] == positional
     now = {name: (kind, default) for name, kind, default in current}

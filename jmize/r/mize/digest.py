@@ -23,7 +23,7 @@ def digest(objective: Objective) -> Array:
 
     Unlike a copy of the data it has one shape, so the data may change theirs between steps.
     """
-    programs = objective.programs.values()
+    programs = list(objective.programs.values())
     keys = [(one.structure.key, *map(by_equality, one.structure.callbacks)) for one in programs]
     code = np.array([hash(tuple(keys))]).view(np.uint32)
     return run_traced(_digest, jax.tree.leaves([code, objective.data, programs]))
