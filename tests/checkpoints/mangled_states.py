@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 import jmize
+from jmize.tracing.pytree import replace
 
 SPARE_MEMORY = 200 << 20
 ODD_VALUES = [None, True, -1, 0, 1, 2**70, 1e300, "", "float64", [], {}, [[2**40], "float32"]]
@@ -108,6 +109,7 @@ def main(seed, count):
     like, rng = jax.eval_shape(opt.init, {"a": 0.0, "b": 0.0}), random.Random(seed)
     numbers = np.random.default_rng(seed)
     state = jax.tree.map(lambda a: numbers.integers(0, 99, a.shape).astype(a.dtype), like)
+    state = replace(state, _checksum=np.int32(like._frame.checksum))
     with tempfile.TemporaryDirectory() as folder:
         jmize.save_state(path := pathlib.Path(folder, "state"), state)
         jmize.load_state(path, like)

@@ -259,9 +259,11 @@ def test_empty_bins_have_an_estimate_and_an_error():
     res = once(lambda: jmize.minimize(nll, 1.0, lower=0), "differences")
     assert res.success
     assert res.par == approx(4, rel=1e-6)
-    table = once(lambda: jmize.summary(nll, res), "Hessian")
+    table = once(lambda: jmize.summary(nll, res), "derivative of the gradient in par")
     assert table.stderr == approx([32**0.5 / 8], rel=1e-3)
-    assert once(lambda: jmize.hessian(nll, res), "Hessian")[0] == approx([2], rel=1e-3)
+    assert once(lambda: jmize.hessian(nll, res), "derivative of the gradient in par")[0] == approx(
+        [2], rel=1e-3
+    )
 
 
 @pytest.mark.parametrize("door", table(["optim", "mize", "optimr", "rnewton"], "optim"))

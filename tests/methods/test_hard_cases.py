@@ -86,7 +86,8 @@ def test_s1_zero_and_negative_values_do_not_stop_a_run(planar):
 def test_s2_start_at_the_minimum(planar):
     res = planar("S2", [3, 3])
     solved(res, [3, 3], 0, atol=0)
-    assert res.iter == 0 or planar.method not in GRADIENT
+    is_level = planar.method in GRADIENT and planar.method != "l1"  # A penalty has a slope.
+    assert res.iter == 0 or not is_level
 
 
 def test_n1_non_finite_start(planar):
@@ -161,7 +162,10 @@ def test_n2_m2_one_parameter(method):
     solved(solve(0, 0.9), 0.1, 1 + np.log(10))
     solved(solve(1, 0.0), 1, -0.75)
     # The gradient of this one tends to zero, though it has no minimum.
-    assert not solve(2, 1.0).success
+    res = solve(2, 1.0)
+    if method == "l1":  # The penalty gives it one.
+        assert res.par == approx(1 / FAINT_PENALTY, rel=1e-3)
+    assert res.success == (method == "l1")
 
 
 @pytest.mark.parametrize("method", table(GRADIENT, "SSBroyden"))
@@ -244,6 +248,8 @@ def test_b1_b2_b3_the_box_is_never_left(method):
         res = solve(i, *np.array([start, lower, upper], float))
         if i == 0 and method not in GRADIENT:  # A simplex drifts in the parameter that is unused.
             x[1] = res.par[1]
+        if i == 0 and method == "l1":  # A penalty takes it to 0.
+            x[1] = 0
         solved(res, x, f)
         assert np.all((calls.points >= lower) & (calls.points <= upper))
 
