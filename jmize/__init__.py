@@ -12,6 +12,7 @@ from jmize.constrained.interior_point import InteriorPoint
 from jmize.equations.root import root
 from jmize.fitting.curve_fit import curve_fit
 from jmize.fitting.fit import Fit
+from jmize.inputs.host import from_numpy
 from jmize.interop.optax import to_optax
 from jmize.interop.scipy import scipy_method
 from jmize.linesearch.backtracking import Backtracking
@@ -51,7 +52,6 @@ from jmize.methods.sr1 import SR1
 from jmize.methods.ss_broyden import SSBroyden
 from jmize.methods.steepest import SD
 from jmize.methods.tn import TN
-from jmize.problem.host import from_numpy
 from jmize.problem.squares import squares
 from jmize.r.mize.gradient import check_mize_gradient
 from jmize.r.mize.steps import (

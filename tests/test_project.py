@@ -11,27 +11,9 @@ from benchmarks import mgh, program_size
 from tests.problems import IS_OLDEST, ROOT, run_python
 
 LAYERS = [
-    *(
-        "checks",
-        "tracing",
-        "linalg",
-        "problem",
-        "curvature",
-        "stopping",
-        "linesearch",
-        "directions",
-    ),
-    *(
-        "methods",
-        "loop",
-        "constrained",
-        "routes",
-        "derivatives",
-        "solve",
-        "checkpoints",
-        "equations",
-    ),
-    *("analysis", "fitting", "r", "interop"),
+    *("checks", "tracing", "inputs", "linalg", "problem", "measure", "stopping", "linesearch"),
+    *("directions", "methods", "loop", "constrained", "routes", "derivatives", "solve"),
+    *("checkpoints", "equations", "analysis", "fitting", "plot", "r", "interop"),
 ]
 
 

@@ -12,17 +12,16 @@ from jmize.analysis.estimation import estimate, estimate_at
 from jmize.analysis.information import refusal
 from jmize.analysis.site import Keywords, Site
 from jmize.checks.validation import is_traced
-from jmize.curvature import cost
-from jmize.curvature.products import hessian_matrix, hessian_product, is_exact
-from jmize.curvature.sparse.hessian import BandedHessian, banded_hessian
 from jmize.linalg.products import all_finite, dot
+from jmize.measure import cost
+from jmize.measure.products import hessian_matrix, hessian_product, is_exact
+from jmize.measure.sparse.hessian import BandedHessian, banded_hessian
 from jmize.problem.objective import Point
 from jmize.routes.choice import run_traced
 from jmize.solve.plan import Setting
 from jmize.tracing.eager import through_numpy
-from jmize.tracing.pytree import replace
-from jmize.tracing.tangents import with_unknown_derivative
-from jmize.tracing.types import Array, Function, PyTree
+from jmize.tracing.modes import with_unknown_derivative
+from jmize.tracing.pytree import Array, Function, PyTree, replace
 
 
 def hessian(fn: Function, par: PyTree, args: Any = (), *, has_aux: bool = False) -> Array:

@@ -10,16 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.analysis.quantities import Quantities
-from jmize.curvature.products import hessian_products, is_exact
+from jmize.analysis.propagate import Quantities
 from jmize.linalg import factors
 from jmize.linalg.products import dot, norm, ratio, row_norms
+from jmize.measure.products import hessian_products, is_exact
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import loop
 from jmize.tracing.modes import map_rows
 from jmize.tracing.opaque import opaque
-from jmize.tracing.pytree import select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, select
 
 MOST_STEPS = 20
 

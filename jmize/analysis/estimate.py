@@ -12,8 +12,7 @@ from jax import lax
 from jmize.linalg import factors
 from jmize.linalg.products import dot, row_norms
 from jmize.problem.box import Box
-from jmize.tracing.pytree import pytree, replace, static
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree, replace, static
 
 
 class Diagnosis(NamedTuple):

@@ -8,11 +8,11 @@ from jmize.analysis.estimate import Diagnosis, Estimate
 from jmize.analysis.site import Site
 from jmize.analysis.surface import Surface
 from jmize.checks.validation import listed
-from jmize.curvature.hessian import hessian_at, measured_hessian
 from jmize.linalg.products import dot, norm_inf
+from jmize.measure.hessian import hessian_at, measured_hessian
 from jmize.problem.objective import Point
-from jmize.tracing.infinities import capped
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.eager import capped
+from jmize.tracing.pytree import Array, Scalar
 
 LARGEST_ERROR = 0.04
 """In the Hessian, relative, in its worst direction. A standard error has half as much."""

@@ -11,15 +11,15 @@ from jax import lax
 from jmize.analysis.ends import Region
 from jmize.analysis.estimate import Estimate
 from jmize.analysis.estimation import checked, estimate
-from jmize.analysis.quantities import Quantities
+from jmize.analysis.propagate import Quantities
 from jmize.analysis.site import Keywords, Site
 from jmize.analysis.walk import walked
 from jmize.checks.validation import check_range, is_traced, warn
 from jmize.loop.state import Result
 from jmize.routes.choice import run_traced
 from jmize.tracing.eager import through_numpy
-from jmize.tracing.tangents import with_unknown_derivative
-from jmize.tracing.types import Array, Function, PyTree, Scalar
+from jmize.tracing.modes import with_unknown_derivative
+from jmize.tracing.pytree import Array, Function, PyTree, Scalar
 
 LARGEST_ROUNDING = 0.02
 """Of f, as a share of its rise. An end is out by half that share of its distance."""

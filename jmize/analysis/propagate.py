@@ -9,13 +9,59 @@ from jax import lax
 
 from jmize.analysis.estimate import Estimate
 from jmize.analysis.estimation import checked, estimate
-from jmize.analysis.quantities import Quantities
 from jmize.analysis.site import Keywords, Site
+from jmize.inputs.host import HostFunction
+from jmize.inputs.layout import Layout
 from jmize.loop.state import Result
+from jmize.problem.budget import Counts
+from jmize.problem.least_squares import LeastSquares
+from jmize.problem.squares import squares
 from jmize.routes.choice import run_traced
-from jmize.tracing.pytree import replace
-from jmize.tracing.tangents import with_unknown_derivative
-from jmize.tracing.types import Array, Function, PyTree
+from jmize.solve.functions import Functions
+from jmize.tracing.modes import with_unknown_derivative
+from jmize.tracing.pytree import Array, Function, PyTree, pytree, replace, static
+
+
+@pytree
+class Quantities:
+    """They are staged as residuals, which gives them a Jacobian by whatever mode they allow."""
+
+    residuals: LeastSquares
+    layout: Layout = static()
+    """Of their tree."""
+
+    @classmethod
+    def of(
+        cls, function: Function, layout: Layout, carried: list[Any], gr: Any = None
+    ) -> "Quantities":
+        """Stage a function of parameters with this `layout`. `gr` may name a rule."""
+        if not callable(function) or isinstance(function, HostFunction):
+            raise TypeError(f"of must be a function of par, written in JAX; got {function!r}.")
+        found = []
+
+        def flat(par: PyTree) -> Array:
+            values = jax.tree.map(lambda leaf: 1.0 * jnp.asarray(leaf), function(par))
+            found.append(Layout.of(values))
+            if not found[-1].size:
+                raise ValueError(f"of must return at least one number; got {values!r}.")
+            return found[-1].flatten(values).astype(layout.dtype)
+
+        residuals = Functions(squares(flat), gr).objective(layout, carried, (), order=1)
+        assert isinstance(residuals, LeastSquares)
+        return cls(residuals, found[-1])
+
+    def values(self, x: Array) -> Array:
+        """As one vector."""
+        return self.residuals.squared(x).residuals
+
+    def at(self, x: Array) -> tuple[Array, Array]:
+        """That, and the gradient of each as a column."""
+        _, slopes, values, _, _ = self.residuals.linearised(x, Counts())
+        return values, slopes
+
+    def tree_of(self, vector: Array) -> PyTree:
+        """In the shape of the function's result."""
+        return self.layout.unflatten(vector.astype(self.layout.dtype))
 
 
 def propagate(

@@ -15,11 +15,10 @@ from jmize.linalg.products import all_finite, dot, row_norms
 from jmize.problem.budget import Counts
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.squares import Loss
-from jmize.tracing.infinities import capped
+from jmize.tracing.eager import capped
+from jmize.tracing.modes import with_unknown_derivative
 from jmize.tracing.opaque import beside_data
-from jmize.tracing.pytree import replace
-from jmize.tracing.tangents import with_unknown_derivative
-from jmize.tracing.types import Array
+from jmize.tracing.pytree import Array, replace
 
 MARGIN = 2
 """Over the solver's test of rank. Rounding then leaves a finite error right to a few percent."""

@@ -9,7 +9,7 @@ from jax import lax
 
 from jmize.linalg.products import dot, row_norms
 from jmize.problem.squares import Loss
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar
 
 TUNING = {"huber": 1.345, "soft_l1": 1.287, "cauchy": 2.385}
 """The scales, in standard deviations, at which each loss is 95% as efficient as least squares on

@@ -8,27 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.validation import check_dense, dense_needs, unknown
-from jmize.curvature.hessian import hessian_at
-from jmize.curvature.mending import is_mendable
+from jmize.inputs.host import HostFunction, call_for_array
+from jmize.inputs.layout import Layout
+from jmize.inputs.sampling import sample
 from jmize.loop.state import Result
-from jmize.problem.box import Bounds
+from jmize.measure.hessian import hessian_at
+from jmize.measure.mending import is_mendable
+from jmize.problem.bounds import Bounds
 from jmize.problem.constraints import count_equalities
-from jmize.problem.host import HostFunction, call_for_array
-from jmize.problem.layout import Layout
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective
-from jmize.problem.sampling import sample
 from jmize.problem.squares import Loss, is_squares, squares
 from jmize.routes.choice import run_traced
 from jmize.solve.functions import Functions
 from jmize.solve.integers import warn_of_integers
 from jmize.solve.options import Options, as_args, with_list_as_array
 from jmize.solve.recovery import Repair, with_remedies
-from jmize.tracing.eager import through_numpy
+from jmize.tracing.eager import through_numpy, uncapped
 from jmize.tracing.footprint import check_under_vmap
-from jmize.tracing.infinities import uncapped
-from jmize.tracing.pytree import pytree, replace, static
-from jmize.tracing.types import Array, Function, PyTree, Scalar
+from jmize.tracing.pytree import Array, Function, PyTree, Scalar, pytree, replace, static
 
 T = TypeVar("T")
 

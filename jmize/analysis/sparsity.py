@@ -3,10 +3,10 @@
 from typing import Any
 
 from jmize.checks.validation import is_traced
-from jmize.curvature.sparse.pattern import Sparsity
+from jmize.linalg.sparse.pattern import Sparsity
 from jmize.solve.options import Options, as_args
 from jmize.solve.sparsity import is_probeable, sparsity_of
-from jmize.tracing.types import Function, PyTree
+from jmize.tracing.pytree import Function, PyTree
 
 
 def sparsity(

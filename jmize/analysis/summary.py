@@ -8,19 +8,17 @@ import jax
 import numpy as np
 import scipy.special
 
-from jmize.analysis.correlation import Correlation
 from jmize.analysis.estimate import Estimate
 from jmize.analysis.estimation import estimate, why_not
 from jmize.analysis.information import runs_off
-from jmize.analysis.report import Report, estimate_row, places, title_of
+from jmize.analysis.report import Correlation, Report, estimate_row, places, title_of
 from jmize.analysis.scatter import NARROW_SCALE
 from jmize.analysis.site import Keywords, Site, check_is_single
-from jmize.checks.extras import need
-from jmize.checks.validation import check_range, is_traced, listed
+from jmize.checks.validation import check_range, is_traced, listed, need
 from jmize.loop.state import Result
 from jmize.routes.choice import run_traced
-from jmize.tracing.infinities import uncapped
-from jmize.tracing.types import Function
+from jmize.tracing.eager import uncapped
+from jmize.tracing.pytree import Function
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)

@@ -13,7 +13,7 @@ from jmize.constrained.merit import Merit
 from jmize.linalg.products import dot, positive_or
 from jmize.problem.constraints import Constraints
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar
 
 
 class Surface(NamedTuple):

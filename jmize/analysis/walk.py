@@ -17,8 +17,7 @@ from jmize.problem.constraints import Constraints
 from jmize.routes.choice import run_traced
 from jmize.solve.optimizer import minimize
 from jmize.tracing.control import outer_loop
-from jmize.tracing.pytree import select, strongly_typed
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, select, strongly_typed
 
 MOST_FITS, MOST_ITERATIONS = 80, 1000
 

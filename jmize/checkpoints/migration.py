@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jmize.checkpoints.store import Path, Store
 from jmize.constrained import augmented_lagrangian
 from jmize.constrained.matrices import Derivatives
-from jmize.curvature.cost import SMALL_CONSTRAINED
 from jmize.directions import dense
 from jmize.directions.limited_memory import LimitedMemory
 from jmize.directions.pairs import Pair
 from jmize.linalg.products import line_at
 from jmize.loop.state import State
+from jmize.measure.cost import SMALL_CONSTRAINED
 from jmize.methods.base import Method
 from jmize.methods.descent import Memory
 from jmize.methods.lbfgs import LBFGS

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jmize.checkpoints.store import VERSION, Store, kind_of
-from jmize.checks.extras import need
+from jmize.checks.validation import need
 from jmize.loop.state import State
 
 _name = functools.partial(jax.tree_util.keystr, simple=True, separator=".")

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import difflib
+import importlib
 import math
 import numbers
 import sys
@@ -172,3 +173,24 @@ def dense_needs() -> Iterator[list[Dense]]:
 
 def _key(name: str) -> str:
     return "".join(letter for letter in name.lower() if letter not in "-_. ")
+
+
+_EXTRAS = {
+    "drjit": "fused",
+    "matplotlib": "plot",
+    "pandas": "pandas",
+    "tqdm": "progress",
+    "optax": "optax",
+    "orbax": "orbax",
+}
+
+
+def need(module: str) -> Any:
+    """Import an optional dependency, or say how to get it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This feature needs {package}: install it, or jmize's `{_EXTRAS[package]}` extra."
+        ) from error

@@ -11,14 +11,13 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.constrained.barrier import Barrier
-from jmize.curvature.kkt import Solution
-from jmize.curvature.probes import Preconditioner
-from jmize.curvature.sparse.kkt import SparseKKT
+from jmize.linalg.kkt import Solution
 from jmize.linalg.products import dot, positive_or, ratio, row_norms
+from jmize.measure.sparse.hessian import Preconditioner
+from jmize.measure.sparse.kkt import SparseKKT
 from jmize.problem.constraints import ConstrainedPoint
 from jmize.tracing.control import blank_result, loop
-from jmize.tracing.pytree import select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, select
 
 SOFTEST = 1e-2
 """The sparse KKT equations are solved to convergence, so they overrate no direction by much."""

@@ -7,13 +7,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.constrained.base import ConstrainedMethod
-from jmize.constrained.feasibility import tolerances
+from jmize.constrained.base import ConstrainedMethod, Runaway, tolerances
 from jmize.constrained.merit import Merit
-from jmize.constrained.runaway import Runaway
-from jmize.curvature.kkt import ULPS
-from jmize.curvature.noise import scatter
-from jmize.linalg.products import all_finite, dot, norm, positive_or, row_norms
+from jmize.inputs.layout import Layout
+from jmize.linalg.kkt import ULPS
+from jmize.linalg.products import all_finite, dot, norm, positive_or, row_norms, scatter
 from jmize.loop.driver import Driver
 from jmize.loop.lane import Job
 from jmize.loop.problem import Problem
@@ -22,13 +20,11 @@ from jmize.methods.base import Iterate, Method, Move, as_method
 from jmize.methods.levenberg_marquardt import LevenbergMarquardt
 from jmize.problem.budget import Counts
 from jmize.problem.constraints import ConstrainedPoint, Constraints
-from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
 from jmize.stopping.status import Cause, Status, is_budget, is_success
 from jmize.stopping.tolerances import Tolerances, first_that_holds
 from jmize.tracing.control import when
-from jmize.tracing.pytree import pytree, replace, select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree, replace, select
 
 FIRST_LEVEL = 10
 """The penalty begins so many times as stiff as the objective seems to be."""

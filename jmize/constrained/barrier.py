@@ -10,11 +10,10 @@ from jax import lax
 
 from jmize.constrained.matrices import Matrix, factored, finite, least_squares, padded
 from jmize.constrained.standard_form import VANISHED, StandardForm
-from jmize.curvature.kkt import KKT, ULPS, Solution
-from jmize.curvature.sparse.kkt import SparseKKT
+from jmize.linalg.kkt import KKT, ULPS, Solution
 from jmize.linalg.products import dot, fraction_to_boundary, norm, positive_or, ratio
-from jmize.tracing.pytree import pytree, replace, select
-from jmize.tracing.types import Array, Scalar
+from jmize.measure.sparse.kkt import SparseKKT
+from jmize.tracing.pytree import Array, Scalar, pytree, replace, select
 
 FIRST_SHARE = 0.1
 """μ_0 is this share of the change in f that the start suggests, spread over the bounds."""

@@ -1,12 +1,23 @@
-"""What the methods for constraints share."""
+"""What the methods for constraints share: their base, and their tests of feasibility and of an
+unbounded f."""
 
 import dataclasses
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
+import jax.numpy as jnp
+from jax import lax
+
+from jmize.inputs.layout import Layout
+from jmize.linalg.kkt import ULPS
+from jmize.linalg.products import norm_inf, positive_or, scatter
+from jmize.measure.noise import STATIONS, off_parabola
 from jmize.methods.base import Method
-from jmize.problem.layout import Layout
-from jmize.problem.objective import Objective
-from jmize.tracing.pytree import pytree, replace
+from jmize.problem.constraints import ConstrainedPoint, Constraints
+from jmize.problem.objective import Objective, Point
+from jmize.stopping.survey.probes import MARGIN
+from jmize.stopping.verdict import huge, is_unbounded
+from jmize.tracing.control import in_place_when
+from jmize.tracing.pytree import Array, Scalar, pytree, replace
 
 
 @pytree
@@ -41,3 +52,72 @@ def accuracy_of(objective: Objective) -> float:
     """The relative error of the first derivatives."""
     inexact = objective.constraints.by_differences or objective.has_gradient_from_values
     return objective.eps ** (0.6 if inexact else 1)
+
+
+def tolerances(
+    objective: Objective, point: ConstrainedPoint, misses: Array, least: Array, wanted: Scalar
+) -> Array:
+    """By how much each constraint may be missed: the `least`, or more if its noise is more.
+
+    That is measured only if it is `wanted`, and one of the `misses` exceeds the least. The line is
+    so short that a kink on it would pass for noise in only the last third of the digits.
+    """
+    constraints, x = Constraints.of(objective), point.x
+
+    def measured(least: Array) -> Array:
+        line = MARGIN * objective.eps ** (2 / 3) * lax.abs(x) * scatter(x, 0)
+        if (box := objective.box) is not None:
+            line = box.clip(x + line) - x
+        stations = jnp.asarray(STATIONS[1:], x.dtype)
+        rises = lax.map(lambda t: constraints.values(x + t * line) - point.c, stations)
+        return lax.max(least, MARGIN * positive_or(off_parabola(rises.T), 0))
+
+    return in_place_when(wanted & jnp.any(misses > least), measured, least)
+
+
+GROWTH = 2.0**46
+"""Float32's precision twice over. In any dtype the iteration soon falters after it."""
+
+
+class Runaway(NamedTuple):
+    """A point, and by how much each parameter exceeds the length that its phase began with."""
+
+    objective: Objective
+    point: ConstrainedPoint
+    growth: Array
+
+    @property
+    def has_begun(self) -> Scalar:
+        """Whether the leap is worth a trial: sooner, if the squares of x are about to overflow."""
+        growth, x = norm_inf(self.growth), self.point.x
+        return growth > jnp.where(norm_inf(x) > huge(x) ** 0.5, 2, GROWTH)
+
+    @property
+    def leap(self) -> Array:
+        """x, with the entries that have grown multiplied by a power of 2."""
+        x, f, box = self.point.x, self.point.f, self.objective.box
+        runs = self.growth * self.growth >= norm_inf(self.growth)
+        size = lax.max(norm_inf(jnp.where(runs, x, 0)), -f)
+        far = jnp.where(runs, x * jnp.exp2(jnp.ceil(jnp.log2(2 * huge(x) / size))), x)
+        return box.clip(far)
+
+    @property
+    def factor(self) -> Scalar:
+        """How many times as far out the `leap` is."""
+        return norm_inf(self.leap) / norm_inf(self.point.x)
+
+    def is_confirmed(self, there: Point, c: Array, slopes: Array, terms: Array) -> Scalar:
+        """Unless f is no lower at the `leap`, or a constraint bars the way.
+
+        An active one may curve away from the leap, so it is judged by its `slopes` along
+        leap / factor. A NaN may be overflow, and so refutes nothing.
+        """
+        point, eps = self.point, self.objective.eps
+        violations, rounding = (
+            Constraints.of(self.objective).violations,
+            ULPS * eps ** (2 / 3) * terms,
+        )
+        is_barred = jnp.where(point.c > rounding, c < 0, violations(slopes) > eps**0.5 * terms)
+        is_barred |= violations(point.c) > rounding
+        is_lower = ~(there.f >= point.f - lax.abs(point.f))
+        return ~jnp.any(is_barred) & is_lower & is_unbounded(there, True)

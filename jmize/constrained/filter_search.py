@@ -6,11 +6,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.constrained.barrier import AffineStep, Barrier, Step
-from jmize.curvature.kkt import ULPS
+from jmize.linalg.kkt import ULPS
 from jmize.linalg.products import all_finite, dot, fraction_to_boundary, norm_inf
 from jmize.tracing.control import when
-from jmize.tracing.pytree import select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, select
 
 ENTRIES = 16
 ARMIJO, ENVELOPE = 1e-4, 1e-5

@@ -10,30 +10,27 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.checks.validation import check_dense
-from jmize.constrained.base import ConstrainedMethod
-from jmize.constrained.feasibility import tolerances
+from jmize.constrained.base import ConstrainedMethod, Runaway, tolerances
 from jmize.constrained.filter_search import Filter, Line, Search, Trial
 from jmize.constrained.matrices import Derivatives
 from jmize.constrained.memory import Memory
 from jmize.constrained.phases import PATIENCE, Ending, Phase, next_phase
-from jmize.constrained.runaway import Runaway
 from jmize.constrained.scaling import pushed_inside
 from jmize.constrained.verdict import Judgement, Stop
-from jmize.curvature.kkt import ULPS
-from jmize.curvature.products import second_order_price, to_second_order
 from jmize.directions.newton import as_matrix
+from jmize.inputs.layout import Layout
+from jmize.linalg.kkt import ULPS
 from jmize.linalg.products import all_finite, dot, positive_or
+from jmize.measure.products import second_order_price, to_second_order
 from jmize.methods.base import Iterate, Method, Move
 from jmize.problem.budget import Counts
 from jmize.problem.constraints import ConstrainedPoint, Constraints
-from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
 from jmize.stopping.status import Cause, Status
 from jmize.stopping.tolerances import first_that_holds
 from jmize.stopping.verdict import is_unbounded
 from jmize.tracing.control import in_place_when, when
-from jmize.tracing.pytree import pytree, replace, select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree, replace, select
 
 
 class _Attempt(NamedTuple):

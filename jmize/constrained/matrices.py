@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jmize.curvature.kkt import KKT, NullSpace
-from jmize.curvature.products import constraints_hessian
-from jmize.curvature.sparse.kkt import SparseKKT, sparse_hessian, sparse_jacobian
-from jmize.curvature.sparse.matrix import PlusGram, Sparse
+from jmize.linalg.kkt import KKT, NullSpace
 from jmize.linalg.products import dot, ratio
+from jmize.linalg.sparse.matrix import PlusGram, Sparse
+from jmize.measure.products import constraints_hessian
+from jmize.measure.sparse.kkt import SparseKKT, sparse_hessian, sparse_jacobian
 from jmize.problem.constraints import Constraints
 from jmize.problem.objective import Objective
-from jmize.tracing.pytree import select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, select
 
 Matrix = Any
 

@@ -13,8 +13,7 @@ from jmize.constrained.standard_form import StandardForm, residuals
 from jmize.linalg.products import dot, fraction_to_boundary
 from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.problem.objective import Objective
-from jmize.tracing.pytree import pytree, replace, select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree, replace, select
 
 FIRST_SLACK = 0.1
 """The least slack to begin with, as a share of the constraint's size."""

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 
 from jmize.problem.constraints import Constraints
 from jmize.problem.objective import Derived, Objective, Point
-from jmize.tracing.pytree import pytree
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree
 
 
 @pytree

@@ -10,11 +10,10 @@ from jax import lax
 
 from jmize.constrained.barrier import FINAL, FIRST_SHARE, AffineStep, Barrier
 from jmize.constrained.verdict import Judgement
-from jmize.curvature.kkt import ULPS
+from jmize.linalg.kkt import ULPS
 from jmize.stopping.status import Cause, Status
 from jmize.stopping.tolerances import first_that_holds
-from jmize.tracing.pytree import pytree, replace, select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree, replace, select
 
 PATIENCE, LONG_PATIENCE = 4, 20
 """Iterations without progress that end a phase: near a solution, and anywhere else."""

@@ -6,15 +6,14 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.constrained.merit import Merit
-from jmize.curvature.probes import MARGIN
 from jmize.linalg.products import dot
 from jmize.problem.budget import Counts
 from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.problem.objective import Point
 from jmize.stopping.survey.lines import CROOKED
+from jmize.stopping.survey.probes import MARGIN
 from jmize.tracing.control import when
-from jmize.tracing.pytree import pytree
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree
 
 
 @pytree

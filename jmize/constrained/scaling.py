@@ -9,14 +9,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.curvature.kkt import ULPS
-from jmize.curvature.noise import scatter
-from jmize.linalg.products import dot, epsilon, positive_or, ratio, row_norms
+from jmize.linalg.kkt import ULPS
+from jmize.linalg.products import dot, epsilon, positive_or, ratio, row_norms, scatter
 from jmize.problem.box import Box
 from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.tracing.control import in_place_when, loop
-from jmize.tracing.pytree import pytree, replace
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree, replace
 
 PUSH = 0.01
 """κ_1 of §3.6: how far inside its bound a parameter is put, as a share of its length."""

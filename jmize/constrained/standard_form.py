@@ -12,13 +12,12 @@ from jax import lax
 
 from jmize.constrained.matrices import Matrix, own_or_gram, padded, unless, with_slacks
 from jmize.constrained.scaling import Scales
-from jmize.curvature.kkt import ULPS
+from jmize.linalg.kkt import ULPS
 from jmize.linalg.products import dot
 from jmize.problem.box import Box
 from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.problem.objective import Objective
-from jmize.tracing.pytree import pytree, select, static
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree, select, static
 
 VANISHED = 2.0**-52
 """The share of its length below which a parameter counts as 0, and is chased no further. It is the

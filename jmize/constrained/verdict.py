@@ -13,9 +13,9 @@ from jmize.constrained.active_set import ActiveSet, Complementarity, by_factor
 from jmize.constrained.barrier import AffineStep, Barrier
 from jmize.constrained.base import accuracy_of
 from jmize.constrained.reduced import Reduced
-from jmize.curvature.kkt import ULPS
-from jmize.curvature.probes import Preconditioner
+from jmize.linalg.kkt import ULPS
 from jmize.linalg.products import dot, positive_or, ratio, row_norms
+from jmize.measure.sparse.hessian import Preconditioner
 from jmize.problem.box import Box
 from jmize.problem.budget import Counts
 from jmize.problem.constraints import ConstrainedPoint
@@ -24,8 +24,7 @@ from jmize.stopping.status import Cause
 from jmize.stopping.survey.passes import Survey
 from jmize.stopping.tolerances import first_that_holds
 from jmize.stopping.verdict import huge
-from jmize.tracing.pytree import replace, select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, replace, select
 
 
 class Judgement(NamedTuple):

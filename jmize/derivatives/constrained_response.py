@@ -11,17 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.curvature.cost import SMALL_CONSTRAINED
-from jmize.curvature.noise import scatter
-from jmize.curvature.products import conditions
-from jmize.curvature.saddle import DenseSaddle, IterativeSaddle, SparseSaddle, is_near
 from jmize.derivatives.response import Family
-from jmize.linalg.products import norm
+from jmize.linalg.products import norm, scatter
+from jmize.measure.cost import SMALL_CONSTRAINED
+from jmize.measure.products import conditions
+from jmize.measure.saddle import DenseSaddle, IterativeSaddle, SparseSaddle, is_near
 from jmize.problem.box import UNBOUNDED, Box
 from jmize.problem.constraints import ConstrainedPoint
-from jmize.tracing.modes import runnable
-from jmize.tracing.tangents import pushforward
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.modes import pushforward, runnable
+from jmize.tracing.pytree import Array, Scalar
 
 CLEARANCE = 4
 """A gap or a multiplier is no zero if it is so many times what it may be wrong by."""

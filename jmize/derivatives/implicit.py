@@ -24,11 +24,10 @@ from jmize.problem.box import UNBOUNDED, Box
 from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.problem.objective import Objective, Point
 from jmize.stopping.status import is_success
-from jmize.tracing.infinities import capped
-from jmize.tracing.pytree import replace
+from jmize.tracing.eager import capped
+from jmize.tracing.modes import as_vector, pushforward
+from jmize.tracing.pytree import Array, PyTree, Scalar, replace
 from jmize.tracing.staging import own_settings
-from jmize.tracing.tangents import as_vector, pushforward
-from jmize.tracing.types import Array, PyTree, Scalar
 
 
 def result_of(job: Job, run: Run) -> Result:

@@ -8,20 +8,26 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.checks.validation import check_dense
-from jmize.curvature.autodiff import Autodiff, product_by
-from jmize.curvature.cost import is_factored, is_whole
-from jmize.curvature.dense import DenseHessian
-from jmize.curvature.gradient_differences import by_differences
-from jmize.curvature.iterative import IterativeHessian
-from jmize.curvature.sparse.hessian import BandedHessian, banded_hessian
 from jmize.derivatives.smoothness import Hessian, Vicinity
+from jmize.linalg.dense_hessian import DenseHessian
+from jmize.linalg.iterative_hessian import IterativeHessian
 from jmize.linalg.products import dot
+from jmize.measure.autodiff import Autodiff, product_by
+from jmize.measure.cost import is_factored, is_whole
+from jmize.measure.gradient_differences import by_differences
+from jmize.measure.sparse.hessian import BandedHessian, banded_hessian
 from jmize.problem.box import UNBOUNDED, Box
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.modes import Mode, first_mode, map_rows
-from jmize.tracing.pytree import pytree, replace, static
-from jmize.tracing.tangents import as_vector, pushforward, vetted, with_unknown_derivative
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.modes import (
+    Mode,
+    as_vector,
+    first_mode,
+    map_rows,
+    pushforward,
+    vetted,
+    with_unknown_derivative,
+)
+from jmize.tracing.pytree import Array, Scalar, pytree, replace, static
 
 Map = Callable[[Array], Array]
 

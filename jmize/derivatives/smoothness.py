@@ -10,14 +10,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.curvature.dense import DenseHessian
-from jmize.curvature.iterative import IterativeHessian
-from jmize.curvature.sparse.hessian import BandedHessian
+from jmize.linalg.dense_hessian import DenseHessian
+from jmize.linalg.iterative_hessian import IterativeHessian
 from jmize.linalg.products import dot, epsilon, norm_inf
+from jmize.measure.sparse.hessian import BandedHessian
 from jmize.problem.box import Box
 from jmize.tracing.control import loop
 from jmize.tracing.devices import typed_together
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar
 
 Hessian = DenseHessian | BandedHessian | IterativeHessian
 

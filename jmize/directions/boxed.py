@@ -8,7 +8,7 @@ from jax import lax
 from jmize.linalg.products import dot, line_at
 from jmize.problem.box import Box
 from jmize.tracing.control import loop
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar
 
 
 class _Path(NamedTuple):

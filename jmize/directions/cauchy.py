@@ -10,13 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.directions.bounded_model import Model
-from jmize.directions.picking import SHORT, few, flagged, take
-from jmize.directions.small_model import SmallModel
+from jmize.directions.bounded_model import Model, SmallModel
+from jmize.directions.subspace import SHORT, few, flagged, take
 from jmize.linalg.products import dot, epsilon
 from jmize.problem.box import Box
 from jmize.tracing.control import loop, when
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar
 
 NEAR = 1.5
 """A breakpoint is near if it comes before this multiple of the first parabola's vertex."""

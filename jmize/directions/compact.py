@@ -12,7 +12,7 @@ from jmize.directions.history import History, combine, put
 from jmize.directions.pairs import Pair
 from jmize.linalg.products import dot, line_at
 from jmize.tracing.control import loop
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar
 
 
 class Compact(NamedTuple):

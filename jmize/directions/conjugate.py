@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.tracing.types import Scalar
+from jmize.tracing.pytree import Scalar
 
 HZ_ETA = 0.01
 

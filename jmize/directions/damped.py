@@ -8,8 +8,7 @@ from jmize.directions.compact import Compact, diagonal, invert_in_order
 from jmize.directions.pairs import Pair
 from jmize.linalg import factors
 from jmize.linalg.products import dot
-from jmize.tracing.pytree import pytree, replace, select, static
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree, replace, select, static
 
 SINGULAR_PIVOT = 1e-12
 """LSR1 leaves out a pair whose pivot is this small beside the pair's own products."""

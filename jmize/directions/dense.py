@@ -11,7 +11,7 @@ from jmize.checks.validation import check_dense
 from jmize.directions.pairs import Pair
 from jmize.linalg.products import dot, norm
 from jmize.tracing.platforms import by_platform
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar
 
 SR1_MIN_COSINE = 1e-8
 """Nocedal and Wright (2006), equation 6.26."""

@@ -13,8 +13,7 @@ from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import loop
 from jmize.tracing.opaque import beside_data
-from jmize.tracing.pytree import select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, select
 
 SLACK = 1.1
 """A step may exceed the radius by this factor."""

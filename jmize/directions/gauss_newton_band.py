@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.curvature.sparse.hessian import banded_normal_matrix, most_products
-from jmize.curvature.sparse.newton import Quadratic
 from jmize.directions.gauss_newton import Proposal
 from jmize.linalg.products import dot, norm
+from jmize.measure.sparse.hessian import banded_normal_matrix, most_products
+from jmize.measure.sparse.newton import Quadratic
 from jmize.problem.budget import Counts
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Point
 from jmize.tracing.control import in_place_when, loop
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar
 
 SLACK = 1.5
 """A step may exceed the radius by this factor. Each try costs a factorisation."""

@@ -5,16 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.curvature import linear_cg
-from jmize.curvature.noise import scatter
 from jmize.directions.gauss_newton import Proposal
 from jmize.directions.gauss_newton_band import propose_by_band
-from jmize.linalg.products import dot, norm
+from jmize.linalg import linear_cg
+from jmize.linalg.products import dot, norm, scatter
 from jmize.problem.budget import Counts
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.pytree import select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, select
 
 SAMPLES = 4
 """Products with random signs, whose mean square estimates that of each column."""

@@ -9,8 +9,7 @@ from jmize.checks.validation import check_dense, check_size
 from jmize.directions.pairs import Pair
 from jmize.linalg.products import dot, line_at
 from jmize.tracing.control import in_place_when
-from jmize.tracing.pytree import select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, select
 
 # From this length on, one fused pass over the rows beats XLA's product with a transposed matrix.
 LONG_ROW = 2**14

@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 
-from jmize.curvature.dense import equilibration
 from jmize.linalg import factors
+from jmize.linalg.dense_hessian import equilibration
 from jmize.linalg.products import dot, epsilon
-from jmize.tracing.types import Array
+from jmize.tracing.pytree import Array
 
 
 def factorise(hessian: Array) -> Array:

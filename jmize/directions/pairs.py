@@ -5,8 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jmize.linalg.products import dot
-from jmize.tracing.pytree import pytree
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree
 
 
 class Pair(NamedTuple):

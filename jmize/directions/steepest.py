@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from jmize.linalg.products import norm
-from jmize.tracing.types import Array
+from jmize.tracing.pytree import Array
 
 
 def steepest(g: Array, normalise: bool) -> Array:

@@ -5,16 +5,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.curvature.kkt import ULPS
-from jmize.curvature.noise import scatter
 from jmize.equations.verdict import Residuals
 from jmize.linalg import factors
-from jmize.linalg.products import all_finite, dot, norm_inf, positive_or
+from jmize.linalg.kkt import ULPS
+from jmize.linalg.products import all_finite, dot, norm_inf, positive_or, scatter
 from jmize.problem.budget import Counts
 from jmize.problem.least_squares import LeastSquares
 from jmize.tracing.control import in_place_when, loop, only_after
-from jmize.tracing.pytree import select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, select
 
 MOST_STEPS = 100
 

@@ -10,14 +10,14 @@ from jmize.checks.habits import check_signature, with_pointers
 from jmize.checks.validation import is_traced
 from jmize.derivatives.implicit import solution
 from jmize.equations.newton import MOST_STEPS, by_newton
+from jmize.inputs.host import HostFunction, returning
+from jmize.inputs.sampling import sample
 from jmize.linalg.products import all_finite, positive_or
 from jmize.loop.problem import Problem
 from jmize.loop.state import Result, Run
 from jmize.methods.base import Method
 from jmize.problem.budget import Counts
-from jmize.problem.host import HostFunction, returning
 from jmize.problem.objective import Objective, Point
-from jmize.problem.sampling import sample
 from jmize.problem.squares import squares
 from jmize.routes.choice import run_traced
 from jmize.solve.adapter import constraint_values
@@ -28,9 +28,17 @@ from jmize.stopping.status import Cause, Status, is_success
 from jmize.stopping.tolerances import first_that_holds
 from jmize.stopping.trend import Trend
 from jmize.tracing.control import outer_loop
-from jmize.tracing.infinities import capped
-from jmize.tracing.pytree import pytree, replace, select, strongly_typed
-from jmize.tracing.types import Array, Function, PyTree, Scalar
+from jmize.tracing.eager import capped
+from jmize.tracing.pytree import (
+    Array,
+    Function,
+    PyTree,
+    Scalar,
+    pytree,
+    replace,
+    select,
+    strongly_typed,
+)
 
 NEWTON, PLAIN, WEIGHTED, DONE = range(4)
 """The attempts. The last two minimise the squares: as they are, and each over its own terms."""

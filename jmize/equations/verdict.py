@@ -5,15 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.curvature.kkt import ULPS
-from jmize.curvature.noise import STATIONS, off_parabola, scatter
-from jmize.curvature.probes import MARGIN
-from jmize.linalg.products import dot, positive_or, ratio
+from jmize.linalg.kkt import ULPS
+from jmize.linalg.products import dot, positive_or, ratio, scatter
+from jmize.measure.noise import STATIONS, off_parabola
 from jmize.problem.least_squares import LeastSquares
+from jmize.stopping.survey.probes import MARGIN
 from jmize.tracing.control import in_place_when, only_after
+from jmize.tracing.modes import pushforward
 from jmize.tracing.opaque import opaque
-from jmize.tracing.tangents import pushforward
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar
 
 SAMPLES = 4
 """Products with random signs, from which the terms of a Jacobian that is not stored are taken."""

@@ -21,11 +21,8 @@ from jmize.fitting.order import advice_on_order, check_order
 from jmize.fitting.residuals import Residuals
 from jmize.fitting.robust import Round, settled
 from jmize.fitting.sets import Sets
-from jmize.loop.problem import Problem
-from jmize.methods.base import Method
-from jmize.problem.arguments import original_if_same
-from jmize.problem.budget import Budget, Counts
-from jmize.problem.columns import (
+from jmize.inputs.arguments import original_if_same
+from jmize.inputs.columns import (
     Named,
     advice_on_dates,
     columns_of,
@@ -34,11 +31,14 @@ from jmize.problem.columns import (
     warn_of_labels,
     warn_of_units,
 )
-from jmize.problem.host import HostFunction
-from jmize.problem.layout import is_array, widened
-from jmize.problem.order import in_order
+from jmize.inputs.host import HostFunction
+from jmize.inputs.layout import is_array, widened
+from jmize.inputs.order import in_order
+from jmize.inputs.tables import is_table, numbers_of
+from jmize.loop.problem import Problem
+from jmize.methods.base import Method
+from jmize.problem.budget import Budget, Counts
 from jmize.problem.squares import LOSSES, Loss, Squares, squares
-from jmize.problem.tables import is_table, numbers_of
 from jmize.routes.choice import run_traced
 from jmize.solve.optimizer import solved
 from jmize.solve.options import Keywords, Options, as_args
@@ -46,8 +46,7 @@ from jmize.solve.recovery import as_it_ran
 from jmize.solve.scaling import scale_for, scaled
 from jmize.stopping.status import Status
 from jmize.tracing.eager import through_numpy
-from jmize.tracing.pytree import replace
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.pytree import Array, PyTree, Scalar, replace
 
 _LOSSES = ("linear", *LOSSES, "poisson")
 _SIDES = ("eq", "ineq")

@@ -8,11 +8,11 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from jmize.checks.validation import is_traced
-from jmize.problem.columns import advice_on_dates, in_units_of, mask_of, named_leaves
-from jmize.problem.layout import is_array, is_number_list
-from jmize.problem.rounding import is_narrow
-from jmize.problem.tables import is_series, numbers_of
-from jmize.tracing.types import PyTree
+from jmize.inputs.columns import advice_on_dates, in_units_of, mask_of, named_leaves
+from jmize.inputs.layout import is_array, is_number_list
+from jmize.inputs.rounding import is_narrow
+from jmize.inputs.tables import is_series, numbers_of
+from jmize.tracing.pytree import PyTree
 
 _MASKING = ' Drop such points, give them an infinite sigma, or for NaN pass nan_policy="omit".'
 

@@ -7,16 +7,14 @@ import numpy as np
 
 from jmize.analysis.estimate import Estimate
 from jmize.analysis.estimation import check_success
-from jmize.analysis.propagate import propagated
-from jmize.analysis.quantities import Quantities
+from jmize.analysis.propagate import Quantities, propagated
 from jmize.analysis.site import check_is_single
 from jmize.analysis.summary import summary
 from jmize.checks.validation import is_traced
 from jmize.loop.state import Result
 from jmize.routes.choice import run_traced
 from jmize.tracing.eager import through_numpy
-from jmize.tracing.pytree import pytree
-from jmize.tracing.types import Array, Function, PyTree
+from jmize.tracing.pytree import Array, Function, PyTree, pytree
 
 
 @pytree

@@ -12,8 +12,8 @@ from jmize.checks.habits import signature_of
 from jmize.checks.validation import is_traced, warn
 from jmize.fitting.data import Data
 from jmize.fitting.fit import Fit
+from jmize.inputs.host import HostFunction
 from jmize.linalg.least_squares import RANK_ULPS
-from jmize.problem.host import HostFunction
 
 _PARAMETERS = {"p", "par", "pars", "param", "params", "parameters", "theta", "beta"}
 _POINTS = {"x", "t", "xs", "ts", "xdata", "x_data", "time", "times", "data"}

@@ -10,13 +10,13 @@ import numpy as np
 
 from jmize.fitting.data import Data, fits
 from jmize.fitting.sets import Sets
-from jmize.problem.arguments import original_if_same
-from jmize.problem.columns import as_numpy, in_units_of, mask_of, named_leaves
-from jmize.problem.layout import is_array
-from jmize.problem.order import in_order
-from jmize.problem.tables import numbers_of
+from jmize.inputs.arguments import original_if_same
+from jmize.inputs.columns import as_numpy, in_units_of, mask_of, named_leaves
+from jmize.inputs.layout import is_array
+from jmize.inputs.order import in_order
+from jmize.inputs.tables import numbers_of
+from jmize.tracing.pytree import PyTree
 from jmize.tracing.staging import own_settings
-from jmize.tracing.types import PyTree
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from jax import lax
 
 from jmize.checks.validation import is_traced
 from jmize.problem.budget import Counts
-from jmize.tracing.types import PyTree, Scalar
+from jmize.tracing.pytree import PyTree, Scalar
 
 ROUNDS, SETTLED = 8, 0.003
 """Of fitting and measuring the scale again. Outside `jit` they end once it changes so little."""

@@ -10,8 +10,8 @@ from jax.scipy.linalg import block_diag
 
 from jmize.checks.validation import is_traced
 from jmize.fitting.data import Data, plain
-from jmize.problem.layout import is_number_list
-from jmize.tracing.types import PyTree
+from jmize.inputs.layout import is_number_list
+from jmize.tracing.pytree import PyTree
 
 
 class Sets(NamedTuple):

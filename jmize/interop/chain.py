@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jmize.inputs.layout import Layout
 from jmize.linalg.products import dot, norm
-from jmize.problem.layout import Layout
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.pytree import Array, PyTree, Scalar
 
 ROUNDING = 8
 """In units of eps: how nearly the updates must fit a pattern to be taken for it."""

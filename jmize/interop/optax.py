@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jmize.checks.extras import need
+from jmize.checks.validation import need
+from jmize.inputs.layout import Layout
 from jmize.interop import steps
 from jmize.loop.problem import Problem
 from jmize.methods.base import Method
-from jmize.problem.layout import Layout
 from jmize.problem.objective import Point
 from jmize.routes.choice import run_traced
 from jmize.solve.options import Options
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.pytree import Array, PyTree, Scalar
 
 if TYPE_CHECKING:
     import optax

@@ -10,9 +10,9 @@ import numpy as np
 from jmize.analysis.covariance import covariance
 from jmize.checks.habits import signature_of
 from jmize.checks.validation import unknown, warn
+from jmize.inputs.host import from_numpy
 from jmize.interop.scipy_constraints import bounds_of, constraints_of, dense
 from jmize.loop.state import Result, State
-from jmize.problem.host import from_numpy
 from jmize.solve.optimizer import minimize
 from jmize.stopping.status import Status, is_budget
 

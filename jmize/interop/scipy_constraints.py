@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jmize.checks.validation import choose
-from jmize.problem.host import HostFunction, from_numpy
+from jmize.inputs.host import HostFunction, from_numpy
 
 
 def dense(matrix: Any) -> Any:

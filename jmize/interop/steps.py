@@ -14,8 +14,7 @@ from jmize.loop.problem import Problem
 from jmize.loop.state import Run
 from jmize.problem.objective import Point
 from jmize.tracing.control import in_place_when, when
-from jmize.tracing.pytree import select, typed_like
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, select, typed_like
 
 
 def first_run(problem: Problem, leaves: list[Any]) -> Run:

@@ -15,7 +15,7 @@ from jax.scipy.linalg import solve_triangular
 from jmize.linalg import plain
 from jmize.linalg.products import dot, positive_or, ratio, row_norms
 from jmize.tracing.platforms import by_platform
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jmize.linalg.factors import triangle_of
 from jmize.linalg.products import dot, epsilon, line_at, row_norms
 from jmize.tracing.platforms import by_platform
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar
 
 FEW, SHORT = 24, 4096
 """Up to so many columns need no library call. On a CPU, LAPACK is the faster for longer ones."""

@@ -11,7 +11,7 @@ from jax import lax
 from jmize.linalg.products import dot, epsilon, line_at, positive_or, ratio
 from jmize.tracing.control import loop, repeat, scan
 from jmize.tracing.devices import typed_together
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar
 
 MOST_SWEEPS = 50
 """Jacobi's method takes about 5, and up to 20 if the eigenvalues lie in clusters."""

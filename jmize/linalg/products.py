@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.tracing.devices import is_split, replicated
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar
 
 SMALL_MATRIX = 1024
 """Up to this many entries, a product written as a sum fuses with its neighbours and wins."""
@@ -98,3 +98,13 @@ def apply_matrix(matrix: Array, v: Array) -> Array:
 def epsilon(like: Array) -> float:
     """The spacing of floats at 1 in the dtype of `like`."""
     return float(jnp.finfo(like.dtype).eps)
+
+
+def scatter(like: Array, seed: Scalar) -> Array:
+    """Numbers of either sign and of size 1 to 3, in a pattern that no objective will share."""
+    bits = lax.iota(jnp.int32, like.size) + jnp.int32(7919) * (jnp.asarray(seed, jnp.int32) + 1)
+    for _ in range(2):  # Knuth's multiplicative hash, with the high bits folded down.
+        bits = bits * jnp.int32(-1640531535)
+        bits = bits ^ (bits >> 15)
+    u = (bits * jnp.int32(-1640531535)).astype(like.dtype) / 2.0**30
+    return u + jnp.where(u < 0, -1, 1)

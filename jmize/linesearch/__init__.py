@@ -3,8 +3,7 @@
 A search of your own is a `@pytree` class with `start` and `advance`; see `LineSearch`.
 """
 
-from jmize.linesearch.base import LineSearch, Search, Trial
-from jmize.linesearch.conditions import sufficient_decrease
+from jmize.linesearch.base import LineSearch, Search, Trial, sufficient_decrease
 from jmize.tracing.pytree import pytree, select, static
 
 __all__ = ["LineSearch", "Search", "Trial", "pytree", "select", "static", "sufficient_decrease"]

@@ -5,11 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 
 from jmize.checks.validation import check_range
-from jmize.linesearch.base import LineSearch, Search, Trial
-from jmize.linesearch.conditions import has_moved, sufficient_decrease
+from jmize.linesearch.base import LineSearch, Search, Trial, has_moved, sufficient_decrease
 from jmize.linesearch.interpolants import bounded_cubic, quadratic
-from jmize.tracing.pytree import pytree, select, static
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree, select, static
 
 # An interpolated step is between these multiples of the one before.
 LEAST_FACTOR, MOST_FACTOR = 0.001, 0.6

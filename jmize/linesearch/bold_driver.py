@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jmize.checks.validation import check_range
 from jmize.linesearch.base import LineSearch, Search, Trial
 from jmize.linesearch.first_trial import Growth
-from jmize.tracing.pytree import pytree, select
-from jmize.tracing.types import Scalar
+from jmize.tracing.pytree import Scalar, pytree, select
 
 
 @pytree

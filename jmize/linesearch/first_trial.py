@@ -12,8 +12,7 @@ from jmize.linesearch.interpolants import quadratic
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import when
-from jmize.tracing.pytree import flexible, pytree, select, static
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, flexible, pytree, select, static
 
 NEWTON_NUDGE = 1.01
 """Lifts a guess just under 1 to the unit step (Nocedal and Wright 2006, section 3.5)."""

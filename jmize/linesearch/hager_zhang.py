@@ -4,12 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.linesearch.base import Search, Trial, lowest
-from jmize.linesearch.conditions import nearly_as_low
+from jmize.linesearch.base import Search, Trial, lowest, nearly_as_low
 from jmize.linesearch.interpolants import secant
 from jmize.linesearch.wolfe import WolfeSearch
-from jmize.tracing.pytree import pytree, select, static
-from jmize.tracing.types import Scalar
+from jmize.tracing.pytree import Scalar, pytree, select, static
 
 GROWTH = 5.0
 SHRINKAGE = 0.66

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.linesearch.base import Trial
-from jmize.tracing.types import Scalar
+from jmize.tracing.pytree import Scalar
 
 
 def quadratic(a: Trial, b: Trial) -> Scalar:

@@ -9,13 +9,11 @@ from jax import lax
 
 from jmize.checks.validation import check_range
 from jmize.linalg.products import epsilon
-from jmize.linesearch.base import Search, Trial
-from jmize.linesearch.conditions import sufficient_decrease, weak_curvature
+from jmize.linesearch.base import Search, Trial, sufficient_decrease, weak_curvature
 from jmize.linesearch.interpolants import cubic, quadratic, secant
 from jmize.linesearch.wolfe import WolfeSearch
 from jmize.tracing.control import computed_once, when
-from jmize.tracing.pytree import pytree, select, static
-from jmize.tracing.types import Scalar
+from jmize.tracing.pytree import Scalar, pytree, select, static
 
 EXTRAPOLATION = 4.0
 SHRINKAGE = 0.66

@@ -5,11 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 
 from jmize.checks.validation import check_range
-from jmize.linesearch.base import LineSearch, Search, Trial
-from jmize.linesearch.conditions import has_moved, sufficient_decrease
+from jmize.linesearch.base import LineSearch, Search, Trial, has_moved, sufficient_decrease
 from jmize.linesearch.interpolants import quadratic
-from jmize.tracing.pytree import pytree, select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree, select
 
 
 @pytree

@@ -4,12 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.linesearch.base import Search, Trial, lowest
-from jmize.linesearch.conditions import weak_curvature
+from jmize.linesearch.base import Search, Trial, lowest, weak_curvature
 from jmize.linesearch.interpolants import cubic, quadratic
 from jmize.linesearch.wolfe import WolfeSearch
-from jmize.tracing.pytree import pytree, select
-from jmize.tracing.types import Scalar
+from jmize.tracing.pytree import Scalar, pytree, select
 
 LEAST_GROWTH, MOST_GROWTH = 1.1, 3.0
 MARGIN = 0.1

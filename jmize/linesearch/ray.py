@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.curvature.noise import rounding_noise
 from jmize.linalg.products import dot, norm_inf
 from jmize.linesearch.base import LineSearch, Search, Trial, settled
 from jmize.linesearch.first_trial import Line
+from jmize.measure.noise import rounding_noise
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.pytree import select, strongly_typed
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.pytree import Array, PyTree, Scalar, select, strongly_typed
 
 TRIALS_IN_NOISE = 3
 

@@ -9,8 +9,7 @@ from jmize.checks.validation import check_range
 from jmize.linesearch.base import Search, Trial, lowest
 from jmize.linesearch.interpolants import bounded_cubic
 from jmize.linesearch.wolfe import WolfeSearch
-from jmize.tracing.pytree import pytree, select
-from jmize.tracing.types import Scalar
+from jmize.tracing.pytree import Scalar, pytree, select
 
 LEAST_ADVANCE, MOST_GROWTH = 0.01, 10.0
 MARGIN = 0.1

@@ -6,8 +6,7 @@ from jax import lax
 from jmize.linesearch.base import Search, Trial
 from jmize.linesearch.interpolants import power_law
 from jmize.linesearch.wolfe import WolfeSearch
-from jmize.tracing.pytree import pytree, select, static
-from jmize.tracing.types import Scalar
+from jmize.tracing.pytree import Scalar, pytree, select, static
 
 EXTRAPOLATION = 4.0
 """Past a step that is too short, the next goes on by this multiple of the last increase."""

@@ -6,10 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.validation import check_range, is_traced
-from jmize.linesearch import conditions
+from jmize.linesearch import base
 from jmize.linesearch.base import LineSearch, Search, Trial
-from jmize.tracing.pytree import pytree, replace, select, static
-from jmize.tracing.types import Scalar
+from jmize.tracing.pytree import Scalar, pytree, replace, select, static
 
 LOOSE_C2 = 0.9
 
@@ -60,14 +59,14 @@ class WolfeSearch(LineSearch):
 
     def decrease(self, origin: Trial, trial: Trial) -> Scalar:
         """The first Wolfe condition, or its approximation if that is allowed."""
-        exact = conditions.sufficient_decrease(origin, trial, self.c1)
+        exact = base.sufficient_decrease(origin, trial, self.c1)
         if not self.approx_armijo:
             return exact
-        return exact | conditions.approximate_decrease(origin, trial, self.c1)
+        return exact | base.approximate_decrease(origin, trial, self.c1)
 
     def curvature(self, origin: Trial, trial: Trial) -> Scalar:
         """The second Wolfe condition, strong or weak."""
-        test = conditions.strong_curvature if self.strong_curvature else conditions.weak_curvature
+        test = base.strong_curvature if self.strong_curvature else base.weak_curvature
         return test(origin, trial, self.curvature_constant)
 
     @property

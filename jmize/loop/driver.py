@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jmize.loop.lane import Course, Job, Lane
 from jmize.loop.state import Run
 from jmize.tracing.control import in_place_when, loop, when
-from jmize.tracing.types import Scalar
+from jmize.tracing.pytree import Scalar
 
 T = TypeVar("T")
 

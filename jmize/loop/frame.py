@@ -8,9 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jmize.problem.layout import Layout
-from jmize.tracing.pytree import pytree, static
-from jmize.tracing.types import PyTree
+from jmize.inputs.layout import Layout
+from jmize.tracing.pytree import PyTree, pytree, static
 
 
 @dataclasses.dataclass(frozen=True)

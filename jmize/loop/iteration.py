@@ -18,9 +18,8 @@ from jmize.stopping.tolerances import first_that_holds
 from jmize.stopping.verdict import Outcome
 from jmize.tracing.control import when
 from jmize.tracing.devices import typed_together
-from jmize.tracing.infinities import capped, uncapped
-from jmize.tracing.pytree import select, strongly_typed, typed_like
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.eager import capped, uncapped
+from jmize.tracing.pytree import Array, Scalar, select, strongly_typed, typed_like
 
 
 class Step(NamedTuple):

@@ -17,8 +17,7 @@ from jmize.problem.budget import Counts
 from jmize.stopping.survey.passes import Survey
 from jmize.tracing.control import Guard, blank_result, loop, when
 from jmize.tracing.devices import typed_together
-from jmize.tracing.pytree import select, strongly_typed, typed_like
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, select, strongly_typed, typed_like
 
 OPENING = -2
 """The status of a run whose first point is still to be taken in. No user sees it."""

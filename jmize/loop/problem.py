@@ -8,15 +8,14 @@ from jax import lax
 from jmize.loop.frame import Frame
 from jmize.loop.watch import Watch
 from jmize.methods.base import Method
-from jmize.problem.box import Bounds
+from jmize.problem.bounds import Bounds
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective
 from jmize.problem.penalty import Penalised
 from jmize.stopping.tolerances import Tolerances
 from jmize.stopping.verdict import Rules
-from jmize.tracing.pytree import pytree, replace, static
+from jmize.tracing.pytree import Array, Scalar, pytree, replace, static
 from jmize.tracing.staging import cast_settings
-from jmize.tracing.types import Array, Scalar
 
 
 @pytree

@@ -7,11 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jmize.checks.extras import need
-from jmize.checks.validation import check_dense
+from jmize.checks.validation import check_dense, need
 from jmize.tracing.eager import through_numpy
-from jmize.tracing.pytree import select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, select
 
 if TYPE_CHECKING:
     import pandas

@@ -11,7 +11,7 @@ from jmize.checks.validation import is_traced
 from jmize.loop.frame import Frame, with_empty_arrays, without_empty_arrays
 from jmize.loop.progress import Progress, Table
 from jmize.methods.base import Iterate
-from jmize.problem.box import Bounds
+from jmize.problem.bounds import Bounds
 from jmize.problem.budget import Counts
 from jmize.problem.constraints import ConstrainedPoint, Multipliers, count_equalities, violations
 from jmize.problem.objective import Point
@@ -19,8 +19,7 @@ from jmize.stopping.status import Status, is_success, message
 from jmize.stopping.trend import Trend
 from jmize.stopping.verdict import SURVEY_DUE, Standing, Verdict
 from jmize.tracing.eager import through_numpy
-from jmize.tracing.pytree import pytree, replace, static
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.pytree import Array, PyTree, Scalar, pytree, replace, static
 
 
 class Run(NamedTuple):

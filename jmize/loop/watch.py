@@ -9,14 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.checks.extras import need
+from jmize.checks.validation import need
 from jmize.loop.progress import print_row
 from jmize.loop.state import Run, State
 from jmize.stopping.status import Status
 from jmize.tracing.opaque import opaque
-from jmize.tracing.pytree import pytree, static
+from jmize.tracing.pytree import Scalar, pytree, static
 from jmize.tracing.relay import Host
-from jmize.tracing.types import Scalar
 
 _shown = threading.Lock()
 _bars: list[Any] = []

@@ -4,14 +4,13 @@ from typing import Any, ClassVar, NamedTuple
 
 from jmize.checks.habits import pointer
 from jmize.checks.validation import choose
-from jmize.curvature.conjugate import Root
+from jmize.inputs.layout import Layout
 from jmize.problem.budget import Counts
-from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
+from jmize.stopping.survey.conjugate import Root
 from jmize.stopping.tolerances import Change
 from jmize.tracing.control import loop
-from jmize.tracing.pytree import pytree
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.pytree import Array, PyTree, Scalar, pytree
 
 QUASI_NEWTON_PERIOD = 500
 """A survey costs about as much as this many iterations at most, and cures a bad choice of units."""

@@ -3,8 +3,7 @@
 from jmize.directions import dense
 from jmize.directions.pairs import Pair
 from jmize.methods.quasi_newton import QuasiNewton
-from jmize.tracing.pytree import pytree, select, static
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree, select, static
 
 
 @pytree

@@ -7,14 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.validation import check_range, is_traced
+from jmize.inputs.layout import Layout
 from jmize.methods.base import Iterate, Method, Move
 from jmize.methods.sections import GOLDEN, Bracket, Sample, is_closed, narrowed, section
-from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
 from jmize.stopping.status import Status
 from jmize.stopping.tolerances import Change, first_that_holds
-from jmize.tracing.pytree import pytree, select, static
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree, select, static
 
 TIE_ULPS = 4
 """Values of f that differ by no more than this say nothing of where the minimum is."""

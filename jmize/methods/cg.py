@@ -6,14 +6,13 @@ import jax.numpy as jnp
 
 from jmize.checks.validation import choose
 from jmize.directions.conjugate import UPDATES, Products
+from jmize.directions.limited_memory import Preconditioner, check_preconditioner
 from jmize.directions.pairs import Pair
-from jmize.directions.preconditioner import Preconditioner, check_preconditioner
 from jmize.linalg.products import dot, norm
 from jmize.methods.base import Iterate
 from jmize.methods.descent import Descent, Heading
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.pytree import pytree, static
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.pytree import Array, PyTree, Scalar, pytree, static
 
 
 class Conjugacy(NamedTuple):

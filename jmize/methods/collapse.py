@@ -9,17 +9,16 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.curvature.noise import rounding_noise
-from jmize.curvature.steps import MeasuredDifferences
 from jmize.linalg.products import all_finite
+from jmize.measure.noise import rounding_noise
+from jmize.measure.steps import MeasuredDifferences
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
 from jmize.stopping.status import Status
 from jmize.stopping.survey.passes import Survey
 from jmize.stopping.tolerances import first_that_holds
 from jmize.tracing.control import when
-from jmize.tracing.pytree import replace, select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, replace, select
 
 
 class Opinion(NamedTuple):

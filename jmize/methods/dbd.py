@@ -11,8 +11,7 @@ from jmize.linesearch.first_trial import STEP0_RULES, Line, opening_step, rule_o
 from jmize.methods.base import Iterate, Method, Move
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.pytree import flexible, pytree, replace, select, static
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, flexible, pytree, replace, select, static
 
 
 class Gains(NamedTuple):

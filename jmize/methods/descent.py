@@ -16,8 +16,7 @@ from jmize.methods.base import Iterate, Method, Move
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import when
-from jmize.tracing.pytree import pytree, static
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.pytree import Array, PyTree, Scalar, pytree, static
 
 
 class Memory(NamedTuple):

@@ -7,8 +7,7 @@ from jmize.directions.pairs import Pair
 from jmize.linesearch.base import LineSearch
 from jmize.linesearch.more_thuente import MoreThuente
 from jmize.methods.rvmmin import Rvmmin
-from jmize.tracing.pytree import pytree
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree
 
 
 @pytree

@@ -12,8 +12,7 @@ from jmize.linesearch.weak_wolfe import WeakWolfe
 from jmize.methods.base import QUASI_NEWTON_PERIOD, Iterate
 from jmize.methods.descent import Descent, Heading
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.pytree import pytree, static
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree, static
 
 
 @pytree

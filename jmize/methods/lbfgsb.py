@@ -4,20 +4,18 @@ from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.directions.bounded_model import Model, direction
+from jmize.directions.bounded_model import VARIABLES_PER_PAIR, Model, SmallModel, direction
 from jmize.directions.cauchy import cauchy_point
 from jmize.directions.compact import Compact
 from jmize.directions.history import check_memory
 from jmize.directions.pairs import Pair
-from jmize.directions.small_model import VARIABLES_PER_PAIR, SmallModel
 from jmize.directions.subspace import Subspace
 from jmize.linalg.products import dot
 from jmize.linesearch.first_trial import Line, blind_step
 from jmize.methods.base import QUASI_NEWTON_PERIOD, Iterate
 from jmize.methods.descent import Descent, Heading
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.pytree import pytree, select, static
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree, select, static
 
 
 class Curvature(NamedTuple):

@@ -5,17 +5,16 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.curvature.noise import rounding_noise
 from jmize.directions.gauss_newton import Factored
 from jmize.directions.gauss_newton_cg import Unfactored
+from jmize.inputs.layout import Layout
 from jmize.linalg.products import all_finite, dot, norm
+from jmize.measure.noise import rounding_noise
 from jmize.methods.base import Iterate, Method, Move
 from jmize.problem.budget import Counts
-from jmize.problem.layout import Layout
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.pytree import pytree, select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree, select
 
 ACCEPTABLE, POOR, GOOD = 1e-4, 0.25, 0.75
 """Shares of the predicted fall in f."""

@@ -5,14 +5,13 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
-from jmize.curvature.dense import restricted
 from jmize.directions import dense
 from jmize.linalg import factors
+from jmize.linalg.dense_hessian import restricted
 from jmize.methods.base import Iterate
 from jmize.methods.rnewton import RNewton
 from jmize.problem.objective import Objective
-from jmize.tracing.pytree import pytree, static
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree, static
 
 
 @pytree

@@ -7,18 +7,17 @@ import jax
 import jax.numpy as jnp
 
 from jmize.checks.validation import check_range, choose
-from jmize.curvature.conjugate import Root
+from jmize.inputs.layout import Layout
 from jmize.linalg.products import dot
 from jmize.methods.base import Iterate, Method, Move, as_method
 from jmize.methods.schedules import NesterovSchedule
 from jmize.methods.steepest import SD
 from jmize.methods.wrapper import Wrapper
 from jmize.problem.budget import UNLIMITED, Counts
-from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.pytree import flexible, pytree, replace, select, static
+from jmize.stopping.survey.conjugate import Root
+from jmize.tracing.pytree import Array, PyTree, Scalar, flexible, pytree, replace, select, static
 from jmize.tracing.staging import stage
-from jmize.tracing.types import Array, PyTree, Scalar
 
 
 class Velocity(NamedTuple):

@@ -7,19 +7,18 @@ import jax
 import jax.numpy as jnp
 
 from jmize.checks.validation import check_range
-from jmize.curvature.noise import rounding_noise, scatter
 from jmize.directions.dense import check_fits
-from jmize.linalg.products import dot, norm_inf
+from jmize.inputs.layout import Layout
+from jmize.linalg.products import dot, norm_inf, scatter
+from jmize.measure.noise import rounding_noise
 from jmize.methods.base import Iterate, Method, Move
 from jmize.methods.collapse import second_opinion
 from jmize.problem.budget import Counts
-from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
 from jmize.stopping.status import Status
 from jmize.stopping.tolerances import Change, first_that_holds
 from jmize.tracing.control import in_place_when
-from jmize.tracing.pytree import pytree, replace, select, static
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.pytree import Array, PyTree, Scalar, pytree, replace, select, static
 
 EDGE = 0.1
 """A new simplex reaches this share of each parameter's own size along its axis."""

@@ -5,18 +5,17 @@ from typing import Any
 import jax.numpy as jnp
 
 from jmize.checks.validation import choose
-from jmize.curvature.products import hessian_matrix, hessian_price
 from jmize.directions import dense, newton
+from jmize.inputs.layout import Layout
 from jmize.linalg import factors
 from jmize.linalg.products import all_finite, apply_matrix, dot
+from jmize.measure.products import hessian_matrix, hessian_price
 from jmize.methods.base import Iterate, Method
 from jmize.methods.descent import Descent, Heading
 from jmize.problem.budget import Counts
-from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import when
-from jmize.tracing.pytree import pytree, static
-from jmize.tracing.types import Array
+from jmize.tracing.pytree import Array, pytree, static
 
 
 @pytree

@@ -5,15 +5,14 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.curvature.sparse.banded import GROWTH, SLIGHT
-from jmize.curvature.sparse.hessian import most_products, quadratic_at
 from jmize.linalg.products import dot, positive_or
+from jmize.linalg.sparse.banded import GROWTH, SLIGHT
+from jmize.measure.sparse.hessian import most_products, quadratic_at
 from jmize.methods.base import Iterate, Move
 from jmize.methods.descent import Descent, Heading
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.pytree import pytree, select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree, select
 
 SHORT, RELIEF = 0.1, 0.03
 """A search that ends below this share of the step adds damping. Any other relieves it so much."""

@@ -8,15 +8,14 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.curvature.iterative import IterativeHessian
-from jmize.curvature.products import hessian_product, product_price
+from jmize.linalg.iterative_hessian import IterativeHessian
 from jmize.linalg.products import positive_or
+from jmize.measure.products import hessian_product, product_price
 from jmize.methods.descent import Descent
 from jmize.methods.wrapper import View, Wrapper
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.pytree import pytree, replace, static
-from jmize.tracing.types import Array, PyTree
+from jmize.tracing.pytree import Array, PyTree, pytree, replace, static
 
 ROUNDS, PROBES = 4, 4
 """Of the equilibration."""

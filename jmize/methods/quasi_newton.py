@@ -5,18 +5,17 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from jmize.checks.validation import choose
-from jmize.curvature.conjugate import Root
-from jmize.curvature.products import hessian_matrix
 from jmize.directions import dense
 from jmize.directions.newton import as_matrix
 from jmize.directions.pairs import Pair
+from jmize.inputs.layout import Layout
 from jmize.linalg.products import all_finite, dot, epsilon
+from jmize.measure.products import hessian_matrix
 from jmize.methods.base import QUASI_NEWTON_PERIOD, Iterate, Method, Move
 from jmize.methods.descent import Descent, Heading, Memory
-from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.pytree import pytree, select, static
-from jmize.tracing.types import Array, Scalar
+from jmize.stopping.survey.conjugate import Root
+from jmize.tracing.pytree import Array, Scalar, pytree, select, static
 
 
 class Inverse(NamedTuple):

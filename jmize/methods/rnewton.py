@@ -7,22 +7,21 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jmize.checks.validation import check_range, choose
-from jmize.curvature.noise import rounding_noise
-from jmize.curvature.products import hessian_matrix, hessian_price
 from jmize.directions import dense, newton
 from jmize.directions.compact import Compact
 from jmize.directions.damped import DenseModel, LimitedModel
 from jmize.directions.history import check_memory
 from jmize.directions.pairs import Pair
+from jmize.inputs.layout import Layout
 from jmize.linalg.products import all_finite, dot, norm
+from jmize.measure.noise import rounding_noise
+from jmize.measure.products import hessian_matrix, hessian_price
 from jmize.methods.base import Iterate, Method, Move, take_step
 from jmize.methods.steepest import SD
 from jmize.problem.budget import Counts
-from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import when
-from jmize.tracing.pytree import pytree, select, static, strongly_typed
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree, select, static, strongly_typed
 
 LIMITED, DENSE = ("LBFGS", "LSR1", "LPSB"), ("BFGS", "SR1", "PSB")
 

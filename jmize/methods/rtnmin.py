@@ -5,16 +5,15 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from jmize.checks.validation import check_range
-from jmize.curvature import linear_cg
-from jmize.curvature.products import hessian_product, product_price
 from jmize.directions.limited_memory import LimitedMemory
 from jmize.directions.pairs import Pair
+from jmize.linalg import linear_cg
 from jmize.linalg.products import dot, norm_inf
+from jmize.measure.products import hessian_product, product_price
 from jmize.methods.base import Iterate
 from jmize.methods.descent import Descent, Heading, Memory
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.pytree import pytree, select
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.pytree import Array, PyTree, Scalar, pytree, select
 
 MOST_INNER_STEPS = 50
 TRUNCATION = 0.5

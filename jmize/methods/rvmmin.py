@@ -8,8 +8,7 @@ from jmize.linesearch.base import LineSearch
 from jmize.methods.bfgs import BFGS
 from jmize.methods.quasi_newton import Inverse
 from jmize.problem.objective import Objective
-from jmize.tracing.pytree import pytree
-from jmize.tracing.types import Array
+from jmize.tracing.pytree import Array, pytree
 
 
 @pytree

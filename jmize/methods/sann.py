@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 
 from jmize.checks.validation import check_range
+from jmize.inputs.layout import Layout
 from jmize.methods.base import Iterate, Method, Move
-from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
 from jmize.stopping.status import Status
-from jmize.tracing.pytree import flexible, pytree, replace, select
+from jmize.tracing.pytree import Array, Scalar, flexible, pytree, replace, select
 from jmize.tracing.staging import stage
-from jmize.tracing.types import Array, Scalar
 
 
 @pytree

@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 
 from jmize.checks.validation import check_range
-from jmize.tracing.pytree import pytree, static
-from jmize.tracing.types import Scalar
+from jmize.tracing.pytree import Scalar, pytree, static
 
 
 @pytree

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.tracing.pytree import select
-from jmize.tracing.types import Scalar
+from jmize.tracing.pytree import Scalar, select
 
 GOLDEN = (3 - math.sqrt(5)) / 2
 

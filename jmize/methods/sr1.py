@@ -4,8 +4,7 @@ from jmize.directions import dense
 from jmize.directions.pairs import Pair
 from jmize.linalg.products import dot
 from jmize.methods.quasi_newton import QuasiNewton
-from jmize.tracing.pytree import pytree, select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree, select
 
 
 @pytree

@@ -3,19 +3,42 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+from jax import lax
 
 from jmize.directions import dense
 from jmize.directions.boxed import boxed_step
-from jmize.directions.first_metric import relative_metric
 from jmize.directions.pairs import Pair
-from jmize.linalg.products import dot, epsilon
+from jmize.linalg.products import dot, epsilon, norm_inf
 from jmize.linesearch.first_trial import Line, blind_step
 from jmize.methods.base import Iterate, Move
 from jmize.methods.descent import Heading, Memory
 from jmize.methods.quasi_newton import Inverse, QuasiNewton
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.pytree import pytree, select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, pytree, select
+
+EVIDENCE = 1e4
+"""Sizes are taken for units if they make the gradient's entries more alike by this factor."""
+
+
+def relative_metric(point: Point, g: Array) -> tuple[Array, Scalar]:
+    """The diagonal that measures each entry against its own size, and whether that is called for.
+
+    Its step changes no entry by more than half, and f by no more than a sum of squares can fall.
+    """
+    size, slope = lax.abs(point.x), lax.abs(g)
+    effect = size * slope
+
+    def spread(v: Array) -> Scalar:
+        return norm_inf(jnp.where(effect > 0, v, 0)) / jnp.min(jnp.where(effect > 0, v, jnp.inf))
+
+    # An entry at 0 gets the size at which it matters as much as any other.
+    most = norm_inf(effect)
+    size = jnp.where(size > 0, size, jnp.minimum(most / slope, jnp.maximum(norm_inf(size), 1)))
+    shares = size * slope / most
+    length = jnp.minimum(2 * lax.abs(point.f) / most / dot(shares, shares), 0.5)
+    diagonal = size * (size / most) * jnp.where(length > 0, length, 0.5)
+    usable = jnp.all((diagonal > 0) & (diagonal < jnp.inf))
+    return diagonal, usable & (spread(slope) > EVIDENCE * spread(effect))
 
 
 @pytree

@@ -6,8 +6,7 @@ from jmize.directions.steepest import steepest
 from jmize.methods.base import Iterate
 from jmize.methods.descent import Descent, Heading
 from jmize.problem.objective import Objective
-from jmize.tracing.pytree import pytree, static
-from jmize.tracing.types import Array, PyTree
+from jmize.tracing.pytree import Array, PyTree, pytree, static
 
 
 @pytree

@@ -5,17 +5,16 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from jmize.checks.validation import check_range, choose
-from jmize.curvature import linear_cg
-from jmize.curvature.products import hessian_product, product_price
+from jmize.directions.limited_memory import Preconditioner, check_preconditioner
 from jmize.directions.pairs import Pair
-from jmize.directions.preconditioner import Preconditioner, check_preconditioner
+from jmize.linalg import linear_cg
 from jmize.linalg.products import all_finite, dot, norm
+from jmize.measure.products import hessian_product, product_price
 from jmize.methods.base import Iterate
 from jmize.methods.descent import Descent, Heading
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.control import when
-from jmize.tracing.pytree import pytree, select, static
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.pytree import Array, PyTree, Scalar, pytree, select, static
 
 STRONG_EXIT_SLACK = 1e-15
 """The rise in g.z that ends the inner loop in TNPACK (Xie and Schlick 1999)."""

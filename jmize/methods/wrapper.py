@@ -2,12 +2,11 @@
 
 from typing import Any
 
-from jmize.curvature.conjugate import Root
 from jmize.methods.base import Iterate, Method, Move
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.pytree import pytree
-from jmize.tracing.types import Array, Scalar
+from jmize.stopping.survey.conjugate import Root
+from jmize.tracing.pytree import Array, Scalar, pytree
 
 
 class View:

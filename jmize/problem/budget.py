@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.validation import check_range, is_traced
-from jmize.tracing.types import Scalar
+from jmize.tracing.pytree import Scalar
 
 UNLIMITED = 2**31 - 1
 

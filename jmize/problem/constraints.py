@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.problem.layout import Layout
+from jmize.inputs.layout import Layout
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.modes import map_rows
 from jmize.tracing.opaque import opaque
-from jmize.tracing.pytree import pytree, replace, static
+from jmize.tracing.pytree import Array, PyTree, pytree, replace, static
 from jmize.tracing.staging import Program
-from jmize.tracing.types import Array, PyTree
 
 
 class Multipliers(NamedTuple):

@@ -13,7 +13,7 @@ from jmize.problem.box import Box
 from jmize.problem.squares import Squared
 from jmize.tracing.control import loop
 from jmize.tracing.modes import can_map, runnable
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar
 
 Function = Callable[[Array], Squared]
 

@@ -12,9 +12,8 @@ from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
 from jmize.problem.squares import Squared
 from jmize.tracing.opaque import beside_data, opaque, seldom
-from jmize.tracing.pytree import pytree, replace, static
+from jmize.tracing.pytree import Array, Scalar, pytree, replace, static
 from jmize.tracing.staging import Program
-from jmize.tracing.types import Array, Scalar
 
 
 class Linearised(NamedTuple):

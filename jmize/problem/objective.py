@@ -12,9 +12,8 @@ from jmize.tracing.closures import LAZY_RULES
 from jmize.tracing.jaxprs import equations, operations
 from jmize.tracing.modes import Mode, runnable
 from jmize.tracing.opaque import opaque_fact, seldom
-from jmize.tracing.pytree import flexible, pytree, replace, static
+from jmize.tracing.pytree import Array, PyTree, Scalar, flexible, pytree, replace, static
 from jmize.tracing.staging import Program, stage
-from jmize.tracing.types import Array, PyTree, Scalar
 
 T = TypeVar("T")
 

@@ -8,12 +8,12 @@ import numpy as np
 from jax import lax
 
 from jmize.checks.validation import is_traced
-from jmize.problem.box import Box, for_each_leaf, joined
+from jmize.inputs.layout import Layout
+from jmize.problem.bounds import for_each_leaf, joined
+from jmize.problem.box import Box
 from jmize.problem.budget import Counts
-from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
-from jmize.tracing.pytree import pytree, replace
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.pytree import Array, PyTree, Scalar, pytree, replace
 
 
 def weights_for(layout: Layout, l1: PyTree) -> list[Any] | None:

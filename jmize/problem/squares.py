@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.validation import check_range, choose
-from jmize.problem.columns import mask_of
-from jmize.problem.host import HostFunction, Reaching, call_for_array
-from jmize.problem.layout import is_array, is_number_list
-from jmize.problem.order import in_order
-from jmize.problem.tables import numbers_of
-from jmize.tracing.pytree import pytree, static
+from jmize.inputs.columns import mask_of
+from jmize.inputs.host import HostFunction, Reaching, call_for_array
+from jmize.inputs.layout import is_array, is_number_list
+from jmize.inputs.order import in_order
+from jmize.inputs.tables import numbers_of
+from jmize.tracing.pytree import Array, PyTree, Scalar, pytree, static
 from jmize.tracing.staging import own_settings
-from jmize.tracing.types import Array, PyTree, Scalar
 
 SERIES_BELOW = 1e-4
 """Below this, the derivatives of log(1 + z) / z cancel, and four terms of its series are exact."""

@@ -1,4 +1,4 @@
-"""Control lists, and the warnings and errors that R gives."""
+"""R's constants, its control lists, and the warnings and errors that it gives."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -7,7 +7,11 @@ import jax
 import numpy as np
 
 from jmize.checks.validation import check_size, is_traced, unknown, warn
-from jmize.tracing.types import PyTree
+from jmize.tracing.pytree import PyTree
+
+EPS = 2.0**-52
+"""R's machine epsilon."""
+SQRT_EPS = 2.0**-26
 
 
 def read_control(

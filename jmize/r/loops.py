@@ -13,8 +13,7 @@ from jmize.problem.objective import Objective, Point
 from jmize.r.results import Outcome
 from jmize.stopping.tolerances import first_that_holds
 from jmize.tracing.control import loop
-from jmize.tracing.pytree import strongly_typed
-from jmize.tracing.types import PyTree, Scalar
+from jmize.tracing.pytree import PyTree, Scalar, strongly_typed
 
 RUNNING = -1
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jmize.checks.validation import is_traced
 from jmize.r.parameters import Shape
-from jmize.tracing.types import Array
+from jmize.tracing.pytree import Array
 
 
 def _entrywise(operation: Callable[..., Any], *, reflected: bool = False) -> Any:

@@ -8,8 +8,8 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from jmize.curvature.autodiff import by_autodiff
-from jmize.problem.layout import Layout
+from jmize.inputs.layout import Layout
+from jmize.measure.autodiff import by_autodiff
 from jmize.problem.objective import Objective
 from jmize.routes.host.model import observed
 from jmize.solve.recovery import Repair, with_remedies

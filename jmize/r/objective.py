@@ -6,20 +6,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jmize.curvature.steps import MeasuredDifferences
+from jmize.inputs.host import HostFunction, Reaching, in_role, runs_on_host
+from jmize.inputs.layout import Layout
+from jmize.measure.differences import Differences
+from jmize.measure.steps import MeasuredDifferences
 from jmize.problem.box import UNBOUNDED, Box
-from jmize.problem.differences import Differences
-from jmize.problem.host import HostFunction, Reaching, in_role, runs_on_host
-from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
 from jmize.r.mending import if_asked
 from jmize.r.parameters import Shape
 from jmize.solve.functions import Functions
 from jmize.solve.indices import check_indices
 from jmize.solve.options import as_args
-from jmize.tracing.pytree import replace
+from jmize.tracing.pytree import Array, Function, Scalar, replace
 from jmize.tracing.staging import Program, call_compiled
-from jmize.tracing.types import Array, Function, Scalar
 
 CENTRAL = MeasuredDifferences("central")
 

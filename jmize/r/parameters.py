@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.validation import is_traced
-from jmize.problem.box import Bounds, Box
-from jmize.problem.layout import Layout, is_array, is_number_list, widened
-from jmize.problem.order import by_name, in_order, leaves_like
-from jmize.problem.tables import is_series
+from jmize.inputs.layout import Layout, is_array, is_number_list, widened
+from jmize.inputs.order import by_name, in_order, leaves_like
+from jmize.inputs.tables import is_series
+from jmize.problem.bounds import Bounds
+from jmize.problem.box import Box
 from jmize.tracing.eager import through_numpy
-from jmize.tracing.types import Array, PyTree
+from jmize.tracing.pytree import Array, PyTree
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,13 +9,12 @@ from jmize.linesearch.backtracking import Backtracking
 from jmize.linesearch.base import Search, Trial
 from jmize.linesearch.first_trial import LastSearch, Line
 from jmize.linesearch.more_thuente import MoreThuente
+from jmize.measure.differences import Axis, Differences
 from jmize.methods.cg import CG
 from jmize.problem.budget import Counts
-from jmize.problem.differences import Axis, Differences
 from jmize.problem.objective import Objective
-from jmize.r.constants import EPS
-from jmize.tracing.pytree import pytree, select, static
-from jmize.tracing.types import Array, Scalar
+from jmize.r.control import EPS
+from jmize.tracing.pytree import Array, Scalar, pytree, select, static
 
 NEARLY_ZERO = 1.781e-5
 """Below this size numDeriv and optimx treat a parameter as zero when they choose a step."""

@@ -7,13 +7,12 @@ import jax
 import numpy as np
 
 from jmize.checks.validation import is_traced
+from jmize.inputs.order import in_order
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Point
-from jmize.problem.order import in_order
 from jmize.r.parameters import Shape
 from jmize.tracing.eager import through_numpy
-from jmize.tracing.pytree import pytree, static
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.pytree import Array, PyTree, Scalar, pytree, static
 
 T = TypeVar("T")
 

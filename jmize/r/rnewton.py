@@ -7,13 +7,13 @@ import jax.numpy as jnp
 
 from jmize.checks.validation import check_range, choose
 from jmize.directions.dense import check_fits
+from jmize.inputs.layout import Layout
 from jmize.linalg.products import dot, norm_inf
 from jmize.linesearch.more_thuente import MoreThuente
 from jmize.loop.progress import print_row
 from jmize.methods.rnewton import DENSE, LIMITED, RNewton
 from jmize.methods.steepest import SD
 from jmize.problem.budget import Counts, as_limit
-from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
 from jmize.r.control import known, not_finite, read_control, whole
 from jmize.r.loops import Turn, first_turn
@@ -25,9 +25,8 @@ from jmize.r.results import Located
 from jmize.routes.choice import run_traced
 from jmize.tracing.control import in_place_when, loop, when
 from jmize.tracing.eager import through_numpy
-from jmize.tracing.pytree import pytree, select, static
+from jmize.tracing.pytree import Array, Function, PyTree, Scalar, pytree, select, static
 from jmize.tracing.staging import cast_settings
-from jmize.tracing.types import Array, Function, PyTree, Scalar
 
 DEFAULTS: dict[str, Any] = {
     "maxit": 1000,

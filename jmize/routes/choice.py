@@ -10,8 +10,8 @@ import numpy as np
 from jmize.routes.host.call import on_host
 from jmize.tracing.opaque import hide, runs_python
 from jmize.tracing.platforms import on_any_platform
+from jmize.tracing.pytree import PyTree
 from jmize.tracing.staging import MAX_COMPILED, call_compiled, is_eager
-from jmize.tracing.types import PyTree
 
 T = TypeVar("T")
 

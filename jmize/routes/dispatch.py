@@ -23,8 +23,8 @@ from jmize.tracing.devices import gathered
 from jmize.tracing.jaxprs import equations, operations
 from jmize.tracing.opaque import hidden_in
 from jmize.tracing.platforms import by_platform
+from jmize.tracing.pytree import Array
 from jmize.tracing.staging import is_blind, own_settings
-from jmize.tracing.types import Array
 
 TRIPS = 4
 """That an accelerator takes between two tests of the loop, each of which waits for the host."""

@@ -15,8 +15,7 @@ from jmize.loop.driver import Driver
 from jmize.loop.lane import Course, Job, Lane
 from jmize.loop.state import Run
 from jmize.tracing.control import loop, repeat, when, without_branches
-from jmize.tracing.pytree import select
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.pytree import Array, PyTree, Scalar, select
 
 T = TypeVar("T")
 

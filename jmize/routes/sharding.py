@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from jmize.checks.validation import is_traced
-from jmize.tracing.types import PyTree
+from jmize.tracing.pytree import PyTree
 
 
 class Devices(NamedTuple):

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.checks.extras import need
+from jmize.checks.validation import need
 from jmize.loop.state import Result
 from jmize.routes.kernel import compiler_options
 from jmize.routes.lapack import calls_lapack_on_batches
 from jmize.tracing.eager import default_platform
+from jmize.tracing.pytree import Array, PyTree, Scalar
 from jmize.tracing.staging import compiled, settings
-from jmize.tracing.types import Array, PyTree, Scalar
 
 
 class Shares(NamedTuple):

@@ -7,17 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.validation import advise
-from jmize.problem.arguments import Arguments
-from jmize.problem.columns import advice_on_dates, named_leaves
-from jmize.problem.host import runs_on_host
-from jmize.problem.layout import Layout, is_array
+from jmize.inputs.arguments import Arguments
+from jmize.inputs.columns import advice_on_dates, named_leaves
+from jmize.inputs.host import runs_on_host
+from jmize.inputs.layout import Layout, is_array
+from jmize.inputs.tables import numbers_of
 from jmize.problem.squares import Squared, Squares
-from jmize.problem.tables import numbers_of
 from jmize.solve.indices import check_indices
 from jmize.tracing.opaque import HostProgram, UserData
-from jmize.tracing.pytree import strongly_typed
+from jmize.tracing.pytree import Array, Function, PyTree, strongly_typed
 from jmize.tracing.staging import Program, stage
-from jmize.tracing.types import Array, Function, PyTree
 
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,

@@ -8,20 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmize.inputs.arguments import for_jax, is_numpy, original_if_same
+from jmize.inputs.columns import columns_of, named_leaves
+from jmize.inputs.host import Row, Same
+from jmize.inputs.layout import is_array, is_number_list, list_as_array
+from jmize.inputs.rounding import warn_of_rounding
+from jmize.inputs.tables import is_table, numbers_of
 from jmize.loop.lane import Job
 from jmize.loop.problem import Problem
-from jmize.problem.arguments import for_jax, is_numpy, original_if_same
-from jmize.problem.columns import columns_of, named_leaves
-from jmize.problem.host import Row, Same
-from jmize.problem.layout import is_array, is_number_list, list_as_array
-from jmize.problem.rounding import warn_of_rounding
-from jmize.problem.tables import is_table, numbers_of
 from jmize.routes.sharding import Devices
 from jmize.solve.data import check_data
 from jmize.solve.options import Options
-from jmize.tracing.pytree import pytree, static
+from jmize.tracing.pytree import Array, PyTree, pytree, static
 from jmize.tracing.staging import Program
-from jmize.tracing.types import Array, PyTree
 
 
 @pytree

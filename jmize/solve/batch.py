@@ -25,9 +25,8 @@ from jmize.solve.recovery import Repair, recovered, to_recover, with_remedies
 from jmize.tracing.eager import placement_of
 from jmize.tracing.footprint import check_under_vmap
 from jmize.tracing.opaque import hide, runs_python
-from jmize.tracing.pytree import pytree, replace, static
+from jmize.tracing.pytree import Array, Function, PyTree, Scalar, pytree, replace, static
 from jmize.tracing.staging import call_compiled, calls_host, detached, is_eager, with_key
-from jmize.tracing.types import Array, Function, PyTree, Scalar
 
 CPU_LANES, ACCELERATOR_LANES = 128, 16_384
 """The default number of problems that the wide driver has in flight."""

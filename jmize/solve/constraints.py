@@ -9,17 +9,16 @@ import numpy as np
 from jax import lax
 
 from jmize.checks.validation import is_traced
-from jmize.curvature.autodiff import Autodiff, Given
-from jmize.curvature.steps import MeasuredDifferences
+from jmize.inputs.layout import Layout, is_array
 from jmize.linalg.products import dot
+from jmize.measure.autodiff import Autodiff, Given
+from jmize.measure.steps import MeasuredDifferences
 from jmize.problem.constraints import Constraints, Multipliers
-from jmize.problem.layout import Layout, is_array
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.modes import runnable
 from jmize.tracing.opaque import HostProgram, runs_python
-from jmize.tracing.pytree import replace
+from jmize.tracing.pytree import Array, PyTree, replace
 from jmize.tracing.staging import Program, stage
-from jmize.tracing.types import Array, PyTree
 
 
 class Side(NamedTuple):

@@ -1,7 +1,7 @@
 """What JAX would silently drop from a user's data: masks, units and labels."""
 
-from jmize.problem.columns import Named, mask_of, named_leaves, warn_of_labels, warn_of_units
-from jmize.tracing.types import PyTree
+from jmize.inputs.columns import Named, mask_of, named_leaves, warn_of_labels, warn_of_units
+from jmize.tracing.pytree import PyTree
 
 
 def check_data(par: PyTree, given: Named, *, on_host: bool) -> None:

@@ -9,22 +9,21 @@ import numpy as np
 
 from jmize.checks.habits import check_signature
 from jmize.checks.validation import choose
-from jmize.curvature.autodiff import Autodiff, Given, with_staged_derivatives
-from jmize.curvature.mending import mended
-from jmize.curvature.steps import MeasuredDifferences
-from jmize.problem.arguments import Arguments
-from jmize.problem.differences import EVALUATIONS
-from jmize.problem.host import HostFunction, in_role, jacobian_of, returning, runs_on_host
-from jmize.problem.layout import Layout
+from jmize.inputs.arguments import Arguments
+from jmize.inputs.host import HostFunction, in_role, jacobian_of, returning, runs_on_host
+from jmize.inputs.layout import Layout
+from jmize.measure.autodiff import Autodiff, Given, with_staged_derivatives
+from jmize.measure.differences import EVALUATIONS
+from jmize.measure.mending import mended
+from jmize.measure.steps import MeasuredDifferences
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Derivatives, Objective
 from jmize.problem.squares import Squares, is_squares
 from jmize.solve.adapter import Adapter, constraint_values
 from jmize.solve.constraints import Side, joined
 from jmize.tracing.devices import vector_type
-from jmize.tracing.pytree import replace
+from jmize.tracing.pytree import Function, PyTree, replace
 from jmize.tracing.staging import Program
-from jmize.tracing.types import Function, PyTree
 
 FORWARD_GRADIENT = 32
 """Up to so many parameters, a gradient in forward mode is affordable."""

@@ -11,10 +11,10 @@ import numpy as np
 from jax.extend import core
 
 from jmize.checks.validation import warn
-from jmize.problem.arguments import Arguments
-from jmize.problem.layout import Layout
+from jmize.inputs.arguments import Arguments
+from jmize.inputs.layout import Layout
 from jmize.solve.functions import Functions
-from jmize.tracing.types import PyTree
+from jmize.tracing.pytree import PyTree
 
 
 def warn_of_integers(

@@ -30,8 +30,7 @@ from jmize.solve.recovery import (
     with_remedies,
 )
 from jmize.stopping.status import Status
-from jmize.tracing.pytree import replace
-from jmize.tracing.types import Function, PyTree
+from jmize.tracing.pytree import Function, PyTree, replace
 
 _OTHER_CONSTRAINTS = (
     "This state belongs to other constraints than the optimizer's eq and ineq. Call "

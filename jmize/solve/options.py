@@ -7,32 +7,32 @@ from typing import Any, TypedDict
 
 import numpy as np
 
-from jmize.checks.extras import need
 from jmize.checks.habits import pointer
-from jmize.checks.validation import as_flag, dense_needs, is_traced, unknown
-from jmize.curvature import cost
-from jmize.curvature.sparse.pattern import Sparsity
+from jmize.checks.validation import as_flag, dense_needs, is_traced, need, unknown
+from jmize.inputs.columns import Named, named_leaves
+from jmize.inputs.host import HostFunction
+from jmize.inputs.layout import Layout, is_number_list, list_as_array, widened
+from jmize.inputs.order import by_name
+from jmize.inputs.rounding import warn_of_rounding
+from jmize.inputs.sampling import sample
+from jmize.inputs.tables import is_table, numbers_of
+from jmize.linalg.sparse.pattern import Sparsity
 from jmize.loop.frame import Frame
 from jmize.loop.problem import Problem
 from jmize.loop.progress import check_table
 from jmize.loop.state import State
 from jmize.loop.watch import Watch
+from jmize.measure import cost
 from jmize.methods.base import METHODS, Method, as_method
 from jmize.methods.descent import Descent
 from jmize.methods.lbfgsb import LBFGSB
 from jmize.methods.orthantwise import Orthantwise
 from jmize.methods.ss_broyden import SSBroyden
-from jmize.problem.box import UNBOUNDED, Bounds
+from jmize.problem.bounds import Bounds, known_start
+from jmize.problem.box import UNBOUNDED
 from jmize.problem.budget import UNLIMITED, Budget, as_limit
-from jmize.problem.columns import Named, named_leaves
-from jmize.problem.host import HostFunction
-from jmize.problem.layout import Layout, is_number_list, list_as_array, widened
 from jmize.problem.objective import Objective
-from jmize.problem.order import by_name
 from jmize.problem.penalty import weights_for
-from jmize.problem.rounding import warn_of_rounding
-from jmize.problem.sampling import known_start, sample
-from jmize.problem.tables import is_table, numbers_of
 from jmize.solve.constraints import warm_started
 from jmize.solve.data import check_data
 from jmize.solve.functions import Functions
@@ -40,9 +40,8 @@ from jmize.solve.integers import warn_of_integers
 from jmize.solve.plan import Setting, default_method
 from jmize.stopping.tolerances import Tolerances
 from jmize.tracing.footprint import check_under_vmap, copies_under_vmap
-from jmize.tracing.pytree import replace
+from jmize.tracing.pytree import Function, PyTree, Scalar, replace
 from jmize.tracing.relay import Host
-from jmize.tracing.types import Function, PyTree, Scalar
 
 
 class Keywords(TypedDict, total=False):

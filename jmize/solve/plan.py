@@ -7,11 +7,12 @@ import jax
 
 from jmize.constrained.augmented_lagrangian import AugmentedLagrangian
 from jmize.constrained.interior_point import InteriorPoint
-from jmize.curvature import cost
-from jmize.curvature.products import has_exact_products
-from jmize.curvature.sparse.band import Band
-from jmize.curvature.sparse.pattern import Sparsity
+from jmize.inputs.layout import Layout
+from jmize.linalg.sparse.band import Band
+from jmize.linalg.sparse.pattern import Sparsity
 from jmize.loop.state import State
+from jmize.measure import cost
+from jmize.measure.products import has_exact_products
 from jmize.methods.base import Method
 from jmize.methods.lbfgs import LBFGS
 from jmize.methods.lbfgsb import LBFGSB
@@ -19,12 +20,10 @@ from jmize.methods.levenberg_marquardt import LevenbergMarquardt
 from jmize.methods.newton_cg import NewtonCG
 from jmize.methods.quasi_newton import QuasiNewton
 from jmize.methods.ss_broyden import SSBroyden
-from jmize.problem.box import Bounds
-from jmize.problem.layout import Layout
+from jmize.problem.bounds import Bounds
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective
-from jmize.solve.sparsity import is_probeable, sparsity_of
-from jmize.solve.stand_ins import with_unknown_data
+from jmize.solve.sparsity import is_probeable, sparsity_of, with_unknown_data
 from jmize.tracing.devices import is_split
 from jmize.tracing.pytree import replace
 

@@ -10,24 +10,23 @@ import jax
 import numpy as np
 
 from jmize.checks.validation import WHY_NO_GRADIENT, listed, warn
-from jmize.curvature.mending import is_mendable, mended
 from jmize.derivatives.implicit import result_of
+from jmize.inputs.layout import Layout
+from jmize.inputs.rounding import warn_of_underflow
 from jmize.loop import iteration
 from jmize.loop.lane import Job
 from jmize.loop.problem import Problem
 from jmize.loop.state import Result, Run, State
+from jmize.measure.mending import is_mendable, mended
 from jmize.problem.budget import Counts
-from jmize.problem.layout import Layout
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective
-from jmize.problem.rounding import warn_of_underflow
 from jmize.routes.choice import is_local, run_traced
 from jmize.routes.dispatch import solve
 from jmize.solve.scaling import scale_for, scaled, widest_size
 from jmize.stopping.status import Status, is_success, whose_gradient
 from jmize.tracing.eager import through_numpy
-from jmize.tracing.pytree import replace
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, replace
 
 T = TypeVar("T")
 V = TypeVar("V", State, Result)

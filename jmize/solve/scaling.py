@@ -5,15 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.curvature.autodiff import with_staged_derivatives
 from jmize.loop.problem import Problem
+from jmize.measure.autodiff import with_staged_derivatives
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective
 from jmize.problem.squares import Squared
 from jmize.tracing.opaque import HostProgram
-from jmize.tracing.pytree import replace
+from jmize.tracing.pytree import Array, PyTree, Scalar, replace
 from jmize.tracing.staging import is_eager, stage
-from jmize.tracing.types import Array, PyTree, Scalar
 
 
 def widest_size(dtype: Any) -> float:

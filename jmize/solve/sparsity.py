@@ -11,21 +11,74 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jmize.curvature.products import conditions_product, has_exact_products
-from jmize.curvature.sparse.band import Band, digest
-from jmize.curvature.sparse.pattern import Sparsity
-from jmize.curvature.sparse.probing import WORD, find_entries
-from jmize.problem.box import Bounds
+from jmize.inputs.layout import Layout
+from jmize.linalg.sparse.band import Band, digest
+from jmize.linalg.sparse.pattern import Sparsity
+from jmize.linalg.sparse.probing import WORD, find_entries
+from jmize.measure.products import conditions_product, has_exact_products
+from jmize.problem.bounds import Bounds, known_start
 from jmize.problem.budget import Budget
-from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective
 from jmize.routes.choice import run_traced
 from jmize.routes.host.call import in_numpy
-from jmize.solve import stand_ins
 from jmize.tracing.opaque import opaque
-from jmize.tracing.pytree import replace
+from jmize.tracing.pytree import Array, Scalar, replace
 from jmize.tracing.staging import calls_host, has_closures
-from jmize.tracing.types import Array, Scalar
+
+
+def is_unknown(leaf: Any) -> bool:
+    """Whether it has a type, but no value."""
+    return isinstance(leaf, jax.core.Tracer | jax.ShapeDtypeStruct)
+
+
+def with_unknown_data(objective: Objective) -> Objective:
+    """As under `jit`."""
+    data = jax.tree.map(jax.typeof, objective.data)
+    return replace(
+        objective, data=jax.tree.map(lambda one: jax.ShapeDtypeStruct(one.shape, one.dtype), data)
+    )
+
+
+def has_unknown_indices(objective: Objective) -> bool:
+    """Whether any array of integers is, which might say what is coupled."""
+    leaves = filter(is_unknown, jax.tree.leaves(objective))
+    return any(leaf.size > 1 and jnp.issubdtype(leaf.dtype, jnp.integer) for leaf in leaves)
+
+
+def filled(objective: Objective, seed: int, largest: int) -> Objective:
+    """With random numbers for what is unknown: floats near 1, and integers below `largest`."""
+    rng = np.random.default_rng(seed)
+
+    def stand_in(leaf: Any) -> Any:
+        if not is_unknown(leaf):
+            return leaf
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return jax.random.split(jax.random.key(seed, dtype=leaf.dtype), leaf.shape)
+        if jnp.issubdtype(leaf.dtype, jnp.inexact):
+            return np.asarray(0.5 + 0.4 * rng.random(leaf.shape, np.float32), leaf.dtype)
+        if leaf.size == 1:
+            return np.ones(leaf.shape, leaf.dtype)
+        most = 2 if leaf.dtype == bool else min(largest, jnp.iinfo(leaf.dtype).max)
+        return rng.integers(0, most, leaf.shape).astype(leaf.dtype)
+
+    return jax.tree.map(stand_in, objective)
+
+
+def places(layout: Layout, leaves: Any, bounds: Bounds | None) -> Iterator[Any]:
+    """Points at which no entry of the Hessian is 0 by chance, as many are at a start of zeros.
+
+    Raw data may overflow unless the parameters are small, and a potential unless they are apart.
+    `leaves` may also be the vector.
+    """
+    shares = np.random.default_rng(0).uniform(0.1, 0.9, layout.size)
+    sides = ([side] * len(layout.slots) for side in (-np.inf, np.inf))
+    lower, upper = (known_start(layout, side, bounds) for side in sides)
+    room, candidates = shares / 1000 * np.minimum(upper - lower, 1), [shares / 1e6, shares]
+    if not any(map(is_unknown, jax.tree.leaves(leaves))):
+        x = known_start(layout, leaves, bounds) if isinstance(leaves, list) else np.asarray(leaves)
+        candidates.insert(0, x * (1 - shares / 1000) + shares / 1e6)
+    return (np.clip(x, lower + room, upper - room).astype(layout.dtype) for x in candidates)
+
 
 MOST_KEPT = 16
 
@@ -56,7 +109,7 @@ def sparsity_of(
     with _outside_any_trace():
         key = None if has_closures(objective) else _key(objective, layout)
         if (found := _found.get(key)) is None:
-            found = _looked_for(objective, list(stand_ins.places(layout, leaves, bounds)))
+            found = _looked_for(objective, list(places(layout, leaves, bounds)))
     with _lock:
         if key is not None:
             _found[key] = found
@@ -76,7 +129,7 @@ def _outside_any_trace() -> Iterator[None]:
 
 def _key(objective: Objective, layout: Layout) -> Hashable:
     def of_leaf(leaf: Any) -> Hashable:
-        if stand_ins.is_unknown(leaf) or not isinstance(jax.typeof(leaf).dtype, np.dtype):
+        if is_unknown(leaf) or not isinstance(jax.typeof(leaf).dtype, np.dtype):
             return leaf.shape, leaf.dtype
         return digest(leaf)
 
@@ -88,11 +141,11 @@ def _looked_for(objective: Objective, places: list[Any]) -> Sparsity:
     """Indices cannot be guessed, so two draws of those that are unknown have to agree."""
     shape = objective.constraints.size if objective.constraints else 0, objective.size
     for largest in (objective.size, 2):  # Labels and counts may have to be small.
-        known = stand_ins.filled(objective, 0, largest)
+        known = filled(objective, 0, largest)
         if (found := _probed(known, shape, places)) is None:
             continue
-        if found.band is not None and stand_ins.has_unknown_indices(objective):
-            again = _probed(stand_ins.filled(objective, 1, largest), shape, places)
+        if found.band is not None and has_unknown_indices(objective):
+            again = _probed(filled(objective, 1, largest), shape, places)
             return found if found == again else Sparsity(shape, None)
         return found
     return Sparsity(shape, None)

@@ -4,7 +4,7 @@ import enum
 from collections.abc import Sequence
 
 from jmize.checks.validation import WHY_NO_GRADIENT, listed
-from jmize.tracing.types import Scalar
+from jmize.tracing.pytree import Scalar
 
 
 class Status(enum.IntEnum):

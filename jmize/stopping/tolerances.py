@@ -9,8 +9,7 @@ from jmize.checks.validation import check_range
 from jmize.linalg.products import norm, norm_inf
 from jmize.problem.budget import Budget, Counts
 from jmize.stopping.status import Status
-from jmize.tracing.pytree import select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, select
 
 Test = tuple[Scalar, Status]
 """A condition, and the status that it gives."""

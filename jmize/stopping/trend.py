@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.linalg.products import norm, norm_inf
-from jmize.tracing.pytree import select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, select
 
 PROGRESS_ULPS = 4
 GRADIENT_PROGRESS = 0.5

@@ -4,17 +4,16 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.curvature.noise import rounding_noise
-from jmize.curvature.probes import Probe
 from jmize.linalg.products import all_finite, dot, norm, norm_inf
+from jmize.measure.noise import rounding_noise
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
 from jmize.stopping.status import Cause, Status
 from jmize.stopping.survey.judge import Finding
+from jmize.stopping.survey.probes import Probe
 from jmize.stopping.tolerances import Change, Test, Tolerances, first_that_holds, on_budget
 from jmize.stopping.trend import GRADIENT_PROGRESS, Trend
-from jmize.tracing.pytree import select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, select
 
 SURVEY_DUE = -1
 """The status of a run that waits for a survey. No user sees it."""

@@ -10,8 +10,7 @@ from jax import lax
 
 from jmize.checks.validation import is_traced
 from jmize.tracing.devices import typed_together, varying_axes
-from jmize.tracing.pytree import select, strongly_typed, typed_like
-from jmize.tracing.types import Scalar
+from jmize.tracing.pytree import Scalar, select, strongly_typed, typed_like
 
 T = TypeVar("T")
 

@@ -7,7 +7,7 @@ import jax
 from jax import lax
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jmize.tracing.types import Array, PyTree
+from jmize.tracing.pytree import Array, PyTree
 
 T = TypeVar("T")
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmize.tracing.pytree import PyTree
 from jmize.tracing.staging import own_settings
-from jmize.tracing.types import PyTree
 
 T = TypeVar("T")
 
@@ -57,3 +57,25 @@ def is_in_main_memory(array: jax.Array) -> bool:
 
 def _viewed(leaf: Any) -> Any:
     return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf
+
+
+def capped(tree: T) -> T:
+    """With the largest floats in their place."""
+    return _exchanged(tree, lambda largest: (np.inf, largest))
+
+
+def uncapped(tree: T) -> T:
+    """The reverse."""
+    return _exchanged(tree, lambda largest: (largest, np.inf))
+
+
+def _exchanged(tree: T, pair_for: Callable[[float], tuple[float, float]]) -> T:
+    def exchange(xp: Any, leaf: Any) -> Any:
+        old, new = pair_for(float(jnp.finfo(jnp.result_type(leaf)).max))
+        return xp.where(leaf == old, new, xp.where(leaf == -old, -new, leaf))
+
+    def of_leaf(leaf: Any) -> Any:
+        is_float = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        return through_numpy(exchange, leaf) if is_float else leaf
+
+    return jax.tree.map(of_leaf, tree)

@@ -9,9 +9,8 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jmize.checks.validation import Dense
-from jmize.tracing.pytree import pytree, static
+from jmize.tracing.pytree import Array, PyTree, pytree, static
 from jmize.tracing.staging import call_compiled
-from jmize.tracing.types import Array, PyTree
 
 
 def check_under_vmap(needs: Sequence[Dense], inputs: PyTree, copies: int = 1) -> None:

@@ -16,10 +16,9 @@ from typing import Any, NamedTuple, ParamSpec, Protocol, TypeVar
 import jax
 from jax.extend import core
 
-from jmize.tracing.pytree import pytree, static
+from jmize.tracing.pytree import PyTree, pytree, static
 from jmize.tracing.relay import Host
 from jmize.tracing.staging import Program
-from jmize.tracing.types import PyTree
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -13,9 +13,9 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from jmize.tracing.jaxprs import with_fixed
+from jmize.tracing.pytree import PyTree
 from jmize.tracing.rewiring import tuned_for_cpu
 from jmize.tracing.staging import own_settings
-from jmize.tracing.types import PyTree
 
 T = TypeVar("T")
 

@@ -1,13 +1,24 @@
-"""Frozen dataclasses that are pytrees, and the few tree operations that solvers need."""
+"""Names for the kinds of value, frozen dataclasses that are pytrees, and operations on trees."""
 
 import dataclasses
-from typing import Any, TypeVar, dataclass_transform
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.tracing.types import Scalar
+Array: TypeAlias = jax.Array
+"""A JAX array or a tracer."""
+
+Scalar: TypeAlias = Any
+"""One real number, integer or flag: a Python scalar or an array with no axes, possibly traced."""
+
+PyTree: TypeAlias = Any
+
+Function: TypeAlias = Callable[..., Any]
+"""One of the user's."""
+
 
 T = TypeVar("T")
 

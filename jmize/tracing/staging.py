@@ -24,10 +24,9 @@ from jmize.checks.validation import is_traced
 from jmize.tracing.fingerprint import Fingerprint, Key, by_equality, of_rule
 from jmize.tracing.hoisting import hoisted
 from jmize.tracing.jaxprs import without_constants
-from jmize.tracing.pytree import pytree, static
+from jmize.tracing.pytree import PyTree, pytree, static
 from jmize.tracing.relay import Host, InTurn, Line
 from jmize.tracing.rewiring import opened, rewired
-from jmize.tracing.types import PyTree
 
 T = TypeVar("T")
 

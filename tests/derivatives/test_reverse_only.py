@@ -9,8 +9,8 @@ from jax import lax
 from jax.experimental.ode import odeint
 
 import jmize
-from jmize.curvature.products import hessian_matrix
-from jmize.problem.layout import Layout
+from jmize.inputs.layout import Layout
+from jmize.measure.products import hessian_matrix
 from jmize.problem.objective import Point
 from jmize.solve.functions import Functions
 from jmize.tracing.modes import Mode

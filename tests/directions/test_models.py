@@ -5,12 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jmize.directions.bounded_model import Model
+from jmize.directions.bounded_model import Model, SmallModel
 from jmize.directions.cauchy import cauchy_point
 from jmize.directions.compact import Compact
 from jmize.directions.limited_memory import LimitedMemory
 from jmize.directions.pairs import Pair, Safeguard
-from jmize.directions.small_model import SmallModel
 from jmize.directions.subspace import Subspace
 from jmize.problem.box import Box
 

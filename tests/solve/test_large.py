@@ -10,7 +10,7 @@ import jmize
 from benchmarks import scoreboard
 from benchmarks.families import large
 from jmize import Status
-from jmize.curvature import conjugate
+from jmize.stopping.survey import conjugate
 from tests.problems import table
 
 SIZE = 300

@@ -13,12 +13,11 @@ from jmize.methods.base import Iterate, Method, take_step
 from jmize.methods.momentum import Momentum
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
-from jmize.r.constants import EPS
+from jmize.r.control import EPS
 from jmize.r.mize.options import Limits
 from jmize.stopping.tolerances import Change
 from jmize.tracing.control import when
-from jmize.tracing.pytree import replace, select, strongly_typed
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.pytree import Array, PyTree, Scalar, replace, select, strongly_typed
 
 
 class What(enum.IntEnum):

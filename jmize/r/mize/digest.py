@@ -11,7 +11,7 @@ from jmize.problem.objective import Objective
 from jmize.routes.choice import run_traced
 from jmize.tracing.fingerprint import by_equality
 from jmize.tracing.jaxprs import equations
-from jmize.tracing.types import Array
+from jmize.tracing.pytree import Array
 
 NO_DIGEST = np.zeros(2, np.uint32)
 _HOST_CALLS = {"pure_callback", "io_callback"}

@@ -4,17 +4,16 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jmize.analysis.derivatives import Errors
 from jmize.checks.validation import check_range, choose
-from jmize.problem.differences import Differences
+from jmize.measure.differences import Differences
 from jmize.problem.objective import Objective
 from jmize.r.control import known, not_finite
+from jmize.r.diagnostics import Errors
 from jmize.r.mize.problem import mize_objective
 from jmize.r.parameters import Shape
 from jmize.r.results import Record, read_by_name
 from jmize.routes.choice import run_traced
-from jmize.tracing.pytree import pytree, replace, static
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.pytree import Array, PyTree, Scalar, pytree, replace, static
 
 
 @pytree

@@ -33,11 +33,9 @@ from jmize.methods.sr1 import SR1
 from jmize.methods.steepest import SD
 from jmize.methods.tn import TN
 from jmize.problem.budget import UNLIMITED, Budget, as_limit
-from jmize.r.constants import EPS, SQRT_EPS
-from jmize.r.control import whole
+from jmize.r.control import EPS, SQRT_EPS, whole
 from jmize.stopping.tolerances import Tolerances
-from jmize.tracing.pytree import pytree, replace, static
-from jmize.tracing.types import Scalar
+from jmize.tracing.pytree import Scalar, pytree, replace, static
 
 Options = Mapping[str, Any]
 

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.validation import unknown
+from jmize.inputs.layout import Layout
 from jmize.methods.base import Method
 from jmize.methods.newton import Newton
-from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
 from jmize.r.control import known
 from jmize.r.mize.options import Limits, with_max_iter
 from jmize.r.objective import objective_of
 from jmize.r.parameters import Shape
 from jmize.routes.choice import run_traced
-from jmize.tracing.types import Array
+from jmize.tracing.pytree import Array
 
 MEMBERS = ("fn", "gr", "fg", "hs", "hi")
 

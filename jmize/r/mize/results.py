@@ -14,8 +14,7 @@ from jmize.r.mize.cursor import STATUSES, Cursor, What, status_code
 from jmize.r.mize.options import Limits
 from jmize.r.results import Located, Record, if_known, text_for
 from jmize.tracing.eager import through_numpy
-from jmize.tracing.pytree import pytree, static
-from jmize.tracing.types import Array, PyTree, Scalar
+from jmize.tracing.pytree import Array, PyTree, Scalar, pytree, static
 
 
 @pytree

@@ -16,9 +16,8 @@ from jmize.r.mize.options import Limits
 from jmize.r.mize.results import Ending, MizeResult
 from jmize.r.parameters import Shape
 from jmize.tracing.control import loop, when
-from jmize.tracing.pytree import pytree, replace, select, static
+from jmize.tracing.pytree import Array, Scalar, pytree, replace, select, static
 from jmize.tracing.staging import cast_settings
-from jmize.tracing.types import Array, Scalar
 
 
 @dataclasses.dataclass(frozen=True)

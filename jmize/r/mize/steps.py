@@ -14,9 +14,17 @@ from jmize.r.mize.problem import mize_objective, prepared, refuse_unknown
 from jmize.r.mize.results import MizeOptimizer, MizeStep, MizeSummary
 from jmize.r.parameters import Shape
 from jmize.routes.choice import run_traced
-from jmize.tracing.pytree import pytree, replace, static, strongly_typed, typed_like
+from jmize.tracing.pytree import (
+    Array,
+    PyTree,
+    Scalar,
+    pytree,
+    replace,
+    static,
+    strongly_typed,
+    typed_like,
+)
 from jmize.tracing.staging import cast_settings
-from jmize.tracing.types import Array, PyTree, Scalar
 
 
 def make_mize(

@@ -7,8 +7,7 @@ import numpy as np
 
 from jmize.checks.validation import is_traced
 from jmize.problem.budget import UNLIMITED
-from jmize.r.constants import SQRT_EPS
-from jmize.r.control import whole
+from jmize.r.control import SQRT_EPS, whole
 from jmize.r.mending import mending
 from jmize.r.mize.options import UNSET, Limits, build_method
 from jmize.r.mize.problem import mize_objective, prepared, refuse_unknown
@@ -16,7 +15,7 @@ from jmize.r.mize.results import MizeResult
 from jmize.r.mize.run import Logging, Plan, run_mize
 from jmize.r.parameters import Shape
 from jmize.routes.choice import run_traced
-from jmize.tracing.types import PyTree, Scalar
+from jmize.tracing.pytree import PyTree, Scalar
 
 ROWS_AT_A_TIME = 128
 """The table's length is a multiple of this, so that a new `max_iter` seldom compiles again."""

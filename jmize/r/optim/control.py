@@ -6,8 +6,7 @@ from typing import Any
 
 from jmize.checks.validation import check_range, is_traced, warn
 from jmize.problem.budget import as_limit
-from jmize.r.constants import SQRT_EPS
-from jmize.r.control import read_control, whole
+from jmize.r.control import SQRT_EPS, read_control, whole
 from jmize.r.loops import Tracer
 from jmize.r.optim.solvers import Control
 

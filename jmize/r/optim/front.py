@@ -9,19 +9,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.analysis.derivatives import differenced_hessian
 from jmize.checks.validation import choose, warn
-from jmize.curvature.hessian import hessian_at
 from jmize.directions.dense import check_fits
+from jmize.inputs.host import HostFunction, in_role
+from jmize.inputs.layout import Layout
+from jmize.measure.differences import Differences
+from jmize.measure.hessian import hessian_at
 from jmize.methods.brent import Brent
 from jmize.methods.sann import SANN
 from jmize.problem.box import UNBOUNDED, Box
 from jmize.problem.budget import Counts
-from jmize.problem.differences import Differences
-from jmize.problem.host import HostFunction, in_role
-from jmize.problem.layout import Layout
 from jmize.problem.objective import Objective, Point
 from jmize.r.control import known, not_finite
+from jmize.r.diagnostics import differenced_hessian
 from jmize.r.matrix import labelled
 from jmize.r.mending import mending
 from jmize.r.objective import Scaling, can_differentiate, objective_of
@@ -34,9 +34,17 @@ from jmize.routes.choice import run_traced
 from jmize.solve.indices import check_indices
 from jmize.solve.options import as_args
 from jmize.tracing.control import when
-from jmize.tracing.pytree import pytree, replace, static, strongly_typed
+from jmize.tracing.pytree import (
+    Array,
+    Function,
+    PyTree,
+    Scalar,
+    pytree,
+    replace,
+    static,
+    strongly_typed,
+)
 from jmize.tracing.staging import calls_host, cast_settings
-from jmize.tracing.types import Array, Function, PyTree, Scalar
 
 STAND_INS = {"Nelder-Mead": 1e35, "SANN": 1e35, "Brent": math.inf}
 """What the methods without gradients take a non-finite value for; infinity means the largest."""

@@ -6,13 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.validation import check_range, is_traced
-from jmize.r.constants import EPS
-from jmize.r.control import known
+from jmize.r.control import EPS, known
 from jmize.r.optim.front import is_no_interval, optim
 from jmize.r.results import Record
 from jmize.tracing.eager import through_numpy
-from jmize.tracing.pytree import pytree, static
-from jmize.tracing.types import Function, Scalar
+from jmize.tracing.pytree import Function, Scalar, pytree, static
 
 
 @pytree

@@ -17,14 +17,13 @@ from jmize.methods.sann import SANN
 from jmize.methods.sections import Sample, is_closed, narrowed, section
 from jmize.problem.budget import UNLIMITED, Counts
 from jmize.problem.objective import Objective, Point
-from jmize.r.constants import EPS
+from jmize.r.control import EPS
 from jmize.r.loops import Tracer, Turn, first_turn, run_turns
 from jmize.r.quirks import FirstIteration, HalfStep, IntolerantSearch, OptimCG
 from jmize.r.results import Outcome
 from jmize.stopping.tolerances import first_that_holds
 from jmize.tracing.control import when
-from jmize.tracing.pytree import pytree, replace, select, static
-from jmize.tracing.types import Scalar
+from jmize.tracing.pytree import Scalar, pytree, replace, select, static
 
 SEARCH: dict[str, Any] = {"c1": 1e-4, "step_down": 0.2, "offset": 10.0, "max_trials": UNLIMITED}
 CG_GROWTH = 1.7

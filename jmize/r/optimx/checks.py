@@ -6,22 +6,21 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.analysis.derivatives import differenced_hessian
 from jmize.checks.validation import choose
-from jmize.curvature.products import hessian_matrix
 from jmize.directions.newton import as_matrix
+from jmize.measure.products import hessian_matrix
 from jmize.problem.box import Box
 from jmize.problem.objective import Objective, Point
+from jmize.r.diagnostics import differenced_hessian
 from jmize.r.objective import objective_of
+from jmize.r.optimx.positions import also_in_r_order, is_flag, is_level
 from jmize.r.optimx.solvers import SLACK
 from jmize.r.parameters import Shape
-from jmize.r.positions import also_in_r_order, is_flag, is_level
 from jmize.r.quirks import DIFFERENCE_RULES
 from jmize.r.results import Located, read_by_name, text_for
 from jmize.routes.choice import run_traced
 from jmize.solve.options import as_args
-from jmize.tracing.pytree import pytree, replace
-from jmize.tracing.types import Array, Function, PyTree, Scalar
+from jmize.tracing.pytree import Array, Function, PyTree, Scalar, pytree, replace
 
 MASK_OFFSET = 100.0
 """Bounds that are equal once this is added to both fix their parameter."""

@@ -7,8 +7,7 @@ from typing import Any
 
 from jmize.checks.validation import check_range, choose
 from jmize.problem.budget import as_limit
-from jmize.r.constants import EPS
-from jmize.r.control import read_control
+from jmize.r.control import EPS, read_control
 from jmize.r.loops import Tracer
 from jmize.r.optim import control as optim_control
 from jmize.r.optimx.solvers import Control

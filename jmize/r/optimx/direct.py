@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.validation import is_traced
+from jmize.inputs.host import HostFunction, in_role
+from jmize.inputs.order import in_order
 from jmize.problem.box import Box
-from jmize.problem.host import HostFunction, in_role
 from jmize.problem.objective import Objective, Point
-from jmize.problem.order import in_order
 from jmize.r.objective import Scaling, objective_of
 from jmize.r.optimx import control as optimx_control
 from jmize.r.optimx.optimr import OptimrResult, optimr
@@ -21,8 +21,7 @@ from jmize.r.parameters import Shape
 from jmize.r.results import Record
 from jmize.routes.choice import run_traced
 from jmize.solve.options import as_args
-from jmize.tracing.pytree import pytree, replace
-from jmize.tracing.types import Array, Function, PyTree, Scalar
+from jmize.tracing.pytree import Array, Function, PyTree, Scalar, pytree, replace
 
 
 def Rvmmin(

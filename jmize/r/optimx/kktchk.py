@@ -6,12 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.analysis.optimality import Spectrum, factorises
 from jmize.checks.validation import is_traced
 from jmize.directions.dense import check_fits
 from jmize.linalg.products import all_finite
 from jmize.loop.state import Result
 from jmize.problem.objective import Objective
+from jmize.r.diagnostics import Spectrum, factorises
 from jmize.r.matrix import labelled
 from jmize.r.objective import Scaling
 from jmize.r.optimx import control as optimx_control
@@ -21,9 +21,8 @@ from jmize.r.optimx.solvers import SLACK
 from jmize.r.parameters import Shape
 from jmize.r.results import Record
 from jmize.routes.choice import run_traced
-from jmize.tracing.infinities import uncapped
-from jmize.tracing.pytree import pytree, replace, static
-from jmize.tracing.types import Array, Function, PyTree, Scalar
+from jmize.tracing.eager import uncapped
+from jmize.tracing.pytree import Array, Function, PyTree, Scalar, pytree, replace, static
 
 LEAST_PIVOT = 1e-7
 

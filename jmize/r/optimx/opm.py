@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from jmize.checks.extras import need
-from jmize.checks.validation import choose, warn
-from jmize.curvature.products import hessian_matrix
+from jmize.checks.validation import choose, need, warn
+from jmize.measure.products import hessian_matrix
 from jmize.methods.base import Method
 from jmize.methods.rnewton import DENSE, LIMITED
 from jmize.problem.box import Box
@@ -22,17 +21,16 @@ from jmize.r.optimx import control as optimx_control
 from jmize.r.optimx.checks import STATUS_LETTERS, statuses
 from jmize.r.optimx.kktchk import kktchk
 from jmize.r.optimx.optimr import FAILED, METHODS, UNBOUNDED, optimr
+from jmize.r.optimx.positions import Given, also_in_r_order, hessian_is_eighth
 from jmize.r.optimx.problem import optimx_objective
 from jmize.r.optimx.start import checked_start, run_start_tests
 from jmize.r.parameters import Shape
-from jmize.r.positions import Given, also_in_r_order, hessian_is_eighth
 from jmize.r.results import text_for
 from jmize.r.rnewton import rnewton
 from jmize.routes.choice import run_traced
 from jmize.solve.optimizer import minimize
 from jmize.stopping.status import Status
-from jmize.tracing.pytree import replace
-from jmize.tracing.types import Array, Function, PyTree
+from jmize.tracing.pytree import Array, Function, PyTree, replace
 
 if TYPE_CHECKING:
     import pandas

@@ -19,16 +19,15 @@ from jmize.r.optim.front import CallCounts
 from jmize.r.optimx import control as optimx_control
 from jmize.r.optimx import solvers as optimx_solvers
 from jmize.r.optimx.checks import STATUS_LETTERS, statuses
+from jmize.r.optimx.positions import also_in_r_order, hessian_is_eighth
 from jmize.r.optimx.problem import full_hessian, optimx_objective
 from jmize.r.optimx.start import checked_start, run_start_tests
 from jmize.r.parameters import Shape
-from jmize.r.positions import also_in_r_order, hessian_is_eighth
 from jmize.r.results import Located, Outcome, read_by_name, text_for
 from jmize.routes.choice import run_traced
 from jmize.tracing.control import when
-from jmize.tracing.pytree import pytree, replace, static
+from jmize.tracing.pytree import Array, Function, PyTree, Scalar, pytree, replace, static
 from jmize.tracing.staging import cast_settings
-from jmize.tracing.types import Array, Function, PyTree, Scalar
 
 FROM_OPTIM = {name: name for name in ("Nelder-Mead", "BFGS", "CG", "L-BFGS-B")} | {
     "lbfgsb3c": "L-BFGS-B",

@@ -3,19 +3,18 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jmize.analysis.derivatives import differenced_hessian
 from jmize.checks.validation import choose
-from jmize.curvature.hessian import hessian_at
 from jmize.directions.newton import as_matrix
-from jmize.problem.host import HostFunction
+from jmize.inputs.host import HostFunction
+from jmize.measure.hessian import hessian_at
 from jmize.problem.objective import Objective
+from jmize.r.diagnostics import differenced_hessian
 from jmize.r.objective import Scaling, objective_of
 from jmize.r.parameters import Shape
 from jmize.r.quirks import DIFFERENCE_RULES, OptimDifferences
 from jmize.tracing.opaque import HostProgram, runs_python
-from jmize.tracing.pytree import replace
+from jmize.tracing.pytree import Array, Function, replace
 from jmize.tracing.staging import stage
-from jmize.tracing.types import Array, Function
 
 
 def optimx_objective(

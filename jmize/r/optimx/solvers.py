@@ -20,13 +20,12 @@ from jmize.methods.rvmmin import Rvmmin
 from jmize.methods.steepest import SD
 from jmize.problem.budget import UNLIMITED, Budget, Counts
 from jmize.problem.objective import Objective, Point
-from jmize.r.constants import EPS
+from jmize.r.control import EPS
 from jmize.r.loops import Tracer, Turn, first_turn, run_turns
 from jmize.r.quirks import NashFirstTrial
 from jmize.r.results import Outcome
 from jmize.tracing.control import when
-from jmize.tracing.pytree import pytree, replace, select, static
-from jmize.tracing.types import Scalar
+from jmize.tracing.pytree import Scalar, pytree, replace, select, static
 
 SLACK = 100 * EPS
 """A parameter this near a bound, relative to the bound's size plus 1, is on it."""

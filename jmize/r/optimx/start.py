@@ -13,7 +13,7 @@ from jmize.r.control import known
 from jmize.r.optimx.checks import bmchk, gradient_agrees, hessian_agrees, scalechk
 from jmize.r.parameters import Shape, is_bounded
 from jmize.routes.choice import run_traced
-from jmize.tracing.types import Array, PyTree
+from jmize.tracing.pytree import Array, PyTree
 
 
 def checked_start(

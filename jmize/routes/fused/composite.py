@@ -12,7 +12,7 @@ from jax import lax
 
 from jmize.routes.fused.graph import Unfusable
 from jmize.routes.windows import Windows
-from jmize.tracing.types import Array
+from jmize.tracing.pytree import Array
 
 
 def _dot_general(equation: Any, a: Array, b: Array) -> Array:

@@ -13,13 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
-from jmize.checks.extras import need
+from jmize.checks.validation import need
 from jmize.routes.fused.blocks import Block
 from jmize.routes.fused.evaluator import check_type, evaluate
 from jmize.routes.fused.graph import INT, Graph, Node, Unfusable, carrier, held
 from jmize.routes.fused.schedule import Schedule
+from jmize.tracing.pytree import Array
 from jmize.tracing.staging import own_settings
-from jmize.tracing.types import Array
 
 MOST_STORED = 96 * 1024
 """Bytes of a lane's own memory. On a CPU, 16 lanes keep theirs on a stack of 2 MiB or more."""

@@ -18,8 +18,8 @@ from jmize.tracing.eager import default_platform
 from jmize.tracing.jaxprs import equations, with_fixed, without_constants
 from jmize.tracing.modes import runnable
 from jmize.tracing.platforms import by_platform
+from jmize.tracing.pytree import Array
 from jmize.tracing.staging import own_settings
-from jmize.tracing.types import Array
 
 T = TypeVar("T")
 

@@ -10,15 +10,14 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jmize.routes.host.checks import Checks
 from jmize.routes.host.control import Context, Function, as_function
-from jmize.routes.host.model import Model
+from jmize.routes.host.model import Checks, Model
 from jmize.routes.host.rules import to_numpy
 from jmize.tracing.eager import default_platform
 from jmize.tracing.jaxprs import entries, equations
 from jmize.tracing.opaque import Query, Signature, answered_by, reveal, runs_python
+from jmize.tracing.pytree import PyTree
 from jmize.tracing.staging import MAX_COMPILED, detached, own_settings, settings
-from jmize.tracing.types import PyTree
 
 T = TypeVar("T")
 

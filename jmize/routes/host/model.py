@@ -3,14 +3,14 @@
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax.extend import core
 
 from jmize.routes.effort import options_for
-from jmize.routes.host.checks import Checks
 from jmize.routes.host.control import Function, as_function
 from jmize.routes.host.rules import from_jax, to_numpy
 from jmize.routes.host.translation import has_rules
@@ -26,6 +26,36 @@ from jmize.tracing.staging import (
     own_settings,
     sealed,
 )
+
+
+class Checks:
+    """What the user has switched on."""
+
+    def __init__(self) -> None:
+        tests = {np.isnan: jax.debug_nans.value, np.isinf: jax.debug_infs.value}
+        self._tests = [test for test, is_on in tests.items() if is_on]
+        self._first_fault: Callable[[], Any] | None = None
+
+    def watched(self, jitted: Callable[..., Any]) -> Callable[..., Any]:
+        """A function of the user's, whose first fault is remembered."""
+
+        def call(*operands: Any) -> Any:
+            results = jitted(*operands)
+            if self._first_fault is None and self._is_faulty(results):
+                self._first_fault = functools.partial(jitted, *operands)
+            return results
+
+        return call if self._tests else jitted
+
+    def review(self, results: Sequence[Any]) -> None:
+        """If the results are faulty, repeat that call so that JAX finds the line and raises."""
+        if self._first_fault is not None and self._is_faulty(results):
+            self._first_fault()
+
+    def _is_faulty(self, values: Sequence[Any]) -> bool:
+        floats = [np.asarray(v) for v in values if jax.dtypes.issubdtype(v.dtype, np.inexact)]
+        return any(test(value).any() for test in self._tests for value in floats)
+
 
 MOST_IN_NUMPY = 300_000
 """Operations in a `seldom` query. Some hundreds of such calls take as long as compiling one."""

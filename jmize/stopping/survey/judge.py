@@ -5,16 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.curvature.conjugate import Krylov, Root
-from jmize.curvature.noise import rounding_noise
-from jmize.curvature.probes import MARGIN, Centre, Noise
 from jmize.linalg.products import dot
+from jmize.measure.noise import rounding_noise
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Point
+from jmize.stopping.survey.conjugate import Krylov, Root
 from jmize.stopping.survey.lines import SIGNAL
+from jmize.stopping.survey.probes import MARGIN, Centre, Noise
 from jmize.stopping.survey.stages import DONE, Progress
 from jmize.tracing.control import computed_once
-from jmize.tracing.types import Scalar
+from jmize.tracing.pytree import Scalar
 
 DIGITS = 1e-3
 """Noise of any kind is believed if it leaves f three digits."""

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.curvature.probes import MARGIN, Centre, Noise, Probe
 from jmize.problem.objective import Point
+from jmize.stopping.survey.probes import MARGIN, Centre, Noise, Probe
 from jmize.tracing.control import computed_once
-from jmize.tracing.pytree import select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, select
 
 SIGNAL = MARGIN**3
 """A probe aims to change f by this many times the noise, and may miss by the factor `MARGIN`."""

@@ -9,13 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.curvature.conjugate import Axes, Krylov
-from jmize.curvature.probes import MARGIN, Centre, Noise, Probe
 from jmize.linalg.products import dot, epsilon, norm_inf, row_norms
+from jmize.stopping.survey.conjugate import Axes, Krylov
 from jmize.stopping.survey.lines import FIRST_CHANGE, SIGNAL, Line, Search
+from jmize.stopping.survey.probes import MARGIN, Centre, Noise, Probe
 from jmize.tracing.control import computed_once, loop
-from jmize.tracing.pytree import select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, select
 
 ULPS = 4
 """The error of a sum, in units in the last place of its terms."""

@@ -11,22 +11,21 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.curvature.conjugate import Axes, Krylov
-from jmize.curvature.cost import is_surveyed_by_axes
-from jmize.curvature.noise import noise_in
-from jmize.curvature.probes import Centre, Noise, Preconditioner, slopes
-from jmize.curvature.sparse.hessian import preconditioner_at
 from jmize.linalg.products import all_finite
+from jmize.measure.cost import is_surveyed_by_axes
+from jmize.measure.noise import noise_in
+from jmize.measure.sparse.hessian import Preconditioner, preconditioner_at
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
 from jmize.stopping.survey import lines
+from jmize.stopping.survey.conjugate import Axes, Krylov
 from jmize.stopping.survey.judge import Finding, judge
 from jmize.stopping.survey.lines import Line, Search
 from jmize.stopping.survey.model import Model
+from jmize.stopping.survey.probes import Centre, Noise, slopes
 from jmize.stopping.survey.stages import DIRECTIONS, DONE, NOISE, Progress, Stages
 from jmize.tracing.control import blank_result, loop, when
-from jmize.tracing.pytree import select, strongly_typed
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, select, strongly_typed
 
 MOST_REPEATS = 3
 """Passes that find more noise, and as many again that look for a smooth bowl above it."""

@@ -5,17 +5,16 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.curvature.conjugate import Krylov
-from jmize.curvature.probes import MARGIN, SAMPLES, Centre, Noise, Probe
-from jmize.curvature.products import hessian_product
 from jmize.linalg.products import norm_inf
+from jmize.measure.products import hessian_product
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Point
+from jmize.stopping.survey.conjugate import Krylov
 from jmize.stopping.survey.lines import LEAP, LOWEST, ONCE, SIGNAL, Line, Search
 from jmize.stopping.survey.model import Model
+from jmize.stopping.survey.probes import MARGIN, SAMPLES, Centre, Noise, Probe
 from jmize.tracing.control import switch
-from jmize.tracing.pytree import select
-from jmize.tracing.types import Array, Scalar
+from jmize.tracing.pytree import Array, Scalar, select
 
 NOISE, DIRECTIONS, STEP, DONE = range(4)
 

@@ -1,0 +1,1 @@
+"""What users hand over: trees of parameters, tables, arguments and NumPy functions."""

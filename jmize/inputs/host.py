@@ -1,0 +1,314 @@
+"""Objectives that JAX cannot trace, run on the host through a callback."""
+
+import dataclasses
+import functools
+import inspect
+import math
+import numbers
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jmize.inputs.layout import Layout, is_number_list
+from jmize.inputs.order import in_order, leaves_like
+from jmize.inputs.tables import numbers_of
+from jmize.tracing.pytree import PyTree, Scalar, pytree, static
+
+
+class Same:
+    """Compares a plain scalar or a bound method by value, and anything else by identity."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        self.key: Any = id(value)
+        if isinstance(value, int | float | str):
+            self.key = type(value), repr(value)
+        elif inspect.ismethod(value):
+            self.key = id(value.__self__), id(value.__func__)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Same) and self.key == other.key
+
+
+@dataclasses.dataclass(frozen=True)
+class HostFunction:
+    """A NumPy objective in a form that JAX can trace. See `from_numpy`."""
+
+    fn: Callable[..., Any] = dataclasses.field(compare=False)
+    gr: Callable[..., Any] | None = dataclasses.field(compare=False)
+    _key: Any = dataclasses.field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_key", (Same(self.fn), Same(self.gr)))
+
+    def __call__(self, par: PyTree, *args: Any) -> Any:
+        """The value at `par`."""
+        return _call(self.fn, _read_value, par, args)
+
+    @property
+    def gradient(self) -> "Reaching":
+        """The user's gradient, as a function of `(par, *args)`."""
+        assert self.gr is not None
+        return Reaching(_gradient, self.gr)
+
+
+class Reaching(functools.partial[Any]):
+    """A function that hands its extra arguments on to the host, and does nothing else with them."""
+
+
+@pytree
+class Row:
+    """One problem's share of a NumPy array. Only its index goes through JAX, which would round."""
+
+    array: Same = static()
+    index: Scalar = None
+
+
+def runs_on_host(function: Any) -> bool:
+    """Whether the function's extra arguments are for the host alone."""
+    return isinstance(function, HostFunction | Reaching)
+
+
+def in_role(role: str, function: Any) -> Any:
+    """`function`, for the argument called `role`. A derivative may be wrapped on its own."""
+    if not isinstance(function, HostFunction) or role in ("fn", "eq", "ineq"):
+        return function
+    if function.gr is not None:
+        raise TypeError(f"{role} must be wrapped on its own, as from_numpy({role}); it has a gr.")
+    calls = {"gr": _gradient, "hvp": _product, "fg": _both, "hs": _matrix, "hi": _matrix}
+    return Reaching(calls[role], function.fn)
+
+
+def from_numpy(fn: Callable[..., Any], gr: Callable[..., Any] | None = None) -> HostFunction:
+    """Wrap an objective that JAX cannot trace, so that any method can minimise it.
+
+    `fn(par, *args)` and `gr(par, *args)` run on the host, also under `jit` and `vmap`. They get
+    `par` in NumPy arrays, and a list of numbers as one array. `args` reach them untouched, but for
+    JAX's arrays, which become NumPy's. Outside any transformation, what they raise reaches the
+    caller. Without `gr`, methods that need a gradient use central differences, unless `minimize`
+    is given another rule. A solve of such an objective cannot be differentiated.
+    A gradient, a Hessian or `fg` may also be wrapped on its own and passed in its usual place. For
+    `eq` or `ineq`, `gr` is the Jacobian, with a row for each constraint.
+
+    >>> import math, jmize
+    >>> fn = jmize.from_numpy(lambda x: math.cosh(x[0] - 2))
+    >>> round(float(jmize.minimize(fn, [0.0]).par[0]), 2)
+    2.0
+    """
+    for name, function in (("fn", fn), ("gr", fn if gr is None else gr)):
+        if not callable(function):
+            raise TypeError(f"{name} must be a function; got {function!r}.")
+    return HostFunction(fn, gr)
+
+
+def _gradient(function: Any, par: PyTree, *args: Any) -> PyTree:
+    g = _call(function, _read_gradient, par, args)
+    return Layout.of(in_order(par)).unflatten(g, gradient=True)
+
+
+def _product(function: Any, par: PyTree, v: PyTree, *args: Any) -> PyTree:
+    return _gradient(function, par, jnp.asarray(v) if is_number_list(v) else v, *args)
+
+
+def _both(function: Any, par: PyTree, *args: Any) -> tuple[Any, PyTree]:
+    both = _call(function, _read_both, par, args)
+    return both[0], Layout.of(in_order(par)).unflatten(both[1:], gradient=True)
+
+
+def _matrix(function: Any, par: PyTree, *args: Any) -> Any:
+    return _call(function, _read_matrix, par, args)
+
+
+def _numbers(result: Any, name: str) -> Any:
+    """The result as an array. NumPy would make NaN of `None`, and a number of a string."""
+    if result is None:
+        raise TypeError(f"{name} returned None. Does it lack a return statement?")
+    array = np.asarray(numbers_of(result))
+    if array.dtype.kind not in "biufc" and not all(
+        isinstance(item, numbers.Number) or hasattr(type(item), "__float__")
+        for item in array.ravel().tolist()
+    ):
+        raise TypeError(f"{name} must return numbers; got {result!r}.")
+    return array
+
+
+def _read_value(result: Any, layout: Layout) -> Any:
+    if isinstance(result, tuple) and len(result) == 2:
+        raise ValueError(
+            "fn must return a scalar; got a pair. If that is (value, gradient), call "
+            "minimize(None, par, fg=from_numpy(fn))."
+        )
+    value = _numbers(result, "fn")
+    if value.size != 1:
+        raise ValueError(f"fn must return a scalar; got shape {value.shape}.")
+    if np.iscomplexobj(value) and value.imag.item():
+        raise TypeError(f"fn must return a real scalar; got {result!r}.")
+    with np.errstate(over="ignore"):
+        return np.asarray(value.real, layout.dtype).reshape(())
+
+
+def _read_gradient(result: Any, layout: Layout) -> Any:
+    leaves = leaves_like(result, _template(layout), "The gradient") or [None]
+    pieces = [_numbers(leaf, "gr").ravel() for leaf in leaves]
+    parts = [(p.real, -p.imag) if np.iscomplexobj(p) else (p,) for p in pieces]
+    g = np.concatenate([part for pair in parts for part in pair]).astype(layout.dtype)
+    if g.size != layout.size:
+        raise ValueError(f"gr must return {layout.size} entries, as par has; got {g.size}.")
+    return g
+
+
+def _read_both(result: Any, layout: Layout) -> Any:
+    if isinstance(result, Mapping) and set(result) == {"fn", "gr"}:
+        result = result["fn"], result["gr"]
+    if not (isinstance(result, tuple | list) and len(result) == 2):
+        raise TypeError(f"fg must return (value, gradient); got {result!r}.")
+    return np.append(_read_value(result[0], layout), _read_gradient(result[1], layout))
+
+
+def _read_matrix(result: Any, layout: Layout) -> Any:
+    """The full matrix, also from its diagonal or from one block of a block-diagonal matrix."""
+    n = layout.size
+    if isinstance(result, Mapping):
+        result = [_read_gradient(result[name], layout) for name in _template(layout)]
+    matrix = np.atleast_1d(_numbers(result, "The Hessian's function").astype(layout.dtype))
+    if matrix.shape == (n,):
+        return np.diag(matrix)
+    if matrix.shape != (len(matrix),) * 2 or n % len(matrix):
+        raise ValueError(
+            f"The Hessian must have shape ({n}, {n}) or be its diagonal; got {matrix.shape}."
+        )
+    return np.kron(np.eye(n // len(matrix), dtype=layout.dtype), matrix)
+
+
+def _template(layout: Layout) -> PyTree:
+    """A tree like `par`, with `None` for what is not optimised."""
+    optimised = {slot.position for slot in layout.slots}
+    leaves = [0 if i in optimised else None for i in range(layout.treedef.num_leaves)]
+    return layout.treedef.unflatten(leaves)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """The host's side of a call. Equal calls compare equal, so a repeated solve compiles once."""
+
+    function: Same
+    read: Callable[[Any, Layout], Any]
+    layout: Layout
+    inputs: tuple["_Input", ...]
+
+    def __call__(self, *arrays: Any) -> Any:
+        remaining = map(np.array, arrays)
+        inputs = [one.rebuilt(remaining) for one in self.inputs]
+        return self.read(self.function.value(*inputs), self.layout)
+
+
+class _Input(NamedTuple):
+    """One argument, with `None` for each leaf that comes through JAX."""
+
+    treedef: Any
+    leaves: tuple[Same | None, ...]
+
+    @classmethod
+    def of(cls, value: Any, operands: list[Any]) -> "_Input":
+        """Append JAX's arrays to `operands`. An argument without any is kept whole."""
+        leaves, treedef = jax.tree.flatten(in_order(value))
+        arrays = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+        if not arrays:
+            return cls(None, (Same(value),))
+        operands += arrays
+        return cls(treedef, tuple(None if isinstance(v, jax.Array) else Same(v) for v in leaves))
+
+    def rebuilt(self, arrays: Iterator[Any]) -> Any:
+        """The argument, with the next of `arrays` in the gaps."""
+        leaves = [next(arrays) if leaf is None else leaf.value for leaf in self.leaves]
+        if self.treedef is None:
+            return leaves[0]
+        tree = self.treedef.unflatten(leaves)
+        if self.treedef.num_nodes == 1:
+            return tree
+        outline: Any
+        parts, outline = jax.tree.flatten(in_order(tree), is_leaf=lambda v: isinstance(v, Row))
+        return outline.unflatten(
+            v.array.value[v.index, ...] if isinstance(v, Row) else v for v in parts
+        )
+
+
+class _ReadArray(NamedTuple):
+    dtype: Any
+
+    def __call__(self, result: Any, _: Layout) -> Any:
+        with np.errstate(over="ignore"):
+            return np.asarray(numbers_of(result), self.dtype)
+
+
+class _ReadTree(NamedTuple):
+    layout: Layout
+
+    def __call__(self, result: Any, _: Layout) -> Any:
+        pieces = [_numbers(leaf, "A constraint").ravel() for leaf in jax.tree.leaves([result])]
+        if sum(piece.size for piece in pieces) != self.layout.size:
+            raise ValueError(
+                f"A constraint must always return {self.layout.size} values; got {result!r}."
+            )
+        with np.errstate(over="ignore"):
+            return np.concatenate([[], *pieces]).astype(self.layout.dtype)
+
+
+class _ReadJacobian(NamedTuple):
+    rows: int
+
+    def __call__(self, result: Any, layout: Layout) -> Any:
+        shape = self.rows, layout.size
+        if isinstance(result, Mapping):
+            result = _read_gradient(result, layout)
+        matrix = _numbers(result, "The Jacobian").astype(layout.dtype)
+        if matrix.size != math.prod(shape) or (1 not in shape and len(matrix) != self.rows):
+            raise ValueError(
+                f"A constraint's Jacobian must have shape {shape}; got {matrix.shape}."
+            )
+        return matrix.reshape(shape)
+
+
+def jacobian_of(function: HostFunction, like: PyTree) -> Reaching | None:
+    """The user's own, for a function whose results are trees of arrays `like` this."""
+    return function.gr and Reaching(_jacobian, function.gr, Layout.of(like).size)
+
+
+def _jacobian(function: Any, rows: int, par: PyTree, *args: Any) -> Any:
+    layout = Layout.of(in_order(par))
+    like = jax.ShapeDtypeStruct((rows, layout.size), layout.dtype)
+    return _call(function, _ReadJacobian(rows), par, args, like)
+
+
+def returning(function: HostFunction, like: PyTree) -> Reaching:
+    """The function, for one whose results are trees of arrays `like` this."""
+    return Reaching(_tree, function.fn, Layout.of(like))
+
+
+def _tree(function: Any, layout: Layout, par: PyTree, *args: Any) -> PyTree:
+    return layout.unflatten(_call(function, _ReadTree(layout), par, args, layout.vector))
+
+
+def call_for_array(function: Any, like: Any, par: PyTree, args: tuple[Any, ...]) -> Any:
+    """`function(par, *args)` on the host, for a result with the shape and dtype of `like`."""
+    return _call(function, _ReadArray(like.dtype), par, args, like)
+
+
+def _call(function: Any, read: Any, par: PyTree, args: tuple[Any, ...], like: Any = None) -> Any:
+    layout, operands = Layout.of(in_order(par)), list[Any]()
+    par = jnp.asarray(par) if is_number_list(par) else par
+    inputs = tuple(_Input.of(value, operands) for value in (par, *args))
+    n = layout.size
+    shape = {_read_value: (), _read_both: (n + 1,), _read_matrix: (n, n)}.get(read, (n,))
+    return jax.pure_callback(
+        _Call(Same(function), read, layout, inputs),
+        like or jax.ShapeDtypeStruct(shape, layout.dtype),
+        *operands,
+        vmap_method="sequential",
+    )

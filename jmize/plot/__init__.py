@@ -1,0 +1,7 @@
+"""Pictures of a run. They need matplotlib, and each returns the axes that it drew on."""
+
+from jmize.plot.fits import fit
+from jmize.plot.profiles import contours, profile
+from jmize.plot.runs import convergence, line_search, path
+
+__all__ = ["contours", "convergence", "fit", "line_search", "path", "profile"]
