@@ -16,7 +16,7 @@ from jmize.problem.objective import Point
 from jmize.routes.choice import run_traced
 from jmize.tracing.pytree import replace
 
-ULPS, SLIGHT = 32, 1e-3
+VALUE_ULPS, SLIGHT = 32, 1e-3
 """Two values of f differ if they do by more than this rounding, and this share of the variance."""
 
 NEAR = 0.1
@@ -40,7 +40,7 @@ def estimate_at(site: Site) -> Estimate:
     site = lax.stop_gradient(site)
     objective, x, free = site.opened()
     found = from_hessian(site) if site.squares is None else from_residuals(site)[0]
-    f, root, variance, ulps = objective.f(x), found.root, found.variance, ULPS * objective.eps
+    f, root, variance, ulps = objective.f(x), found.root, found.variance, VALUE_ULPS * objective.eps
     g = jnp.where(free, objective.gradient(Point(x)), 0) if objective.has_gradient(x) else 0 * x
     is_minimum = norm(dot(root, g)) <= NEAR * variance
     doubts = found.diagnosis._replace(model_root=root, f=f, is_minimum=is_minimum)

@@ -52,7 +52,7 @@ class Filter(NamedTuple):
         )
 
 
-class Line(NamedTuple):
+class FilterSearch(NamedTuple):
     """What stays the same in a search."""
 
     barrier: Barrier
@@ -105,13 +105,13 @@ class Search(NamedTuple):
     failed: Scalar
 
     @classmethod
-    def start(cls, line: Line) -> "Search":
+    def start(cls, line: FilterSearch) -> "Search":
         """With the longest step."""
         p, h, zero = line.step.p, line.barrier.form.h, jnp.int32(0)
         alpha = line.first_alpha(p, line.lands)
         return cls(p, alpha, alpha, h, alpha * jnp.inf, zero, zero, False, False, ~all_finite(p))
 
-    def place(self, line: Line) -> tuple[Array, Array]:
+    def place(self, line: FilterSearch) -> tuple[Array, Array]:
         """The next v, and the relaxation that keeps its multipliers on the central path."""
         barrier, bounds = line.barrier, line.barrier.form.bounds
         lands = line.lands & (self.trials == 0) & (self.alpha == 1)
@@ -121,7 +121,7 @@ class Search(NamedTuple):
         thin = lax.max(lax.min(barrier.duals.mu / line.affine.z, widest), bounds.spacing)
         return v, jnp.where(lands, thin, barrier.duals.relaxation)
 
-    def advance(self, line: Line, trial: Trial) -> "Search":
+    def advance(self, line: FilterSearch, trial: Trial) -> "Search":
         """Accept the trial, correct it for the curvature of the constraints, or go back."""
         form, step = line.barrier.form, line.step
         before, after = form.theta(form.h), form.theta(trial.h)
@@ -149,7 +149,7 @@ def barrier_function(barrier: Barrier, f: Scalar, gaps: Array) -> Scalar:
 
 
 def _judged(
-    line: Line, trial: Trial, share: Scalar, before: Scalar, after: Scalar
+    line: FilterSearch, trial: Trial, share: Scalar, before: Scalar, after: Scalar
 ) -> tuple[Scalar, Scalar]:
     """Whether the trial is acceptable, and whether the switching condition (19) holds."""
     barrier, form, step = line.barrier, line.barrier.form, line.step

@@ -11,7 +11,7 @@ from jax import lax
 
 from jmize.checks.validation import check_dense
 from jmize.constrained.base import ConstrainedMethod, Runaway, tolerances
-from jmize.constrained.filter_search import Filter, Line, Search, Trial
+from jmize.constrained.filter_search import Filter, FilterSearch, Search, Trial
 from jmize.constrained.matrices import Derivatives
 from jmize.constrained.memory import Memory
 from jmize.constrained.phases import PATIENCE, Ending, Phase, next_phase
@@ -37,7 +37,7 @@ class _Attempt(NamedTuple):
     derivatives: Derivatives | None
     """Sparse ones. They are no part of a state, which thus does not depend on the pattern."""
     memory: Memory
-    line: Line
+    line: FilterSearch
     search: Search
     stops: Scalar
     """Whether the phase is over, so that no trial is made."""
@@ -124,7 +124,7 @@ class InteriorPoint(ConstrainedMethod, named=True):
         negligible = form.eps**0.5 * form.magnitude
         negligible += jnp.where(memory.damping > 1, ULPS * form.eps * affine.quadratic_terms, 0)
         lands = affine.reached & (affine.is_final | phase.on_active_set) & memory.may_land
-        line = Line(
+        line = FilterSearch(
             *(barrier, affine, barrier.step()),
             select(same_mu, memory.filter, Filter.empty(memory.filter.ceiling)),
             *(negligible, lands),
@@ -267,7 +267,7 @@ class InteriorPoint(ConstrainedMethod, named=True):
         return 3000
 
 
-def _towards(lower: Array, x: Array, line: Line) -> Array:
+def _towards(lower: Array, x: Array, line: FilterSearch) -> Array:
     """A survey's point, or as far that way as a step may go while f is being minimised."""
     share = line.reach(lower - x)
     return select(line.barrier.form.restoring | (share >= 1), lower, x + share * (lower - x))

@@ -5,10 +5,10 @@ from jax import lax
 
 from jmize.constrained.barrier import Barrier, Duals
 from jmize.constrained.base import accuracy_of
-from jmize.constrained.filter_search import Filter, Line, Search, Trial, barrier_function
+from jmize.constrained.filter_search import Filter, FilterSearch, Search, Trial, barrier_function
 from jmize.constrained.matrices import curvature_of
 from jmize.constrained.phases import Phase
-from jmize.constrained.scaling import Scales, pushed_inside
+from jmize.constrained.scaling import Units, pushed_inside
 from jmize.constrained.standard_form import StandardForm, residuals
 from jmize.linalg.products import dot, fraction_to_boundary
 from jmize.problem.constraints import ConstrainedPoint, Constraints
@@ -32,7 +32,7 @@ class Memory:
     """The point that it belongs to."""
     slacks: Array
     duals: Duals
-    scales: Scales
+    scales: Units
     filter: Filter
     phase: Phase
     damping: Scalar
@@ -49,16 +49,18 @@ class Memory:
         slacks = jnp.zeros_like(point.c[objective.constraints.equalities :])
         z = jnp.zeros((2, x.size + slacks.size), x.dtype)
         duals = Duals(jnp.zeros_like(point.c) if y is None else y.astype(x.dtype), z, z, zero, zero)
-        scales = Scales.blank(point)
+        scales = Units.blank(point)
         phase = Phase.first(zero).begun(restoring=False, warm=y is not None)
         return cls(x, slacks, duals, scales, Filter.empty(zero), phase, zero + 1, True, True)
 
     def set_up(self, objective: Objective, point: ConstrainedPoint) -> "Memory":
         """Step A-1, which begins each phase."""
         box, constraints = objective.box, Constraints.of(objective)
-        scales = Scales.at(point, box)
+        scales = Units.at(point, box)
         scales = replace(scales, lengths=lax.max(self.scales.shortened(point), scales.lengths))
-        scales = scales.above_noise(constraints, point, box).felt(constraints, point, box)
+        scales = scales.above_noise(constraints, point, box).enlarged_until_measurable(
+            constraints, point, box
+        )
         first = point.c.size - self.slacks.size
         sizes, c, warm = 1 / scales.weights[first:], point.c[first:], self.phase.on_active_set
         least = select(
@@ -94,7 +96,7 @@ class Memory:
         )
 
     def advanced(
-        self, before: ConstrainedPoint, line: Line, search: Search, trial: Trial
+        self, before: ConstrainedPoint, line: FilterSearch, search: Search, trial: Trial
     ) -> "Memory":
         """Steps A-6 and A-7: take the accepted trial, and add to the filter if need be."""
         barrier, step, form, n = line.barrier, line.step, line.barrier.form, before.x.size
@@ -136,7 +138,7 @@ class Memory:
             full_step=search.share > 0.9,
         )
 
-    def multipliers(self, line: Line) -> Array:
+    def multipliers(self, line: FilterSearch) -> Array:
         """To report. Once the active inequalities are known, the others have none at all."""
         affine = line.affine
         final = replace(self.duals, y=affine.y, z=jnp.where(affine.active, affine.z, 0))

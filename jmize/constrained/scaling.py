@@ -24,7 +24,7 @@ MOST_LENGTHENINGS = 2
 
 
 @pytree
-class Scales:
+class Units:
     """They are set at the start of each phase."""
 
     lengths: Array
@@ -35,14 +35,14 @@ class Scales:
     """What solving for the last step added to the terms whose rounding each constraint feels."""
 
     @classmethod
-    def at(cls, point: ConstrainedPoint, box: Box) -> "Scales":
+    def at(cls, point: ConstrainedPoint, box: Box) -> "Units":
         """A parameter's length is its size or, if more, the least move that matters to anything."""
         move = lax.min(box.upper - box.lower, positive_or(_spread(point), 1))
         least, zeros = jnp.finfo(move.dtype).tiny ** 0.5, jnp.zeros_like(point.c)
         lengths = jnp.maximum(positive_or(lax.max(lax.abs(point.x), move), 1), least)
         return cls(lengths, zeros, zeros)
 
-    def above_noise(self, constraints: Constraints, point: ConstrainedPoint, box: Box) -> "Scales":
+    def above_noise(self, constraints: Constraints, point: ConstrainedPoint, box: Box) -> "Units":
         """A constraint may hide terms that cancel, so that a move which seems to matter to it is
         only rounding. Its error over a short step shows them."""
         x, c, jacobian, eps = point.x, point.c, point.derivatives.jacobian, epsilon(point.x)
@@ -59,7 +59,7 @@ class Scales:
             # If so short a step changes c by its terms, the lengths are too long already.
             is_noisy = (errors > ULPS**2 * eps * terms) & (lax.abs(whole) < terms)
             hidden = lax.max(hidden, is_noisy * errors / (ULPS * eps))
-            longer = Scales.at(point._replace(c=lax.abs(c) + hidden), box).lengths
+            longer = Units.at(point._replace(c=lax.abs(c) + hidden), box).lengths
             return lax.max(lengths, longer), hidden, rounds + 1, jnp.any(longer > lengths)
 
         first = self.lengths, jnp.zeros_like(c), 0, True
@@ -67,7 +67,7 @@ class Scales:
         return replace(self, lengths=lengths)
 
     @classmethod
-    def blank(cls, point: ConstrainedPoint) -> "Scales":
+    def blank(cls, point: ConstrainedPoint) -> "Units":
         """Before the first phase."""
         return cls(jnp.zeros_like(point.x), jnp.zeros_like(point.c), jnp.zeros_like(point.c))
 
@@ -80,12 +80,14 @@ class Scales:
         felt = (abs(point.derivatives.jacobian) * self.weights[:, None]).max(axis=0)
         return lax.min(self.lengths, positive_or(1 / (PUSH * felt), jnp.inf))
 
-    def grown(self, point: ConstrainedPoint, box: Box) -> "Scales":
+    def grown(self, point: ConstrainedPoint, box: Box) -> "Units":
         """A start of zeros can make every move seem to matter, until the others have moved."""
         move = lax.min(box.upper - box.lower, positive_or(_least_moves(point, lax.abs(point.x)), 0))
         return replace(self, lengths=lax.max(self.shortened(point), PUSH * move))
 
-    def felt(self, constraints: Constraints, point: ConstrainedPoint, box: Box) -> "Scales":
+    def enlarged_until_measurable(
+        self, constraints: Constraints, point: ConstrainedPoint, box: Box
+    ) -> "Units":
         """With lengths that f and each violated constraint feel, and the weights that suit them.
 
         Near zeros, a function with no constant term makes every length as short as x. So they may
@@ -101,7 +103,7 @@ class Scales:
             return by_f | jnp.any(changes < share * constraints.violations(c))
 
         def lengthened(first: tuple[Array, Array]) -> tuple[Array, Array]:
-            most = Scales.at(_as_zeros(point), box).lengths
+            most = Units.at(_as_zeros(point), box).lengths
 
             def tenfold(old: tuple[Array, Array]) -> tuple[Array, Array]:
                 lengths = jnp.clip(most, old[0], 10 * old[0])

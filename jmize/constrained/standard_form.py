@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.constrained.matrices import Matrix, own_or_gram, padded, unless, with_slacks
-from jmize.constrained.scaling import Scales
+from jmize.constrained.scaling import Units
 from jmize.linalg.kkt import ULPS
 from jmize.linalg.products import dot
 from jmize.problem.box import Box
@@ -98,7 +98,7 @@ class StandardForm:
         objective: Objective,
         point: ConstrainedPoint,
         slacks: Array,
-        scales: Scales,
+        scales: Units,
         restoring: Scalar,
     ) -> "StandardForm":
         """Nothing is evaluated."""

@@ -24,7 +24,7 @@ from jmize.tracing.pytree import Array, Scalar
 CLEARANCE = 4
 """A gap or a multiplier is no zero if it is so many times what it may be wrong by."""
 
-ULPS = 4
+RESIDUAL_ULPS = 4
 """The rounding of each condition, in the last place of its terms."""
 
 Saddle = DenseSaddle | SparseSaddle | IterativeSaddle
@@ -49,7 +49,7 @@ class ConstrainedResponse(NamedTuple):
     """False if JAX has no second derivatives to offer, so that the tangents are NaN."""
 
 
-class _Site(NamedTuple):
+class _KKTPoint(NamedTuple):
     """The solution w, as a constant."""
 
     family: Family
@@ -63,7 +63,7 @@ class _Site(NamedTuple):
     """The fixed parameters and the equalities, which cannot change sides."""
 
     @classmethod
-    def of(cls, family: Family, w: Array) -> "_Site":
+    def of(cls, family: Family, w: Array) -> "_KKTPoint":
         family, w = lax.stop_gradient((family, w))
         objective, n = family.objective, family.objective.size
         known = _conditions(family, w, family.data)
@@ -139,7 +139,10 @@ class _Site(NamedTuple):
             return lax.abs(push((error, jax.tree.map(jnp.zeros_like, family.data))))
 
         terms = lax.max(*(shift(w * scatter(w, seed) / 2) for seed in (1, 2)))
-        rounding, correction = ULPS * family.objective.eps * terms, -self.solve(system, self.known)
+        rounding, correction = (
+            RESIDUAL_ULPS * family.objective.eps * terms,
+            -self.solve(system, self.known),
+        )
         blur = self.solve(system, rounding * scatter(w, 3))
         x, y = jnp.split(w, [box.lower.size])
         room = jnp.concatenate([lax.min(x - box.lower, box.upper - x), y])
@@ -158,7 +161,7 @@ def respond_with_constraints(
 ) -> ConstrainedResponse:
     """Solve the differentiated conditions. `d_box` is `UNBOUNDED` if no bound changes."""
     n, w = point.x.size, jnp.concatenate([point.x, point.multipliers])
-    site = _Site.of(family, w)
+    site = _KKTPoint.of(family, w)
     held = site.following(d_box)
     if runnable(lambda still, w: _push(still, w)((w, still.data)), site.family, site.w) is None:
         dx, dy = jnp.split(held * jnp.nan, [n])

@@ -95,7 +95,7 @@ class Response(NamedTuple):
     """Whether, given that, `dx` and `dg` can be believed."""
 
 
-class _Site(NamedTuple):
+class _Solution(NamedTuple):
     """The solution, as a constant."""
 
     family: Family
@@ -117,7 +117,7 @@ def respond(family: Family, point: Point, d_data: list[Any], d_box: Box) -> Resp
     g = still.gradient(point.x) if point.g is None else point.g
     free = ~still.objective.box.blocked(point.x, -g)
     held = jnp.where(free, 0, jnp.where(g > 0, *d_box)) if d_box.has_bounds else jnp.zeros_like(x)
-    site = _Site(still, point._replace(g=jnp.where(free, g, 0)), free)
+    site = _Solution(still, point._replace(g=jnp.where(free, g, 0)), free)
     if family.mode is Mode.DIFFERENCES:
         return _by_differences(family, x, site, d_data, held)
 
@@ -155,7 +155,7 @@ def respond(family: Family, point: Point, d_data: list[Any], d_box: Box) -> Resp
 
 
 def _by_differences(
-    family: Family, x: Array, site: _Site, d_data: list[Any], held: Array
+    family: Family, x: Array, site: _Solution, d_data: list[Any], held: Array
 ) -> Response:
     """Differences in x of the gradient in the data give the mixed derivatives."""
     objective, n = family.objective, x.size

@@ -26,7 +26,7 @@ STEP0_RULES = ("rasmussen", "scipy", "schmidt", "hz")
 NEXT_RULES = ("quadratic", "slope ratio", "hz")
 
 
-class Line(NamedTuple):
+class Ray(NamedTuple):
     """The ray that is about to be searched."""
 
     point: Point
@@ -58,7 +58,7 @@ class Natural:
     """The unit step where the direction has a scale; otherwise one that f's scale cannot affect."""
 
     def guess(
-        self, objective: Objective, line: Line, last: LastSearch, counts: Counts
+        self, objective: Objective, line: Ray, last: LastSearch, counts: Counts
     ) -> tuple[Scalar, Counts]:
         """The first trial, and the counts after finding it."""
 
@@ -73,7 +73,7 @@ class Natural:
         return when(unscaled, from_gain, jnp.ones_like(line.slope)), counts
 
 
-def blind_step(line: Line) -> Scalar:
+def blind_step(line: Ray) -> Scalar:
     """A first trial from one point alone, which the scale of f does not affect.
 
     It is the minimiser of a parabola that falls by |f| (Fletcher 1987, section 2.6), as a sum of
@@ -100,7 +100,7 @@ class Growth:
         return cls(alpha, 1.0, alpha, alpha)
 
     def guess(
-        self, objective: Objective, line: Line, last: LastSearch, counts: Counts
+        self, objective: Objective, line: Ray, last: LastSearch, counts: Counts
     ) -> tuple[Scalar, Counts]:
         """The first trial, and the counts after finding it."""
         first = self.step0
@@ -145,7 +145,7 @@ class FirstTrial:
         check_range("negligible", self.negligible)
 
     def guess(
-        self, objective: Objective, line: Line, last: LastSearch, counts: Counts
+        self, objective: Objective, line: Ray, last: LastSearch, counts: Counts
     ) -> tuple[Scalar, Counts]:
         """The first trial, and the counts after finding it."""
         searches = norm(line.p) >= self.negligible
@@ -162,7 +162,7 @@ class FirstTrial:
         return jnp.minimum(1, NEWTON_NUDGE * alpha) if self.try_newton_step else alpha
 
     def _later(
-        self, objective: Objective, line: Line, last: LastSearch, counts: Counts, needed: Scalar
+        self, objective: Objective, line: Ray, last: LastSearch, counts: Counts, needed: Scalar
     ) -> tuple[Scalar, Counts]:
         rule = self.step_next_init
         if not isinstance(rule, str):
@@ -192,7 +192,7 @@ def rule_or_number(name: str, value: Scalar, rules: tuple[str, ...]) -> Scalar:
     return choose(name, value, rules, prefix=True, aliases={"hager-zhang": "hz"})
 
 
-def opening_step(rule: str, line: Line) -> Scalar:
+def opening_step(rule: str, line: Ray) -> Scalar:
     """The step that a named `step0` rule gives."""
     x, f, g, _ = line.point
     if rule == "rasmussen":

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from jmize.linalg.products import dot, norm_inf
 from jmize.linesearch.base import LineSearch, Search, Trial, settled
-from jmize.linesearch.first_trial import Line
+from jmize.linesearch.first_trial import Ray
 from jmize.measure.noise import rounding_noise
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
@@ -46,7 +46,7 @@ class Landing(NamedTuple):
 
 
 def start(
-    line_search: LineSearch, objective: Objective, line: Line, alpha: Scalar, counts: Counts
+    line_search: LineSearch, objective: Objective, line: Ray, alpha: Scalar, counts: Counts
 ) -> Walk:
     """Set out along `line`, with `alpha` as the first trial."""
     dtype = line.p.dtype

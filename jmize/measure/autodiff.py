@@ -10,7 +10,7 @@ from jmize.problem.budget import Counts
 from jmize.problem.least_squares import LeastSquares, Linearised
 from jmize.problem.objective import Derivatives, Derived, Objective, Point
 from jmize.tracing.modes import CANNOT, Mode, first_mode
-from jmize.tracing.opaque import opaque, opaque_fact, seldom
+from jmize.tracing.opaque import opaque, opaque_fact, run_uncompiled
 from jmize.tracing.pytree import Array, PyTree, pytree, replace, static
 
 
@@ -127,7 +127,7 @@ def by_autodiff(objective: Any, x: Array) -> tuple[tuple[Array, PyTree], Array]:
     return known, g
 
 
-@seldom
+@run_uncompiled
 def product_by(objective: Objective, x: Array, v: Array, mode: Mode) -> Array:
     """H v by one of the modes of autodiff."""
 
@@ -149,6 +149,6 @@ def _first_mode(objective: Objective, x: Array) -> Mode:
     return first_mode(trace)[0]
 
 
-@seldom
+@run_uncompiled
 def _staged_product(objective: Any, x: Array, v: Array) -> Array:
     return objective.derived.product(*objective.inputs, x, v)

@@ -40,7 +40,7 @@ class Mending(MeasuredDifferences):
         """The least if every entry is broken."""
         return 1 + super().extra_values(objective, f)
 
-    def unmended(self, objective: T) -> T:
+    def for_autodiff(self, objective: T) -> T:
         def is_rule(node: Any) -> bool:
             return isinstance(node, Mending)
 
@@ -50,7 +50,7 @@ class Mending(MeasuredDifferences):
         if isinstance(objective, LeastSquares):
             found = self._linearised(objective, x, Counts(), 1 + spare // (2 * x.size + 1))
             return found.point.g, found.counts.nf
-        plain, box = self.unmended(objective), objective.box
+        plain, box = self.for_autodiff(objective), objective.box
         g = plain.gradient(Point(x))
         broken = ~lax.is_finite(g) & box.movable(x) & lax.is_finite(f)
 
@@ -65,7 +65,7 @@ class Mending(MeasuredDifferences):
     def product(self, objective: Objective, point: Point, v: Array) -> Array:
         """Autodiff's if it is finite. Beside a cusp, differences would reach across and find a
         curvature that is not there."""
-        plain = self.unmended(objective)
+        plain = self.for_autodiff(objective)
         exact = plain.derivatives.product(plain, Point(point.x), v)
         point = Point(*objective.complete(point, Counts())[0][:3])
         differenced = _product(self._differenced(plain, objective.box), point, v)
@@ -74,7 +74,7 @@ class Mending(MeasuredDifferences):
     def product_price(self, objective: Objective, x: Array) -> Counts:
         if objective.follows_r:
             return Counts(0, 1)
-        exact = self.exact.product_price(self.unmended(objective), x)
+        exact = self.exact.product_price(self.for_autodiff(objective), x)
         return exact.plus(super().product_price(objective, x))
 
     def linearised(self, objective: LeastSquares, x: Array, counts: Counts) -> Linearised:
@@ -85,7 +85,7 @@ class Mending(MeasuredDifferences):
     def _linearised(
         self, objective: LeastSquares, x: Array, counts: Counts, rounds: Scalar
     ) -> Linearised:
-        plain, box = self.unmended(objective), objective.box
+        plain, box = self.for_autodiff(objective), objective.box
         point, exact, r, _, counts = plain.linearised(x, counts)
         broken = ~lax.is_finite(exact) & lax.is_finite(point.f)
 

@@ -12,7 +12,7 @@ from jmize.problem.budget import Counts
 from jmize.problem.constraints import Constraints
 from jmize.problem.objective import Objective, Point
 from jmize.tracing.modes import Mode, map_rows, runnable
-from jmize.tracing.opaque import opaque, opaque_fact, seldom
+from jmize.tracing.opaque import opaque, opaque_fact, run_uncompiled
 from jmize.tracing.pytree import Array
 
 
@@ -40,7 +40,7 @@ def hessian_products(objective: Objective, point: Point, rows: Array) -> Array:
     return jax.lax.map(hessian_product(objective, point), rows)
 
 
-@seldom
+@run_uncompiled
 def _exact_products(objective: Objective, x: Array, rows: Array) -> Array:
     return map_rows(hessian_product(objective, Point(x)), rows)
 

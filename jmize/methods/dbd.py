@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jmize.checks.validation import check_range, choose
 from jmize.directions.steepest import steepest
 from jmize.linalg.products import dot, norm
-from jmize.linesearch.first_trial import STEP0_RULES, Line, opening_step, rule_or_number
+from jmize.linesearch.first_trial import STEP0_RULES, Ray, opening_step, rule_or_number
 from jmize.methods.base import Iterate, Method, Move
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
@@ -83,7 +83,7 @@ class DBD(Method, named=True):
         if isinstance(base, str):
             if point.f is None:
                 point = point._replace(f=jnp.zeros_like(memory.base))
-            first = opening_step(base, Line(point, p, dot(g, p), scaled=False))
+            first = opening_step(base, Ray(point, p, dot(g, p), scaled=False))
             base = jnp.where(memory.base > 0, memory.base, jnp.where(jnp.isfinite(first), first, 0))
 
         agrees = (jnp.sign(memory.average) == jnp.sign(g)) | jnp.all(memory.average == 0)

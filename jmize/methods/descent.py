@@ -10,7 +10,7 @@ from jmize.directions.pairs import Pair, Safeguard
 from jmize.linalg.products import dot, norm_inf
 from jmize.linesearch import ray
 from jmize.linesearch.base import LineSearch, as_line_search
-from jmize.linesearch.first_trial import FirstTrial, LastSearch, Line, Natural
+from jmize.linesearch.first_trial import FirstTrial, LastSearch, Natural, Ray
 from jmize.linesearch.more_thuente import MoreThuente
 from jmize.methods.base import Iterate, Method, Move
 from jmize.problem.budget import Counts
@@ -113,7 +113,7 @@ class Descent(Method):
         g = self.free_gradient(objective, point)
         heading = self.heading(objective, now, memory.model, g)
         p = self.confine(objective, point, heading.p)
-        line = Line(point._replace(g=g), p, dot(point.g, p), heading.scaled)
+        line = Ray(point._replace(g=g), p, dot(point.g, p), heading.scaled)
         rule = self.line_search.first_trial or self.first_trial or Natural()
 
         def overflows(slope: Scalar) -> Scalar:
@@ -127,7 +127,7 @@ class Descent(Method):
 
         if self.downhill:
             trusted = (line.slope < 0) & ~overflows(line.slope)
-            line = Line(line.point, *when(~trusted, steepest, line[1:]))
+            line = Ray(line.point, *when(~trusted, steepest, line[1:]))
         alpha, counts = rule.guess(objective, line, memory.last, now.counts.plus(heading.price))
         walk = ray.start(self.line_search, objective, line._replace(point=point), alpha, counts)
         return walk._replace(notes=heading.notes)

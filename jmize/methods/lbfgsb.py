@@ -11,7 +11,7 @@ from jmize.directions.history import check_memory
 from jmize.directions.pairs import Pair
 from jmize.directions.subspace import Subspace
 from jmize.linalg.products import dot
-from jmize.linesearch.first_trial import Line, blind_step
+from jmize.linesearch.first_trial import Ray, blind_step
 from jmize.methods.base import QUASI_NEWTON_PERIOD, Iterate
 from jmize.methods.descent import Descent, Heading
 from jmize.problem.objective import Objective, Point
@@ -68,7 +68,7 @@ class LBFGSB(Descent, named=True):
         box = objective.box.like(x)
         assumed = jnp.ones_like(model.theta)
         if self.scale_first:
-            assumed /= blind_step(Line(now.point, -g, -dot(g, g), False))
+            assumed /= blind_step(Ray(now.point, -g, -dot(g, g), False))
         theta = select(jnp.any(model.pairs.used), model.theta, assumed)
         quadratic = (
             SmallModel.of(model.pairs, theta)

@@ -9,7 +9,7 @@ from jmize.directions import dense
 from jmize.directions.boxed import boxed_step
 from jmize.directions.pairs import Pair
 from jmize.linalg.products import dot, epsilon, norm_inf
-from jmize.linesearch.first_trial import Line, blind_step
+from jmize.linesearch.first_trial import Ray, blind_step
 from jmize.methods.base import Iterate, Move
 from jmize.methods.descent import Heading, Memory
 from jmize.methods.quasi_newton import Inverse, QuasiNewton
@@ -68,7 +68,7 @@ class SSBroyden(QuasiNewton, named=True):
         if not objective.box.has_bounds:
             return super().heading(objective, now, model, g)
         # Which bounds are within reach depends on the scale, so the identity needs one.
-        blind = blind_step(Line(now.point, -g, -dot(g, g), False))
+        blind = blind_step(Ray(now.point, -g, -dot(g, g), False))
         h = jnp.where(model.informed, 1, blind) * model.h
         p, bent = boxed_step(h, objective.box, now.point.x, g)
         return Heading(p, model.informed | bent, notes=bent)

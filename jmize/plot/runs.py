@@ -12,7 +12,7 @@ from jmize.inputs.layout import Layout
 from jmize.linalg.products import dot
 from jmize.linesearch import ray
 from jmize.linesearch.base import as_line_search
-from jmize.linesearch.first_trial import Line
+from jmize.linesearch.first_trial import Ray
 from jmize.linesearch.more_thuente import MoreThuente
 from jmize.loop.progress import Progress
 from jmize.loop.state import Result
@@ -127,7 +127,7 @@ def line_search(
     objective, (layout, x) = _objective(fn, par, args, False)
     point = objective.value_and_gradient(x)
     p = -point.g if direction is None else layout.flatten(direction, "direction")
-    walk = ray.start(search, objective, Line(point, p, dot(point.g, p), False), alpha, Counts())
+    walk = ray.start(search, objective, Ray(point, p, dot(point.g, p), False), alpha, Counts())
 
     @jax.jit
     def trial(walk: ray.Walk) -> ray.Walk:

@@ -11,7 +11,7 @@ from jmize.problem import jacobian
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
 from jmize.problem.squares import Squared
-from jmize.tracing.opaque import beside_data, opaque, seldom
+from jmize.tracing.opaque import beside_data, opaque, run_uncompiled
 from jmize.tracing.pytree import Array, Scalar, pytree, replace, static
 from jmize.tracing.staging import Program
 
@@ -119,6 +119,6 @@ def _without_residuals(objective: LeastSquares, x: Array) -> Point:
     return Objective.value(objective, x)
 
 
-@seldom
+@run_uncompiled
 def _length(objective: LeastSquares, x: Array) -> Scalar:
     return row_norms(objective.squared(x).residuals[None])[0]

@@ -11,7 +11,7 @@ from jmize.problem.budget import UNLIMITED, Budget, Counts
 from jmize.tracing.closures import LAZY_RULES
 from jmize.tracing.jaxprs import equations, operations
 from jmize.tracing.modes import Mode, runnable
-from jmize.tracing.opaque import opaque_fact, seldom
+from jmize.tracing.opaque import opaque_fact, run_uncompiled
 from jmize.tracing.pytree import Array, PyTree, Scalar, flexible, pytree, replace, static
 from jmize.tracing.staging import Program, stage
 
@@ -27,11 +27,13 @@ class Point(NamedTuple):
     aux: PyTree = None
 
 
-@seldom
+@run_uncompiled
 def _is_plain(program: Program) -> Scalar:
     """A value rather than a fact, so that one trace of a solver serves either kind."""
     names = {equation.primitive.name for equation in equations(program.structure.jaxpr)}
-    is_plain = names.isdisjoint({"stop_gradient", *LAZY_RULES}) and not program.structure.is_blind
+    is_plain = (
+        names.isdisjoint({"stop_gradient", *LAZY_RULES}) and not program.structure.has_no_cache_key
+    )
     return np.bool_(is_plain)
 
 
@@ -105,8 +107,8 @@ class Derivatives:
         """The residuals of a `LeastSquares` with their Jacobian."""
         raise NotImplementedError
 
-    def unmended(self, objective: T) -> T:
-        """The objective with autodiff alone, if differences were to mend it."""
+    def for_autodiff(self, objective: T) -> T:
+        """The objective without any differences that mend its autodiff."""
         return objective
 
 
@@ -219,7 +221,7 @@ class Objective:
         """The part that autodiff reads, so that solves with other settings share its programs."""
         unread = dict.fromkeys(("hs", "hi", "hvp", "constraints", "sparsity"))
         plain = {"box": UNBOUNDED, "budget": Budget(), "follows_r": False, "affords_matrix": False}
-        return replace(self.derivatives.unmended(self), **unread, **plain)
+        return replace(self.derivatives.for_autodiff(self), **unread, **plain)
 
     def value(self, x: Array) -> Point:
         """The value and `aux`, uncounted."""

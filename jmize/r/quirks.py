@@ -7,7 +7,7 @@ from jmize.directions.conjugate import Products
 from jmize.linalg.products import norm, norm_inf
 from jmize.linesearch.backtracking import Backtracking
 from jmize.linesearch.base import Search, Trial
-from jmize.linesearch.first_trial import LastSearch, Line
+from jmize.linesearch.first_trial import LastSearch, Ray
 from jmize.linesearch.more_thuente import MoreThuente
 from jmize.measure.differences import Axis, Differences
 from jmize.methods.cg import CG
@@ -71,7 +71,7 @@ class FirstIteration:
     normalise: Scalar
 
     def guess(
-        self, objective: Objective, line: Line, last: LastSearch, counts: Counts
+        self, objective: Objective, line: Ray, last: LastSearch, counts: Counts
     ) -> tuple[Scalar, Counts]:
         """The first trial."""
         return jnp.where(self.normalise, 1 / norm(line.p), 1), counts
@@ -82,7 +82,7 @@ class NashFirstTrial:
     """Rtnmin's: at most 1, moving no entry by over 10 and promising no more than twice |f|."""
 
     def guess(
-        self, objective: Objective, line: Line, last: LastSearch, counts: Counts
+        self, objective: Objective, line: Ray, last: LastSearch, counts: Counts
     ) -> tuple[Scalar, Counts]:
         """The first trial."""
         size = jnp.abs(line.point.f)

@@ -24,7 +24,7 @@ from jmize.tracing.jaxprs import equations, operations
 from jmize.tracing.opaque import hidden_in
 from jmize.tracing.platforms import by_platform
 from jmize.tracing.pytree import Array
-from jmize.tracing.staging import is_blind, own_settings
+from jmize.tracing.staging import has_no_cache_key, own_settings
 
 TRIPS = 4
 """That an accelerator takes between two tests of the loop, each of which waits for the host."""
@@ -59,7 +59,7 @@ class Route:
                 "same. It may read one. Return what it computes with has_aux=True instead."
             )
         self.keep, self.job_of = keep, partial(jax.tree.unflatten, treedef)
-        self.has_key = not is_blind(job)
+        self.has_key = not has_no_cache_key(job)
         """If not, the whole program is the key, and one with a fused kernel is always new."""
         self.nested = jax.jit(self._nested)
         jaxpr = self.nested.trace(leaves).jaxpr.jaxpr

@@ -26,7 +26,7 @@ from jmize.tracing.eager import placement_of
 from jmize.tracing.footprint import check_under_vmap
 from jmize.tracing.opaque import hide, runs_python
 from jmize.tracing.pytree import Array, Function, PyTree, Scalar, pytree, replace, static
-from jmize.tracing.staging import call_compiled, calls_host, detached, is_eager, with_key
+from jmize.tracing.staging import call_compiled, calls_host, is_eager, with_key, without_callbacks
 
 CPU_LANES, ACCELERATOR_LANES = 128, 16_384
 """The default number of problems that the wide driver has in flight."""
@@ -141,7 +141,7 @@ def _solved(
     _check_needs(needs, plan, share)
     workers = min([workers, *(need.most // min(lanes, share) for need in needs if not need.kept)])
     solver, tree = with_key(_solve_share, replace(plan, share=share, on_cpu=on_cpu), 0, 0)
-    with detached(tree, in_turn=in_turn) as bare:
+    with without_callbacks(tree, in_turn=in_turn) as bare:
         return threads.in_shares(solver, bare, threads.Shares(batch.size, share, workers), bar)
 
 

@@ -12,6 +12,7 @@ from jmize.checks.validation import is_traced
 from jmize.inputs.layout import Layout, is_array
 from jmize.linalg.products import dot
 from jmize.measure.autodiff import Autodiff, Given
+from jmize.measure.mending import Mending
 from jmize.measure.steps import MeasuredDifferences
 from jmize.problem.constraints import Constraints, Multipliers
 from jmize.problem.objective import Objective, Point
@@ -40,9 +41,10 @@ def joined(
     objective: Objective,
     vector: Any,
     with_derivatives: Callable[[Objective], Objective],
+    mends: bool,
 ) -> Constraints:
     """The user's Jacobians serve if no side is left without one. Then come reverse mode, forward
-    mode and differences."""
+    mode and differences. If it `mends`, differences stand in where autodiff gives no number."""
     present = [side for side in sides if side]
 
     def trees(x: Array, data: PyTree) -> Multipliers:
@@ -76,6 +78,8 @@ def joined(
         chosen = replace(with_derivatives(replace(plain, derivatives=rule)), data=None)
         if rule.by_differences or runnable(gradient, chosen, vector, data):
             break
+    if mends and isinstance(rule, Autodiff):
+        chosen = replace(chosen, derivatives=Mending(sloped=True, exact=rule))
     return Constraints(chosen, layout)
 
 

@@ -14,7 +14,6 @@ from jmize.inputs.host import HostFunction, in_role, jacobian_of, returning, run
 from jmize.inputs.layout import Layout
 from jmize.measure.autodiff import Autodiff, Given, with_staged_derivatives
 from jmize.measure.differences import EVALUATIONS
-from jmize.measure.mending import mended
 from jmize.measure.steps import MeasuredDifferences
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Derivatives, Objective
@@ -149,9 +148,8 @@ class Functions:
         if not self.is_constrained:
             return objective
         derive = functools.partial(with_staged_derivatives, order=order, vector=adapter.vector)
-        constraints = joined(sides, objective, adapter.vector, derive)
-        objective = replace(objective, constraints=constraints)
-        return mended(objective) if self.asks_for_differences else objective
+        constraints = joined(sides, objective, adapter.vector, derive, self.asks_for_differences)
+        return replace(objective, constraints=constraints)
 
     def _for_squares(self, adapter: Adapter, program: Program) -> dict[str, Any]:
         if isinstance(self.fn, HostFunction):

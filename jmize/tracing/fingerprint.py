@@ -37,12 +37,12 @@ class Fingerprint:
     """The equations with a derivative rule that is not JAX's own."""
     callbacks: list[Any]
     """The Python functions that the program calls on the host."""
-    is_blind: bool
+    has_no_cache_key: bool
     """Whether equal keys prove nothing, as the program holds functions besides those listed."""
 
     def __init__(self, jaxpr: Any, *, sorts_rules: bool = True, final: bool = False) -> None:
         self.rules, self.callbacks, self.sorts_rules, self.final = [], [], sorts_rules, final
-        self.holds_functions = self.holds_arrays = self.is_blind = False
+        self.holds_functions = self.holds_arrays = self.has_no_cache_key = False
         numbers = {variable: i for i, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
         def name(atom: Any) -> Hashable:
@@ -64,7 +64,7 @@ class Fingerprint:
             del parameters[FOR_TRANSFORMATIONS[primitive]]
             self.holds_functions = True
         elif is_closed(equation):
-            self.is_blind = self.holds_functions = True
+            self.has_no_cache_key = self.holds_functions = True
         if primitive in HOST_CALLS:
             self.callbacks.append(parameters.pop("callback"))
             self.holds_functions = True
@@ -109,7 +109,7 @@ class Fingerprint:
         if _is_record(value):
             items = [getattr(value, one.name) for one in dataclasses.fields(value) if one.compare]
         key = self._of_value(tuple(items.items() if isinstance(items, dict) else items))
-        self.is_blind |= len(self.rules) + len(self.callbacks) > listed
+        self.has_no_cache_key |= len(self.rules) + len(self.callbacks) > listed
         return type(value).__name__, key
 
     def _of_inner(self, jaxpr: Any) -> Hashable:
@@ -121,7 +121,7 @@ class Fingerprint:
         self.callbacks += inner.callbacks
         self.holds_functions |= inner.holds_functions
         self.holds_arrays |= inner.holds_arrays
-        self.is_blind |= inner.is_blind
+        self.has_no_cache_key |= inner.has_no_cache_key
         return inner.key
 
     def _of_array(self, value: Any) -> Hashable:
@@ -167,7 +167,7 @@ def of_rule(equation: Any, above: tuple[Hashable, ...] = ()) -> Hashable:
     except Exception:  # JAX will report that, if the rule is ever needed.
         return None
     traced = Fingerprint(jaxpr, sorts_rules=False)
-    if constants or traced.holds_arrays or traced.callbacks or traced.is_blind:
+    if constants or traced.holds_arrays or traced.callbacks or traced.has_no_cache_key:
         return None
     if traced.key in above:
         return above.index(traced.key), "again"

@@ -23,7 +23,7 @@ from jmize.tracing.staging import Program
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_SELDOM: set[Callable[..., Any]] = set()
+_UNCOMPILED: set[Callable[..., Any]] = set()
 
 
 @pytree
@@ -109,9 +109,9 @@ class Query:
     """The numbers of the parts in it."""
 
     @property
-    def is_seldom(self) -> bool:
-        """Whether the function is marked `seldom`."""
-        return self.function in _SELDOM
+    def runs_uncompiled(self) -> bool:
+        """Whether the function is marked `run_uncompiled`."""
+        return self.function in _UNCOMPILED
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -183,9 +183,9 @@ def opaque(function: Callable[P, T]) -> Callable[P, T]:
     return call  # type: ignore[return-value]
 
 
-def seldom(function: Callable[P, T]) -> Callable[P, T]:
+def run_uncompiled(function: Callable[P, T]) -> Callable[P, T]:
     """`opaque`, for a function that most solves call too few times to repay compiling it."""
-    _SELDOM.add(function)
+    _UNCOMPILED.add(function)
     return opaque(function)
 
 

@@ -25,8 +25,8 @@ class Host:
         return self.function(*inputs)
 
 
-class Line:
-    """The host functions of one call, which must have finished when the line is closed.
+class CallbackTable:
+    """The host functions of one call, which must have finished when the table is closed.
 
     The next call takes over its number, and so its program. What a function raises is raised
     again on closing, in place of the error that XLA makes of it.
@@ -36,14 +36,14 @@ class Line:
         self.functions: list[Callable[..., Any]] = []
         self.errors: list[BaseException] = []
         self.turn: Any = threading.RLock() if in_turn else contextlib.nullcontext()
-        with _exchange:
-            self.number = next(i for i in itertools.count() if i not in _lines)
-            _lines[self.number] = self
+        with _lock:
+            self.number = next(i for i in itertools.count() if i not in _tables)
+            _tables[self.number] = self
 
-    def connect(self, function: Callable[..., Any]) -> "_Extension":
+    def register(self, function: Callable[..., Any]) -> "CallbackSlot":
         """What the program calls in place of `function`."""
         self.functions.append(function)
-        return _Extension(self.number, len(self.functions) - 1)
+        return CallbackSlot(self.number, len(self.functions) - 1)
 
     def close(self, error: BaseException | None) -> None:
         """End the call, which has raised `error`."""
@@ -51,7 +51,7 @@ class Line:
         self.functions.clear()
         if isinstance(error, KeyboardInterrupt):
             return  # The program may still be running, so nobody else gets its number.
-        del _lines[self.number]
+        del _tables[self.number]
         if self.errors:
             first = self.errors[0]
             self.errors.clear()
@@ -65,23 +65,23 @@ class Line:
             raise KeyboardInterrupt from None
 
 
-_exchange = threading.Lock()
-_lines: dict[int, Line] = {}
+_lock = threading.Lock()
+_tables: dict[int, CallbackTable] = {}
 
 
 @dataclasses.dataclass(frozen=True)
-class _Extension:
-    line: int
+class CallbackSlot:
+    table: int
     index: int
 
     def __call__(self, *inputs: Any) -> Any:
-        line = _lines[self.line]
-        with line.turn:
+        table = _tables[self.table]
+        with table.turn:
             try:
-                if line.functions and not line.errors:
-                    return line.functions[self.index](*inputs)
+                if table.functions and not table.errors:
+                    return table.functions[self.index](*inputs)
             except BaseException as error:
-                line.errors.append(error)
+                table.errors.append(error)
         return ()  # JAX ends a program that gets too few results, and logs no second traceback.
 
 

@@ -25,7 +25,7 @@ from jmize.tracing.fingerprint import Fingerprint, Key, by_equality, of_rule
 from jmize.tracing.hoisting import hoisted
 from jmize.tracing.jaxprs import without_constants
 from jmize.tracing.pytree import PyTree, pytree, static
-from jmize.tracing.relay import Host, InTurn, Line
+from jmize.tracing.relay import CallbackTable, Host, InTurn
 from jmize.tracing.rewiring import opened, rewired
 
 T = TypeVar("T")
@@ -44,13 +44,13 @@ class _Structure(Key):
         refs: tuple[int, ...],
         key: Hashable,
         closures: Fingerprint | None = None,
-        is_blind: bool = False,
+        has_no_cache_key: bool = False,
     ) -> None:
         self.jaxpr, self.out_tree, self.refs, self.key = jaxpr, out_tree, refs, key
         self.rules = closures.rules if closures else []
         self.callbacks = closures.callbacks if closures else []
-        self.is_blind = closures.is_blind if closures else is_blind
-        self.has_closures = bool(self.rules or self.callbacks or self.is_blind)
+        self.has_no_cache_key = closures.has_no_cache_key if closures else has_no_cache_key
+        self.has_closures = bool(self.rules or self.callbacks or self.has_no_cache_key)
         super().__init__(key, out_tree, refs, object() if self.has_closures else None)
 
     def rewired(self, stand_ins: list[Any], rule_keys: Hashable) -> "_Structure":
@@ -59,7 +59,9 @@ class _Structure(Key):
         cut = set(map(id, self.rules)) if rule_keys is None else ()
         key = (self.key, tuple(by_equality(by_id[id(one)]) for one in self.callbacks), rule_keys)
         jaxpr = rewired(self.jaxpr, by_id, cut)
-        return _Structure(jaxpr, self.out_tree, self.refs, key, is_blind=self.is_blind)
+        return _Structure(
+            jaxpr, self.out_tree, self.refs, key, has_no_cache_key=self.has_no_cache_key
+        )
 
 
 @pytree
@@ -100,7 +102,7 @@ def stage(function: Callable[..., Any], *inputs: PyTree) -> Program:
     return Program(tuple(constants), structure)
 
 
-def sealed(closed: Any, out_tree: Any) -> Program:
+def with_closures_inlined(closed: Any, out_tree: Any) -> Program:
     """A traced program that will only be run, so that its closed equations can be opened."""
     jaxpr = without_constants(opened(closed.jaxpr))
     found = Fingerprint(jaxpr, final=True)
@@ -112,11 +114,14 @@ def with_key(function: Callable[..., T], tree: PyTree, *rest: Any) -> tuple[Call
 
     If a program in the tree has no key, the whole call is traced again, and that trace is the key.
     """
-    if not is_blind(tree):
+    if not has_no_cache_key(tree):
         return function, tree
     leaves, treedef = jax.tree.flatten((tree, *rest))
     closed, shapes = jax.make_jaxpr(_flat(function, treedef), return_shape=True)(*leaves)
-    return _applied, (sealed(closed, jax.tree.structure(shapes)), jax.tree.leaves(tree))
+    return _applied, (
+        with_closures_inlined(closed, jax.tree.structure(shapes)),
+        jax.tree.leaves(tree),
+    )
 
 
 def _applied(both: tuple[Program, list[Any]], *rest: Any) -> Any:
@@ -139,10 +144,10 @@ def call_compiled(function: Callable[..., T], *inputs: PyTree, in_turn: bool = T
     if not has_closures(inputs):
         return _call_cached(function, inputs)
     if is_eager(inputs):
-        if is_blind(inputs):
+        if has_no_cache_key(inputs):
             function, whole = with_key(functools.partial(_spread, function), inputs)
             inputs = (whole,)
-        with detached(inputs, in_turn=in_turn) as bare:
+        with without_callbacks(inputs, in_turn=in_turn) as bare:
             result = _call_cached(function, bare)
             return jax.block_until_ready(result) if calls_host(inputs) else result
     # A transformation may come back to the rules and the callbacks after this call has returned.
@@ -210,9 +215,11 @@ def has_closures(tree: PyTree) -> bool:
     return any(map(_has_closures, _parts(tree)))
 
 
-def is_blind(tree: PyTree) -> bool:
+def has_no_cache_key(tree: PyTree) -> bool:
     """Whether any function in the tree holds something that no key can describe."""
-    return any(isinstance(part, Program) and part.structure.is_blind for part in _parts(tree))
+    return any(
+        isinstance(part, Program) and part.structure.has_no_cache_key for part in _parts(tree)
+    )
 
 
 def calls_host(tree: PyTree) -> bool:
@@ -233,37 +240,37 @@ def _rewire(tree: T, stand_in: Callable[[Any], Any], rule_keys: Callable[[Any], 
     return jax.tree.map(change, tree, is_leaf=_is_part)
 
 
-class detached(Generic[T]):
+class without_callbacks(Generic[T]):
     """The tree without any closure of the user's, for a call that ends within the block.
 
     It is no generator, since a user's `StopIteration` could not pass through one.
     """
 
     def __init__(self, tree: T, *, in_turn: bool) -> None:
-        self.line = Line(in_turn=in_turn)
+        self.callbacks = CallbackTable(in_turn=in_turn)
         self.bare = self.also(tree)
 
     def also(self, tree: PyTree) -> Any:
         """Another tree, for the same block."""
-        return _rewire(tree, self.line.connect, lambda _: None)
+        return _rewire(tree, self.callbacks.register, lambda _: None)
 
     def __enter__(self) -> T:
         return self.bare
 
     def __exit__(self, _: Any, error: BaseException | None, __: Any) -> None:
         try:
-            if error is None and self.line.functions:
+            if error is None and self.callbacks.functions:
                 jax.effects_barrier()
         except BaseException as late:
-            self.line.close(late)
+            self.callbacks.close(late)
             raise
-        self.line.close(error)
+        self.callbacks.close(error)
 
 
 def _attached(tree: T, in_turn: bool) -> tuple[T, bool]:
     """The tree with keys for its closures, and whether it is worth caching under them."""
     # Under `jit` nothing is compiled here, and the caller's own cache holds the trace.
-    comparable, lock = is_eager() and not is_blind(tree), threading.RLock()
+    comparable, lock = is_eager() and not has_no_cache_key(tree), threading.RLock()
 
     def rule_keys(rules: list[Any]) -> Hashable:
         nonlocal comparable

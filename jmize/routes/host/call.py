@@ -17,7 +17,7 @@ from jmize.tracing.eager import default_platform
 from jmize.tracing.jaxprs import entries, equations
 from jmize.tracing.opaque import Query, Signature, answered_by, reveal, runs_python
 from jmize.tracing.pytree import PyTree
-from jmize.tracing.staging import MAX_COMPILED, detached, own_settings, settings
+from jmize.tracing.staging import MAX_COMPILED, own_settings, settings, without_callbacks
 
 T = TypeVar("T")
 
@@ -115,7 +115,7 @@ def on_host(
     `outline` and `parts` are what `hide` made of the inputs.
     """
     checks, in_jax = Checks(), [None if runs_python(part) else part for part in parts]
-    with (call := detached(in_jax, in_turn=True)) as bare, contextlib.ExitStack() as stack:
+    with (call := without_callbacks(in_jax, in_turn=True)) as bare, contextlib.ExitStack() as stack:
         stack.enter_context(jax.transfer_guard("allow"))
         if device is not None:
             stack.enter_context(jax.default_device(device))

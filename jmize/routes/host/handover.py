@@ -20,7 +20,7 @@ from jmize.tracing.jaxprs import equations, evaluated, replay, scan_sizes
 from jmize.tracing.opaque import runs_python
 from jmize.tracing.platforms import on_any_platform
 from jmize.tracing.pytree import pytree, static
-from jmize.tracing.staging import compiled, is_blind, settings
+from jmize.tracing.staging import compiled, has_no_cache_key, settings
 
 COMPILE_COST = 1000.0
 """Typical microseconds for each equation, in the units of `Context.work`."""
@@ -52,7 +52,7 @@ class Loop:
     def suits(self, parts: Sequence[Any]) -> bool:
         """Python code is called faster from Python, and a loop with no key could not be kept."""
         needed = [parts[i] for i in self._needs]
-        return not (self._calls_python or any(map(runs_python, needed)) or is_blind(needed))
+        return not (self._calls_python or any(map(runs_python, needed)) or has_no_cache_key(needed))
 
     def finish(self, parts: Sequence[Any], *operands: Sequence[Any]) -> list[Any]:
         """The loop's results, from the three groups of `split`."""

@@ -21,10 +21,10 @@ from jmize.tracing.staging import (
     MAX_COMPILED,
     Program,
     compiled,
-    detached,
-    is_blind,
+    has_no_cache_key,
     own_settings,
-    sealed,
+    with_closures_inlined,
+    without_callbacks,
 )
 
 
@@ -58,7 +58,7 @@ class Checks:
 
 
 MOST_IN_NUMPY = 300_000
-"""Operations in a `seldom` query. Some hundreds of such calls take as long as compiling one."""
+"""Operations in a `run_uncompiled` query. Some hundreds of such calls take as long as compiling one."""
 
 _observer: contextvars.ContextVar[tuple[Any, Any]] = contextvars.ContextVar(
     "observer", default=(None, None)
@@ -92,14 +92,14 @@ class _Traced(NamedTuple):
 
 
 class Model:
-    """Answers each `Query` about the `parts`, which must be `detached` unless they run Python."""
+    """Answers each `Query` about the `parts`, which must be `without_callbacks` unless they run Python."""
 
     def __init__(
         self,
         parts: list[Any],
         settings: Hashable,
         checks: Checks,
-        call: detached[Any],
+        call: without_callbacks[Any],
         *,
         is_remote: bool,
     ) -> None:
@@ -131,7 +131,7 @@ class Model:
         return any(runs_python(self.parts[index]) for index in query.needs)
 
     def _is_blind(self, query: Query) -> bool:
-        return is_blind([self.parts[index] for index in query.needs])
+        return has_no_cache_key([self.parts[index] for index in query.needs])
 
     def _traced(self, query: Query) -> _Traced:
         if (traced := self._traces.get(query)) is None:
@@ -158,7 +158,9 @@ class Model:
         arrays = [leaf for index in query.needs for leaf in self._on_device[index]]
         closed, _, jitted, *_ = self._traced(query)
         if self._is_blind(query):  # Its parts have no key, but the whole of it may.
-            program = self._call.also(sealed(closed, jax.tree.structure(list(closed.out_avals))))
+            program = self._call.also(
+                with_closures_inlined(closed, jax.tree.structure(list(closed.out_avals)))
+            )
             treedef = jax.tree.structure((program, *closed.in_avals))
             jitted = compiled(
                 Program.__call__, treedef, self._settings, **options_for(closed.jaxpr)
@@ -189,6 +191,6 @@ def _trace(query: Query, structures: Any, types: tuple[Any, ...], _: Hashable) -
         return on_any_platform(core.jaxpr_as_fun(closed), *inputs)
 
     jitted = jax.jit(users_function, compiler_options=options_for(closed.jaxpr) or None)
-    is_slight = query.is_seldom and operations(closed.jaxpr) <= MOST_IN_NUMPY
+    is_slight = query.runs_uncompiled and operations(closed.jaxpr) <= MOST_IN_NUMPY
     in_numpy = functools.cache(lambda: as_function(closed))
     return _Traced(closed, signature, jitted, in_numpy, is_slight and has_rules(closed.jaxpr))

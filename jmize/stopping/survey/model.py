@@ -16,7 +16,7 @@ from jmize.stopping.survey.probes import MARGIN, Centre, Noise, Probe
 from jmize.tracing.control import computed_once, loop
 from jmize.tracing.pytree import Array, Scalar, select
 
-ULPS = 4
+SUM_ULPS = 4
 """The error of a sum, in units in the last place of its terms."""
 
 MOST_REPEATS = 3
@@ -99,7 +99,7 @@ class Model(NamedTuple):
         ahead, behind = (multiple(jnp.minimum(room, centre.last_steps)) for room in rooms)
         back = jnp.sum(jnp.where(own, (origin - x) / d, 0)) if is_dense else 0 * first
         shortest = multiple(MARGIN * centre.spacing) * is_dense
-        blur = ULPS * epsilon(d) * lax.sqrt(lax.abs(centre.point.f)) * lax.sqrt(diagonal)
+        blur = SUM_ULPS * epsilon(d) * lax.sqrt(lax.abs(centre.point.f)) * lax.sqrt(diagonal)
         first = lax.max(first, shortest)
         return Line(FIRST_CHANGE, d, first, shortest, ahead, behind, back, aim, assumed, blur)
 
@@ -144,7 +144,9 @@ class Model(NamedTuple):
             # An entry that would cross its bound stops there, and no later direction may move it.
             room = jnp.sum(jnp.where(basis.own, centre.room(length * s) / lax.abs(s), 0))
             crosses = lax.abs(length) > room
-            length = jnp.where(crosses, lax.sign(length) * room * (1 + ULPS * epsilon(s)), length)
+            length = jnp.where(
+                crosses, lax.sign(length) * room * (1 + SUM_ULPS * epsilon(s)), length
+            )
             kept &= ~crosses
         met = None
         if isinstance(basis, Krylov) and basis.sides is not None:
@@ -171,7 +173,7 @@ class Model(NamedTuple):
             lax.max(self.unexplained, found.unexplained * (as_foretold | ~found.suited)),
             self.crooked | crooked,
             self.lost | (cancelled & measured),
-            self.faint | (kept & ~crooked & (size < ULPS**2 * epsilon(s) * diagonal)),
+            self.faint | (kept & ~crooked & (size < SUM_ULPS**2 * epsilon(s) * diagonal)),
             self.drifts | (kept & crooked & is_far & (size > epsilon(s) ** 0.5 * diagonal)),
         )
         if isinstance(finished.basis, Krylov):
@@ -185,7 +187,7 @@ class Model(NamedTuple):
         room = jnp.maximum(centre.room(move) - lax.sign(move) * self.step, 0)
         shares = jnp.where(move == 0, jnp.inf, room / lax.abs(move))
         share = jnp.minimum(jnp.min(shares), 1)
-        return length * share * (1 + ULPS * epsilon(s)), jnp.where(
+        return length * share * (1 + SUM_ULPS * epsilon(s)), jnp.where(
             shares <= share, lax.sign(move), 0
         )
 
@@ -225,7 +227,7 @@ def _is_normal(curvature: Scalar) -> Scalar:
 
 def _rounding(like: Array) -> float:
     """The share of the diagonal's curvature that a direction has if rounding alone moved it."""
-    return (ULPS * epsilon(like)) ** 2
+    return (SUM_ULPS * epsilon(like)) ** 2
 
 
 def _least_curvature(centre: Centre, noise: Noise) -> Scalar:
@@ -236,4 +238,4 @@ def _least_curvature(centre: Centre, noise: Noise) -> Scalar:
     error promises no more gain than the noise.
     """
     f = centre.point.f
-    return epsilon(f) ** 2 * jnp.maximum(lax.abs(f) / noise.level, ULPS**2)
+    return epsilon(f) ** 2 * jnp.maximum(lax.abs(f) / noise.level, SUM_ULPS**2)
