@@ -1,6 +1,7 @@
-"""The quadratic model of L-BFGS-B, and its minimiser over the free variables.
+"""The quadratic model of L-BFGS-B, compact or dense, and its minimiser over the free variables.
 
 The notation is that of Byrd, Lu, Nocedal and Zhu (1995): B = theta I - W M W^T, W = [Y, theta S].
+`Model` keeps the factors. `SmallModel` writes B out as an n x n matrix, when that is cheaper.
 """
 
 from typing import NamedTuple
@@ -18,7 +19,7 @@ from jmize.tracing.pytree import Array, Scalar, select
 
 
 class Model(NamedTuple):
-    """B, through the stored pairs and the 2m x 2m middle matrix M."""
+    """The matrix B in compact form: the stored pairs and the 2m x 2m middle matrix M."""
 
     pairs: Compact
     theta: Scalar
@@ -27,18 +28,18 @@ class Model(NamedTuple):
 
     @classmethod
     def of(cls, pairs: Compact, theta: Scalar, subspace: Subspace) -> "Model":
-        """Equation 3.4."""
+        """Build the model, with M from equation 3.4."""
         lower = jnp.where(pairs.newer, pairs.sy, 0)
         middle = _invert(pairs, _curvatures(pairs), lower, theta * pairs.ss)
         return cls(pairs, theta, middle, subspace)
 
     def project(self, v: Array) -> Array:
-        """W^T v."""
+        """The product W^T v."""
         sv, yv = self.pairs.products(v)
         return jnp.concatenate([yv, self.theta * sv])
 
     def expand(self, weights: Array) -> Array:
-        """W `weights`."""
+        """The product of W and `weights`."""
         of_y, of_s = jnp.split(weights, 2)
         return self.pairs.combination(self.theta * of_s, of_y)
 
@@ -48,8 +49,8 @@ class Model(NamedTuple):
         return jnp.concatenate([y, self.theta * s], axis=1)
 
     def newton_step(self, g: Array, to_cauchy: Array, free: Array) -> tuple[Array, Subspace]:
-        """From the Cauchy point to the minimiser over the `free` variables (section 5.1), and the
-        products over them, to be kept."""
+        """The step from the Cauchy point to the minimiser over the `free` variables (section 5.1),
+        and the inner products over them, to be kept."""
         pairs, theta, subspace = self.pairs, self.theta, self.subspace.over(free, self.pairs)
         model_gradient = (
             g + theta * to_cauchy - self.expand(dot(self.middle, self.project(to_cauchy)))
@@ -61,8 +62,8 @@ class Model(NamedTuple):
 
 
 def direction(box: Box, x: Array, g: Array, cauchy: Array, step: Array) -> Array:
-    """Towards the projection of `cauchy + step` if that is downhill, else as far along `step` as
-    the box allows (Morales and Nocedal 2011)."""
+    """The search direction: towards the projection of `cauchy + step` if that is downhill, else as
+    far along `step` as the box allows (Morales and Nocedal 2011)."""
     projected = box.clip(cauchy + step) - x
     truncated = box.move(cauchy, step, jnp.minimum(1, box.longest_step(cauchy, step))) - x
     return select(dot(g, projected) < 0, projected, truncated)
@@ -80,11 +81,12 @@ def _invert(pairs: Compact, top: Array, mixed: Array, bottom: Array) -> Array:
 
 
 VARIABLES_PER_PAIR = 3
-"""Up to n = 3m, inverting one n x n matrix is about as quick as inverting two of 2m x 2m."""
+"""`SmallModel` is used up to this many variables for each pair. Up to n = 3m, inverting one n x n
+matrix is about as quick as inverting two of 2m x 2m."""
 
 
 class SmallModel(NamedTuple):
-    """B = theta I - W M W^T as in `Model`, with W the identity."""
+    """The matrix B written out. It offers the operations of `Model`, with W the identity."""
 
     pairs: Compact
     theta: Scalar
@@ -105,11 +107,11 @@ class SmallModel(NamedTuple):
 
     @property
     def middle(self) -> Array:
-        """M."""
+        """The middle matrix, M = theta I - B."""
         return self.theta * dense.identity(self.b[0]) - self.b
 
     def project(self, v: Array) -> Array:
-        """W^T v."""
+        """The product W^T v, which is `v` itself."""
         return v
 
     def rows(self, index: Array) -> Array:
@@ -117,6 +119,6 @@ class SmallModel(NamedTuple):
         return (index[:, None] == jnp.arange(len(self.b))).astype(self.b.dtype)
 
     def newton_step(self, g: Array, to_cauchy: Array, free: Array) -> tuple[Array, None]:
-        """From the Cauchy point to the minimiser over the `free` variables; nothing is kept."""
+        """The step from the Cauchy point to the minimiser over the `free` variables."""
         inverse = invert_in_order(self.b, free.astype(jnp.int32))
         return -dot(inverse, g + dot(self.b, to_cauchy)), None

@@ -12,7 +12,7 @@ from jmize.tracing.pytree import Array, Scalar
 
 
 class _Path(NamedTuple):
-    """From `taken` towards `p`, the model's minimiser with the `held` entries where they are."""
+    """A segment from `taken` towards `p`, the model's minimiser with the `held` entries fixed."""
 
     h: Array
     p: Array
@@ -23,8 +23,10 @@ class _Path(NamedTuple):
 
 
 def boxed_step(h: Array, box: Box, x: Array, g: Array) -> tuple[Array, Scalar]:
-    """Head for the model's minimiser; hold each entry that meets a bound, and head on for the
-    minimiser over the rest. Also say whether the path had a bend.
+    """The step along a piecewise linear path in the box, and whether that path had a bend.
+
+    The path heads for the model's minimiser, holds each entry that meets a bound, and goes on
+    towards the minimiser over the rest.
 
     Holding an entry is one step of Gaussian elimination on `h`, so any number of bounds can become
     active at O(n^2) each. The model falls all the way. `g` is zero where it presses on a bound.

@@ -22,11 +22,11 @@ NEAR = 1.5
 
 
 class _Path(NamedTuple):
-    """The sums after some breakpoints have been crossed; d is the direction from there on."""
+    """The running sums after some breakpoints have been crossed; d is the remaining direction."""
 
     dd: Scalar
     p: Array
-    """W^T d."""
+    """The product W^T d."""
     q: Array
     """W^T times the displacement of the variables that have reached their bounds."""
     t: Scalar
@@ -35,7 +35,7 @@ class _Path(NamedTuple):
 
 
 def cauchy_point(model: Model | SmallModel, box: Box, x: Array, g: Array) -> Array:
-    """The point for the gradient `g`, which is zero in the entries that a bound holds."""
+    """The generalised Cauchy point, given a gradient `g` that is zero at active bounds."""
     d = -g
     times = box.breakpoints(x, d)
     p = model.project(d)

@@ -16,18 +16,18 @@ from jmize.tracing.pytree import Array, Scalar
 
 
 class Compact(NamedTuple):
-    """`sy[i, j]` is s_i . y_j, and likewise for the others. Unused rows hold zeros."""
+    """A history and its inner products, such as `sy[i, j]` = s_i . y_j. Unused rows hold zeros."""
 
     history: History
     ss: Array
     sy: Array
     yy: Array
     stamp: Array
-    """Counts up from 1 as pairs arrive; 0 marks an unused row."""
+    """Each row's order of arrival, counting from 1; 0 marks an unused row."""
 
     @classmethod
     def empty(cls, memory: int, x: Array) -> "Compact":
-        """Room for `memory` pairs of vectors like `x`."""
+        """An empty store with room for `memory` pairs of vectors like `x`."""
         square = jnp.zeros((memory, memory), x.dtype)
         return cls(History.empty(memory, x), square, square, square, jnp.zeros(memory, jnp.int32))
 
@@ -61,18 +61,18 @@ class Compact(NamedTuple):
         return Compact(history, *(jnp.where(now, 0, array) for array in small))
 
     def products(self, v: Array) -> tuple[Array, Array]:
-        """S v and Y v."""
+        """The products S v and Y v."""
         s, y, _ = self.history
         return jnp.where(self.used, dot(s, v), 0), jnp.where(self.used, dot(y, v), 0)
 
     def combination(self, of_s: Array, of_y: Array) -> Array:
-        """S^T `of_s` + Y^T `of_y`."""
+        """The linear combination S^T `of_s` + Y^T `of_y`."""
         s, y, _ = self.history
         return combine(jnp.where(self.used, of_s, 0), s) + combine(jnp.where(self.used, of_y, 0), y)
 
 
 def with_row_and_column(matrix: Array, at: Array, row: Array, column: Array) -> Array:
-    """Replace the row and the column that the mask `at` marks; `row` has the last word."""
+    """Replace the row and the column that the mask `at` marks; `row` sets the diagonal entry."""
     return jnp.where(at[:, None], row, jnp.where(at, column[:, None], matrix))
 
 

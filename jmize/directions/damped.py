@@ -11,12 +11,13 @@ from jmize.linalg.products import dot
 from jmize.tracing.pytree import Array, Scalar, pytree, replace, select, static
 
 SINGULAR_PIVOT = 1e-12
-"""LSR1 leaves out a pair whose pivot is this small beside the pair's own products."""
+"""LSR1 skips a pair whose pivot is this small relative to the pair's own inner products."""
 
 
 @pytree
 class LimitedModel:
-    """B = gamma I + A Q^-1 A^T for "LBFGS", "LSR1" or "LPSB": O(mn) to update and to solve."""
+    """A limited-memory model B = gamma I + A Q^-1 A^T: "LBFGS", "LSR1" or "LPSB". An update or a
+    solve costs O(mn)."""
 
     pairs: Compact
     kind: str = static()
@@ -28,7 +29,7 @@ class LimitedModel:
         )
 
     def forget(self, now: Scalar) -> "LimitedModel":
-        """Become gamma I again if `now`."""
+        """Reset B to gamma I if `now`."""
         return replace(self, pairs=self.pairs.forget(now))
 
     def solve(self, g: Array, gamma: Scalar, mu: Scalar) -> Array:
@@ -37,12 +38,12 @@ class LimitedModel:
         return (self._correction(g, gamma, 1 / nu) / nu - g) / nu
 
     def matrix(self, gamma: Scalar) -> Array:
-        """B itself."""
+        """The model B as a dense matrix."""
         eye = dense.identity(self.pairs.history.s[0])
         return gamma * eye + jax.vmap(lambda v: self._correction(v, gamma, 0))(eye)
 
     def _correction(self, v: Array, gamma: Scalar, weight: Scalar) -> Array:
-        """A (Q + `weight` A^T A)^-1 A^T v."""
+        """The low-rank term A (Q + `weight` A^T A)^-1 A^T v."""
         pairs = self.pairs
         _, ss, sy, yy, stamp = pairs
         eye = jnp.eye(len(ss), dtype=ss.dtype)
@@ -72,7 +73,7 @@ class LimitedModel:
 
 @pytree
 class DenseModel:
-    """B as a matrix, for "BFGS", "SR1" or "PSB"."""
+    """A model B stored as a dense matrix: "BFGS", "SR1" or "PSB"."""
 
     b: Array
     informed: Scalar
@@ -87,7 +88,7 @@ class DenseModel:
         return replace(self, b=b, informed=self.informed | wanted)
 
     def forget(self, now: Scalar) -> "DenseModel":
-        """Become gamma I again if `now`."""
+        """Reset B to gamma I if `now`."""
         return replace(self, informed=self.informed & ~now)
 
     def solve(self, g: Array, gamma: Scalar, mu: Scalar) -> Array:
@@ -95,5 +96,5 @@ class DenseModel:
         return factors.solve(self.matrix(gamma) + mu * dense.identity(g), -g)
 
     def matrix(self, gamma: Scalar) -> Array:
-        """B itself."""
+        """The matrix B, which is gamma I until a pair has been seen."""
         return select(self.informed, self.b, gamma * dense.identity(self.b[0]))

@@ -14,7 +14,7 @@ from jmize.tracing.platforms import by_platform
 from jmize.tracing.pytree import Array, Scalar
 
 SR1_MIN_COSINE = 1e-8
-"""Nocedal and Wright (2006), equation 6.26."""
+"""The threshold for skipping the SR1 update (Nocedal and Wright 2006, equation 6.26)."""
 
 
 def check_fits(method: str, size: int, instead: str = "LBFGS") -> None:
@@ -28,7 +28,7 @@ def identity(x: Array) -> Array:
 
 
 def gram(rows: Array) -> Array:
-    """`rows.T @ rows`. A small kernel cannot multiply two matrices, so a CPU goes row by row."""
+    """The product `rows.T @ rows`, row by row on a CPU: a small kernel cannot multiply matrices."""
 
     def by_rows(rows: Array) -> Array:
         return lax.scan(lambda h, row: (h + row[:, None] * row, None), 0 * rows, rows)[0]
@@ -44,17 +44,17 @@ def broyden(h: Array, pair: Pair, hy: Array, phi: Scalar, factor: Scalar = 1.0) 
 
 
 def bfgs(h: Array, pair: Pair, guard: Scalar = 0.0) -> Array:
-    """(I - rho s y^T) H (I - rho y s^T) + rho s s^T, with rho = 1 / (s^T y + guard)."""
+    """The BFGS update (I - rho s y^T) H (I - rho y s^T) + rho s s^T; rho = 1 / (s^T y + guard)."""
     return broyden(h, pair._replace(sy=pair.sy + guard), dot(h, pair.y), 1)
 
 
 def dfp(h: Array, pair: Pair) -> Array:
-    """H + s s^T / s^T y - H y y^T H / y^T H y."""
+    """The DFP update H + s s^T / s^T y - H y y^T H / y^T H y."""
     return broyden(h, pair, dot(h, pair.y), 0)
 
 
 def sr1(h: Array, pair: Pair) -> Array:
-    """H + r r^T / r^T y with r = s - H y, or H itself if that denominator is unsafe."""
+    """The SR1 update H + r r^T / r^T y with r = s - H y; or H, if that denominator is unsafe."""
     r = pair.s - dot(h, pair.y)
     ry = dot(r, pair.y)
     safe = jnp.abs(ry) > SR1_MIN_COSINE * norm(r) * jnp.sqrt(pair.yy)
@@ -73,6 +73,6 @@ def _symmetric(u: Array, v: Array) -> Array:
 
 
 def _square(u: Array, divisor: Scalar) -> Array:
-    """u u^T / `divisor`, symmetric to the last bit: scaling H up would magnify any difference."""
+    """The matrix u u^T / `divisor`, exactly symmetric, as scaling H up would magnify any error."""
     root = lax.rsqrt(lax.abs(divisor)) * u
     return (lax.sign(divisor) * root)[:, None] * root

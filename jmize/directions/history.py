@@ -17,7 +17,7 @@ MOST_FUSED_ROWS = 32
 
 
 class History(NamedTuple):
-    """One pair a row. Rows are always finite, so that a zero weight silences a stale one."""
+    """A ring of pairs, one a row. Rows are always finite, so a zero weight cancels a stale one."""
 
     s: Array
     y: Array
@@ -26,8 +26,8 @@ class History(NamedTuple):
 
     @classmethod
     def empty(cls, memory: int, x: Array) -> "History":
-        """Room for `memory` pairs of vectors like `x`."""
-        # Made from x, so that the rows are sharded as it is; and unlike, so that neither is a copy.
+        """An empty history with room for `memory` pairs of vectors like `x`."""
+        # Made from x to share its sharding. The fills differ so that neither array is a copy.
         s, y = (
             jnp.broadcast_to(fill * lax.is_finite(x).astype(x.dtype), (memory, x.size))
             for fill in (0.0, -0.0)
@@ -36,7 +36,7 @@ class History(NamedTuple):
 
     @property
     def next_row(self) -> Array:
-        """A mask for `slot`."""
+        """A mask for the row that the next pair overwrites."""
         return lax.iota(jnp.int32, len(self.s)) == self.slot
 
     def push(self, pair: Pair, wanted: Scalar) -> "History":

@@ -4,6 +4,8 @@ With R the upper triangle of S Y^T, oldest pair first, each loop of the two-loop
 triangular solve with R (Byrd, Nocedal and Schnabel 1994). Keeping R's inverse turns both loops
 into matrix products that read the history once each. Dropping the oldest pair only deletes a row
 and a column of that inverse, so it can stay in the ring's order.
+
+It also serves as the optional preconditioner of CG and truncated Newton.
 """
 
 from collections.abc import Callable
@@ -20,13 +22,13 @@ from jmize.tracing.pytree import Array, Scalar
 
 
 class LimitedMemory(NamedTuple):
-    """H as a history and a few small arrays. Unused rows of `r_inverse` are zero."""
+    """The L-BFGS matrix H: a history and a few small arrays. Unused rows of `r_inverse` are 0."""
 
     history: History
     r_inverse: Array
     sy: Array
     sg: Array
-    """S g at the current point: needed for H g, and its change is R's next column, S y."""
+    """The product S g at the current point. H g needs it; its change, S y, is R's next column."""
     gamma: Scalar
     """The inverse curvature that the newest pair shows; 1 before there is one."""
     informed: Scalar
@@ -40,7 +42,7 @@ class LimitedMemory(NamedTuple):
 
     @classmethod
     def of_pairs(cls, *pairs: Pair) -> "LimitedMemory":
-        """H from the usable ones among `pairs`, oldest first."""
+        """Build H from the usable ones among `pairs`, oldest first."""
         model, g = cls.empty(len(pairs), pairs[0].s), jnp.zeros_like(pairs[0].y)
         for pair in pairs:
             g += pair.y
@@ -64,19 +66,19 @@ class LimitedMemory(NamedTuple):
         return LimitedMemory(history, r_inverse, diagonal, sg, gamma, self.informed | usable)
 
     def rebase(self, g: Array) -> "LimitedMemory":
-        """Carry on from a gradient that no stored step led to."""
+        """Recompute S g for a gradient `g` that was not reached by a stored step."""
         return self._replace(sg=dot(self.history.s, g))
 
     def forget(self, now: Scalar) -> "LimitedMemory":
-        """Become the identity again if `now`, without touching the history."""
+        """Reset H to the identity if `now`, without touching the history."""
         return self._replace(gamma=jnp.where(now, 1, self.gamma), informed=self.informed & ~now)
 
     def times(self, v: Array, base: Callable[[Array], Array] | None = None) -> Array:
-        """H v, for H built on the map `base`, or else on `gamma` times the identity."""
+        """The product H v, with the map `base` as the initial matrix, or else `gamma` I."""
         return self._times(v, dot(self.history.s, v), base)
 
     def direction(self, g: Array, base: Callable[[Array], Array] | None = None) -> Array:
-        """-H g for the gradient at the current point, with one pass fewer than `times`."""
+        """The direction -H g at the current point, with one pass fewer than `times`."""
         return self._times(-g, -self.sg, base)
 
     def _times(self, v: Array, sv: Array, base: Callable[[Array], Array] | None) -> Array:
@@ -93,7 +95,8 @@ class LimitedMemory(NamedTuple):
 
 
 class Preconditioner(NamedTuple):
-    """An approximate inverse Hessian, or the identity at no cost if `model` is `None`."""
+    """The L-BFGS preconditioner of CG and truncated Newton (Morales and Nocedal 2000). It is the
+    identity, at no cost, if `model` is `None`."""
 
     model: LimitedMemory | None
 
@@ -103,7 +106,7 @@ class Preconditioner(NamedTuple):
         return cls(None if kind is None else LimitedMemory.empty(memory, x))
 
     def apply(self, v: Array) -> Array:
-        """The product with `v`."""
+        """Apply the preconditioner to `v`."""
         return v if self.model is None else self.model.times(v)
 
     def update(self, pair: Pair, g: Array, safeguard: Safeguard) -> "Preconditioner":
@@ -111,11 +114,11 @@ class Preconditioner(NamedTuple):
         return Preconditioner(self.model and self.model.update(pair, g, safeguard))
 
     def rebase(self, g: Array) -> "Preconditioner":
-        """Carry on from a gradient that no step led to."""
+        """Adjust the model to a gradient `g` that was not reached by a step."""
         return Preconditioner(self.model and self.model.rebase(g))
 
     def forget(self, now: Scalar) -> "Preconditioner":
-        """Become the identity if `now`."""
+        """Reset the preconditioner to the identity if `now`."""
         return Preconditioner(self.model and self.model.forget(now))
 
 

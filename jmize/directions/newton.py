@@ -9,7 +9,7 @@ from jmize.tracing.pytree import Array
 
 
 def factorise(hessian: Array) -> Array:
-    """The Cholesky factor, which is NaN unless `hessian` is positive definite; or the diagonal."""
+    """The Cholesky factor, NaN unless `hessian` is positive definite. A diagonal is unchanged."""
     return hessian if hessian.ndim == 1 else factors.cholesky((hessian + hessian.T) / 2)
 
 

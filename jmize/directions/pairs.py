@@ -1,4 +1,4 @@
-"""A step and the change in gradient that it caused: the raw material of quasi-Newton models."""
+"""A step and its change in gradient, from which quasi-Newton models are built."""
 
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ class Pair(NamedTuple):
 
     @classmethod
     def of(cls, s: Array, y: Array) -> "Pair":
-        """XLA drops whichever products nobody reads."""
+        """Form the pair and its inner products. XLA drops any product that is not used."""
         return cls(s, y, dot(s, s), dot(s, y), dot(y, y))
 
     def swapped(self) -> "Pair":
@@ -29,7 +29,7 @@ class Pair(NamedTuple):
 
 @pytree
 class Safeguard:
-    """Which pairs a positive definite model learns from.
+    """The rule for which pairs may update a positive definite model.
 
     The defaults take every pair with positive curvature and add nothing, so that no absolute
     constant makes a run depend on the scale of the objective.

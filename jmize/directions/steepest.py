@@ -7,5 +7,5 @@ from jmize.tracing.pytree import Array
 
 
 def steepest(g: Array, normalise: bool) -> Array:
-    """-g, of unit length if `normalise` and it has any length."""
+    """The direction -g, scaled to unit length if `normalise` and it is not zero."""
     return -g / jnp.where(norm(g) > 0, norm(g), 1) if normalise else -g

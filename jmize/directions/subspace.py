@@ -2,6 +2,8 @@
 
 They make up the matrix K of Byrd, Lu, Nocedal and Zhu (1995), section 5.1. Forming them takes
 O(m^2 n), so they are kept, and corrected as pairs arrive and as variables change sides.
+
+The few variables that change are picked out with arrays of a fixed size and no sort.
 """
 
 from typing import NamedTuple
@@ -16,7 +18,7 @@ from jmize.tracing.control import when
 from jmize.tracing.pytree import Array
 
 SHORT = 64
-"""Up to this many variables, picking saves nothing."""
+"""Up to this many variables, it is as cheap to work on all of them as to pick out a few."""
 FEW_IS_ONE_IN = 64
 
 
@@ -32,31 +34,31 @@ def flagged(mask: Array) -> Array:
 
 
 def take(array: Array, index: Array) -> Array:
-    """Entries along the last axis, where the padding of `flagged` gives zeros."""
+    """Gather entries along the last axis; the padding from `flagged` gives zeros."""
     if index.size == 1:  # A single one needs no gather, which a small kernel cannot do.
         return lax.dynamic_slice_in_dim(array, index[0], 1, axis=array.ndim - 1)
     return jnp.take(array, index, axis=-1, mode="fill", fill_value=0)
 
 
 class Subspace(NamedTuple):
-    """The entries of unused rows mean nothing."""
+    """The pairs' inner products, split by the mask `free`. Entries of unused rows mean nothing."""
 
     free: Array
     yy: Array
-    """Over the free variables."""
+    """The products y_i . y_j over the free variables."""
     ss: Array
-    """Over the held variables."""
+    """The products s_i . s_j over the held variables."""
     mixed: Array
-    """s_i . y_j over the held variables if s_i is the newer; else minus that over the free ones."""
+    """The products s_i . y_j: over the held variables if i is newer, else negated over the free."""
 
     @classmethod
     def empty(cls, memory: int, x: Array) -> "Subspace":
-        """Before the first pair."""
+        """The products before any pair is stored, with every variable free."""
         square = jnp.zeros((memory, memory), x.dtype)
         return cls(jnp.isfinite(x), square, square, square)
 
     def with_pair(self, pairs: Compact, pair: Pair, row: Array) -> "Subspace":
-        """Take in a pair that `pairs` now holds at the mask `row`."""
+        """Add the products of a new pair, which `pairs` already holds at the mask `row`."""
         ss, held_sy = pairs.products(jnp.where(self.free, 0, pair.s))
         free_sy, yy = pairs.products(jnp.where(self.free, pair.y, 0))
         return self._replace(
@@ -66,7 +68,7 @@ class Subspace(NamedTuple):
         )
 
     def over(self, free: Array, pairs: Compact) -> "Subspace":
-        """The same products for another set of `free` variables."""
+        """Update the products for a new set of `free` variables."""
         s, y, _ = pairs.history
         changed = free != self.free
         count = jnp.sum(changed, dtype=jnp.int32) * jnp.any(pairs.used)
@@ -94,5 +96,5 @@ class Subspace(NamedTuple):
 
 
 def _gram(a: Array, b: Array) -> Array:
-    """a b^T. A small one goes row by row, since a small kernel can multiply only by vectors."""
+    """The product a b^T, row by row if small, as a small kernel can multiply only by vectors."""
     return lax.map(lambda row: dot(b, row), a) if b.size <= SMALL_MATRIX else dot(a, b.T)

@@ -14,7 +14,8 @@ from jmize.tracing.pytree import Scalar
 T = TypeVar("T")
 
 LONGEST_COPIED = 32
-"""Parameters. A conditional compiles sooner than a loop of one trip, but may copy the memory."""
+"""The most parameters for which work that is not due is skipped by a conditional. That compiles
+sooner than a loop of one trip, but may copy the memory."""
 
 
 class Driver:
@@ -31,11 +32,11 @@ class Driver:
         self.course = Course(job, self.once, when if is_short else in_place_when)
 
     def complete(self) -> Run:
-        """The run at its end."""
+        """Run the job to its end, and return the run."""
         return self.run(self.first()).run
 
     def step(self) -> Run:
-        """The run after one iteration, unless it has stopped."""
+        """Make one iteration, unless the run has stopped, and return the run."""
         return self.run(self.first()._replace(may_iterate=True)).run
 
     def first(self) -> Lane:
@@ -43,7 +44,7 @@ class Driver:
         return self.each(Course.first)
 
     def run(self, lane: Lane) -> Lane:
-        """Until nothing is left to do."""
+        """Iterate and survey until nothing is left to do."""
         if not self.course.problem.is_surveyed:
             return self._iterations(lane)
         return loop(lambda lane: jnp.any(lane.unfinished), self.round, lane)
@@ -62,7 +63,7 @@ class Driver:
         return jnp.any(lane.busy)
 
     def advance(self, lane: Lane) -> Lane:
-        """All that is done between two tests of the loop."""
+        """Do all the work that falls between two tests of the loop's condition."""
         lane = self.course.iterate(lane)
         return self.course.arrive(lane) if self.course.shares_evaluation else lane
 

@@ -1,4 +1,4 @@
-"""What a run belongs to, and how a state carries that through a store that keeps only arrays."""
+"""A run's layout and method, and how a state survives a store that keeps only arrays."""
 
 import dataclasses
 import json
@@ -14,17 +14,17 @@ from jmize.tracing.pytree import PyTree, pytree, static
 
 @dataclasses.dataclass(frozen=True)
 class Frame:
-    """How to read a `Run` in the user's terms."""
+    """The static facts needed to present a `Run` in the user's terms."""
 
     layout: Layout
     maximize: bool
     method: str
     constraints: Layout | None = None
-    """Of the trees that `eq` and `ineq` return."""
+    """The layout of the trees that `eq` and `ineq` return."""
 
     @property
     def description(self) -> dict[str, Any]:
-        """As JSON can hold it. A name is the same in any kind of container."""
+        """The frame as JSON data, in which a leaf's name does not depend on its container."""
         layout, names = self.layout, _names(self.layout)
         slots = self.constraints.slots if self.constraints else ()
         rows = _names(self.constraints) if self.constraints else []
@@ -58,14 +58,15 @@ class _Empty:
 
 
 def without_empty_arrays(tree: PyTree, batch_axes: int) -> PyTree:
-    """Orbax refuses an array with no entries, such as the slacks of no inequalities."""
+    """Replace each array with no entries by a placeholder, since Orbax refuses such arrays. The
+    slacks of a problem with no inequalities are one."""
     return jax.tree.map(
         lambda leaf: _Empty(leaf.shape[batch_axes:], leaf.dtype) if 0 in leaf.shape else leaf, tree
     )
 
 
 def with_empty_arrays(tree: PyTree) -> PyTree:
-    """The reverse, for one run."""
+    """Restore the arrays that `without_empty_arrays` replaced, for a single run."""
     return jax.tree.map(
         lambda node: jnp.zeros(node.shape, node.dtype) if isinstance(node, _Empty) else node,
         tree,

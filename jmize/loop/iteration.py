@@ -23,7 +23,7 @@ from jmize.tracing.pytree import Array, Scalar, select, strongly_typed, typed_li
 
 
 class Step(NamedTuple):
-    """What the record says of a move."""
+    """The start, step length and momentum coefficient of a move, for the record."""
 
     start: Array
     alpha: Scalar
@@ -37,7 +37,7 @@ def start(problem: Problem, x: Array) -> Run:
 
 
 def started(problem: Problem, point: Any, counts: Counts) -> Run:
-    """The run at its first point."""
+    """Set up a run at its first point, which is already evaluated."""
     objective, method, zero = problem.objective, problem.method, jnp.zeros((), jnp.int32)
     counts = counts.plus(method.init_price(objective, point.x))
     run = Run(
@@ -53,13 +53,14 @@ def started(problem: Problem, point: Any, counts: Counts) -> Run:
 
 
 def put_away(problem: Problem, run: Run) -> Run:
-    """The run as it is returned to the user."""
+    """Prepare a run to be returned: undo the scaling, and cap any infinities in its memory."""
     run = run._replace(point=problem.unscaled(run.point), best=problem.unscaled(run.best))
     return run._replace(memory=capped(run.memory)) if problem.method.keeps_infinities else run
 
 
 def with_memory(problem: Problem, run: Run) -> Run:
-    """The reverse. A run from `minimize_batch` has kept no memory, and gets an empty one."""
+    """Restore the method's memory in a run that `put_away` returned. A run from `minimize_batch`
+    has kept no memory, and gets an empty one."""
     if run.memory is not None:
         return run._replace(memory=uncapped(run.memory)) if problem.method.keeps_infinities else run
     objective, method = problem.objective, problem.method
@@ -86,19 +87,20 @@ def restart(problem: Problem, stopped: Run) -> Run:
 
 
 def adopt(problem: Problem, run: Run, point: Point) -> Run:
-    """Go on from a point that is already evaluated."""
+    """Continue the run from a point that is already evaluated."""
     memory = problem.method.rebase(problem.objective, run.memory, point)
     return typed_like(_reopen(problem, run._replace(point=point, memory=memory)), run)
 
 
 def may_refresh(problem: Problem, run: Run) -> Scalar:
-    """Whether new data reopen the run. A spent budget or a callback's stop stands."""
+    """Whether new data may reopen the run: not after a spent budget or a callback's stop."""
     spent = first_that_holds(problem.rules(run.point.x).spent(run.standing)) != 0
     return ~(is_final(run.status) | (is_budget(run.status) & spent))
 
 
 def refreshed(problem: Problem, old: Run, point: Point) -> Run:
-    """`adopt` the same place under new data. A survey's success stands if nothing has changed."""
+    """Continue from the same point, evaluated on new data. A success that a survey found stands if
+    nothing has changed."""
     new = adopt(problem, old, point)
     if not problem.is_surveyed:
         return new
@@ -107,7 +109,7 @@ def refreshed(problem: Problem, old: Run, point: Point) -> Run:
 
 
 def iterate(problem: Problem, run: Run) -> Run:
-    """One iteration that makes its own evaluations. It leaves a survey undone."""
+    """Make one iteration with its own evaluations, leaving any survey that falls due undone."""
     method, objective = problem.method, problem.for_trials
     attempt = make_trials(method, objective, run.now, method.begin(objective, run.now))
     return finish(problem, run, attempt)[0]
@@ -177,7 +179,7 @@ def _evaluate(problem: Problem, x: Array, counts: Counts) -> tuple[Any, Counts]:
 
 
 def unknown(blank: Any, x: Array) -> Any:
-    """A point of zeros as the stand-in for `x`, which cannot be evaluated."""
+    """A placeholder for a point `x` that cannot be evaluated: `blank`, with NaN for f."""
     return blank._replace(x=x, f=blank.f + jnp.nan)
 
 

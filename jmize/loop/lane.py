@@ -20,11 +20,11 @@ from jmize.tracing.devices import typed_together
 from jmize.tracing.pytree import Array, Scalar, select, strongly_typed, typed_like
 
 OPENING = -2
-"""The status of a run whose first point is still to be taken in. No user sees it."""
+"""The internal status of a run that has not yet been set up at its first point."""
 
 
 class Job(NamedTuple):
-    """A problem, with a start `x`, or a `run` to go on with. Both: evaluate `x` afresh first."""
+    """A problem with a start `x` or a `run` to continue. Given both, `x` is evaluated first."""
 
     problem: Problem
     x: Array | None
@@ -37,33 +37,33 @@ class Job(NamedTuple):
 
 
 class Lane(NamedTuple):
-    """What the loop carries. A field that the job has no use for is `None`."""
+    """The loop's state for one run. A field that the job has no use for is `None`."""
 
     run: Run
     there: Any
     """The point of the last evaluation, or of the next if that is `requested`."""
     requested: Scalar
     step: Step | None
-    """The last move, which watchers see once a survey has closed it."""
+    """The last move, which watchers see once any survey of it has been made."""
     attempt: Any = None
-    """Only if iterations are taken a trip at a time."""
+    """The iteration in progress, if iterations are taken a trip at a time."""
     may_iterate: Scalar = None
-    """Only if a single iteration is asked for."""
+    """Whether the iteration is still to be made, if only a single one is asked for."""
 
     @property
     def iterating(self) -> Scalar:
-        """Whether the method has the next move."""
+        """Whether the method should make another iteration."""
         running = self.run.running
         return running if self.may_iterate is None else running & self.may_iterate
 
     @property
     def opening(self) -> Scalar:
-        """Whether the first point is still to be taken in."""
+        """Whether the run has yet to be set up at its first point."""
         return self.run.status == OPENING
 
     @property
     def busy(self) -> Scalar:
-        """Whether it can go on without a survey."""
+        """Whether the lane can go on without a survey."""
         return self.iterating | self.opening
 
     @property
@@ -73,7 +73,7 @@ class Lane(NamedTuple):
 
 
 class Course:
-    """The moves of one job's lane. `once(function, *inputs)` is a call that is traced only once."""
+    """The operations on one job's lane. `once(function, *inputs)` is a call traced only once."""
 
     def __init__(self, job: Job, once: Any, guard: Guard) -> None:
         self.job, self.once, self.guard = job, once, guard
@@ -103,7 +103,7 @@ class Course:
         return self.arrive(self._answer(lane))._replace(there=None)
 
     def blank_attempt(self, lane: Lane) -> Any:
-        """An attempt of the right types, and of no meaning."""
+        """A placeholder attempt, with the right shapes and dtypes."""
         return blank_result(self.once, _begin, self.problem, lane.run.now)
 
     def _answer(self, lane: Lane) -> Lane:
@@ -116,7 +116,7 @@ class Course:
         return _answered(lane, there, counts)
 
     def arrive(self, lane: Lane) -> Lane:
-        """Take in the first point, if that is due."""
+        """Set the run up at its evaluated first point, if that is due."""
         problem, there, given, box = self.problem, lane.there, self.job.run, self.objective.box
         if box.has_bounds:
             blank = blank_result(self.once, _evaluate, problem, there.x, lane.run.counts)[0]
@@ -130,7 +130,7 @@ class Course:
         return lane._replace(run=self.guard(lane.opening, take_in, lane.run))
 
     def iterate(self, lane: Lane) -> Lane:
-        """A whole iteration, with a loop for its trials; or else the requested evaluation."""
+        """Make a whole iteration, looping over its trials, or else the requested evaluation."""
         iterating, now = lane.iterating, lane.run.now
         if not self.shares_evaluation:
             attempt = self.method.begin(self.objective, now)
@@ -148,7 +148,7 @@ class Course:
         return self.guard(iterating, lambda lane: self._finish(lane, attempt, iterating), lane)
 
     def trip(self, lane: Lane) -> Lane:
-        """One evaluation, with the beginning and the end of an iteration if they fall here.
+        """Make one evaluation, and begin or finish an iteration if that falls here.
 
         Everything is computed, and what is not wanted is dropped. So it has no branch or loop of
         its own, and the objective must be pure.
@@ -195,7 +195,7 @@ class Course:
         return self.objective.box.clip(self._given_point)
 
     def _trial(self, now: Iterate, attempt: Any, there: Any, tries: Scalar) -> tuple[Any, Any]:
-        """Ask, evaluate and tell. Unless the method `tries`, the place is that of `there`."""
+        """Ask, evaluate and tell. Unless the method `tries`, use the requested or current point."""
         method, objective = self.method, self.objective
         x, attempt = method.ask(objective, now, attempt)
         if self.shares_evaluation:

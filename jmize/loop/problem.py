@@ -20,7 +20,8 @@ from jmize.tracing.staging import cast_settings
 
 @pytree
 class Problem:
-    """Data and settings are leaves; the rest is structure, and the key to the compiled program."""
+    """The objective, method and settings of a run. Data and settings are leaves; the rest is
+    structure, and the key to the compiled program."""
 
     objective: Objective
     method: Method
@@ -31,9 +32,9 @@ class Problem:
     watch: Watch = Watch()
     survey: bool = static(default=True)
     scale: Scalar = None
-    """By which the user's residuals have been multiplied, if they have."""
+    """The factor by which the user's residuals have been multiplied, if any."""
     l1: list[Any] | None = None
-    """The weights of a penalty, for each optimised leaf."""
+    """The weights of the L1 penalty, for each optimised leaf."""
 
     @property
     def carried(self) -> list[Any]:
@@ -46,7 +47,7 @@ class Problem:
         return self.survey and self.method.uses_gradient and self.objective.constraints is None
 
     def unscaled(self, point: Any) -> Any:
-        """A point with all that is in the units of f as the user would have it."""
+        """The point with f, g, the multipliers and the residuals back in the user's units."""
         if self.scale is None or point is None:
             return point
         names = [name for name in ("f", "g", "multipliers", "residual") if hasattr(point, name)]
@@ -57,7 +58,7 @@ class Problem:
         return point._replace(**values)
 
     def opened(self, x: Array) -> "Problem":
-        """Ready to run from `x`: settings in the working dtype, and the bounds as a box."""
+        """The problem ready to run from `x`: settings in its dtype, and the bounds as a box."""
         method, tolerances = cast_settings((self.method, self.tolerances), x.dtype)
         box = self.bounds.box(self.frame.layout, x) if self.bounds else self.objective.box
         objective = replace(self.objective, box=box)
@@ -67,7 +68,7 @@ class Problem:
         return replace(self, **opened, bounds=None, l1=None)
 
     def rules(self, x: Array) -> Rules:
-        """What a run on vectors like `x` is judged by."""
+        """The stopping rules for a run on vectors like `x`."""
         method, objective = self.method, self.objective
         limited = any(limit is not None for limit in objective.budget)
         price = method.least_price(objective, x) if limited else Counts()

@@ -16,11 +16,11 @@ if TYPE_CHECKING:
 
 COUNT_COLUMNS = ("iter", "nf", "ng")
 LARGEST_STORED_PATH = 2
-"""Iterates are stored too if they can be drawn."""
+"""The most parameters for which the iterates are stored too, as they can then be drawn."""
 
 COLUMNS = ("iter", "f", "violation", "g2n", "ginfn", "nf", "ng", "step", "gain", "alpha", "mu")
 OPTIONAL_COLUMNS = ("gain", "alpha", "mu")
-"""In these, NaN is a method's way to say that it has no such number."""
+"""The columns in which a method gives NaN to say that it has no such number."""
 
 
 def check_table(rows: int) -> None:
@@ -35,7 +35,7 @@ def _blank(dtype: Any) -> Any:
 
 
 class Table(NamedTuple):
-    """One array a column, blank in the rows not yet written."""
+    """The stored record: one array for each column, blank in the rows not yet written."""
 
     columns: dict[str, Array]
     path: Array | None
@@ -50,7 +50,7 @@ class Table(NamedTuple):
         return cls(columns, path)
 
     def shown(self) -> "Progress":
-        """As the user sees it, with NaN for the blanks."""
+        """The table as a `Progress`, with NaN for the blanks."""
 
         def filled(xp: Any, column: Any) -> Any:
             if not jnp.issubdtype(column.dtype, jnp.floating):
@@ -103,16 +103,16 @@ class Progress(dict[str, Any]):
         return self[name]
 
     def tree_flatten(self) -> tuple[Any, None]:
-        """For JAX."""
+        """Split the record into its columns and path, as JAX's pytree protocol asks."""
         return (dict(self), self.path), None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: Any) -> "Progress":
-        """For JAX."""
+        """Rebuild the record from the output of `tree_flatten`."""
         return cls(*children)
 
     def trimmed(self) -> "Progress":
-        """The rows that were reached, as NumPy arrays. For one run, outside `jit`."""
+        """The rows that a single run reached, as NumPy arrays. Call it outside `jit`."""
         reached = np.asarray(self["iter"]) >= 0
         if reached.ndim > 1:
             raise ValueError("This is the progress of a batch; use to_dataframe, or pick one run.")

@@ -41,21 +41,21 @@ class Run(NamedTuple):
 
     @property
     def now(self) -> Iterate:
-        """What the method is shown."""
+        """The part of the run that the method sees."""
         return Iterate(self.point, self.memory, self.iter, self.counts)
 
     @property
     def standing(self) -> Standing:
-        """What the rules for stopping are shown."""
+        """The part of the run that the stopping rules see."""
         return Standing(self.point, self.iter, self.since, self.counts, self.trend)
 
     @property
     def verdict(self) -> Verdict:
-        """What those rules last said."""
+        """The latest verdict of the stopping rules."""
         return Verdict(self.status, self.cause, self.trend)
 
     def without_memory(self) -> "Run":
-        """Without what only the method needs."""
+        """The run without the method's memory or a constrained point's derivatives."""
         bare = isinstance(self.point, ConstrainedPoint) and self.point._replace(derivatives=None)
         return self._replace(point=bare or self.point, memory=None)
 
@@ -65,7 +65,7 @@ class Run(NamedTuple):
 
     @property
     def awaits_survey(self) -> Scalar:
-        """Whether the last iteration has yet to be closed by a survey."""
+        """Whether the last iteration is waiting for a survey."""
         return self.status == SURVEY_DUE
 
     @property
@@ -196,7 +196,7 @@ class State(_View):
     """
 
     _checksum: Scalar
-    """That of the frame, for stores such as Orbax that keep nothing but arrays."""
+    """The frame's checksum, for stores such as Orbax that keep nothing but arrays."""
 
     @property
     def _point(self) -> Any:
@@ -290,7 +290,7 @@ def as_state(run: Run, carried: list[Any], frame: Frame) -> State:
 
 
 def resumed(stored: Run) -> Run:
-    """A state's run, as the loop needs it."""
+    """Undo `as_state` on a stored run, so that the loop can continue it."""
     return stored._replace(memory=with_empty_arrays(stored.memory))
 
 

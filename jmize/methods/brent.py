@@ -16,11 +16,11 @@ from jmize.stopping.tolerances import Change, first_that_holds
 from jmize.tracing.pytree import Array, Scalar, pytree, select, static
 
 TIE_ULPS = 4
-"""Values of f that differ by no more than this say nothing of where the minimum is."""
+"""Values of f within this many units in the last place count as equal."""
 
 OPEN_SCAN, INNER_SCAN = 256, 16
-"""Samples that must fail to get below a level stretch: if it may reach a bound, and if f is known
-to rise on both sides of it."""
+"""The number of samples without a lower value after which a scan of a level stretch ends: if the
+stretch may reach a bound, and if f is known to rise on both sides of it."""
 
 
 @pytree
@@ -66,7 +66,7 @@ class Brent(Method, named=True):
         return Bracket(*_interval(objective), here, here, zero, zero)
 
     def rebase(self, objective: Objective, memory: Bracket, point: Point) -> Bracket:
-        """The old bracket says nothing about new data."""
+        """Start a new bracket, since the old one says nothing about new data."""
         return self.init(objective, point)
 
     def finish(self, objective: Objective, now: Iterate, attempt: Any) -> Move:
@@ -114,7 +114,7 @@ class Brent(Method, named=True):
         status = first_that_holds(
             [
                 (done & (best.f == jnp.inf), Status.FN_INF),
-                # One value throughout may as well be a plain with a well between the samples.
+                # If every sample has one value, a narrow minimum may still lie between them.
                 (exhausted & (bracket.a == lower) & (bracket.b == upper), Status.STALLED),
                 (done, Status.PRECISION),
             ]
@@ -128,7 +128,7 @@ class Brent(Method, named=True):
         noise = TIE_ULPS * eps * jnp.abs(best.f)
 
         def visible(other: Sample) -> Scalar:
-            """The step over which a parabola from `best` to `other` rises out of the rounding."""
+            """The distance at which a parabola from `best` to `other` rises above rounding."""
             rise = other.f - best.f
             shows = (rise > noise) & (rise < jnp.inf)
             return jnp.where(shows, jnp.abs(other.x - best.x) * jnp.sqrt(noise / rise), jnp.inf)
@@ -148,7 +148,7 @@ class Brent(Method, named=True):
 
 class _Outlook(NamedTuple):
     least: Scalar
-    """The shortest step that could show anything."""
+    """The shortest step whose change in f could be told from rounding."""
     closed: Scalar
     scanning: Scalar
     untried: Scalar
@@ -156,7 +156,7 @@ class _Outlook(NamedTuple):
 
 
 def _interval(objective: Objective) -> tuple[Scalar, Scalar]:
-    """The bounds, drawn in if need be so that their difference is finite."""
+    """The bounds, moved inwards if need be so that their difference is finite."""
     (lower,), (upper,) = objective.box
     most = jnp.finfo(lower.dtype).max / 2
     return jnp.clip(-most, lower, upper), jnp.clip(most, lower, upper)
@@ -171,14 +171,15 @@ def _ties(f: Scalar, g: Scalar, eps: float) -> Scalar:
 
 
 def _beside(bound: Scalar, x: Scalar) -> Scalar:
-    """Just inside the bound, and not past `x`."""
+    """A point just inside `bound`, and not past `x`."""
     limits = jnp.finfo(bound.dtype)
     gap = jnp.minimum(limits.eps * jnp.abs(bound) + limits.tiny, jnp.abs(x - bound))
     return bound + jnp.sign(x - bound) * gap
 
 
 def _scan_point(known: Bracket, best: Sample, eps: float) -> Scalar:
-    """Between the tied points; then the ends; then by turns evenly in x and in its logarithm."""
+    """The next point of a scan: first between the tied points, then each end, and then points
+    spread evenly in x and in its logarithm by turns."""
     a, b, count = known.a, known.b, known.earlier_step
     share = jnp.floor(count / 2) * GOLDEN % 1
     floor = jnp.log(eps**2 * jnp.minimum(b - a, 1))

@@ -16,7 +16,7 @@ from jmize.tracing.pytree import Array, PyTree, Scalar, pytree, static
 
 
 class Conjugacy(NamedTuple):
-    """The last direction, the share of it that the next one keeps, and the preconditioner."""
+    """The last direction, its coefficient beta in the next one, and the preconditioner."""
 
     p: Array
     beta: Scalar
@@ -85,7 +85,7 @@ class CG(Descent, named=True):
         return Conjugacy(p, jnp.where(jnp.isfinite(beta), beta, 0), preconditioner)
 
     def beta(self, products: Products) -> Scalar:
-        """The share of the last direction that the next one keeps."""
+        """The coefficient of the last direction in the next one."""
         return UPDATES[self.update](products)
 
     def rebase_model(self, model: Conjugacy, g: Array) -> Conjugacy:

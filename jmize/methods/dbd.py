@@ -15,13 +15,13 @@ from jmize.tracing.pytree import Array, Scalar, flexible, pytree, replace, selec
 
 
 class Gains(NamedTuple):
-    """Entry i steps by `base * gains[i]` times its gradient."""
+    """The memory of `DBD`. Entry i steps by `base * gains[i]` times its gradient."""
 
     base: Scalar
     gains: Array
     average: Array
     ceiling: Scalar
-    """With `guarded`, the highest value that a step may lead to."""
+    """The highest value of f that a step may lead to, if the method is `guarded`."""
 
 
 @pytree
@@ -61,7 +61,7 @@ class DBD(Method, named=True):
         check_range("weight", self.weight, 0, 1)
 
     def under_momentum(self) -> Method:
-        """The last update then stands in for the average, which `weight=None` marks."""
+        """The method with the last update in place of the average, as `weight=None` marks."""
         return replace(self, weight=None, guarded=False)
 
     def init(self, objective: Objective, point: Point) -> Gains:

@@ -36,7 +36,7 @@ class Heading(NamedTuple):
     """Whether 1 is the natural step along `p`."""
     price: Counts = Counts()
     notes: PyTree = None
-    """Anything else that the model should hear of, through `searched`."""
+    """Any further result for the model, which is passed to `searched`."""
 
 
 @pytree
@@ -54,7 +54,7 @@ class Descent(Method):
     """
 
     c2: ClassVar[float] = 0.9
-    """The curvature constant for a Wolfe search that leaves it open."""
+    """The curvature constant for a Wolfe search that does not set its own."""
 
     _: dataclasses.KW_ONLY
     line_search: LineSearch = None  # type: ignore[assignment]
@@ -96,7 +96,7 @@ class Descent(Method):
         return model
 
     def rebase_model(self, model: PyTree, g: Array) -> PyTree:
-        """Carry the model over to a gradient that no step led to."""
+        """Adjust the model to a gradient `g` that was not reached by a step."""
         return model
 
     def clear(self, model: PyTree, now: Scalar) -> PyTree:
@@ -181,7 +181,7 @@ class Descent(Method):
         return objective.box.project(point.x, point.g, self.slack)
 
     def gradient_change(self, objective: Objective, before: Point, after: Point) -> Array:
-        """The `y` of a pair."""
+        """The change in gradient, y, that the model learns from."""
         return self.free_gradient(objective, after) - self.free_gradient(objective, before)
 
     def confine(self, objective: Objective, point: Point, p: Array) -> Array:

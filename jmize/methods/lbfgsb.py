@@ -24,7 +24,7 @@ class Curvature(NamedTuple):
     pairs: Compact
     theta: Scalar
     subspace: Subspace | None
-    """`None` for a problem so small that its model is written out."""
+    """The products over the free and held variables; `None` if the model is a `SmallModel`."""
 
 
 @pytree
@@ -84,7 +84,7 @@ class LBFGSB(Descent, named=True):
         return model._replace(subspace=notes)
 
     def gradient_change(self, objective: Objective, before: Point, after: Point) -> Array:
-        """The model covers the held variables too, but never the fixed ones."""
+        """The change in gradient, which includes variables at a bound but not fixed ones."""
         return objective.box.without_fixed(after.g - before.g)
 
     def absorb(self, objective: Objective, model: Curvature, pair: Pair, g: Array) -> Curvature:

@@ -153,7 +153,7 @@ class Momentum(Wrapper, named=True):
         )
 
     def _at_rest(self, memory: Velocity) -> Velocity:
-        """The restart itself stands for t = 1."""
+        """The memory with zero velocity and the schedule reset. The restart counts as t = 1."""
         one = jnp.ones_like(memory.theta)
         return memory._replace(v=jnp.zeros_like(memory.v), t=jnp.int32(2), theta=one, speed=0 * one)
 

@@ -79,7 +79,7 @@ class Newton(Descent, named=True):
         return trial.plus(hessian_price(objective, x)) if needs_hessian else trial
 
     def _factor(self, hessian: Array) -> Array:
-        """Where this is NaN, so is the direction, and steepest descent takes over."""
+        """Factorise the Hessian. A NaN factor gives a NaN direction, and so steepest descent."""
         factor = newton.factorise(hessian)
         if self.indefinite == "steepest":
             return factor

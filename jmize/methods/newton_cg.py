@@ -15,16 +15,16 @@ from jmize.problem.objective import Objective, Point
 from jmize.tracing.pytree import Array, Scalar, pytree, select
 
 SHORT, RELIEF = 0.1, 0.03
-"""A search that ends below this share of the step adds damping. Any other relieves it so much."""
+"""A step length below `SHORT` raises the damping; any other multiplies it by `RELIEF`."""
 
 
 class Damping(NamedTuple):
-    """Both are shares of the diagonal."""
+    """The multiples of the Hessian's diagonal that are added to it."""
 
     level: Scalar
-    """It is added to the Hessian, so that a few entries with no curvature cannot spoil a step."""
+    """The damping, which keeps a few entries with no curvature from spoiling a step."""
     shift: Scalar
-    """The last factor needed this much more."""
+    """The further shift that the last factorisation needed."""
 
 
 @pytree
@@ -55,13 +55,13 @@ class NewtonCG(Descent, named=True):
         return Heading(p, True, Counts(0, 1 + spent), (factor.shift, positive_or(curvature, 0)))
 
     def confine(self, objective: Objective, point: Point, p: Array) -> Array:
-        """The step already stays in the box."""
+        """Return `p` unchanged, since the step already stays in the box."""
         return p
 
     def finish(self, objective: Objective, now: Iterate, attempt: Any) -> Move:
         move, (shift, curvature) = super().finish(objective, now, attempt), attempt.notes
         level, is_short = now.memory.model.level, (move.alpha > 0) & (move.alpha < SHORT)
-        # With so much more, the step would have been as long as the search made it.
+        # With this much more damping, the full step would have been the one that the search took.
         level = select(is_short, level + curvature / move.alpha, RELIEF * level)
         return move._replace(memory=move.memory._replace(model=Damping(level, shift)))
 

@@ -52,7 +52,7 @@ class QuasiNewton(Descent):
         object.__setattr__(self, "scaling", choose("scaling", self.scaling, choices))
 
     def updated(self, h: Array, pair: Pair, g: Array, usable: Scalar) -> Array:
-        """H after learning from a step that led to the gradient `g`."""
+        """The matrix H updated with a step that led to the gradient `g`."""
         raise NotImplementedError
 
     def prepare(self, layout: Layout, objective: Objective) -> Method:
@@ -76,7 +76,7 @@ class QuasiNewton(Descent):
         move = super().finish(objective, now, attempt)
         if objective.follows_r or not self.makes_trials:
             return move
-        # H is too large by so much that an update would shrink it to its own rounding error.
+        # So short a step means H is so large that an update would leave only its rounding error.
         swollen = now.memory.model.informed & (move.alpha < epsilon(move.alpha) ** 0.5)
         return move._replace(failed=move.failed | swollen)
 

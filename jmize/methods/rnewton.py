@@ -30,7 +30,7 @@ RELATIVE_MU = 1e-3
 
 
 class Damping(NamedTuple):
-    """The method's memory."""
+    """The memory of `RNewton`: its model B, B's initial curvature gamma and the damping mu."""
 
     model: Any
     """A `LimitedModel`, a `DenseModel` or the Hessian."""
@@ -43,7 +43,7 @@ class Damping(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """A damped step and what came of it."""
+    """A damped step, its predicted and actual decrease, and whether it was accepted."""
 
     d: Array
     predicted: Scalar
@@ -160,14 +160,14 @@ class RNewton(Method, named=True):
         return move._replace(memory=memory._replace(mu=mu, opened=opened, moved=move.moved))
 
     def opening(self, objective: Objective, point: Point, counts: Counts, search: SD) -> Move:
-        """One search along the steepest descent direction."""
+        """Make the run's opening line search, along the steepest descent direction."""
         first = Iterate(point, search.init(objective, point), 0, counts)
         return take_step(search, objective, strongly_typed(first))
 
     def with_hessian(
         self, objective: Objective, now: Iterate, wanted: Scalar
     ) -> tuple[Damping, Counts]:
-        """Bring an exact model up to date."""
+        """Evaluate the Hessian of an exact model again, if it is `wanted` and out of date."""
         if self.model != "exact":
             return now.memory, now.counts
 
@@ -215,11 +215,12 @@ class RNewton(Method, named=True):
         return Proposal(d, predicted, tried, there, actual, accepted, mu, counts)
 
     def predicted_gain(self, mu: Scalar, d: Array, slope: Scalar) -> Scalar:
-        """The fall in the undamped model."""
+        """The decrease that the undamped model predicts for the step `d`."""
         return (mu * dot(d, d) - slope) / 2
 
     def _curvature_along(self, now: Iterate, d: Array, slope: Scalar) -> Scalar:
-        """A damping that would make a real difference to the step `d`, over `RELATIVE_MU`."""
+        """The damped model's curvature along `d`, divided by `RELATIVE_MU`. A damping of that
+        curvature would make a real difference to the step."""
         along = -slope / dot(d, d) / RELATIVE_MU
         fallback = now.memory.gamma
         if self.model == "exact":
@@ -233,7 +234,7 @@ class RNewton(Method, named=True):
     def learn_from_rejection(
         self, memory: Damping, at: Point, seen: Point, rejected: Scalar
     ) -> Damping:
-        """With `grad_reject`, store the pair from `at` to a rejected point."""
+        """Store the pair from `at` to the rejected point `seen`, if `grad_reject` is set."""
         if not (self.grad_reject and self.model in LIMITED):
             return memory
         return self._absorb(memory, at, seen, rejected & jnp.isfinite(seen.f))

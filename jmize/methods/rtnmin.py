@@ -17,7 +17,7 @@ from jmize.tracing.pytree import Array, PyTree, Scalar, pytree, select
 
 MOST_INNER_STEPS = 50
 TRUNCATION = 0.5
-"""The solve stops once a step adds less than this to the model's gain, relative to the average."""
+"""The inner solve stops once a step's gain in the model is at most this share of the average."""
 FIRST_ETA = 0.05
 
 
@@ -35,7 +35,7 @@ class Scaling(NamedTuple):
 
     @classmethod
     def identity(cls, x: Array) -> "Scaling":
-        """Before any step."""
+        """The preconditioner before any step: the identity."""
         none, zero = (jnp.zeros_like(x),) * 2, jnp.zeros((), x.dtype)
         return cls(jnp.ones_like(x), none, none, jnp.int32(0), zero, zero + FIRST_ETA)
 

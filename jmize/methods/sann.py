@@ -79,7 +79,7 @@ class SANN(Method, named=True):
         return ()
 
     def temperature(self, done: Scalar) -> Scalar:
-        """For the candidate that follows `done` others."""
+        """The temperature after `done` candidates have been tried."""
         return self.temp / jnp.log(done // self.tmax * self.tmax + math.e)
 
     def finish(self, objective: Objective, now: Iterate, attempt: Any) -> Move:

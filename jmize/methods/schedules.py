@@ -28,7 +28,7 @@ class Ramp:
 
 @pytree
 class Switch:
-    """`initial` before `t = at`, and `final` from then on.
+    """A schedule that is `initial` before `t = at`, and `final` from then on.
 
     >>> import jmize
     >>> float(jmize.Switch(0.25, 0.5, at=3)(3))
@@ -40,7 +40,7 @@ class Switch:
     at: Scalar
 
     def __call__(self, t: Scalar) -> Scalar:
-        """The coefficient."""
+        """The momentum coefficient at the counter `t`."""
         return jnp.where(t >= self.at, self.final, self.initial)
 
 

@@ -25,9 +25,9 @@ class Bracket(NamedTuple):
     second: Sample
     third: Sample
     step: Scalar
-    """Infinite during a scan."""
+    """The last step, or infinity during a scan."""
     earlier_step: Scalar
-    """During a scan, the number of its samples."""
+    """The step before the last; during a scan, the number of samples taken."""
 
 
 def is_closed(known: Bracket, x: Scalar, least: Scalar) -> Scalar:
@@ -43,7 +43,8 @@ def section(known: Bracket, best: Sample, least: Scalar) -> tuple[Scalar, Bracke
 
 
 def _next_step(known: Bracket, best: Sample, least: Scalar) -> tuple[Scalar, Scalar]:
-    """To the vertex of the parabola if that is safe, else a golden section of the larger side."""
+    """The step to the parabola's vertex if that is safe, else a golden section of the larger side;
+    and the value for `earlier_step`."""
     (x, f), w, v = best, known.second, known.third
     r, q = (x - w.x) * (f - v.f), (x - v.x) * (f - w.f)
     vertex = ((x - w.x) * r - (x - v.x) * q) / (2 * (q - r))
@@ -59,7 +60,7 @@ def _next_step(known: Bracket, best: Sample, least: Scalar) -> tuple[Scalar, Sca
 
 
 def narrowed(known: Bracket, best: Sample, new: Sample, improved: Scalar) -> Bracket:
-    """The loser of `best` and `new` becomes an end, and takes its rank among the runners-up."""
+    """Narrow the bracket to the worse of `best` and `new`, and rank that among the runners-up."""
     winner, loser = select(improved, (new, best), (best, new))
     a, b = select(loser.x <= winner.x, (loser.x, known.b), (known.a, loser.x))
     w, v = known.second, known.third

@@ -1,4 +1,4 @@
-"""A self-scaled update from Broyden's family (Al-Baali 1998)."""
+"""A self-scaled update from Broyden's family (Al-Baali 1998), and its first inverse Hessian."""
 
 from typing import Any, ClassVar
 
@@ -17,13 +17,17 @@ from jmize.problem.objective import Objective, Point
 from jmize.tracing.pytree import Array, Scalar, pytree, select
 
 EVIDENCE = 1e4
-"""Sizes are taken for units if they make the gradient's entries more alike by this factor."""
+"""The parameters' sizes are taken as their units if that makes the gradient's entries more alike by
+this factor."""
 
 
 def relative_metric(point: Point, g: Array) -> tuple[Array, Scalar]:
-    """The diagonal that measures each entry against its own size, and whether that is called for.
+    """A diagonal first inverse Hessian that scales each entry by its size, and whether to use it.
 
-    Its step changes no entry by more than half, and f by no more than a sum of squares can fall.
+    It is for parameters in very different units. Steepest descent would move the smallest one
+    alone, as far as makes up for the errors in all the others, and that can be into another basin.
+    This matrix's step changes no entry by more than half, and f by no more than a sum of squares
+    can fall.
     """
     size, slope = lax.abs(point.x), lax.abs(g)
     effect = size * slope
@@ -79,7 +83,8 @@ class SSBroyden(QuasiNewton, named=True):
         return move._replace(memory=move.memory._replace(recovering=bent))
 
     def gradient_change(self, objective: Objective, before: Point, after: Point) -> Array:
-        """An entry that stayed on a bound says nothing of the curvature along the step."""
+        """The change in gradient, zeroed in the entries that stayed on a bound, since those say
+        nothing of the curvature along the step."""
         return jnp.where(
             objective.box.touches(after.x) & (after.x == before.x), 0, after.g - before.g
         )

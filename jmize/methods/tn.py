@@ -21,7 +21,7 @@ STRONG_EXIT_SLACK = 1e-15
 
 
 class Inner(NamedTuple):
-    """What the inner solve starts from."""
+    """The last direction, as a start for the inner solve, and that solve's preconditioner."""
 
     previous: Array | None
     preconditioner: Preconditioner

@@ -1,4 +1,4 @@
-"""Methods that go around another."""
+"""The base of methods that wrap another method."""
 
 from typing import Any
 
@@ -16,24 +16,24 @@ class View:
         self.objective = objective
 
     def inside(self, point: Point) -> Point:
-        """A point in the inner method's terms."""
+        """Convert a point to the inner method's terms."""
         return point
 
     def outside(self, point: Point) -> Point:
-        """A point of the inner method's, in the problem's own terms."""
+        """Convert a point of the inner method's back to the problem's own terms."""
         return point
 
     def of(self, now: Iterate) -> tuple[Objective, Iterate]:
-        """The first two arguments of the inner method's functions."""
+        """The objective and the iterate to pass to the inner method."""
         return self.objective, now._replace(point=self.inside(now.point), memory=now.memory.base)
 
 
 @pytree
 class Wrapper(Method):
-    """Hands every call to its field `base`, whose memory is the field `base` of its own."""
+    """A method that forwards every call to `self.base`, whose memory it keeps in `memory.base`."""
 
     def view(self, objective: Objective, point: Point, memory: Any) -> View:
-        """The problem for an iteration that starts at `point`."""
+        """The inner method's view of the problem, for an iteration that starts at `point`."""
         return View(objective)
 
     @property
