@@ -1,1 +1,1 @@
-"""Living with JAX: pytree records, staged functions, control flow, devices, full precision."""
+"""Tools for working with JAX: records, staged functions, control flow, devices and precision."""

@@ -29,11 +29,11 @@ FOR_TRANSFORMATIONS = {
     "remat2": "policy",
     "by_platform": "form",
 }
-"""Functions that make no difference to a program which will only be run."""
+"""The parameter of each primitive that holds a function which only transformations use."""
 
 
 def is_closed(equation: Any) -> bool:
-    """Whether it holds a function other than a callback, a lazy rule or one of JAX's own."""
+    """Whether an equation holds a function that is no callback, lazy rule or function of JAX's."""
     name = equation.primitive.name
     known = ("callback",) if name in HOST_CALLS else LAZY_RULES.get(name, ())
     return any(_holds_function(v) for key, v in equation.params.items() if key not in known)
@@ -57,7 +57,7 @@ def _is_jaxs_own(function: Any) -> bool:
 
 
 def implementation_of(equation: Any) -> Any:
-    """What a closed equation does, as a jaxpr of other primitives; `None` if JAX cannot say."""
+    """A closed equation as a jaxpr of other primitives, or `None` if JAX cannot trace one."""
     primitive, avals = equation.primitive, [atom.aval for atom in equation.invars]
     function = functools.partial(vars(primitive).get("to_lojax", primitive.impl), **equation.params)
     try:
@@ -84,7 +84,7 @@ def _calls(closed: Any, primitive: Any, params: dict[str, Any]) -> bool:
 
 
 def can_run(jaxpr: Any) -> bool:
-    """Forward mode on a `custom_vjp`, for one, traces well, but its result cannot be run."""
+    """Whether a jaxpr can be run. Forward mode on a `custom_vjp` traces well, but cannot be."""
     return all(map(_runs, filter(is_closed, equations(jaxpr))))
 
 

@@ -1,4 +1,4 @@
-"""Loops and branches whose results need not be typed by hand."""
+"""Loops and branches that cast their results to matching types."""
 
 import contextlib
 import contextvars
@@ -15,7 +15,7 @@ from jmize.tracing.pytree import Scalar, select, strongly_typed, typed_like
 T = TypeVar("T")
 
 Guard = Callable[[Scalar, Callable[[Any], Any], Any], Any]
-"""`when` or `in_place_when`."""
+"""A function that makes a conditional change: `when` or `in_place_when`."""
 
 _branches = contextvars.ContextVar("branches", default=True)
 
@@ -46,7 +46,7 @@ def outer_loop(going: Callable[[T], Scalar], body: Callable[[T], T], start: T) -
 
 
 def repeat(times: int, body: Callable[[T], T], start: T) -> T:
-    """`loop` for a number of trips that is known beforehand, so that no device waits for a test."""
+    """Apply `body` a fixed number of `times`, so that no device waits for a loop's test."""
     if times == 1:
         return body(start)
     start = typed_together(strongly_typed(start))
@@ -54,7 +54,7 @@ def repeat(times: int, body: Callable[[T], T], start: T) -> T:
 
 
 def scan(body: Callable[[T, Any], T], start: T, rows: Any) -> T:
-    """`repeat`, once for each of the `rows`."""
+    """Apply `body(carry, row)` for each of the `rows`, and return the last carry."""
     start = typed_together(strongly_typed(start))
     return lax.scan(lambda carry, row: (_conform(body(carry, row), start), None), start, rows)[0]
 
@@ -80,8 +80,10 @@ def in_place_when(condition: Scalar, change: Callable[[T], T], value: T) -> T:
 
 
 def only_after(carried: Any, value: T) -> T:
-    """`value`, for use in the body of `in_place_when`. XLA moves work that does not depend on what
-    a loop has `carried` in front of it, where it is done even if the loop makes no trip."""
+    """Make `value` depend on what a loop has `carried`, for use in the body of `in_place_when`.
+
+    XLA moves other work in front of the loop, where it is done even if the loop makes no trip.
+    """
     return lax.optimization_barrier((carried, value))[1]
 
 
@@ -101,7 +103,7 @@ def switch(index: Scalar, branches: Sequence[Callable[..., T]], *operands: Any) 
 
 
 def computed_once(flag: Scalar) -> Scalar:
-    """The same flag, for one that takes many steps to find and has many uses.
+    """Make XLA compute a flag only once, if it takes many steps to find and has many uses.
 
     XLA repeats cheap steps in every kernel that needs their result, which swells the program, and
     the copies may round differently and disagree. It never repeats a square root.

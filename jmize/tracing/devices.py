@@ -1,4 +1,4 @@
-"""Types that say how an array lies across devices: under `shard_map`, or on an explicit mesh."""
+"""Sharding in the types of arrays: under `shard_map`, or on an explicit mesh."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -44,7 +44,7 @@ def is_split(array: Array) -> bool:
 
 
 def replicated(like: Array) -> NamedSharding:
-    """A copy on every device of the array's mesh."""
+    """The sharding that puts a copy on every device of the array's mesh."""
     return NamedSharding(_mesh_of(like), PartitionSpec())
 
 

@@ -1,4 +1,8 @@
-"""Light work on arrays outside a transformation, where JAX would compile each operation."""
+"""Light work on arrays outside a transformation, where JAX would compile each operation.
+
+NumPy does the arithmetic where it can, such as replacing infinities by finite numbers. The devices
+that hold the arrays decide whether it can.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -14,7 +18,7 @@ T = TypeVar("T")
 
 
 def through_numpy(function: Callable[..., T], *inputs: PyTree) -> T:
-    """`function(xp, *inputs)`, where `xp` is `numpy` if it can see the arrays, or else `jax.numpy`.
+    """Call `function(xp, *inputs)`, with `numpy` as `xp` if it can read them, else `jax.numpy`.
 
     JAX's arrays give JAX's arrays, on their device. Inputs that are all NumPy's stay so.
     """
@@ -36,7 +40,7 @@ def through_numpy(function: Callable[..., T], *inputs: PyTree) -> T:
 
 
 def placement_of(tree: PyTree) -> Any:
-    """Where the first array that is committed to a device lies, or `None`."""
+    """The sharding of the first array that is committed to a device, or `None`."""
     arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
     return next((array.sharding for array in arrays if array.committed), None)
 
@@ -48,7 +52,7 @@ def default_platform() -> str:
 
 
 def is_in_main_memory(array: jax.Array) -> bool:
-    """Whether NumPy can read it without a transfer."""
+    """Whether NumPy can read the array without a transfer."""
     if isinstance(array, jax.core.Tracer) or not isinstance(array.dtype, np.dtype):
         return False
     is_on_mesh = isinstance(array.sharding, jax.sharding.NamedSharding)
@@ -60,12 +64,12 @@ def _viewed(leaf: Any) -> Any:
 
 
 def capped(tree: T) -> T:
-    """With the largest floats in their place."""
+    """The tree with each infinity replaced by the largest finite float of the same sign."""
     return _exchanged(tree, lambda largest: (np.inf, largest))
 
 
 def uncapped(tree: T) -> T:
-    """The reverse."""
+    """The tree with the largest finite floats replaced by infinities, which undoes `capped`."""
     return _exchanged(tree, lambda largest: (largest, np.inf))
 
 

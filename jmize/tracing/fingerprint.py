@@ -23,7 +23,7 @@ _FORMULAS = tuple(
 )
 
 DEEPEST_RULE = 4
-"""Rules within rules are followed this far for one that comes round again."""
+"""The greatest depth to which rules within rules are traced in search of one that repeats."""
 
 
 class Fingerprint:
@@ -104,7 +104,7 @@ class Fingerprint:
         return type(value).__name__, by_equality(value)
 
     def _of_container(self, value: Any) -> Hashable:
-        """`rewired` does not reach into it, so no function in it may be left out of the key."""
+        """A container's key. `rewired` does not reach inside, so the key may omit no function."""
         listed, items = len(self.rules) + len(self.callbacks), value
         if _is_record(value):
             items = [getattr(value, one.name) for one in dataclasses.fields(value) if one.compare]
@@ -134,7 +134,7 @@ class Fingerprint:
 
 
 def _is_record(value: Any) -> bool:
-    """A dataclass that is compared by its fields, such as the grid of a Pallas kernel."""
+    """Whether a value is a dataclass compared by its fields, such as a Pallas kernel's grid."""
     settings = getattr(type(value), "__dataclass_params__", None)
     return settings is not None and settings.eq
 

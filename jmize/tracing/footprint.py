@@ -50,7 +50,7 @@ def _checked(tally: _Tally, leaves: list[Any]) -> Array:
 
 
 def _reporting(report: Callable[[int], None], copies: int, leaves: list[Any]) -> Array:
-    """Computes nothing. Each `vmap` that is applied to it reports the copies so far."""
+    """A call that computes nothing, but reports the copies so far at each `vmap` applied to it."""
     nothing = custom_vmap(lambda _: jnp.zeros((), bool))
 
     @nothing.def_vmap

@@ -1,4 +1,4 @@
-"""Bring the values that a traced program holds to its front, where they become inputs.
+"""Hoist the constants of a traced program, so that they become its first inputs.
 
 JAX does that for what a function closes over, but not for what a `jit` inside it closes over.
 """
@@ -54,7 +54,7 @@ def hoisted(closed: Any) -> tuple[Any, list[Any]]:
 
 
 def _hides_values(equation: Any) -> bool:
-    """Whether it holds an array, or is a user's `jit`, whose every number may be data."""
+    """Whether an equation holds an array, or is a user's `jit`, any number in which may be data."""
     if equation.primitive.name == "jit":
         source = source_of(equation.params["jaxpr"].jaxpr)
         if not any(library in source for library in _LIBRARIES):
@@ -150,7 +150,7 @@ def _call(equation: Any, operands: list[Any]) -> Sequence[Any]:
     if "out_trees" in equation.params:
 
         def out_trees() -> tuple[Any, ...]:
-            """Residuals that are operands are known by their positions, which have moved."""
+            """The trees and the positions of residuals that are operands, which hoisting moved."""
             *trees, positions = equation.params["out_trees"]()
             return *trees, [None if i is None else i + len(values) for i in positions]
 

@@ -1,4 +1,4 @@
-"""The equations of a traced program: listed, traced again and costed."""
+"""Tools to list the equations of a jaxpr, trace them again and estimate their cost."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -44,12 +44,12 @@ def evaluated(
 
 
 def without_constants(jaxpr: Any) -> Any:
-    """The same program, which takes its constants as its first inputs."""
+    """The jaxpr with its constants turned into its first inputs."""
     return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
 
 def with_fixed(function: Any, inputs: Sequence[Any], moving: Sequence[int]) -> Any:
-    """A function of the inputs at the `moving` places alone."""
+    """`function` of the inputs at the `moving` positions alone, with the others held fixed."""
 
     def restricted(*changed: Any) -> Any:
         return function(
@@ -84,7 +84,7 @@ def scan_sizes(equation: Any) -> tuple[int, int]:
 
 
 def operations(jaxpr: Any) -> int:
-    """About how much arithmetic a traced program does. A `while` counts as one trip."""
+    """An estimate of a jaxpr's arithmetic operations, with one iteration of each `while`."""
     return sum(map(_operations_of, jaxpr.eqns))
 
 
@@ -110,7 +110,7 @@ def _operations_of(equation: Any) -> int:
 
 
 def entries(variable: Any) -> int:
-    """The size of anything with an `aval`."""
+    """The number of entries in anything that has an `aval`."""
     return math.prod(_shape(variable))
 
 
@@ -119,5 +119,5 @@ def _shape(variable: Any) -> list[int]:
 
 
 def _known(length: Any) -> int:
-    """A length that `jax.export` leaves open counts as 1."""
+    """The length of an axis, or 1 if `jax.export` leaves it symbolic."""
     return 1 if jax.export.is_symbolic_dim(length) else length

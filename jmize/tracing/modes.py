@@ -1,4 +1,8 @@
-"""Which of JAX's modes of differentiation a function allows, and linear maps that serve both."""
+"""Which of JAX's transformations a function allows, and derivatives that serve in either mode.
+
+`pushforward` supplies the mode that a function lacks. `vetted` and `with_unknown_derivative` give
+NaN in place of a derivative that would be wrong.
+"""
 
 import enum
 from collections.abc import Callable
@@ -15,11 +19,11 @@ from jmize.tracing.pytree import Array, PyTree, Scalar
 T = TypeVar("T")
 
 CANNOT = (ValueError, TypeError, NotImplementedError)
-"""How JAX says that it has no rule for something."""
+"""The exceptions by which JAX says that it has no rule for something."""
 
 
 class Mode(enum.Enum):
-    """The ways to a second derivative, from the best to the last resort."""
+    """The ways to compute a second derivative, from the best to the last resort."""
 
     FORWARD_OVER_REVERSE = enum.auto()
     REVERSE_OVER_REVERSE = enum.auto()
@@ -51,7 +55,7 @@ def runnable(function: Callable[..., Any], *inputs: Any) -> Any:
 
 
 def map_rows(function: Callable[..., Any], rows: Any) -> Any:
-    """The function of each row: all at once if `vmap` applies, and otherwise one by one."""
+    """Apply `function` to each row: all at once if `vmap` applies, and otherwise one by one."""
     return jax.vmap(function)(rows) if can_map(function, rows) else jax.lax.map(function, rows)
 
 
@@ -125,7 +129,7 @@ def _as_tree(vector: Array, like: PyTree) -> PyTree:
 
 
 def _by_entries(linear: Linear, size: int) -> Linear:
-    """The transpose of a map from vectors of this size."""
+    """The transpose of a linear map on vectors of this size, computed one entry at a time."""
 
     def transposed(v: Array) -> Array:
         places = jnp.arange(size)
@@ -170,7 +174,7 @@ def vetted(v: Array, test: Callable[[Array], Scalar], *, transposed: bool = Fals
 
 @jax.custom_jvp
 def with_unknown_derivative(value: Array, inputs: PyTree, wherever: Any = True) -> Array:
-    """`value`, whose derivative in the `inputs` is NaN rather than a false 0, `wherever` so."""
+    """`value`, with a derivative in `inputs` of NaN, not a false 0, where `wherever` holds."""
     return value
 
 

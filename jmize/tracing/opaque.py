@@ -39,7 +39,7 @@ class HostProgram(Program):
 
     @classmethod
     def of(cls, program: Program) -> "HostProgram":
-        """The same program, so marked."""
+        """Mark a `Program` as a `HostProgram`."""
         return cls(program.constants, program.structure)
 
 
@@ -57,7 +57,7 @@ class _HiddenProgram(Program):
 
 
 def hide(tree: T) -> tuple[T, list[Any]]:
-    """The tree with a number in place of each function and of `UserData`, and those parts."""
+    """Replace each function and `UserData` by its number. Returns the tree and those parts."""
     parts: list[Any] = []
 
     def numbered(node: Any) -> Any:
@@ -71,14 +71,14 @@ def hide(tree: T) -> tuple[T, list[Any]]:
 
 
 def reveal(tree: T, parts: Any) -> T:
-    """The reverse of `hide`. `parts` need hold only the numbers that the tree has."""
+    """Put back the parts that `hide` took out. `parts` need hold only those that the tree lacks."""
     return jax.tree.map(
         lambda node: parts[node.index] if _is_hidden(node) else node, tree, is_leaf=_is_hidden
     )
 
 
 def hidden_in(tree: PyTree) -> tuple[int, ...]:
-    """The numbers of the parts that the tree lacks."""
+    """The numbers of the parts that `hide` took out of the tree."""
     nodes = jax.tree.leaves(tree, is_leaf=_is_hidden)
     return tuple(sorted({node.index for node in nodes if _is_hidden(node)}))
 
@@ -99,14 +99,14 @@ def _is_hidden(node: Any) -> bool:
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class Query:
-    """What a trace wants of the hidden parts: one function, for operands of certain types."""
+    """A call that a trace makes on the hidden parts: one function, and its operands' types."""
 
     function: Callable[..., Any]
     inputs: Any
-    """The structure of its arguments, whose leaves are the operands."""
+    """The structure of the function's arguments, whose leaves are the operands."""
     types: tuple[Any, ...]
     needs: tuple[int, ...]
-    """The numbers of the parts in it."""
+    """The numbers of the hidden parts among the arguments."""
 
     @property
     def runs_uncompiled(self) -> bool:
@@ -139,7 +139,7 @@ opaque_p.def_abstract_eval(lambda *_, query, types: types)
 
 
 class Answers(Protocol):
-    """The hidden parts, as a trace may question them."""
+    """The interface through which a trace asks about the hidden parts."""
 
     is_remote: bool
     """Whether the data lie on an accelerator, from which every result has to be fetched."""
@@ -153,7 +153,7 @@ _answers: contextvars.ContextVar[Answers | None] = contextvars.ContextVar("answe
 
 @contextlib.contextmanager
 def answered_by(answers: Answers) -> Iterator[None]:
-    """The context in which to trace a function of a tree from `hide`."""
+    """Let `answers` reply to each `Query` while a function of a tree from `hide` is traced."""
     token = _answers.set(answers)
     try:
         yield
@@ -184,14 +184,16 @@ def opaque(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def run_uncompiled(function: Callable[P, T]) -> Callable[P, T]:
-    """`opaque`, for a function that most solves call too few times to repay compiling it."""
+    """Mark as `opaque` a function that most solves call too few times to repay compiling it."""
     _UNCOMPILED.add(function)
     return opaque(function)
 
 
 def beside_data(function: Callable[P, T]) -> Callable[P, T]:
-    """`opaque` if the data are on an accelerator, for a function that makes a small result of
-    arrays as long as they are. Those arrays then stay there."""
+    """Mark a function as `opaque` only when the data are on an accelerator.
+
+    It suits one that makes a small result from arrays as long as the data, which then stay there.
+    """
     whole = opaque(function)
 
     @functools.wraps(function)
@@ -203,7 +205,7 @@ def beside_data(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def opaque_fact(function: Callable[P, T]) -> Callable[P, T]:
-    """`opaque`, for a function whose result is hashable and known at trace time."""
+    """Mark as `opaque` a function whose result is hashable and known at trace time."""
 
     @opaque
     @functools.wraps(function)

@@ -24,7 +24,7 @@ _by_platform.multiple_results = True
 
 
 def by_platform(*inputs: PyTree, cpu: Callable[..., T], default: Callable[..., T]) -> T:
-    """`cpu(*inputs)`, `tuned_for_cpu`, on a CPU and `default(*inputs)` elsewhere.
+    """Call `cpu(*inputs)` on a CPU, after `tuned_for_cpu`, and `default(*inputs)` elsewhere.
 
     Both must compute the same and close over no tracer. Unless they are one function, they must
     have no side effect, and the call has no reverse derivative.
@@ -46,7 +46,7 @@ def by_platform(*inputs: PyTree, cpu: Callable[..., T], default: Callable[..., T
 
 
 def on_any_platform(function: Callable[..., T], *inputs: PyTree) -> T:
-    """`by_platform` for a function that has one form."""
+    """Call the same function on every platform, so that a CPU's copy is `tuned_for_cpu`."""
     return by_platform(*inputs, cpu=function, default=function)
 
 

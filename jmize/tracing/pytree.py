@@ -1,4 +1,4 @@
-"""Names for the kinds of value, frozen dataclasses that are pytrees, and operations on trees."""
+"""Type aliases, frozen dataclasses that are pytrees, and selects and casts of whole trees."""
 
 import dataclasses
 from collections.abc import Callable
@@ -17,7 +17,7 @@ Scalar: TypeAlias = Any
 PyTree: TypeAlias = Any
 
 Function: TypeAlias = Callable[..., Any]
-"""One of the user's."""
+"""A function that the user supplies."""
 
 
 T = TypeVar("T")

@@ -1,4 +1,4 @@
-"""Host functions that a compiled program reaches without holding them, and one at a time.
+"""Let a compiled program call host functions without holding them, and one at a time.
 
 XLA keeps a callback for as long as it keeps the program, and may run two callbacks at once.
 """
@@ -26,9 +26,9 @@ class Host:
 
 
 class CallbackTable:
-    """The host functions of one call, which must have finished when the table is closed.
+    """The callbacks of one call of a program, which must have finished when the table is closed.
 
-    The next call takes over its number, and so its program. What a function raises is raised
+    The next call reuses the table's number, and so its program. What a callback raises is raised
     again on closing, in place of the error that XLA makes of it.
     """
 
@@ -41,12 +41,12 @@ class CallbackTable:
             _tables[self.number] = self
 
     def register(self, function: Callable[..., Any]) -> "CallbackSlot":
-        """What the program calls in place of `function`."""
+        """Add `function` to the table, and return the slot that the program calls in its place."""
         self.functions.append(function)
         return CallbackSlot(self.number, len(self.functions) - 1)
 
     def close(self, error: BaseException | None) -> None:
-        """End the call, which has raised `error`."""
+        """Release the table and raise any callback's error. `error` is what the call raised."""
         called_host = bool(self.functions)
         self.functions.clear()
         if isinstance(error, KeyboardInterrupt):
@@ -58,7 +58,7 @@ class CallbackTable:
             context = first.__context__
             try:
                 raise first
-            finally:  # XLA's error is no part of its history.
+            finally:  # XLA's error must not become its context.
                 first.__context__ = context
         # Ctrl-C may also strike in JAX's part of a callback, and then only its name comes through.
         if called_host and re.search(r"\bKeyboardInterrupt:", str(error)):
@@ -71,6 +71,8 @@ _tables: dict[int, CallbackTable] = {}
 
 @dataclasses.dataclass(frozen=True)
 class CallbackSlot:
+    """A callback's place in a `CallbackTable`. Calling it calls whichever function is there now."""
+
     table: int
     index: int
 
@@ -87,7 +89,7 @@ class CallbackSlot:
 
 @dataclasses.dataclass(frozen=True)
 class InTurn:
-    """A function that waits for a lock, for a program that outlives the call which made it."""
+    """A callback that takes a lock first, for a program that outlives the call which made it."""
 
     function: Callable[..., Any]
     lock: Any = dataclasses.field(compare=False)

@@ -34,7 +34,7 @@ def rewired(jaxpr: Any, stand_ins: dict[int, Callable[..., Any]], cut: Collectio
 
 
 def opened(jaxpr: Any) -> Any:
-    """With the implementations of its closed equations, for a program that will only be run."""
+    """Replace each closed equation by its implementation, in a program that will only be run."""
 
     def change(equation: Any, params: dict[str, Any]) -> Any:
         is_in_the_way = is_closed(equation) and equation.primitive.name not in FOR_TRANSFORMATIONS
@@ -47,7 +47,7 @@ def opened(jaxpr: Any) -> Any:
 
 
 def tuned_for_cpu(jaxpr: Any) -> Any:
-    """The program with no precision asked of its products.
+    """The program with the precision taken off its matrix products.
 
     A CPU always keeps every bit. Asked to, JAX 0.12 also keeps the order of a sum, and so
     multiplies a matrix by a vector seven times as slowly.
@@ -67,7 +67,7 @@ def _with_parameters(equation: Any, params: dict[str, Any]) -> Any:
 
 
 def _rebuilt(jaxpr: Any, change: Callable[[Any, dict[str, Any]], Any]) -> Any:
-    """With `change(equation, its rebuilt parameters)` for each equation, at any depth."""
+    """Replace each equation, at any depth, by `change(equation, its rebuilt parameters)`."""
     done: dict[int, Any] = {}
 
     def of_value(value: Any) -> Any:

@@ -31,7 +31,7 @@ from jmize.tracing.rewiring import opened, rewired
 T = TypeVar("T")
 
 MAX_COMPILED = 128
-"""Compiled programs kept by `call_compiled`; the least recently used one is dropped."""
+"""The most programs that `call_compiled` keeps; the least recently used one is dropped."""
 
 
 class _Structure(Key):
@@ -54,7 +54,7 @@ class _Structure(Key):
         super().__init__(key, out_tree, refs, object() if self.has_closures else None)
 
     def rewired(self, stand_ins: list[Any], rule_keys: Hashable) -> "_Structure":
-        """With other callbacks, and with keys for its rules or else without the rules."""
+        """A copy with `stand_ins` as callbacks. Its rules get `rule_keys`, or are cut if `None`."""
         by_id = dict(zip(map(id, self.callbacks), stand_ins, strict=True))
         cut = set(map(id, self.rules)) if rule_keys is None else ()
         key = (self.key, tuple(by_equality(by_id[id(one)]) for one in self.callbacks), rule_keys)
@@ -81,7 +81,7 @@ class Program:
 
     @property
     def has_rules(self) -> bool:
-        """Whether it has custom derivative rules, other than JAX's own.
+        """Whether the program has custom derivative rules, other than JAX's own.
 
         If so, `call_compiled` cannot differentiate it: `stage` the derivatives beforehand.
         """
@@ -103,14 +103,14 @@ def stage(function: Callable[..., Any], *inputs: PyTree) -> Program:
 
 
 def with_closures_inlined(closed: Any, out_tree: Any) -> Program:
-    """A traced program that will only be run, so that its closed equations can be opened."""
+    """A `Program` that will only be run, with its closed equations' implementations inlined."""
     jaxpr = without_constants(opened(closed.jaxpr))
     found = Fingerprint(jaxpr, final=True)
     return Program(tuple(closed.consts), _Structure(jaxpr, out_tree, (), found.key, found))
 
 
 def with_key(function: Callable[..., T], tree: PyTree, *rest: Any) -> tuple[Callable[..., T], Any]:
-    """A function and a tree that stand for these in `function(tree, *rest)` outside `jit`.
+    """A function and a tree with a cache key, to replace these in an eager `function(tree, *rest)`.
 
     If a program in the tree has no key, the whole call is traced again, and that trace is the key.
     """
@@ -169,7 +169,7 @@ def _call_cached(function: Callable[..., T], inputs: PyTree) -> T:
 
 @functools.lru_cache(maxsize=MAX_COMPILED)
 def compiled(function: Callable[..., T], treedef: Any, _: Hashable, **compiler_options: int) -> Any:
-    """The jitted function of the leaves of a tuple of inputs, one for each of JAX's `settings`."""
+    """`function` jitted on the leaves of its inputs, and cached for each of JAX's `settings`."""
     return _jitted(function, treedef, **compiler_options)
 
 
@@ -194,7 +194,7 @@ def _token() -> _Token:
 
 
 def settings() -> Hashable:
-    """Stands for JAX's trace context: `jit` traces anew, and so gives a new token, for each."""
+    """A cache key for JAX's trace context: `jit` traces anew for each, and so gives a new token."""
     return _token.eval_shape()
 
 
@@ -241,9 +241,9 @@ def _rewire(tree: T, stand_in: Callable[[Any], Any], rule_keys: Callable[[Any], 
 
 
 class without_callbacks(Generic[T]):
-    """The tree without any closure of the user's, for a call that ends within the block.
+    """A context that gives the tree with slots for its callbacks and without its custom rules.
 
-    It is no generator, since a user's `StopIteration` could not pass through one.
+    The call must end in the block. A generator would not let a user's `StopIteration` through.
     """
 
     def __init__(self, tree: T, *, in_turn: bool) -> None:
@@ -251,7 +251,7 @@ class without_callbacks(Generic[T]):
         self.bare = self.also(tree)
 
     def also(self, tree: PyTree) -> Any:
-        """Another tree, for the same block."""
+        """Treat another tree likewise, with its callbacks in the same `CallbackTable`."""
         return _rewire(tree, self.callbacks.register, lambda _: None)
 
     def __enter__(self) -> T:
@@ -285,7 +285,7 @@ def _attached(tree: T, in_turn: bool) -> tuple[T, bool]:
 
 
 def full_precision() -> contextlib.AbstractContextManager[None]:
-    """Products and convolutions keep all of float32's bits, unless the user has chosen otherwise.
+    """A context in which products and convolutions keep every bit, unless the user chose otherwise.
 
     By default a GPU keeps 10 of them and a TPU 7, which moves a fit by several standard errors.
     """
@@ -294,8 +294,8 @@ def full_precision() -> contextlib.AbstractContextManager[None]:
 
 @contextlib.contextmanager
 def own_settings() -> Iterator[None]:
-    """The usual broadcasting and promotion for jmize's own code, however strict the user's are,
-    and `full_precision`."""
+    """A context for jmize's own code: `full_precision`, and the usual broadcasting and promotion
+    however strict the user's are."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), full_precision():
         yield
 
