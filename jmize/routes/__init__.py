@@ -1,1 +1,1 @@
-"""How the loop is run: nested, as one kernel, in lanes, on threads or across devices."""
+"""How the loop is run: on the host, or compiled: nested, fused, in lanes or across devices."""

@@ -16,8 +16,8 @@ from jmize.tracing.staging import MAX_COMPILED, call_compiled, is_eager
 T = TypeVar("T")
 
 LARGEST_ON_HOST = 500_000
-"""Entries in any array of the solver's. NumPy makes a pass over memory for every operation, so
-beyond this a hundred iterations cost what compiling does."""
+"""The most entries in any of the solver's arrays on the host route. NumPy makes a pass over memory
+for every operation, so beyond this a hundred iterations cost what compiling does."""
 
 
 def run_traced(
@@ -33,7 +33,7 @@ def run_traced(
 
 @functools.lru_cache(maxsize=MAX_COMPILED)
 def _tuned(function: Callable[..., T]) -> Callable[..., T]:
-    """The same function each time, since it is a key to the compiled program."""
+    """`function` under `on_any_platform`, cached because it is a key to the compiled program."""
     return functools.wraps(function)(functools.partial(on_any_platform, function))
 
 
@@ -53,7 +53,7 @@ def _placements(tree: PyTree) -> list[Any]:
 
 
 def _try_on_host(function: Callable[..., T], inputs: PyTree, savings: dict[Any, float]) -> T | None:
-    """The result, or `None` if the call is traced, sharded or too large."""
+    """The result by the host route, or `None` if the call is traced, sharded or too large."""
     if not is_local(inputs):
         return None
     devices = (device for one in _placements(inputs) for device in one.device_set)

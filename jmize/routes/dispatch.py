@@ -27,21 +27,21 @@ from jmize.tracing.pytree import Array
 from jmize.tracing.staging import has_no_cache_key, own_settings
 
 TRIPS = 4
-"""That an accelerator takes between two tests of the loop, each of which waits for the host."""
+"""The trips that an accelerator takes between two tests of the loop, which wait for the host."""
 
 MOST_FLAT_WORK = 20_000_000
-"""With more operations in its program, the trips that a solve wastes cost more than the waiting."""
+"""The most operations in a program run by trips. Beyond it, wasted trips cost more than waiting."""
 
 CPU_TRIP_WORK = 500_000
-"""Lanes share the cost of dispatching a trip's kernels. On a CPU that is spread thin enough by so
-many operations in all, and more lanes only add to what one slow problem costs."""
+"""The operations in one trip of all a CPU's lanes. So many spread the cost of dispatching its
+kernels thin enough, and more lanes only add to what one slow problem costs."""
 
 FEWEST_CPU_LANES = 4
-"""A trip does more than an iteration needs, which fewer lanes than this do not make up for."""
+"""The fewest lanes worth running on a CPU, since a trip does more than an iteration needs."""
 
 
 def solve(job: Job) -> Run:
-    """The run at its end, by the best route and with no derivative."""
+    """Run a job to its end by the best route, with no derivative attached."""
     if hidden_in(job):  # The trace is for the host.
         return Driver(job).complete()
     job = lax.stop_gradient(job)
@@ -60,7 +60,7 @@ class Route:
             )
         self.keep, self.job_of = keep, partial(jax.tree.unflatten, treedef)
         self.has_key = not has_no_cache_key(job)
-        """If not, the whole program is the key, and one with a fused kernel is always new."""
+        """Whether the job has a cache key. Else the program is the key, and a fused one misses."""
         self.nested = jax.jit(self._nested)
         jaxpr = self.nested.trace(leaves).jaxpr.jaxpr
         self.has_effects = bool(jaxpr.effects)
@@ -85,7 +85,7 @@ class Route:
         return by_platform(leaves, cpu=on_cpu, default=self._flat if self.suits_trips else on_cpu)
 
     def alone(self, leaves: list[Any]) -> Run:
-        """One job. If `vmap` is applied to this, the batch gets a route of its own."""
+        """Solve one job. If `vmap` is applied to this call, the batch gets a route of its own."""
         if self.has_effects:  # custom_vmap cannot carry them.
             return self.nested(leaves)
         solve = custom_vmap(lambda leaves: self._single(leaves))
@@ -122,7 +122,7 @@ class Route:
         outermost: bool = False,
         on_cpu: bool = False,
     ) -> Run:
-        """Jobs along axis 0 of the `mapped` leaves, by the named driver or the best one.
+        """Solve the jobs along axis 0 of the `mapped` leaves, by the named driver or the best one.
 
         A job that is not `wanted` pads the batch, and the host never hears of it.
         `outermost` promises that no transformation surrounds the call, and `on_cpu` where it runs.

@@ -8,14 +8,14 @@ import jaxlib
 from jmize.tracing.jaxprs import equations, operations
 
 SLIGHT, HEAVY = 20_000, 10_000_000
-"""Operations in a call. Up to the first, unoptimised code adds less than calling it costs. Beyond
-the second, a few percent of the run outweigh the time to compile."""
+"""The operations in a slight call and in a heavy one. Up to the first, unoptimised code adds less
+than calling it costs. Beyond the second, a few percent of the run outweigh the time to compile."""
 
 _LEVEL = "xla_backend_optimization_level"
 
 
 def options_for(jaxpr: Any, *, repeated: bool = False) -> dict[str, Any]:
-    """For `jax.jit` of a program, or of a loop in which it is `repeated`.
+    """The compiler options for a program, or for a loop in which it is `repeated`.
 
     Level 1 runs about as fast as level 3 and compiles sooner. So do jaxlib 0.10's older emitters.
     """

@@ -32,13 +32,13 @@ from jmize.tracing.platforms import by_platform
 HINTED_JAXLIBS = ("0.10.2", "0.11.2", "0.12.2")
 
 _TUNED_VERSIONS = ("0.10.", "0.11.2", "0.12.1", "0.12.2")
-"""Where XLA is known to take the options in `_VECTORISING`."""
+"""The versions of JAX whose XLA is known to take the options in `_VECTORISING`."""
 
 LARGEST_ARRAY = 2048
-"""Entries in any one array. From twice this on, XLA hands a reduction to a library."""
+"""The most entries in any array of a kernel. From twice this, XLA hands reductions to a library."""
 
 _VECTORISING = {"xla_backend_optimization_level": 2, "xla_cpu_prefer_vector_width": 512}
-"""At its highest level LLVM unrolls a short loop into scalar code rather than vectorise it."""
+"""The options that make LLVM vectorise a short loop, which its highest level would unroll."""
 
 _PLAIN_DTYPES = frozenset(map(jnp.dtype, ("bool", "int32", "int64", "float32", "float64")))
 
@@ -76,7 +76,7 @@ def is_small_and_plain(jaxpr: Any) -> bool:
 
 
 def _is_matrix_product(equation: Any) -> bool:
-    """Whether it is a product in which neither side is a single vector."""
+    """Whether an equation is a product in which neither side is a single vector."""
     if equation.primitive.name != "dot_general":
         return False
     contracted, _ = equation.params["dimension_numbers"]
@@ -96,13 +96,13 @@ def _is_wanted() -> bool:
 
 
 def compiler_options() -> dict[str, int]:
-    """For a program that runs many small solves. JAX takes them on an outermost `jit` only."""
+    """The compiler options for many small solves. JAX takes them on an outermost `jit` only."""
     tuned = jax.__version__.startswith(_TUNED_VERSIONS) and jax.default_backend() == "cpu"
     return _VECTORISING if tuned and _is_wanted() else {}
 
 
 def as_one_kernel(jitted: Any) -> Callable[[list[Any]], Any]:
-    """Give the hint for a jitted function that `is_small_and_plain`.
+    """Ask XLA to compile as one kernel a jitted function that `is_small_and_plain`.
 
     No transformation may reach the result: call it in a `custom_vmap`, or outside them all.
     """
@@ -126,13 +126,13 @@ def _sealed(jitted: Any, leaves: list[Any]) -> Any:
         total = functools.reduce(lax.add, map(_first_entry, leaves))
         return [lax.select(never, lax.full_like(first, total), first), *others]
 
-    first, *others = kernel(lax.optimization_barrier(False), _hidden(leaves))
+    first, *others = kernel(lax.optimization_barrier(False), _behind_barrier(leaves))
     first = set_xla_metadata(first, xla_cpu_small_call="true", inlineable="false")
     return jax.tree.unflatten(jax.tree.structure(jitted.eval_shape(leaves)), [first, *others])
 
 
-def _hidden(leaves: list[Any]) -> list[Any]:
-    """The leaves from behind a barrier, which under `shard_map` must not mix their types."""
+def _behind_barrier(leaves: list[Any]) -> list[Any]:
+    """Pass the leaves through optimisation barriers, one for each type under `shard_map`."""
     hidden = list(leaves)
     for axes in dict.fromkeys(map(varying_axes, leaves)):
         places = [i for i, leaf in enumerate(leaves) if varying_axes(leaf) == axes]

@@ -24,7 +24,7 @@ REFILL_SHARE = 4
 
 
 class Flat(Driver):
-    """Runs one job, with so many `trips` between two tests of the loop."""
+    """Runs one job, with `trips` trips between two tests of the loop."""
 
     def __init__(self, job: Job, trips: int) -> None:
         super().__init__(job)
@@ -41,7 +41,7 @@ class Flat(Driver):
         return self.arrive(lane) if self.course.shares_evaluation else lane
 
     def arrive(self, lane: Lane) -> Lane:
-        """Take in the first point, if that is due."""
+        """Take in the evaluation of the starting point, if that is due."""
         with without_branches():
             return self.each(Course.arrive, lane)
 

@@ -19,13 +19,13 @@ FACTORISATIONS = frozenset(_NAMES.split())
 
 
 def calls_lapack(jaxpr: Any) -> bool:
-    """Whether it factors a matrix, or solves with one."""
+    """Whether a program factors a matrix, or solves with one."""
     return any(equation.primitive.name in FACTORISATIONS for equation in equations(jaxpr))
 
 
 @functools.lru_cache(maxsize=16)
 def calls_lapack_on_batches(jaxpr: Any) -> bool:
-    """Whether it does so for several matrices at once."""
+    """Whether a program factors, or solves with, several matrices at once."""
     return any(
         equation.primitive.name in FACTORISATIONS
         and math.prod(equation.invars[-1].aval.shape[:-2]) > 1

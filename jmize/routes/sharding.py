@@ -20,7 +20,7 @@ class Devices(NamedTuple):
 
     @classmethod
     def of(cls, leaves: Sequence[Any], mesh: Any) -> "Devices | None":
-        """As the first axis of any of `leaves` is sharded, or else over the whole of `mesh`."""
+        """The axes that shard the first axis of a leaf; failing that, all of `mesh` or `None`."""
         for leaf in leaves:
             sharding = getattr(jax.typeof(leaf) if is_traced(leaf) else leaf, "sharding", None)
             if (
@@ -32,7 +32,7 @@ class Devices(NamedTuple):
         return None if mesh is None else cls(mesh, tuple(mesh.axis_names))
 
     def as_one_sees_them(self) -> Any:
-        """The context inside `map`, in which the functions that run there must be traced."""
+        """The manual mesh context inside `map`, in which its functions must be traced."""
         mesh = self.mesh.abstract_mesh
         return jax.sharding.use_abstract_mesh(
             mesh.update(axis_types=(AxisType.Manual,) * len(mesh.axis_names))
@@ -41,7 +41,7 @@ class Devices(NamedTuple):
     def map(
         self, solve: Callable[[list[Any], Any], PyTree], leaves: list[Any], mapped: Sequence[bool]
     ) -> PyTree:
-        """`solve(leaves, wanted)` on each device's part.
+        """Call `solve(leaves, wanted)` on each device's part of the batch.
 
         A batch that does not divide is padded with its last problem, where it is not `wanted`.
         """
@@ -65,6 +65,6 @@ class Devices(NamedTuple):
         )
 
     def _place(self, leaf: Any, spec: PartitionSpec) -> Any:
-        """On an explicit mesh an array's type must say where it is; otherwise XLA decides."""
+        """Reshard a leaf on an explicit mesh, where its type must say where it is."""
         explicit = AxisType.Explicit in self.mesh.axis_types
         return jax.sharding.reshard(leaf, NamedSharding(self.mesh, spec)) if explicit else leaf

@@ -26,7 +26,7 @@ class Shares(NamedTuple):
     workers: int
 
     def first_of(self, start: int) -> int:
-        """The last share reaches back into the one before, so that one program serves them all."""
+        """A share's first problem. The last overlaps the one before, so one program serves all."""
         return min(start, self.size - self.share)
 
 
@@ -51,7 +51,7 @@ def in_shares(
 
 
 def joined(work: Callable[[int], tuple[Result, Any]], shares: Shares, bar: bool) -> Result:
-    """`work(start)` gives a result for each share, and the subscript that makes rows of it."""
+    """Join the shares' results. `work(start)` gives one, and the subscript of its rows."""
     # The caller may have set these for their own thread alone.
     x64, device = jax.dtypes.canonicalize_dtype(float) == np.float64, jax.default_device.value
     placements: list[Any] = [None]
@@ -79,12 +79,12 @@ def platform_of(tree: PyTree) -> str:
 
 
 def on_device(leaf: Any) -> Any:
-    """An array that many calls will read is copied once."""
+    """Put a NumPy array on the device, so that the many calls which read it share one copy."""
     return jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.ndim else leaf
 
 
 def on_host(column: Array) -> Any:
-    """NumPy cuts and joins arrays without compiling, but it cannot hold a PRNG key."""
+    """A column in NumPy, which cuts and joins without compiling. A PRNG key has to stay in JAX."""
     return column if jnp.issubdtype(column.dtype, jax.dtypes.extended) else np.asarray(column)
 
 
@@ -100,5 +100,5 @@ def _counted(parts: Iterable[Result], shares: Shares) -> Iterator[Result]:
 
 
 def cores() -> int:
-    """The cores that this process may use."""
+    """The number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -16,13 +16,13 @@ class Windows(NamedTuple):
     origins: Any
     """The offset of each index's own part of the operand, if the two are batched together."""
     offsets: Any
-    """Those of a window's entries from its start."""
+    """The offsets of a window's entries from its start."""
     axes: Sequence[int]
-    """The axes of the result that a window's go to."""
+    """The axes of the result to which a window's axes go."""
 
     @classmethod
     def of(cls, equation: Any) -> "Windows":
-        """For an equation of either kind."""
+        """The windows of a `gather` or `scatter` equation."""
         numbers, shapes = (
             equation.params["dimension_numbers"],
             [a.aval.shape for a in equation.invars],
@@ -44,7 +44,7 @@ class Windows(NamedTuple):
         return cls(strides[list(indexed)], last, origins, offsets.squeeze(dropped), axes)
 
     def at(self, indices: Any, xp: Any = np) -> tuple[Any, Any]:
-        """The positions, with each window moved inside; and which of them had to be moved."""
+        """The entries' positions, with each window moved in bounds, and which were moved."""
         inside = xp.minimum(xp.maximum(indices, 0), self.last).astype(np.int32)
         own = tuple(range(-self.offsets.ndim, 0))
         starts = xp.sum(inside * self.strides, axis=-1, dtype=np.int32) + self.origins

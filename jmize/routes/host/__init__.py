@@ -1,1 +1,1 @@
-"""Outside `jit`: the solver's own trace, run by NumPy, around the user's compiled functions."""
+"""The host route: outside `jit`, NumPy runs the solver's trace and calls the user's functions."""

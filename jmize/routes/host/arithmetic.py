@@ -152,7 +152,7 @@ def _shift(equation: Any) -> Expression:
 
 
 def _maximum(a: Any, b: Any) -> Any:
-    """As in IEEE 754, where -0 is less than 0. NumPy may return either."""
+    """The maximum as in IEEE 754, where -0 is less than 0. NumPy may return either zero."""
     most = np.maximum(a, b)
     if np.count_nonzero(most) == most.size:
         return most

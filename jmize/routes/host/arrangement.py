@@ -8,11 +8,11 @@ from jmize.routes.host.rules import Expression, rule
 
 SAME = Expression("{0}")
 CHOICE = Expression("{2} if {0} else {1}")
-"""`select_n` on one flag."""
+"""The expression for `select_n` on one flag."""
 
 
 def _shaped(text: str, equation: Any, *constants: Any) -> Expression:
-    """For code that would give an array with no axes in place of a scalar."""
+    """An expression whose result, if it has no axes, is turned from an array into a scalar."""
     return Expression(text if equation.outvars[0].aval.shape else f"{text}[()]", *constants)
 
 
@@ -39,7 +39,7 @@ def _select(equation: Any) -> Expression | None:
 
 
 def _saturated(x: Any, dtype: np.dtype[Any]) -> Any:
-    """XLA rounds towards zero, keeps within the range, and makes 0 of NaN."""
+    """Cast floats to integers as XLA does: towards zero, within the range, and with 0 for NaN."""
     limits = np.iinfo(dtype)
     above, below = x >= limits.max, x <= limits.min
     whole = np.where(above | below | (x != x), 0, x).astype(dtype)
@@ -167,7 +167,7 @@ def _pad(equation: Any) -> Expression | None:
 
 
 def _window(shape: tuple[int, ...], starts: Any, sizes: tuple[int, ...]) -> tuple[slice, ...]:
-    """As in XLA, a window that would stick out is moved back inside."""
+    """The slices of a window. As in XLA, one that would stick out is moved back inside."""
     return tuple(
         slice(first := max(0, min(int(start), length - size)), first + size)
         for length, start, size in zip(shape, starts, sizes, strict=True)

@@ -22,7 +22,7 @@ from jmize.tracing.staging import MAX_COMPILED, own_settings, settings, without_
 T = TypeVar("T")
 
 MOST_VARIANTS = 8
-"""Traces kept for one solver. Models differ in the shapes of `aux`, and in what autodiff allows."""
+"""The most traces kept for one solver. Models differ in `aux`, and in what autodiff allows."""
 
 
 class Trace:
@@ -30,7 +30,7 @@ class Trace:
 
     def __init__(self, function: Any, structure: Any, types: Sequence[Any], model: Model) -> None:
         self.answers: dict[Query, Signature] = {}
-        """All that it has learnt of the model."""
+        """The model's answer to each query that was made while tracing."""
 
         @own_settings()
         def flat(*leaves: Any) -> Any:
@@ -44,7 +44,7 @@ class Trace:
         self.outputs: Any = jax.tree.structure(shapes)
         results = (result for one in equations(self.closed.jaxpr) for result in one.outvars)
         self.largest = max(map(entries, results), default=0)
-        """The most entries in any array that it makes."""
+        """The most entries in any array that the program makes."""
 
     def serves(self, model: Model) -> bool:
         """Whether tracing around this model would give the same program."""
@@ -55,20 +55,20 @@ class Trace:
         return as_function(self.closed)
 
     def run(self, context: Context, leaves: Sequence[Any]) -> Sequence[Any]:
-        """The leaves of the result, in NumPy."""
+        """Run the trace in NumPy, and return the leaves of its result."""
         with np.errstate(all="ignore"):
             pairs = zip(leaves, self.closed.in_avals, strict=True)
             return self._function(context, *(_copied(leaf, like.dtype) for leaf, like in pairs))
 
     def on_device(self, results: Sequence[Any], device: Any) -> list[Any]:
-        """Those leaves with the types that `jit` would give them."""
+        """Put the results of `run` on a device, with the types that `jit` would give them."""
         pairs = zip(results, self.closed.out_avals, strict=True)
         weak = [one.item() if like.weak_type and not np.ndim(one) else one for one, like in pairs]
         return jax.device_put(weak, device)
 
 
 def _copied(leaf: Any, dtype: Any) -> Any:
-    """A result must not share its memory with an array that the user can change."""
+    """Copy a leaf, so that no result shares its memory with an array that the user can change."""
     return np.array(leaf, dtype)[()] if isinstance(dtype, np.dtype) else leaf
 
 
@@ -80,7 +80,7 @@ def _variants(*_: Hashable) -> deque[Trace]:
 def trace_of(
     function: Callable[..., Any], outline: PyTree, model: Model, context: Hashable
 ) -> Trace:
-    """For the arguments in `outline`, which came from `hide`."""
+    """Find or make the trace of `function` for the arguments in `outline`, from `hide`."""
     leaves, structure = jax.tree.flatten(outline)
     types = tuple(map(jax.typeof, leaves))
     variants = _variants(function, structure, types, context, model.is_remote)
@@ -91,7 +91,7 @@ def trace_of(
 
 
 def in_numpy(function: Callable[..., Any], *examples: PyTree) -> Callable[..., Any]:
-    """A function of trees that gives one array, for a few calls that must compile nothing."""
+    """Translate to NumPy a function of trees that gives one array, so calls compile nothing."""
     closed = jax.make_jaxpr(own_settings()(function))(*examples)
     translated, context = as_function(closed), Context(SimpleNamespace(parts=[]), {})
 

@@ -1,4 +1,4 @@
-"""Loops, branches and callbacks as Python's own, and everything else through JAX."""
+"""Run loops, branches and callbacks in Python, and any other primitive without a rule in JAX."""
 
 import functools
 import math
@@ -25,21 +25,21 @@ class Model(Protocol):
     parts: list[Any]
 
     def function_for(self, query: Query) -> Function:
-        """`function(context, *operands)`."""
+        """The function that answers a query, called as `function(context, *operands)`."""
 
 
 class Context:
-    """What one run keeps beside its values."""
+    """The state of one run on the host: its model, and the work that it has done."""
 
     def __init__(self, model: Model, savings: dict[Any, float]) -> None:
         self.model, self.work = model, 0.0
         self.users_errstate = np.geterr()
         self.savings = savings
-        """For each loop, the work so far that compiling it would have saved."""
+        """The work so far that compiling would have saved, for each loop."""
 
 
 def as_function(closed: Any) -> Function:
-    """`function(context, *inputs)`. A branch that is never taken is never translated."""
+    """Translate a jaxpr to `function(context, *inputs)`; a branch only once it is taken."""
     return translate(closed, _call_for)
 
 

@@ -1,4 +1,4 @@
-"""Small matrices by NumPy's LAPACK, which saves compiling a call of JAX's.
+"""Factorisations of small matrices by NumPy's LAPACK, which saves compiling a call of JAX's.
 
 A matrix that NumPy refuses, or that is not finite, goes to JAX after all.
 """
@@ -13,7 +13,7 @@ from jmize.routes.host.rules import Expression, from_jax, rule
 from jmize.tracing.jaxprs import replay
 
 LARGEST = 128**2
-"""Entries. NumPy factors every matrix in float64, and takes a triangular one for a full one."""
+"""The most entries in a matrix. NumPy works in float64, and treats a triangular one as full."""
 
 
 def _unless_refused(equation: Any, function: Callable[..., Any]) -> Expression | None:

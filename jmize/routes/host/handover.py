@@ -23,13 +23,13 @@ from jmize.tracing.pytree import pytree, static
 from jmize.tracing.staging import compiled, has_no_cache_key, settings
 
 COMPILE_COST = 1000.0
-"""Typical microseconds for each equation, in the units of `Context.work`."""
+"""Typical microseconds to compile one equation, in the units of `Context.work`."""
 
 LEAST_EQUATIONS = 50
-"""Compiling anything costs as much as so many equations."""
+"""The fixed cost of compiling anything, as a number of equations."""
 
 TRIPS = 64
-"""In one call of the compiled loop, which Ctrl-C cannot interrupt."""
+"""The most iterations in one call of the compiled loop, which Ctrl-C cannot interrupt."""
 
 
 class Loop:
@@ -45,17 +45,18 @@ class Loop:
         self._calls_python = any("callback" in one.primitive.name for one in inside)
 
     def split(self, operands: Sequence[Any]) -> tuple[Sequence[Any], ...]:
-        """What only the test reads, what only the body reads, and what is carried."""
+        """Split the operands into the test's constants, the body's constants and the carry."""
         first, second = self._first, self._second
         return operands[:first], operands[first:second], operands[second:]
 
     def suits(self, parts: Sequence[Any]) -> bool:
-        """Python code is called faster from Python, and a loop with no key could not be kept."""
+        """Whether the loop may be compiled. Python code is called faster from Python, and a loop
+        with no cache key could not be kept."""
         needed = [parts[i] for i in self._needs]
         return not (self._calls_python or any(map(runs_python, needed)) or has_no_cache_key(needed))
 
     def finish(self, parts: Sequence[Any], *operands: Sequence[Any]) -> list[Any]:
-        """The loop's results, from the three groups of `split`."""
+        """Compile the loop and run it to its end, from the three groups that `split` gives."""
         for_test, for_body, carry = map(list, operands)
         needed = jax.device_put({i: parts[i] for i in self._needs})
         leaves, treedef = jax.tree.flatten((_Held(self), needed, for_test, for_body, carry))

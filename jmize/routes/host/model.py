@@ -1,4 +1,4 @@
-"""The user's functions during one call on the host: traced, compiled and given their data."""
+"""The user's functions during one call on the host: traced, compiled and checked for NaN."""
 
 import contextlib
 import contextvars
@@ -29,7 +29,11 @@ from jmize.tracing.staging import (
 
 
 class Checks:
-    """What the user has switched on."""
+    """Applies `jax.debug_nans` and `jax.debug_infs` on the host, if the user has switched them on.
+
+    A search may well try a point where f is NaN, and the solver has infinities of its own. So, as
+    under `jit`, only a result counts, and the first call of the user's that gave one too is blamed.
+    """
 
     def __init__(self) -> None:
         tests = {np.isnan: jax.debug_nans.value, np.isinf: jax.debug_infs.value}
@@ -37,7 +41,7 @@ class Checks:
         self._first_fault: Callable[[], Any] | None = None
 
     def watched(self, jitted: Callable[..., Any]) -> Callable[..., Any]:
-        """A function of the user's, whose first fault is remembered."""
+        """Wrap a user's function so that its first call with a faulty result is remembered."""
 
         def call(*operands: Any) -> Any:
             results = jitted(*operands)
@@ -48,7 +52,7 @@ class Checks:
         return call if self._tests else jitted
 
     def review(self, results: Sequence[Any]) -> None:
-        """If the results are faulty, repeat that call so that JAX finds the line and raises."""
+        """If the results are faulty, repeat the first faulty call, so JAX raises at its line."""
         if self._first_fault is not None and self._is_faulty(results):
             self._first_fault()
 
@@ -58,7 +62,8 @@ class Checks:
 
 
 MOST_IN_NUMPY = 300_000
-"""Operations in a `run_uncompiled` query. Some hundreds of such calls take as long as compiling one."""
+"""The most operations in a `run_uncompiled` query that NumPy runs. Some hundreds of such calls take
+as long as compiling one."""
 
 _observer: contextvars.ContextVar[tuple[Any, Any]] = contextvars.ContextVar(
     "observer", default=(None, None)
@@ -88,11 +93,11 @@ class _Traced(NamedTuple):
     jitted: Any
     in_numpy: Callable[[], Function]
     is_slight: bool
-    """Whether NumPy would do it many times over before XLA had compiled it."""
+    """Whether NumPy would run the query many times over before XLA had compiled it."""
 
 
 class Model:
-    """Answers each `Query` about the `parts`, which must be `without_callbacks` unless they run Python."""
+    """Answers each `Query` about the `parts`. Those in JAX must come from `without_callbacks`."""
 
     def __init__(
         self,
@@ -111,11 +116,11 @@ class Model:
         self._on_device: dict[int, list[Any]] = {}
 
     def signature(self, query: Query) -> Signature:
-        """Nothing is compiled before it is called."""
+        """The structure and the types of a query's result, found without compiling."""
         return self._traced(query).signature
 
     def function_for(self, query: Query) -> Function:
-        """`function(context, *operands)`."""
+        """The function that answers a query, called as `function(context, *operands)`."""
         if (function := self._functions.get(query)) is None:
             make = self._in_numpy if self._suits_numpy(query) else self._compiled
             function, (watched, watch) = make(query), _observer.get()
@@ -130,7 +135,7 @@ class Model:
     def _runs_python(self, query: Query) -> bool:
         return any(runs_python(self.parts[index]) for index in query.needs)
 
-    def _is_blind(self, query: Query) -> bool:
+    def _has_no_key(self, query: Query) -> bool:
         return has_no_cache_key([self.parts[index] for index in query.needs])
 
     def _traced(self, query: Query) -> _Traced:
@@ -140,7 +145,9 @@ class Model:
             structures = tuple(structure for _, structure in flat)
             # The cache must not keep the user's Python code.
             trace = (
-                _trace.__wrapped__ if self._runs_python(query) or self._is_blind(query) else _trace
+                _trace.__wrapped__
+                if self._runs_python(query) or self._has_no_key(query)
+                else _trace
             )
             traced = self._traces[query] = trace(query, structures, types, self._settings)
         return traced
@@ -157,7 +164,7 @@ class Model:
                 self._on_device[index] = list(map(_on_device, self._flat[index][0]))
         arrays = [leaf for index in query.needs for leaf in self._on_device[index]]
         closed, _, jitted, *_ = self._traced(query)
-        if self._is_blind(query):  # Its parts have no key, but the whole of it may.
+        if self._has_no_key(query):  # Its parts have no key, but the whole of it may.
             program = self._call.also(
                 with_closures_inlined(closed, jax.tree.structure(list(closed.out_avals)))
             )

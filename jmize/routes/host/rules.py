@@ -17,16 +17,16 @@ class Expression:
 
     @classmethod
     def call(cls, function: Callable[..., Any], *constants: Any) -> "Expression":
-        """`function(*operands, *constants)`."""
+        """The expression `function(*operands, *constants)`."""
         return cls("", function, *constants)
 
     def code(self, operands: int) -> str:
-        """The text, for an equation with so many operands."""
+        """The expression's code, for an equation with this many operands."""
         places = [f"{{{i}}}" for i in range(operands + len(self.constants))]
         return self.text or f"{places.pop(operands)}({', '.join(places)})"
 
     def __call__(self, *operands: Any) -> Any:
-        """The value for these operands."""
+        """Evaluate the expression on these operands."""
         return function_of(self.code(len(operands)))(*operands, *self.constants)
 
 
@@ -44,7 +44,7 @@ def function_of(code: str) -> Callable[..., Any]:
 
 
 Rule = Callable[[Any], Expression | None]
-"""For an equation, its result or the tuple of its results; `None` leaves it to JAX."""
+"""A function that gives the code for an equation's results, or `None` to leave it to JAX."""
 
 RULES: dict[str, tuple[Rule, str | None]] = {}
 
@@ -70,7 +70,7 @@ def expression_for(equation: Any) -> Expression | None:
 
 
 def _is_native(dtype: np.dtype[Any], kinds: str) -> bool:
-    """XLA computes with floats of fewer bits in a wider type, and NumPy does not."""
+    """Whether a rule for `kinds` serves a dtype. XLA widens short floats, and NumPy does not."""
     return dtype.kind in kinds and (dtype.kind != "f" or dtype.itemsize >= 4)
 
 
@@ -80,5 +80,5 @@ def to_numpy(value: Any, dtype: Any) -> Any:
 
 
 def from_jax(array: jax.Array) -> Any:
-    """`to_numpy`, for one of JAX's arrays."""
+    """Convert one of JAX's arrays as `to_numpy` does."""
     return np.asarray(array)[()] if isinstance(array.dtype, np.dtype) else array

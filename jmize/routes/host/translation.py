@@ -26,16 +26,17 @@ CALLS = {
     "custom_vjp_call": "call_jaxpr",
     "by_platform": "traced",
 }
-"""Primitives that only call the program in this parameter."""
+"""The primitives that only call a program, each with the parameter that holds it."""
 
 LARGEST_CONSTANT = 4096
-"""A larger array that depends on no input is made each time, rather than kept."""
+"""The most entries in a folded constant. A larger array is made each time, rather than kept."""
 
 DEEPEST = 12
-"""Of nested expressions, which Python's parser limits."""
+"""The greatest depth of nested expressions, which Python's parser limits."""
 
 SCALAR_COST, ARRAY_COST, ENTRY_COST = 0.05, 0.6, 0.0005
-"""Typical microseconds. They weigh running against compiling, and nothing is ever timed."""
+"""Typical microseconds for an operation on scalars, for one on arrays, and for each entry. They
+weigh running against compiling, and nothing is ever timed."""
 
 
 class Call(NamedTuple):
@@ -54,11 +55,11 @@ class _Node:
         self.scalar: _Node | None = None
         """The value of every entry, if it is one scalar broadcast."""
         self.is_step = False
-        """Whether it must be computed in its turn, even if a branch then discards it."""
+        """Whether the value must be computed in its turn, even if a branch then discards it."""
 
 
 def translate(closed: Any, call_for: Callable[[Any], Call]) -> Callable[..., Sequence[Any]]:
-    """`function(context, *inputs)`, which adds its cost to `context.work`."""
+    """Translate a jaxpr to `function(context, *inputs)`, which adds its cost to `context.work`."""
     graph = _Graph(call_for)
     inputs = [_Node() for _ in closed.jaxpr.invars]
     outputs = graph.add(closed, inputs)
@@ -89,12 +90,12 @@ def translate(closed: Any, call_for: Callable[[Any], Call]) -> Callable[..., Seq
 
 
 def has_rules(jaxpr: Any) -> bool:
-    """Whether NumPy can do all of a program by itself."""
+    """Whether NumPy has a rule for every equation of a program."""
     return all(one.primitive.name in CALLS or expression_for(one) for one in equations(jaxpr))
 
 
 class _Graph:
-    """The values of a program in order, each once, with those that need no input worked out."""
+    """The values of a program in order, without duplicates and with constants folded."""
 
     def __init__(self, call_for: Callable[[Any], Call]) -> None:
         self.call_for, self.context = call_for, _Node()
