@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 Reader = Callable[[str, int], bytes]
-"""Gives the named member, provided that it has at most so many bytes."""
+"""A function that reads the named member of an archive, if it has at most so many bytes."""
 
 
 class Damaged(Exception):
@@ -55,7 +55,7 @@ def write(path: Path, members: Iterable[tuple[str, bytes]]) -> None:
 
 
 def _copy_permissions(old: os.stat_result, path: Path) -> None:
-    """As far as this user and this file system allow."""
+    """Give `path` the old file's owner and mode, as far as the user and the file system allow."""
     if hasattr(os, "chown"):
         for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
             with contextlib.suppress(OSError):

@@ -21,11 +21,11 @@ SINCE = {"method": 1, "maximize": 1, "par": 1, "names": 2, "constraints": 3}
 """The version in which each field of the description came into the header."""
 
 HEADER_SLACK = 2**20
-"""A header is parsed only if it is within this many bytes of twice the length that is expected."""
+"""The bytes by which a header may exceed twice its expected length and still be parsed."""
 
 
 def write(path: Path, state: State) -> None:
-    """Replace the file, or leave it as it was."""
+    """Write a state to `path`. If that fails, any existing file is left as it was."""
     arrays = [np.asarray(_plain(leaf)) for leaf in jax.tree.leaves(state)]
 
     def members() -> Iterator[tuple[str, bytes]]:
@@ -38,7 +38,7 @@ def write(path: Path, state: State) -> None:
 
 @contextlib.contextmanager
 def opened(path: str | os.PathLike[str], like: State) -> Iterator[Store]:
-    """The file, of which no more is read than `like` gives reason to expect."""
+    """Open a file as a `Store`, reading no more than `like` gives reason to expect."""
     try:
         with archive.reading(path) as member:
             header = _parsed(path, member(HEADER, 2 * len(_header_of(like)) + HEADER_SLACK))

@@ -41,10 +41,10 @@ RENAMED = {
     },
     "trend": {"creeping": "softest"},
 }
-"""Within these parts of a run, the name that each field had before version 4."""
+"""The name that each renamed field had before version 4, by the part of a run that holds it."""
 
 MENDED_BIT, CHECKSUM_SHIFT = 6, 7
-"""Before version 4, a run's `cause` held that flag in this bit, and the checksum above it."""
+"""The bit of a run's `cause` that held `_mended` before version 4, and the checksum's shift."""
 
 
 def former_path(like: State, path: Path, version: int) -> Path:
@@ -86,7 +86,7 @@ def with_true_fields(state: State, version: int) -> State:
 
 
 def structures(like: State, store: Store) -> Iterator[State]:
-    """`like`, and then the structures that a state of its problem has under other defaults."""
+    """Yield `like`, and then the structures that its problem's state has under other defaults."""
     yield like
     is_first = store.version == 1 or (store.version < 4 and not store.description)
     run, frame = like._run, like._frame
@@ -129,7 +129,7 @@ def _is_empty(kind: Any) -> bool:
 
 
 def brought_forward(former: State, like: State) -> State:
-    """The same run. If `SSBroyden` has replaced its method, the pairs become that one's matrix."""
+    """Bring a state up to date. If `SSBroyden` replaced its method, the pairs become a matrix."""
     run, frame = former._run, former._frame
     if like._frame.method == "SSBroyden" and frame != like._frame:
         run, frame = run._replace(memory=_with_matrix(run.memory, like)), like._frame

@@ -18,7 +18,7 @@ _name = functools.partial(jax.tree_util.keystr, simple=True, separator=".")
 
 @contextlib.contextmanager
 def opened(folder: Any, like: State, within: str | None) -> Iterator[Store]:
-    """The part of a folder that is `within` these keys. Versions 1 to 3 need not be told apart."""
+    """Open the part of a folder `within` these keys. Versions 1 to 3 need not be told apart."""
     folder, orbax = Path(folder).absolute(), need("orbax.checkpoint")
     prefix = f"{within}." if within else ""
     with orbax.PyTreeCheckpointer() as checkpointer:

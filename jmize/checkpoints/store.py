@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 VERSION = 4
-"""The format that is written today."""
+"""The version of the format that this release writes."""
 
 Path = tuple[Any, ...]
 """The keys that lead to a leaf of a state."""
@@ -15,12 +15,12 @@ class Store(NamedTuple):
 
     version: int
     description: dict[str, Any]
-    """As much of `Frame.description` as was kept."""
+    """The fields of `Frame.description` that were stored."""
     arrays: dict[str, Any]
-    """The shape and the dtype of each, as `kind_of` gives them."""
+    """The shape and the dtype of each array, as `kind_of` gives them."""
     name: Callable[[Path], str]
     read: Callable[[dict[str, Any]], list[Any]]
-    """Gives the named arrays, each typed and placed like the leaf that goes with its name."""
+    """Reads the named arrays, each typed and placed like the leaf that goes with its name."""
 
 
 def kind_of(leaf: Any) -> list[Any]:

@@ -1,4 +1,4 @@
-"""R's constants, its control lists, and the warnings and errors that it gives."""
+"""R's machine constants, and the reading and checking of its `control` lists."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -38,7 +38,7 @@ def read_control(
 
 
 def whole(name: str, value: Any) -> int:
-    """A positive integer, which R users may write as a float."""
+    """Check a positive integer, which R users may write as a float, and return it as an `int`."""
     value = int(value) if isinstance(value, float) and value.is_integer() else value
     check_size(name, value)
     return int(value)
@@ -51,5 +51,5 @@ def known(test: Callable[..., Any], *values: PyTree) -> bool:
 
 
 def not_finite(x: Any) -> Any:
-    """A test for `known`."""
+    """Where `x` is NaN or infinite, as a test for `known`."""
     return ~np.isfinite(x)

@@ -17,13 +17,13 @@ class Errors(NamedTuple):
     error: Array
     abs_error: Array
     rel_error: Array
-    """The magnitude of the error over the largest of the two magnitudes and eps."""
+    """The error's magnitude, divided by the largest of the two magnitudes and eps."""
     max_abs_error: Array
     max_rel_error: Array
 
     @classmethod
     def between(cls, given: Array, reference: Array) -> "Errors":
-        """`given` minus `reference`."""
+        """The errors of `given`, with the sign of `given - reference`."""
         error = given - reference
         size = jnp.maximum(jnp.maximum(jnp.abs(given), jnp.abs(reference)), epsilon(given))
         absolute, relative = jnp.abs(error), jnp.abs(error) / size
@@ -44,13 +44,13 @@ class Spectrum(NamedTuple):
     """The eigenvalues of a Hessian's block for the free parameters."""
 
     values: Array
-    """In descending order, then NaN for each parameter that is not free."""
+    """The eigenvalues in descending order, then NaN for each parameter that is not free."""
     least: Scalar
     greatest: Scalar
 
     @classmethod
     def of(cls, hessian: Array, free: Array) -> "Spectrum":
-        """The other rows are replaced by a diagonal beyond every eigenvalue, then dropped."""
+        """The free block's spectrum. Other rows get a diagonal below it, and are then dropped."""
         block = jnp.where(free[:, None] & free, hessian, 0)
         beyond = -2 * jnp.max(jnp.sum(jnp.abs(block), axis=1))
         values = jnp.linalg.eigvalsh(block + jnp.diag(jnp.where(free, 0, beyond)))[::-1]

@@ -19,7 +19,7 @@ RUNNING = -1
 
 
 class Turn(NamedTuple):
-    """A solver between two passes through its loop."""
+    """A solver's state between two passes through its loop."""
 
     point: Point
     memory: PyTree
@@ -33,12 +33,12 @@ class Turn(NamedTuple):
 
     @property
     def now(self) -> Iterate:
-        """What the method is shown."""
+        """The current iterate, as the method takes it."""
         return Iterate(self.point, self.memory, self.iter, self.counts)
 
     @property
     def running(self) -> Scalar:
-        """Whether there is no code yet."""
+        """Whether the solver has no convergence code yet."""
         return self.code == RUNNING
 
     def stop(self, tests: list[tuple[Scalar, int]]) -> "Turn":
@@ -57,7 +57,7 @@ class Turn(NamedTuple):
 def first_turn(
     method: Method, objective: Objective, point: Point, counts: Counts, notes: PyTree = None
 ) -> Turn:
-    """Before the first pass."""
+    """A solver's state before the first pass through its loop."""
     zero = jnp.int32(0)
     counts = Counts(zero, zero).plus(counts)
     return strongly_typed(
@@ -67,7 +67,7 @@ def first_turn(
 
 @dataclasses.dataclass(frozen=True)
 class Tracer:
-    """Prints a line every so many iterations, and at the end; never if `every` is 0."""
+    """Prints a line each `every` iterations and at the end, or never if `every` is 0."""
 
     every: int = 0
 
@@ -84,7 +84,7 @@ def run_turns(
     tracer: Tracer,
     answer: Callable[[Turn], Point] = lambda turn: turn.point,
 ) -> Outcome:
-    """Advance until there is a code."""
+    """Apply `advance` until the solver has a convergence code, and return its outcome."""
 
     def body(turn: Turn) -> Turn:
         turn = advance(turn)

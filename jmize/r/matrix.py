@@ -108,12 +108,12 @@ class NamedMatrix(dict[Any, dict[Any, Any]]):
     __gt__, __ge__ = _entrywise(operator.gt), _entrywise(operator.ge)
 
     def tree_flatten(self) -> tuple[tuple[Array], tuple[str, ...]]:
-        """For JAX."""
+        """Split into the matrix and its names, for JAX's pytree protocol."""
         return (self.matrix,), tuple(self)
 
     @classmethod
     def tree_unflatten(cls, names: tuple[str, ...], leaves: Any) -> "NamedMatrix":
-        """For JAX."""
+        """Rebuild from the names and the matrix, for JAX's pytree protocol."""
         return cls(list(names), *leaves)
 
 

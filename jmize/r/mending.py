@@ -1,4 +1,4 @@
-"""R takes differences where it has no gradient. So does a run in which autodiff's is NaN."""
+"""Restart an R solver with a mended gradient if autodiff's is NaN, where R takes differences."""
 
 import contextlib
 import contextvars
@@ -22,11 +22,14 @@ _repair: contextvars.ContextVar[Repair | None] = contextvars.ContextVar("repair"
 
 
 class _NoGradient(Exception):
-    """The lowest point so far has none."""
+    """Autodiff's gradient is NaN at the lowest point so far."""
 
 
 def mending(solver: Callable[P, T]) -> Callable[P, T]:
-    """Begin again with the gradient mended. R's loops have no status from which to go on."""
+    """Make a solver begin again, with its gradient mended, if autodiff's turns out to be NaN.
+
+    R's loops have no status from which to go on.
+    """
 
     @functools.wraps(solver)
     def call(*args: P.args, **keywords: P.kwargs) -> T:
@@ -51,6 +54,6 @@ def mending(solver: Callable[P, T]) -> Callable[P, T]:
 
 
 def if_asked(objective: Objective, layout: Layout) -> Objective:
-    """The objective, mended during a second attempt."""
+    """The objective, with its gradient mended if `mending` is making a second attempt."""
     repair = _repair.get()
     return repair.of(objective, layout) if repair and is_eager() else objective

@@ -24,7 +24,10 @@ CENTRAL = MeasuredDifferences("central")
 
 
 class Scaling(NamedTuple):
-    """The solver sees `factor * fn(parscale * x)`, with `stand_in` for a non-finite value."""
+    """R's scaling, under which the solver sees `factor * fn(parscale * x)`.
+
+    `stand_in` replaces a non-finite value.
+    """
 
     parscale: Scalar = 1.0
     factor: Scalar = 1.0
@@ -129,7 +132,7 @@ def _pull_back(program: Program, x: Array, data: Any) -> Array:
 
 
 def as_matrix_like(shape: Shape, h: Any) -> Array:
-    """A Hessian given as an array, nested lists or a dict of dicts."""
+    """Convert a Hessian that is an array, nested lists or a dict of dicts to an array."""
     if isinstance(h, Mapping):
         if set(h) != set(shape.names or ()):
             raise ValueError(

@@ -50,11 +50,11 @@ class Shape:
         return self.layout.treedef.unflatten([0] * self.layout.treedef.num_leaves)
 
     def tree(self, x: Any) -> PyTree:
-        """`par` for a vector."""
+        """The vector `x` with the structure of `par`."""
         return self.layout.tree_of(x)
 
     def vector(self, value: PyTree, name: str, *, repeat: bool = False) -> Array:
-        """A tree like `par`, or a plain vector of its length; with `repeat`, also one number."""
+        """Flatten a tree like `par`, or a vector of its length; with `repeat`, also one number."""
         if isinstance(value, Mapping) and not isinstance(self._outline, Mapping):
             raise ValueError(f"{name} has names, {list(value)}, but par has none.")
         leaves = list(map(widened, leaves_like(_plain(value), self._outline, name)))
@@ -112,7 +112,7 @@ def _as_float(leaf: Any) -> Any:
 
 
 def _plain(value: PyTree) -> PyTree:
-    """With dicts for whatever has names, and arrays for other vectors."""
+    """The value with a dict for whatever has names, and an array for any other vector."""
     named = by_name(value)
     if named is not None:
         return {key: _plain(item) for key, item in named.items()}

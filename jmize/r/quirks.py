@@ -31,7 +31,7 @@ class OptimCG(CG):
 
 @pytree
 class HalfStep(Backtracking):
-    """After an accepted step downhill, tries half of it too. `inner` is that step, or 0."""
+    """Backtracking that also tries half of an accepted downhill step, kept in `inner` (or 0)."""
 
     def start(self, origin: Trial, alpha: Scalar) -> Search:
         return super().start(origin, alpha)._replace(inner=jnp.zeros_like(alpha))
@@ -73,18 +73,18 @@ class FirstIteration:
     def guess(
         self, objective: Objective, line: Ray, last: LastSearch, counts: Counts
     ) -> tuple[Scalar, Counts]:
-        """The first trial."""
+        """The first trial step length."""
         return jnp.where(self.normalise, 1 / norm(line.p), 1), counts
 
 
 @pytree
 class NashFirstTrial:
-    """Rtnmin's: at most 1, moving no entry by over 10 and promising no more than twice |f|."""
+    """Rtnmin's first trial: at most 1, with a move of at most 10 and a predicted fall ≤ 2|f|."""
 
     def guess(
         self, objective: Objective, line: Ray, last: LastSearch, counts: Counts
     ) -> tuple[Scalar, Counts]:
-        """The first trial."""
+        """The first trial step length."""
         size = jnp.abs(line.point.f)
         alpha = jnp.minimum(1, 10 / (norm_inf(line.p) + EPS))
         return jnp.where(
@@ -109,7 +109,7 @@ class OptimDifferences(Differences):
 
 @pytree
 class OptimxDifferences(Differences):
-    """optimx's named rules. In float32 its steps would be lost, so the native ones serve."""
+    """optimx's named difference rules. In float32 its steps vanish, so the native ones serve."""
 
     name: str = static(default="grfwd")
 

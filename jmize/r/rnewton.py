@@ -72,7 +72,7 @@ class RNewtonResult(Located):
 
     @property
     def hess(self) -> Any:
-        """With `return_hess`, the latest model of the Hessian, without damping."""
+        """The latest model of the Hessian, without damping, if `return_hess` was set."""
         return labelled(self._shape, self._hess)
 
 
@@ -142,7 +142,7 @@ def rnewton(
 
 
 def _run(plan: _Plan, objective: Objective, x: Array) -> tuple[Any, ...]:
-    """`notes` holds the point before the last accepted step, and the rejections since."""
+    """Run `rnewton`. `notes` has the point before the last accepted step, and rejections since."""
     plan = cast_settings(plan, x.dtype)
     method, limits = plan.method, plan.limits
     start = objective.value_and_gradient(x)

@@ -48,7 +48,7 @@ class Known(NamedTuple):
 
     @classmethod
     def nothing(cls, x: Array) -> "Known":
-        """At a point where nothing has been evaluated."""
+        """The point `x`, with neither its value nor its gradient evaluated."""
         return strongly_typed(
             cls(x, jnp.full((), jnp.nan, x.dtype), jnp.full_like(x, jnp.nan), False, False)
         )
@@ -59,7 +59,7 @@ class Cursor(NamedTuple):
 
     here: Known
     before: Known
-    """Where the last iteration began."""
+    """The point at which the last iteration began."""
     memory: PyTree
     iter: Scalar
     counts: Counts
@@ -69,13 +69,13 @@ class Cursor(NamedTuple):
     failed: Scalar
     """Whether the last search found no step."""
     checked_f: Scalar
-    """f at the previous check; NaN before the first."""
+    """The value of f at the previous check; NaN before the first."""
     what: Scalar
     val: Scalar
 
     @classmethod
     def start(cls, method: Method, objective: Objective, x: Array) -> "Cursor":
-        """Before the first iteration. Neither f nor g is evaluated."""
+        """The cursor before the first iteration. Neither f nor g is evaluated."""
         here, zero, none = Known.nothing(x), jnp.zeros((), x.dtype), jnp.int32(0)
         memory = method.init(objective, Point(x))
         return strongly_typed(
@@ -101,11 +101,11 @@ class Cursor(NamedTuple):
         return self.what == What.running.value
 
     def at(self, x: Array) -> "Cursor":
-        """Moved to the caller's `x`. Known values belong to the old point, so a move drops them."""
+        """The cursor at the caller's `x`. A move drops the values known at the old point."""
         return self._replace(here=select(jnp.all(x == self.here.x), self.here, Known.nothing(x)))
 
     def on_new_data(self, now: Scalar) -> "Cursor":
-        """If `now`, without the known values, nor the last step length if that had dwindled."""
+        """If `now`, forget the known f and g, and the last step length if that had dwindled."""
         x = self.here.x
         settled = now & (norm(x - self.before.x) <= epsilon(x) ** 0.5 * norm(x))
 
@@ -144,7 +144,7 @@ class Cursor(NamedTuple):
         )
 
     def stop_if_f_is_broken(self) -> "Cursor":
-        """`fn_inf`."""
+        """Stop with the reason `fn_inf` if f is known and not finite."""
         return self.stop(self.here.has_f & ~jnp.isfinite(self.here.f), What.fn_inf, self.here.f)
 
 
@@ -157,7 +157,7 @@ def iterate(
     guard_f: bool,
     arrival: Known | None = None,
 ) -> Cursor:
-    """One iteration. With `guard_f`, a non-finite value at its start ends the run.
+    """Take one iteration. With `guard_f`, a non-finite value at its start ends the run.
 
     `arrival` is what the last step found here, on its own data. The model learns from that, so
     that it does not take a change of data for curvature.
@@ -209,7 +209,7 @@ def iterate(
 
 
 def check(limits: Limits, cursor: Cursor, step: Scalar) -> Cursor:
-    """Stop at the first of mize's tests that holds. `step` is the length of the last one."""
+    """Stop at the first of mize's tests that holds. `step` is the length of the last step."""
     here, (nf, ng), tolerances = cursor.here, cursor.counts, limits.tolerances
     max_fn, max_gr, max_fg = limits.budget
     starved = cursor.failed & (nf + ng + 2 > max_fg)
@@ -243,7 +243,7 @@ STATUSES = {0: None, 1: "converged", 2: "budget_exhausted", 3: "failed"}
 
 
 def status_code(xp: Any, what: Scalar, failed: Scalar) -> Scalar:
-    """A key to `STATUSES`. No change after a failed search is no convergence."""
+    """The key to `STATUSES` for a stop. No change after a failed search is not convergence."""
 
     def among(*reasons: What) -> Scalar:
         return xp.isin(what, np.array([reason.value for reason in reasons], jnp.int32))

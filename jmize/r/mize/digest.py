@@ -1,4 +1,4 @@
-"""Whether `mize_step` has been given another objective, or other data, since its last call."""
+"""Detect whether `mize_step` has been given another objective or other data since its last call."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ _SEEDS = np.array([0x9E3779B9, 0x7F4A7C15], np.uint32)
 
 
 def digest(objective: Objective) -> Array:
-    """64 bits that depend on the code, and on every number that it is given or closes over.
+    """A 64-bit hash of the objective's code, and of every number that it is given or closes over.
 
     Unlike a copy of the data it has one shape, so the data may change theirs between steps.
     """

@@ -58,7 +58,7 @@ ALIASES = {
 NEWTON_LIKE = ("Newton", "PHESS", "BFGS", "L-BFGS", "TN")
 
 SMALLEST_MOVE = 1e-9
-"""Schmidt's search and backtracking give up on a step this short."""
+"""The step length at which Schmidt's search and backtracking give up."""
 SAFEGUARD = Safeguard(min_cosine=1e-8, guard=EPS)
 
 
@@ -73,7 +73,7 @@ UNSET: Any = Unset()
 
 
 class Limits(NamedTuple):
-    """When a run ends."""
+    """The limits on iterations and evaluations, and the tolerances, that end a run."""
 
     max_iter: Scalar
     budget: Budget
@@ -81,7 +81,7 @@ class Limits(NamedTuple):
 
     @classmethod
     def of(cls, options: Options, earlier: "Limits | None" = None) -> "Limits":
-        """The limits in `options`, over those given `earlier`."""
+        """The limits in `options`, with those given `earlier` for any that are unset."""
         given = (
             {}
             if earlier is None
@@ -116,8 +116,8 @@ class Limits(NamedTuple):
 
 
 @pytree
-class _OfBoth:
-    """A user's schedule of the counter and `max_iter`."""
+class _ScheduleWithEnd:
+    """A user's momentum schedule that takes both the iteration counter and `max_iter`."""
 
     function: Callable[..., Scalar] = static()
     end: Scalar = UNLIMITED
@@ -127,8 +127,8 @@ class _OfBoth:
 
 
 def with_max_iter(method: Method, max_iter: Scalar) -> Method:
-    """Tell a schedule that depends on the length of the run what that is."""
-    if isinstance(method, Momentum) and isinstance(method.schedule, Ramp | _OfBoth):
+    """Give `max_iter` to a momentum schedule that depends on the length of the run."""
+    if isinstance(method, Momentum) and isinstance(method.schedule, Ramp | _ScheduleWithEnd):
         return replace(method, schedule=replace(method.schedule, end=max_iter))
     return method
 
@@ -165,7 +165,7 @@ def _or(value: Any, default: Any) -> Any:
 
 
 def _check_ranges(o: Options) -> None:
-    """An option out of range is an error even where the method would ignore it."""
+    """Check the options' ranges. One out of range is an error even if the method ignores it."""
     whole("memory", o["memory"])
     check_range("restart_wait", o["restart_wait"], 1)
     for name in ("nest_q", "step_down", "dbd_weight"):
@@ -279,7 +279,7 @@ def _build_schedule(schedule: Any, o: Options) -> Any:
         required = [
             p for p in parameters if p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD
         ]
-        return _OfBoth(schedule) if len(required) == 2 else schedule
+        return _ScheduleWithEnd(schedule) if len(required) == 2 else schedule
     if not isinstance(schedule, str):
         check_range("mom_schedule", schedule, -math.inf)
         return (jnp if is_traced(schedule) else np).clip(schedule, 0.0, 1.0)

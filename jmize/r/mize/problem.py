@@ -22,7 +22,7 @@ MEMBERS = ("fn", "gr", "fg", "hs", "hi")
 
 
 def refuse_unknown(extra: Mapping[str, Any], options: Mapping[str, Any]) -> None:
-    """Name the option nearest to one that does not exist."""
+    """Raise `TypeError` for any option that does not exist, naming the nearest that does."""
     for name in extra:
         raise TypeError(unknown("option", name, [key for key in options if key != "unknown"]))
 
@@ -46,7 +46,7 @@ def mize_objective(shape: Shape, fg: Any, args: Any) -> Objective:
 
 
 def prepared(method: Method, objective: Objective, limits: Limits, x: Array) -> Method:
-    """The method, ready to run from `x`."""
+    """The method, prepared to run from `x`."""
     method = with_max_iter(method, limits.max_iter).prepare(Layout.of(x), objective)
     base = getattr(method, "base", method)
     if (

@@ -37,7 +37,7 @@ class Termination:
 
 
 class Ending(NamedTuple):
-    """The facts behind the fields that describe a stop."""
+    """Why a run stopped: the test, the value that met it, and whether the last search failed."""
 
     what: Scalar
     val: Scalar
@@ -51,7 +51,7 @@ class _Stopped:
 
     @property
     def terminate(self) -> Termination | None:
-        """The reason; `None` if there is known to be none yet."""
+        """The reason for stopping, or `None` if there is known to be none yet."""
         what, val, _ = self._ending
         return Termination(what, val) if is_traced(what) or known(np.any, what) else None
 
@@ -63,7 +63,7 @@ class _Stopped:
 
     @property
     def status(self) -> Any:
-        """One of "converged", "budget_exhausted" and "failed"."""
+        """The status: "converged", "budget_exhausted" or "failed"."""
         what, _, failed = self._ending
         return text_for(through_numpy(status_code, what, failed), STATUSES)
 
@@ -81,11 +81,11 @@ class MizeOptimizer(Record, _Stopped):
     _recipe: Method
     _limits: Limits
     _method: Method | None
-    """The recipe, prepared for the problem."""
+    """The method in `_recipe`, prepared for the problem."""
     _cursor: Any
     _wanted: tuple[bool, bool] = static()
     _digest: Any = None
-    """Of the objective that the cursor's known values belong to."""
+    """The digest of the objective that the cursor's known values belong to."""
 
     _SHOWN = ("is_initialized", "iter", "is_terminated")
 

@@ -31,7 +31,7 @@ class Logging:
 
     @property
     def on(self) -> bool:
-        """Whether there are rows at all."""
+        """Whether any rows are printed or stored."""
         return self.verbose or self.rows > 0
 
 

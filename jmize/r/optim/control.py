@@ -34,7 +34,7 @@ BY_METHOD = {"Nelder-Mead": {"maxit": 500}, "SANN": {"maxit": 10_000, "REPORT": 
 
 
 def read(method: str, control: Mapping[str, Any] | None) -> dict[str, Any]:
-    """Every entry, checked, with R's warnings."""
+    """Every entry of `control`, checked and with its default filled in. It gives R's warnings."""
     defaults = DEFAULTS | BY_METHOD.get(method, {})
     c = read_control(control, defaults, strict=False)
     if c["trace"] < 0:

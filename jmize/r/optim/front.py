@@ -47,7 +47,7 @@ from jmize.tracing.pytree import (
 from jmize.tracing.staging import calls_host, cast_settings
 
 STAND_INS = {"Nelder-Mead": 1e35, "SANN": 1e35, "Brent": math.inf}
-"""What the methods without gradients take a non-finite value for; infinity means the largest."""
+"""Each gradient-free method's stand-in for a non-finite f; infinity means the largest float."""
 
 MESSAGES = {
     Reason.PGTOL: "CONVERGENCE: NORM OF PROJECTED GRADIENT <= PGTOL",
@@ -92,7 +92,7 @@ class OptimResult(Located):
 
     @property
     def hessian(self) -> Any:
-        """With `hessian=True`, `optim_hess` at `par`."""
+        """The result of `optim_hess` at `par`, if `hessian=True` was given."""
         return labelled(self._shape, self._hessian)
 
 
@@ -214,7 +214,7 @@ def _unscaled(point: Point, box: Box, p: Scalar, fnscale: Scalar) -> tuple[Array
 
 
 def is_no_interval(lower: Any, upper: Any) -> Any:
-    """A test for `known`."""
+    """Where the bounds are not finite with `lower < upper`, as a test for `known`."""
     return not_finite(upper - lower) | (lower >= upper)
 
 

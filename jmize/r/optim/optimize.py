@@ -27,12 +27,12 @@ class OptimizeResult(Record):
 
     @property
     def minimum(self) -> Scalar:
-        """Where `f` is least."""
+        """The argument at which `f` is least."""
         return None if self._maximum else self._x
 
     @property
     def maximum(self) -> Scalar:
-        """Where `f` is greatest."""
+        """The argument at which `f` is greatest."""
         return self._x if self._maximum else None
 
 

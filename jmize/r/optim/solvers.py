@@ -64,7 +64,7 @@ class Control:
 
 
 def nelder_mead(objective: Objective, start: Point, control: Control) -> Outcome:
-    """Nash's variant, whose `maxit` limits evaluations."""
+    """Run Nash's variant of Nelder-Mead, whose `maxit` limits evaluations."""
     n, largest = start.x.size, norm_inf(start.x)
     edge = EDGE * jnp.where(largest > 0, largest, 1)
     vertices = start.x + edge * jnp.eye(n + 1, n, k=-1, dtype=edge.dtype)
@@ -214,7 +214,7 @@ def lbfgsb(objective: Objective, start: Point, control: Control) -> Outcome:
 
 
 def sann(objective: Objective, start: Point, control: Control) -> Outcome:
-    """`maxit` - 1 candidates. `notes` holds the best point visited."""
+    """Run simulated annealing for `maxit` - 1 candidates. `notes` holds the best point visited."""
     method = control.sann
     assert method is not None
 
@@ -229,7 +229,7 @@ def sann(objective: Objective, start: Point, control: Control) -> Outcome:
 
 @pytree
 class _Optimize(Brent):
-    """Sections alone, down to R's resolution. A tie goes to the newer point."""
+    """Brent's method as in R: sections alone, to R's resolution. The newer point wins a tie."""
 
     def least(self, objective: Objective, x: Scalar) -> Scalar:
         return objective.eps**0.5 * jnp.abs(x) + self.tol / 3
@@ -244,7 +244,7 @@ class _Optimize(Brent):
 
 
 def brent(objective: Objective, start: Point, control: Control) -> Outcome:
-    """R's `optimize`. `start` is at the first golden section."""
+    """Run Brent's method as R's `optimize` does. `start` is at the first golden section."""
     method = replace(_Optimize(), tol=control.reltol)
     largest = jnp.finfo(start.f.dtype).max
 

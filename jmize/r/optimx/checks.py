@@ -23,13 +23,13 @@ from jmize.solve.options import as_args
 from jmize.tracing.pytree import Array, Function, PyTree, Scalar, pytree, replace
 
 MASK_OFFSET = 100.0
-"""Bounds that are equal once this is added to both fix their parameter."""
+"""The offset for detecting masks: bounds that are equal once it is added fix their parameter."""
 
 STATUS_LETTERS = {0: " ", 1: "L", 2: "U", 3: "M"}
 
 
 def statuses(x: Array, box: Box) -> Array:
-    """For each parameter, a key to `STATUS_LETTERS`."""
+    """Each parameter's status (free, on a bound or masked), as a key to `STATUS_LETTERS`."""
     on_lower, on_upper = (box.blocked(x, jnp.full_like(x, way), SLACK) for way in (-1, 1))
     return jnp.select([box.lower == box.upper, on_lower, on_upper], [3, 1, 2], 0)
 
@@ -44,7 +44,7 @@ class BoundsCheck(Located):
     maskadded: Scalar
     onbound: Scalar
     _box: Box
-    """With equal bounds on every masked parameter."""
+    """The box, with equal bounds on every masked parameter."""
 
     _SHOWN = ("admissible", "feasible", "parchanged", "maskadded", "onbound", "bvec")
 
@@ -55,7 +55,7 @@ class BoundsCheck(Located):
 
     @property
     def bchar(self) -> Any:
-        """For each parameter "L" or "U" on a bound, "M" if masked, else a space."""
+        """Each parameter's status: "L" or "U" on a bound, "M" if masked, else a space."""
         return text_for(run_traced(statuses, self._x, self._box), STATUS_LETTERS).tolist()
 
     status = bchar
@@ -179,7 +179,7 @@ def hesschk(
 
 
 def gradient_agrees(objective: Objective, x: Array, tolerance: Scalar) -> Array:
-    """`grchk` for an objective."""
+    """Whether an objective's gradient passes the test of `grchk`."""
     point = objective.value(x)
     estimate = replace(objective, derivatives=DIFFERENCE_RULES["grnd"]).gradient(point)
     given = objective.box.without_fixed(objective.gradient(point))
@@ -187,7 +187,7 @@ def gradient_agrees(objective: Objective, x: Array, tolerance: Scalar) -> Array:
 
 
 def hessian_agrees(objective: Objective, x: Array, tolerance: Scalar) -> Array:
-    """`hesschk` for an objective."""
+    """Whether an objective's Hessian passes the test of `hesschk`."""
     point, estimate = (
         objective.value(x),
         differenced_hessian(objective, DIFFERENCE_RULES["grnd"], x),
@@ -209,7 +209,7 @@ class ScaleCheck(NamedTuple):
     lpratio: Scalar
     lbratio: Scalar
     rescale: Scalar
-    """Whether either exceeds `scaletol`, so that a `parscale` would help."""
+    """Whether either ratio exceeds `scaletol`, so that a `parscale` would help."""
 
 
 @also_in_r_order("par lower upper bdmsk dowarn", lambda given, _: any(map(is_flag, given[4:5])))
@@ -222,7 +222,7 @@ def scalechk(
     *,
     dowarn: bool = True,
 ) -> ScaleCheck:
-    """Measure how unevenly the free parameters are scaled. A span of nothing is NaN.
+    """Measure how unevenly the free parameters are scaled. A ratio with no entries is NaN.
 
     >>> import jmize
     >>> bool(jmize.scalechk([1e-3, 1e3]).rescale)

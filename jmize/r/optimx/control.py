@@ -74,7 +74,7 @@ _FOR_OPTIM = (
 
 
 def read(control: Mapping[str, Any] | None) -> dict[str, Any]:
-    """Every entry, with `fnscale` settled."""
+    """Every entry of `control`, with defaults, and with `maximize` folded into `fnscale`."""
     inherited = {name: optim_control.DEFAULTS[name] for name in _FOR_OPTIM}
     defaults = DEFAULTS | inherited | dict.fromkeys(WITHOUT_EFFECT)
     c = read_control(control, defaults, aliases=_ALIASES)

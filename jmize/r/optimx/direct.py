@@ -88,7 +88,7 @@ class TruncatedNewtonResult(Record):
     _g: Array
     ierror: Scalar
     nfngr: Scalar
-    """The gradients evaluated, of which each product with the Hessian is one."""
+    """The number of gradient evaluations. Each Hessian-vector product counts as one."""
 
     _SHOWN = ("xstar", "f", "ierror", "nfngr")
 
@@ -120,7 +120,7 @@ def tn(x: PyTree, fgfun: Function, trace: int = 0, *, args: Any = ()) -> Truncat
 def tnbc(
     x: PyTree, fgfun: Function, lower: PyTree, upper: PyTree, trace: int = 0, *, args: Any = ()
 ) -> TruncatedNewtonResult:
-    """`tn` within bounds, as optimx's `tnbc`.
+    """Minimise by truncated Newton within bounds, as optimx's `tnbc` does.
 
     >>> import jmize
     >>> jmize.r.tnbc([0.0, 0.0], lambda x: sum((x - 2) ** 2), 0, [1, 5]).xstar.round(3).tolist()
@@ -142,7 +142,7 @@ def tnbc(
 def _apart(
     shape: Shape, x: PyTree, box: Box, fgfun: Function, args: Any
 ) -> tuple[Function, Function | None]:
-    """The value and, if `fgfun` turns out to give one, the gradient."""
+    """Split `fgfun` into functions for the value and, if it returns one, the gradient."""
     if isinstance(fgfun, HostFunction) and fgfun.gr is None and not is_traced(x, box, args):
         with jax.ensure_compile_time_eval():
             start = jax.tree.map(np.array, in_order(shape.tree(box.clip(shape.vector(x, "x")))))

@@ -56,7 +56,7 @@ class _Row(NamedTuple):
 
 
 def _bounds_come_first(given: Given, keywords: Mapping[str, Any]) -> bool:
-    """R's `opm` has `lower` and `upper` before `method`."""
+    """Whether a call uses the order of R's `opm`, with `lower` and `upper` before `method`."""
     if len(given) < 5:
         return False
     listed = given[4] if isinstance(given[4], Collection) and np.iterable(given[4]) else [given[4]]
@@ -211,7 +211,10 @@ class _Problem(NamedTuple):
 
 
 def _run_elsewhere(method: Any, objective: Objective, x: Array, maxit: int) -> _Row:
-    """The code is 0 for convergence, 1 for a spent budget and 3 for any other stop."""
+    """Run a method that is not `optimr`'s, through `minimize`, `mize` or `rnewton`.
+
+    The code is 0 for convergence, 1 for a spent budget and 3 for any other stop.
+    """
 
     def fn(x: Array) -> Array:
         return objective.value(x).f

@@ -89,17 +89,17 @@ class OptimrResult(Located):
 
     @property
     def status(self) -> Any:
-        """For each parameter "L" or "U" on a bound, "M" if masked, else a space."""
+        """Each parameter's status: "L" or "U" on a bound, "M" if masked, else a space."""
         return text_for(self._statuses, STATUS_LETTERS).tolist()
 
     @property
     def bdmsk(self) -> Array:
-        """For each parameter 1 if free, 0 if masked, -3 on its lower bound and -1 on its upper."""
+        """Each parameter's code: 1 if free, 0 if masked, -3 on its lower bound, -1 on its upper."""
         return jnp.array(_MASK_CODES)[self._statuses]
 
     @property
     def hessian(self) -> Any:
-        """With `hessian=True`, the Hessian of `fn` at `par`."""
+        """The Hessian of `fn` at `par`, if `hessian=True` was given."""
         return labelled(self._shape, self._hessian)
 
 
@@ -167,7 +167,7 @@ def optimr(
 def _unscaled(
     scaling: Scaling, point: Point, hessian: Array | None, code: Scalar, badval: Scalar
 ) -> tuple[Any, ...]:
-    """The point, its value, its place in the box and its Hessian, as the user is told them."""
+    """The point, its value, its statuses and its Hessian, in the user's units."""
     (p, factor, _, box), failed = scaling, code == FAILED
     x = jnp.where(failed, jnp.nan, box.clip(point.x * p))
     if hessian is not None:

@@ -40,7 +40,7 @@ def _bound(function: str, names: Sequence[str], given: Given) -> dict[str, Any]:
 
 
 def is_flag(value: Any) -> bool:
-    """Whether `value` is one true or false."""
+    """Whether `value` is a single boolean."""
     return isinstance(value, bool) or (getattr(value, "dtype", None) == np.bool_ and not value.ndim)
 
 
@@ -50,7 +50,7 @@ def is_level(value: Any) -> bool:
 
 
 def hessian_is_eighth(given: Given, keywords: Mapping[str, Any]) -> bool:
-    """R has `hessian` and `control` where `optimr` and `opm` have `bdmsk` and `hessian`."""
+    """Whether a call has R's `hessian` and `control` in the places of `bdmsk` and `hessian`."""
     if len(given) < 8 or "hessian" in keywords:
         return False
     if len(given) > 8:

@@ -26,7 +26,7 @@ def optimx_objective(
     hess: Any,
     c: Mapping[str, Any],
 ) -> Objective:
-    """Derivatives that are not given come from autodiff, or from differences where that fails."""
+    """The objective for optimx's arguments. Missing derivatives are autodiff's, or differences."""
     fallback = DIFFERENCE_RULES[choose("defgrapprox", c["defgrapprox"], DIFFERENCE_RULES)]
     if isinstance(gr, str):
         gr = DIFFERENCE_RULES[choose("gr", gr, DIFFERENCE_RULES)]

@@ -28,7 +28,7 @@ from jmize.tracing.control import when
 from jmize.tracing.pytree import Scalar, pytree, replace, select, static
 
 SLACK = 100 * EPS
-"""A parameter this near a bound, relative to the bound's size plus 1, is on it."""
+"""The distance from a bound, relative to the bound's size plus 1, that counts as being on it."""
 
 NASH: dict[str, Any] = {"slack": SLACK, "slide": False, "downhill": False}
 
@@ -51,7 +51,7 @@ class Control:
     tracer: Tracer = static()
 
     def search(self, *, strict: bool = True) -> Any:
-        """Backtracking, with or without quadratic interpolation."""
+        """The line search: backtracking, with or without quadratic interpolation."""
         settings = {"offset": self.reltest, "max_trials": UNLIMITED}
         if self.interpolates:
             return Parabolic(self.acctol, self.stepredn, **settings)
@@ -102,7 +102,7 @@ def variable_metric(kind: Any, objective: Objective, start: Point, control: Cont
 
 
 def conjugate_gradients(objective: Objective, start: Point, control: Control) -> Outcome:
-    """Rcgmin and ncg. `notes` holds the last point, the steps in this cycle and the last step."""
+    """Run Rcgmin or ncg. `notes` has the last point, this cycle's step count and the last step."""
     n = start.x.size
     method = Rcgmin(line_search=control.search(), **NASH)
     tol = jnp.where(control.tol > 0, control.tol, n * n * EPS)
@@ -146,7 +146,7 @@ def conjugate_gradients(objective: Objective, start: Point, control: Control) ->
 
 
 def safeguarded_newton(objective: Objective, start: Point, control: Control) -> Outcome:
-    """snewton."""
+    """Run optimx's `snewton`: Newton's method with a backtracking line search."""
     search = control.search(strict=False)
     method = Newton(
         "reverse", line_search=search, first_trial=Growth.none(control.defstep), downhill=False
@@ -175,7 +175,7 @@ def safeguarded_newton(objective: Objective, start: Point, control: Control) -> 
 
 
 def marquardt(objective: Objective, start: Point, control: Control) -> Outcome:
-    """snewtm."""
+    """Run optimx's `snewtm`: Newton's method with Marquardt's damping."""
     least, flat = EPS**0.25, 10 * EPS * (jnp.abs(start.f) + 10)
     factors = {
         "sigma1": control.stepredn,
@@ -217,7 +217,7 @@ def marquardt(objective: Objective, start: Point, control: Control) -> Outcome:
 
 
 def truncated_newton(objective: Objective, start: Point, control: Control) -> Outcome:
-    """Rtnmin."""
+    """Run optimx's `Rtnmin`: S. G. Nash's truncated Newton method."""
     search = Backtracking(0.0, 0.5, max_trials=15, offset=None, strict=True)
     method = Rtnmin(1e-6, None, line_search=search, first_trial=NashFirstTrial(), slack=SLACK)
     eps = objective.eps

@@ -34,7 +34,7 @@ def checked_start(
 
 
 def run_start_tests(objective: Objective, x: Array, c: Mapping[str, Any]) -> None:
-    """`checkgrad` tests the gradient; `starttests` also the Hessian and the scale of the start."""
+    """Test the gradient if `checkgrad`; with `starttests`, also the Hessian and the scale."""
     tests_gradient = c["checkgrad"] or (c["starttests"] and objective.derivatives.is_given)
     if tests_gradient and known(
         np.logical_not, run_traced(gradient_agrees, objective, x, c["grtesttol"])

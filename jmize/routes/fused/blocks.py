@@ -10,8 +10,8 @@ import numpy as np
 from jmize.routes.fused.graph import INT, Graph, Node, held, where
 
 LONG = 14
-"""From this length on, an axis or a `scan` is a loop. The matrices of up to 12 parameters are
-written out."""
+"""The least length at which an axis or a `scan` is a loop. The matrices of up to 12
+parameters are unrolled."""
 
 
 def long_axis(shape: tuple[int, ...]) -> int | None:
@@ -20,7 +20,7 @@ def long_axis(shape: tuple[int, ...]) -> int | None:
 
 
 def rolled_shape(shape: tuple[int, ...], axis: int | None) -> tuple[int, ...]:
-    """The shape of the cells."""
+    """The shape of a block's cells: `shape`, with length 1 on the rolled axis."""
     return tuple(1 if i == axis else size for i, size in enumerate(shape))
 
 
@@ -30,7 +30,10 @@ def cells_of(nodes: Sequence[Node], shape: tuple[int, ...]) -> Any:
 
 
 class Block(NamedTuple):
-    """The `cells` have length 1 on the rolled `axis`. Each is a series, or one value for it all."""
+    """One lane's array of nodes.
+
+    The `cells` have length 1 on the rolled `axis`. Each is a series, or one value for all of it.
+    """
 
     cells: Any
     shape: tuple[int, ...]
@@ -40,7 +43,7 @@ class Block(NamedTuple):
     def of(
         cls, cells: Any, shape: tuple[int, ...] | None = None, axis: int | None = None
     ) -> "Block":
-        """In the one form that every block of its shape has."""
+        """A block of these cells, rolled along the axis that `long_axis` gives for its shape."""
         block = cls(cells, cells.shape if shape is None else shape, axis)
         return block if axis == long_axis(block.shape) else rearranged(lambda a: [a], block)[0]
 
@@ -51,13 +54,13 @@ class Block(NamedTuple):
 
     @classmethod
     def constant(cls, graph: Graph, value: Any, dtype: Any) -> "Block":
-        """From a NumPy array."""
+        """A block of constants with the values of a NumPy array."""
         value = np.asarray(value)
         return cls.of(cells_of([graph.constant(v, held(dtype)) for v in value.flat], value.shape))
 
     @classmethod
     def indexed(cls, graph: Graph, shape: tuple[int, ...], entry: Callable[..., Node]) -> "Block":
-        """With `entry(*indices)` in each place. The indices are nodes."""
+        """A block with `entry(*indices)` in each place, where the indices are nodes."""
         axis = long_axis(shape)
         own = rolled_shape(shape, axis)
 
@@ -71,16 +74,16 @@ class Block(NamedTuple):
 
     @property
     def node(self) -> Node:
-        """The only entry."""
+        """The only entry of a block with one cell."""
         return self.cells.item()
 
     def entries(self) -> list[Node]:
-        """Every entry, in the order of rows."""
+        """Every entry, in row-major order."""
         codes, nodes, base = _coded([self])
         return [_entry(nodes, code, base) for code in codes[0].flat]
 
     def at(self, axis: int, place: Node) -> "Block":
-        """The slice at a place on an axis, which must be within it."""
+        """The slice at index `place` along `axis`. The index must be in range."""
         shape = self.shape[:axis] + self.shape[axis + 1 :]
         lines = np.moveaxis(self.cells, axis, -1)
         rows = lines.reshape(math.prod(lines.shape[:-1]), lines.shape[-1])
@@ -91,7 +94,7 @@ class Block(NamedTuple):
 
 
 def chosen(place: Node, *options: Node) -> Node:
-    """The option at that place, or the nearest if there is none."""
+    """Select the option at index `place`, or the nearest one if that is out of range."""
     if place.value is not None:
         return options[min(max(int(place.value), 0), len(options) - 1)]
     later = enumerate(options[1:], 1)
@@ -99,7 +102,7 @@ def chosen(place: Node, *options: Node) -> Node:
 
 
 def each(function: Callable[..., Node], *blocks: Block) -> Block:
-    """The function of the blocks' entries, which broadcast against each other as in `lax`."""
+    """Apply `function` to the blocks entry by entry, with broadcasting as in `lax`."""
     shape = np.broadcast_shapes(*(block.shape for block in blocks))
     parts = [
         block
@@ -114,7 +117,7 @@ def each(function: Callable[..., Node], *blocks: Block) -> Block:
 
 
 def rearranged(function: Callable[..., Sequence[Any]], *blocks: Block) -> list[Block]:
-    """The results of a NumPy function that only moves entries about.
+    """Apply to blocks a NumPy function that only moves entries about.
 
     It is given a code for each entry. A line of a result that runs evenly through one series
     needs no copy of it.
@@ -124,12 +127,12 @@ def rearranged(function: Callable[..., Sequence[Any]], *blocks: Block) -> list[B
 
 
 def stacked(blocks: Sequence[Block], axis: int = 0) -> Block:
-    """The blocks along a new axis."""
+    """Stack the blocks along a new axis."""
     return rearranged(lambda *codes: [np.stack(codes, axis)], *blocks)[0]
 
 
 def _coded(blocks: Sequence[Block]) -> tuple[list[Any], list[Node], int]:
-    """An entry's code is the number of its cell times the base, plus its index in that series."""
+    """Encode each entry as its cell's number times a base, plus its index in that series."""
     nodes: list[Node] = []
     codes, base = [], max(max(block.shape, default=1) for block in blocks) + 1
     for cells, shape, axis in blocks:

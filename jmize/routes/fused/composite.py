@@ -24,7 +24,7 @@ def _dot_general(equation: Any, a: Array, b: Array) -> Array:
     ]
 
     def aligned(side: int, x: Array) -> Array:
-        """With the axes of the batch, those of `a`, those of `b`, and then the contracted ones."""
+        """`x` with its axes in order: the batch's, `a`'s, `b`'s, and then the contracted ones."""
         x = lax.transpose(x.astype(dtype), (*batch[side], *free[side], *contracted[side]))
         first = len(batch[0]) + (0 if side else len(free[0]))
         return lax.expand_dims(x, range(first, first + len(free[1 - side])))
@@ -72,7 +72,7 @@ def _scatter(combine: Callable[..., Array], equation: Any, x: Array, *operands: 
 
 
 def _sort(equation: Any, *operands: Array) -> list[Array]:
-    """Each entry goes to its rank, which is the number of those that come before it."""
+    """Sort by moving each entry to its rank, the number of those that come before it."""
     if equation.params["num_keys"] != 1:
         raise Unfusable("it sorts by several keys")
     rows = [jnp.moveaxis(x, equation.params["dimension"], 0) for x in operands]
@@ -122,10 +122,10 @@ COMPOSITE: dict[str, Callable[..., Any]] = {
     "sinpi": functools.partial(_of_half_turns, jnp.sin),
     "cospi": functools.partial(_of_half_turns, jnp.cos),
 }
-"""For each primitive, a function of its equation and its operands."""
+"""The JAX implementation of each primitive, as a function of its equation and its operands."""
 
 
 def traced(function: Callable[..., Any], equation: Any) -> Any:
-    """Such a function's jaxpr."""
+    """The jaxpr of `function(equation, *operands)`, for operands of the equation's types."""
     types = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
     return jax.make_jaxpr(functools.partial(function, equation))(*types)

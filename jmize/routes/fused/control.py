@@ -12,7 +12,7 @@ from jmize.routes.fused.graph import BOOL, INT, Graph, Node, where
 from jmize.tracing.jaxprs import scan_sizes
 
 Evaluate = Callable[..., list[Block]]
-"""The results of a jaxpr, for its inputs."""
+"""A function that evaluates a jaxpr on blocks."""
 
 
 def _entries(blocks: Sequence[Block]) -> list[Node]:
@@ -71,7 +71,7 @@ def _cond(graph: Graph, evaluate: Evaluate, equation: Any, operands: Sequence[Bl
 
 
 def _carried(graph: Graph, first: Sequence[Block]) -> tuple[list[Node], list[Block]]:
-    """A state for each entry, and those as blocks."""
+    """A loop state for each entry of `first`, and the same states arranged as blocks."""
     states = [graph.state(node.dtype) for node in _entries(first)]
     return states, _shaped(states, [block.shape for block in first])
 
@@ -96,7 +96,7 @@ def _while(graph: Graph, evaluate: Evaluate, equation: Any, operands: Sequence[B
         return evaluate(params["cond_jaxpr"], *operands[:split], *carry)[0]
 
     def any_of(flags: Block) -> Node:
-        """After `vmap`, a loop has a flag for each member of its batch."""
+        """Whether any flag is set. After `vmap`, a loop has one for each member of its batch."""
         return _any(graph, flags.entries())
 
     def trip(shared: Sequence[Block], carry: Sequence[Block]) -> list[Block]:

@@ -24,7 +24,7 @@ def _unsigned(x: Node) -> Node:
 
 
 def _with_sign_of(x: Node, size: Node) -> Node:
-    """The sign of a zero counts."""
+    """`size` with the sign of `x`, where -0 counts as negative."""
     return where(_bits(x) < 0, -size, size)
 
 
@@ -43,7 +43,7 @@ def log(x: Node) -> Node:
 
 
 def _without_early_overflow(op: str, base: float) -> Callable[[Node], Node]:
-    """Dr.Jit's exponentials are infinite throughout the last octave of the floats."""
+    """An exponential that is finite in the last octave of the floats, where Dr.Jit's is not."""
 
     def power(x: Node) -> Node:
         is_high = x > math.log(np.finfo(x.dtype).max, base) - 1
@@ -65,7 +65,7 @@ def periodic(op: str, x: Node) -> Node:
 
 
 def _log1p(x: Node) -> Node:
-    """The quotient makes up for the rounding of the sum (Goldberg 1991, Theorem 4)."""
+    """log(1 + x), with a quotient that undoes the sum's rounding (Goldberg 1991, Theorem 4)."""
     u = 1 + x
     return where(u.equals(1) | u.equals(np.inf), x, log(u) * (x / (u - 1)))
 
@@ -88,7 +88,7 @@ def _sinh(x: Node) -> Node:
 
 
 def _is_huge(x: Node) -> Node:
-    """Whether 1 is nothing beside it."""
+    """Whether `x` is so large that 1 is negligible beside it."""
     return x > 1 / np.finfo(x.dtype).eps
 
 
@@ -112,7 +112,7 @@ def _atan2(y: Node, x: Node) -> Node:
 
 
 def integer_pow(x: Node, y: int) -> Node:
-    """By repeated squaring."""
+    """`x` to an integer power, by repeated squaring."""
     if y <= 1:
         return x if y == 1 else x.graph.constant(1, x.dtype) if y == 0 else 1 / integer_pow(x, -y)
     half = integer_pow(x, y // 2)
@@ -120,7 +120,7 @@ def integer_pow(x: Node, y: int) -> Node:
 
 
 def _pow(x: Node, y: Node) -> Node:
-    """The logarithm's error grows with the exponent, so it is taken in float64."""
+    """`x` to the power `y`. The logarithm is in float64, as its error grows with the exponent."""
     if y.value is not None and y.value in (-1, 0, 1, 2):
         return integer_pow(x, int(y.value))
     y = y.astype(WIDE)
@@ -133,7 +133,7 @@ def _pow(x: Node, y: Node) -> Node:
 
 
 def _div(a: Node, b: Node) -> Node:
-    """A quotient of whole numbers is truncated. That by 0 has every bit set, as in XLA."""
+    """Divide as XLA does: an integer quotient is truncated, and one by 0 has every bit set."""
     if a.dtype.kind == "f":
         return a / b
     is_zero = b.equals(0)
@@ -174,7 +174,7 @@ def _nextafter(x: Node, towards: Node) -> Node:
 
 
 def _shifted(op: str, x: Node, by: Node) -> Node:
-    """In C, a shift by the whole width or more is undefined."""
+    """Shift bits as XLA does, even by the whole width or more, which C leaves undefined."""
     last = 8 * x.dtype.itemsize - 1
     is_within = _unsigned(by) <= last
     if op == "arithmetic":
@@ -204,7 +204,7 @@ def extreme(op: str, dtype: Any) -> str:
 
 
 def wrapped(x: Node, dtype: Any) -> Node:
-    """An integer as it overflows in `dtype`, which may be shorter than the node's own."""
+    """An integer wrapped to the range of `dtype`, which may be shorter than the node's own."""
     if dtype == x.dtype:
         return x
     spare = 8 * (x.dtype.itemsize - dtype.itemsize)
@@ -212,7 +212,7 @@ def wrapped(x: Node, dtype: Any) -> Node:
 
 
 def converted(x: Node, dtype: Any) -> Node:
-    """XLA keeps a float within the range of an integer, and makes 0 of NaN."""
+    """Cast as XLA does, which clips a float to an integer type's range and makes 0 of NaN."""
     if x.dtype.kind != "f" or dtype.kind not in "iu":
         return wrapped(x.astype(held(dtype)), dtype)
     limits = np.iinfo(dtype)
@@ -274,4 +274,4 @@ ELEMENTARY: dict[str, Callable[..., Node]] = {
     "acosh": _acosh,
     "atanh": lambda x: (_log1p(x) - _log1p(-x)) * 0.5,
 }
-"""For each primitive, a function of its operands and of any parameters that it names."""
+"""The rule for each primitive: a function of its operands and of any parameters that it names."""

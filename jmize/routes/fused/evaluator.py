@@ -23,7 +23,7 @@ from jmize.tracing.jaxprs import entries, evaluated
 from jmize.tracing.platforms import form_of
 
 LARGEST_ARRAY = 2**15
-"""Entries in any one array of one problem."""
+"""The most entries in any one array of one problem."""
 
 DTYPES = frozenset(
     map(np.dtype, ("bool", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"))
@@ -36,7 +36,7 @@ _ARRANGEMENTS += " transpose unstack"
 
 
 def evaluate(graph: Graph, closed: Any, *inputs: Block) -> list[Block]:
-    """The results of a jaxpr.
+    """Evaluate a jaxpr on blocks, and return the blocks of its results.
 
     Raises:
         Unfusable: If it has an operation, a dtype or a size that a lane cannot take.
@@ -99,7 +99,7 @@ def _empty(graph: Graph, equation: Any) -> list[Block]:
 
 
 def _arranged(graph: Graph, equation: Any, *operands: Block) -> list[Block]:
-    """By the host's rule, which moves codes as well as it moves numbers."""
+    """Rearrange entries by the host route's rule, which moves their codes as it does numbers."""
     if (expression := expression_for(equation)) is None:
         raise Unfusable(f"it calls {equation.primitive.name} with {equation.params}")
     if not operands:
@@ -167,7 +167,7 @@ def _gather(graph: Graph, equation: Any, x: Block, indices: Block) -> list[Block
 
 
 def _by_platform(graph: Graph, equation: Any, *operands: Block) -> list[Block]:
-    """A CPU's form does no needless work. But only an accelerator's factors a matrix itself."""
+    """Evaluate a CPU's form, which does no needless work, unless it would call LAPACK."""
     closed = form_of(equation, on_cpu=True)
     if not FACTORISATIONS.isdisjoint(_own_primitives(closed.jaxpr)):
         closed = form_of(equation, on_cpu=False)

@@ -18,7 +18,7 @@ BOOL, INT = np.dtype(bool), np.dtype("int32")
 
 _NAMES = "add sub mul truediv floordiv neg abs lshift rshift and_ or_ xor invert eq lt le"
 OPERATORS = frozenset(_NAMES.split())
-"""Operations that have their names from Python's `operator`. The others have NumPy's."""
+"""The operations that are named as in Python's `operator`. The others are named as in NumPy."""
 
 _COMPARISONS = frozenset(("eq", "lt", "le"))
 _NEVER_FOLDED = frozenset(("fma", "erf", "enter"))
@@ -30,7 +30,7 @@ def held(dtype: Any) -> Any:
 
 
 def carrier(dtype: Any) -> Any:
-    """The dtype in which memory holds such a value."""
+    """The dtype in which memory holds a value of `dtype`: flags are held as integers."""
     return INT if dtype == BOOL else held(dtype)
 
 
@@ -45,7 +45,7 @@ class Region:
         self.graph, self.depth = graph, depth
         self.nodes: list[Node] = []
         self.top = 0
-        """The highest level of any of them."""
+        """The highest level of any node in the region."""
 
 
 def _binary(op: str, swapped: bool = False) -> Callable[["Node", Any], "Node"]:
@@ -63,15 +63,15 @@ class Node:
     ) -> None:
         self.op, self.dtype, self.args, self.param, self.region = op, dtype, args, param, region
         self.length = 0
-        """That of the axis, for a series."""
+        """The length of the axis if the node is a series, and otherwise 0."""
         self.level = 0
-        """The number of loops over series, in its region, that must come before it."""
+        """The number of loops over series, in the node's region, that must come before it."""
         self.is_uniform = False
-        """Whether it is known to be the same in every lane that runs."""
+        """Whether the value is known to be the same in every lane that runs."""
 
     @property
     def graph(self) -> "Graph":
-        """The graph that holds it."""
+        """The graph that holds the node."""
         return self.region.graph
 
     @property
@@ -80,11 +80,11 @@ class Node:
         return self.param if self.op == "constant" else None
 
     def apply(self, op: str, *others: Any) -> "Node":
-        """The operation of this name, on this node and any others."""
+        """Apply the operation named `op` to this node and any others."""
         return self.graph.apply(op, self, *others)
 
     def astype(self, dtype: Any) -> "Node":
-        """Converted as C would. A flag becomes 0 or 1."""
+        """The node cast to `dtype` as in C. A flag becomes 0 or 1."""
         dtype = np.dtype(dtype)
         if dtype == self.dtype:
             return self
@@ -93,7 +93,7 @@ class Node:
         return self.graph.apply("astype", self, dtype=dtype)
 
     def view(self, dtype: Any) -> "Node":
-        """The same bits, as another type."""
+        """The node's bits, reinterpreted as `dtype`."""
         return (
             self if dtype == self.dtype else self.graph.apply("view", self, dtype=np.dtype(dtype))
         )
@@ -133,11 +133,11 @@ class Loop:
     def __init__(self, region: Region, again: Node) -> None:
         self.region, self.again = region, again
         self.members: list[Node] = []
-        """Its results: the last values of its state, and the series that it fills."""
+        """The loop's results: the last values of its state, and the series that it fills."""
 
 
 class Graph:
-    """Makes the nodes, and refuses to make more than the `most`."""
+    """Builds the nodes of one kernel, and refuses to build more than `most` of them."""
 
     def __init__(self, most: int) -> None:
         self.root = self.current = Region(self, 0)
@@ -153,12 +153,12 @@ class Graph:
         return node
 
     def as_nodes(self, values: Sequence[Any]) -> tuple[Node, ...]:
-        """With constants, of the nodes' dtype, for any numbers among them."""
+        """The values as nodes. A Python number becomes a constant of the other nodes' dtype."""
         dtype = next(one.dtype for one in values if isinstance(one, Node))
         return tuple(one if isinstance(one, Node) else self.constant(one, dtype) for one in values)
 
     def apply(self, op: str, *operands: Any, dtype: Any = None) -> Node:
-        """An operation of arithmetic."""
+        """The node for an arithmetic operation, simplified or folded where that is possible."""
         args = self.as_nodes(operands)
         dtype = BOOL if op in _COMPARISONS else dtype or args[0].dtype
         if (simpler := _simplified(op, *args)) is not None:
@@ -218,7 +218,7 @@ class Graph:
         return node
 
     def reduced(self, op: str, series: Node, length: int, first: Any) -> Node:
-        """`op` over so many entries, from the number `first`."""
+        """Reduce `length` entries of a series by `op`, starting from the number `first`."""
         start = self.constant(first, series.dtype)
         if series.value is not None and series.value == first:
             return series
@@ -236,7 +236,7 @@ class Graph:
         return self._add(Node("state", dtype, (), None, self.current))
 
     def entered(self, node: Node) -> Node:
-        """The same value, but so that what is made of it stays within the current region.
+        """A copy of a node in the current region, so that what is computed from it stays there.
 
         A value from further out is left as it is, since work on it is best done there, once.
         """
@@ -291,7 +291,7 @@ _depth = operator.attrgetter("depth")
 
 
 def _simplified(op: str, a: Node, b: Node | None = None, *_: Node) -> Node | None:
-    """The result, if one operand decides it. A float 0 does not, for the sake of NaN and -0."""
+    """An operation's result if one operand decides it. A float 0 does not, for NaN and -0."""
     if b is None:
         return None
     if op in ("sub", "truediv", "lshift", "rshift"):

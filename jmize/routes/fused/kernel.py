@@ -22,13 +22,13 @@ from jmize.tracing.pytree import Array
 from jmize.tracing.staging import own_settings
 
 MOST_STORED = 96 * 1024
-"""Bytes of a lane's own memory. On a CPU, 16 lanes keep theirs on a stack of 2 MiB or more."""
+"""The most bytes of a lane's own memory. On a CPU, 16 lanes share a stack of 2 MiB or more."""
 
 MOST_ENTRIES = 2**31 - 1
-"""In any array of the batch, which Dr.Jit indexes by 32 bits."""
+"""The most entries in any array of the batch, which Dr.Jit indexes by 32 bits."""
 
 _lock = threading.Lock()
-"""A kernel takes every core, so there is no gain in running two at once."""
+"""Lets one kernel run at a time. Each takes every core, so two at once would gain nothing."""
 
 
 def backend_for(on_cpu: bool) -> Any:
@@ -43,7 +43,7 @@ def backend_for(on_cpu: bool) -> Any:
 
 
 class Kernel:
-    """For `size` problems, each of which has a row of the inputs that are `mapped`.
+    """One kernel for `size` problems, each of which has a row of the inputs that are `mapped`.
 
     Raises:
         Unfusable: If the program cannot be one kernel, or has more than the `most` operations.
@@ -71,7 +71,7 @@ class Kernel:
             )
 
     def __call__(self, *inputs: Array, on_cpu: bool) -> list[Array]:
-        """The results, each with a leading axis of problems."""
+        """Run the kernel. Each result has a leading axis of problems."""
         backend = backend_for(on_cpu)
         launch = need("drjit").freeze(lambda *xs: self._record(backend, *xs), auto_opaque=False)
         # Dr.Jit takes no empty array, so an entry stands in.

@@ -24,11 +24,12 @@ from jmize.tracing.staging import own_settings
 T = TypeVar("T")
 
 FREE_OPERATIONS, OPERATIONS_PER_PROBLEM, MOST_UNASKED = 18_000, 10, 50_000
-"""A kernel of the first size compiles about as fast as `jax.vmap` does. A larger one takes some
-seconds more, which only a batch in proportion repays."""
+"""The limit on a kernel's operations by default: a base, a rise per problem and a cap. A kernel of
+the base size compiles about as fast as `jax.vmap` does. A larger one takes some seconds more, which
+only a batch in proportion repays."""
 
 MOST_OPERATIONS = 100_000
-"""Compiling so many takes about a minute."""
+"""The most operations in a kernel with `fuse=True`. Compiling so many takes about a minute."""
 
 MOST_COPIED = 0.15
 """The share of a kernel that may copy entries. With 14 parameters or more it is a quarter or
@@ -113,7 +114,7 @@ def fused_map(
 def kernel_call(
     function: Callable[..., T], inputs: Sequence[Any], mapped: Sequence[bool], *, insists: bool
 ) -> T:
-    """`fused_map`, which raises `Unfusable` where it would not fuse."""
+    """Map `function` over a batch as one kernel, or raise `Unfusable` if that does not suit."""
     on_cpu = default_platform() == "cpu"
     if not (on_cpu or insists):
         raise Unfusable("no accelerator has been measured")
@@ -159,8 +160,8 @@ def _axes(mapped: Sequence[bool]) -> tuple[int | None, ...]:
 
 
 def _differentiated(one: Any, mapped: Sequence[bool], inputs: Any, tangents: Any) -> Any:
-    """The solves and their factorisations are one kernel again. The linear part is left to JAX,
-    which can transpose it."""
+    """The JVP rule of a fused call. The solves and their factorisations are one kernel again. The
+    linear part is left to JAX, which can transpose it."""
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
     dots = [tangents[i] for i in moving]
 

@@ -22,7 +22,7 @@ from jmize.routes.fused.schedule import FILLED_BEFOREHAND, Schedule, Slot, Sweep
 _TYPES = {"b": "Bool", "i": "Int{}", "u": "UInt{}", "f": "Float{}"}
 
 _ROUGH_ON_CUDA = frozenset(("exp", "exp2", "log", "log2", "sin", "cos", "tanh"))
-"""In float32 these take the hardware's approximations there, so they are computed in float64."""
+"""The functions that CUDA's hardware approximates in float32, so they are computed in float64."""
 
 
 def type_of(backend: Any, dtype: Any) -> Any:
@@ -31,7 +31,7 @@ def type_of(backend: Any, dtype: Any) -> Any:
 
 
 class Recording:
-    """Each lane reads its inputs from the flat `buffers`, and computes the whole schedule."""
+    """Records a schedule in Dr.Jit. Each lane reads its inputs from the flat `buffers`."""
 
     def __init__(self, schedule: Schedule, backend: Any, buffers: Sequence[Any], size: int) -> None:
         self.schedule, self.backend, self.buffers = schedule, backend, buffers
@@ -39,13 +39,13 @@ class Recording:
             dr.arange(backend.UInt32, size) if size > 1 else dr.arange(backend.UInt32, 2) // 2
         )
         self.is_lane = self.lane != 2**32 - 1
-        """True, but as wide as the batch. The size is left out, so that all share a kernel."""
+        """A true mask as wide as the batch. It omits the size, so all sizes share a kernel."""
         self.values: dict[Node, Any] = {}
         self.memory: dict[Slot, Any] = {}
         self.index: Any = None
-        """That of the sweep under way."""
+        """The index of the sweep under way."""
         self.swept: dict[Node, Any] = {}
-        """The entries of series at that index."""
+        """The entry of each series at the index of the sweep."""
 
     def run(self, region: Region) -> None:
         """Record the steps of a region."""
@@ -66,7 +66,7 @@ class Recording:
                 self.values[step] = self._computed(step)
 
     def value(self, node: Node) -> Any:
-        """Of a number, or of a series at the index of the sweep."""
+        """The Dr.Jit value of a number, or of a series at the index of the sweep."""
         if node.value is not None:
             return type_of(self.backend, node.dtype)(node.value.item())
         if not node.length:
@@ -132,7 +132,7 @@ class Recording:
         self.values.update(zip(results, last, strict=True))
 
     def _repeat(self, first: Any, going: Any, body: Any, written: Sequence[Node]) -> Any:
-        """A loop whose state is one number and a list of them, and the memory that it writes to."""
+        """Record a loop whose state is one number, a list of them, and the memory it writes."""
         slots = [self.schedule.slots[series] for series in written]
 
         def copied(one: Any, many: list[Any]) -> tuple[Any, list[Any], list[Any]]:

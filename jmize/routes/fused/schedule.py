@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from jmize.routes.fused.graph import Node, Region, carrier
 
 FILLED_BEFOREHAND = ("table", "stack")
-"""Series that no loop over their index computes."""
+"""The operations whose series no loop over their index computes."""
 
 Slot = tuple[Region, Any, int, int]
 """An array in a lane's own memory: its region, dtype, length and number."""
@@ -26,11 +26,11 @@ class Sweep(NamedTuple):
 
 
 class Schedule:
-    """What the `results` need, and no more."""
+    """The order and the memory for computing the nodes that `results` need, and no others."""
 
     def __init__(self, root: Region, results: Sequence[Node]) -> None:
         self.readers: dict[Node, list[Node | None]] = collections.defaultdict(list)
-        """For each node that is needed. `None` stands for a result."""
+        """The nodes that read each node that is needed. `None` stands for a result."""
         self.steps: dict[Region, list[Node | Sweep]] = {}
         self.slots: dict[Node, Slot] = {}
         pending: list[tuple[Node, Node | None]] = [(node, None) for node in results]
@@ -43,17 +43,17 @@ class Schedule:
 
     @property
     def stored_bytes(self) -> int:
-        """The memory that each lane needs."""
+        """The bytes of memory that each lane needs."""
         return sum(dtype.itemsize * length for _, dtype, length, _ in set(self.slots.values()))
 
     @property
     def copied_share(self) -> float:
-        """The numbers that its loops put into series, as for a long state, over all its nodes."""
+        """The entries that loops copy into series, as for a long state, over the node count."""
         tables = (node for node in self.readers if node.op == "table" and node.region.depth)
         return sum(table.length for table in tables) / max(len(self.readers), 1)
 
     def is_absorbed(self, node: Node) -> bool:
-        """Whether it is a product that only one sum reads, by a fused multiply-add."""
+        """Whether a node is a product that only one sum reads, by a fused multiply-add."""
         if node.op != "mul" or node.dtype.kind != "f" or len(readers := self.readers[node]) > 1:
             return False
         reader = readers[0]
@@ -81,7 +81,7 @@ class Schedule:
             steps += [Sweep(length, series, reductions)] if length else nodes
 
     def _last_read(self, series: Node) -> float | None:
-        """The last level at which it is read from memory, if it ever is."""
+        """The last level at which a series is read from memory, if it ever is."""
         levels = []
         for reader in self.readers[series]:
             assert reader is not None
@@ -94,7 +94,7 @@ class Schedule:
         return max(levels, default=None)
 
     def _slot_for(self, series: Node, busy_until: dict[Slot, Any]) -> Slot:
-        """A sweep writes after it has read, so it can reuse what it is the last to read."""
+        """Assign a series its memory. A sweep reads first, so it can reuse what it reads last."""
         kind, first_write = (series.region, carrier(series.dtype), series.length), series.level
         first_write -= series.op in FILLED_BEFOREHAND
         free = (
@@ -111,7 +111,7 @@ def _needs(node: Node) -> Sequence[Node]:
 
 
 def _place(node: Node) -> tuple[Region, int, int]:
-    """The region and the level in which it is computed, and the length of that sweep or else 0."""
+    """The region and the level in which a node is computed, and its sweep's length or else 0."""
     if node.op == "reduce":
         return node.region, node.level - 1, node.param[1]
     return node.region, node.level, node.length * (node.op not in FILLED_BEFOREHAND)

@@ -13,8 +13,8 @@ from jmize.routes.fused.elementary import exp, integer_pow, log
 from jmize.routes.fused.graph import Node, Unfusable, where
 
 PIVOT = 3.75
-"""(1 + 2x) exp(x²) erfc(x) is nearly a polynomial in (x - PIVOT) / (x + PIVOT), for every x ≥ 0
-(Shepherd and Laframboise 1981)."""
+"""The pivot for erfc: (1 + 2x) exp(x²) erfc(x) is nearly a polynomial in (x - PIVOT) / (x + PIVOT),
+for every x ≥ 0 (Shepherd and Laframboise 1981)."""
 
 
 def horner(coefficients: Sequence[Any], x: Node) -> Node:
@@ -60,7 +60,7 @@ def _asymptotic(n: int, x: Node) -> Node:
 
 
 def _log_gamma_derivative(n: int, x: Node) -> Node:
-    """A negative argument is reflected: Γ(x) Γ(1 - x) = π / sin πx."""
+    """Derivative n + 1 of log Γ. A negative x is reflected: Γ(x) Γ(1 - x) = π / sin πx."""
     is_negative, angle = x < 0, math.pi * (x - x.apply("round"))
     direct = _asymptotic(n, where(is_negative, 1 - x, x))
     if n < 0:
