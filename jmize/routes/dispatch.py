@@ -1,6 +1,7 @@
 """Run a problem to its end by the fastest route, alone or as one of many."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -93,20 +94,10 @@ class Route:
         @solve.def_vmap
         @own_settings()
         def batched(size: int, in_batched: Any, leaves: list[Any]) -> tuple[Run, Any]:
-            split = next(
-                (
-                    leaf
-                    for leaf, flag in zip(leaves, in_batched[0], strict=True)
-                    if flag and jax.typeof(leaf).sharding.spec[0]
-                ),
-                None,
-            )
-            if split is None:
-                runs = self.many(leaves, in_batched[0], None, size)
-            else:
-                runs = gathered(
-                    lambda leaves: self.many(leaves, in_batched[0], None, size), leaves, split
-                )
+            many = partial(self.many, mapped=in_batched[0], name=None, width=size)
+            rows = itertools.compress(leaves, in_batched[0])
+            split = next((leaf for leaf in rows if jax.typeof(leaf).sharding.spec[0]), None)
+            runs = many(leaves) if split is None else gathered(many, leaves, split)
             return runs, jax.tree.map(lambda _: True, runs)
 
         return solve(leaves)
@@ -156,13 +147,14 @@ class Route:
 
             return solve_wide(job_of, own(leaves), width, trips, self.keep)
 
+        def nested(*leaves: Any) -> Run:
+            return self.nested(list(leaves))
+
         if name == "fused":
-            return fused_map(lambda *one: self.nested(list(one)), leaves, mapped, True)
+            return fused_map(nested, leaves, mapped, True)
         if name is None and on_cpu and self.has_key:
             with contextlib.suppress(Unfusable):
-                return kernel_call(
-                    lambda *one: self.nested(list(one)), leaves, mapped, insists=False
-                )
+                return kernel_call(nested, leaves, mapped, insists=False)
         if name == "sequential" or (name is None and self.calls_host):
             if self.calls_host and wanted is not None:
                 return lax.map(lambda both: unless_padding(*both), (own(leaves), wanted))

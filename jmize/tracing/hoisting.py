@@ -16,7 +16,7 @@ from jax import lax
 from jax.extend import core
 
 from jmize.tracing.fingerprint import JAX_SOURCE, Fingerprint, source_of
-from jmize.tracing.jaxprs import bind, evaluated, replay, scan_sizes
+from jmize.tracing.jaxprs import bind, evaluated, replay, replay_scan
 
 _LIBRARIES = (JAX_SOURCE, os.path.dirname(os.path.dirname(__file__)) + os.sep)
 
@@ -101,16 +101,7 @@ def _jit(equation: Any, operands: list[Any]) -> Sequence[Any]:
 
 
 def _scan(equation: Any, operands: list[Any]) -> Sequence[Any]:
-    params, (shared, carried) = equation.params, scan_sizes(equation)
-
-    def body(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-        results = _replay(params["jaxpr"], *operands[:shared], *carry, *row)
-        return results[:carried], results[carried:]
-
-    options = {name: params[name] for name in ("length", "reverse", "unroll")}
-    first, rows = operands[shared : shared + carried], operands[shared + carried :]
-    last, stacked = lax.scan(body, first, rows, **options)
-    return [*last, *stacked]
+    return replay_scan(equation, operands, functools.partial(_replay, equation.params["jaxpr"]))
 
 
 def _while(equation: Any, operands: list[Any]) -> Sequence[Any]:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+from jax import lax
 from jax.extend import core, source_info_util
 
 _FACTORS = ("cholesky", "lu", "qr", "eigh", "eig", "svd", "triangular_solve")
@@ -81,6 +82,34 @@ def scan_sizes(equation: Any) -> tuple[int, int]:
         return params["num_consts"], params["num_carry"]
     shared, carried, _ = params["ft_in"].update(equation.invars).unpack()
     return len(list(shared)), len(list(carried))
+
+
+def replay_scan(equation: Any, operands: Sequence[Any], body: Callable[..., Any]) -> list[Any]:
+    """Trace a `scan` again, with `body(*inputs)` in place of its jaxpr."""
+    shared, carried = scan_sizes(equation)
+
+    def trip(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+        results = body(*operands[:shared], *carry, *row)
+        return results[:carried], results[carried:]
+
+    options = {name: equation.params[name] for name in ("length", "reverse", "unroll")}
+    first, rows = operands[shared : shared + carried], operands[shared + carried :]
+    last, stacked = lax.scan(trip, list(first), list(rows), **options)
+    return [*last, *stacked]
+
+
+def while_operands(equation: Any, operands: Sequence[Any]) -> tuple[Sequence[Any], ...]:
+    """A `while`'s operands in three: the test's constants, the body's constants and the carry."""
+    first = equation.params["cond_nconsts"]
+    second = first + equation.params["body_nconsts"]
+    return operands[:first], operands[first:second], operands[second:]
+
+
+def solve_operands(equation: Any, operands: Sequence[Any]) -> list[Any]:
+    """The operands of a `custom_linear_solve` that its `solve` takes."""
+    lengths = equation.params["const_lengths"]
+    own = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
+    return [*own, *operands[sum(lengths) :]]
 
 
 def operations(jaxpr: Any) -> int:

@@ -1,7 +1,9 @@
 """Branches and loops as regions of the graph. A branch is a loop that makes one trip or none."""
 
+import functools
 import itertools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -9,7 +11,7 @@ import numpy as np
 
 from jmize.routes.fused.blocks import LONG, Block, cells_of, each, rearranged, stacked
 from jmize.routes.fused.graph import BOOL, INT, Graph, Node, where
-from jmize.tracing.jaxprs import scan_sizes
+from jmize.tracing.jaxprs import scan_sizes, while_operands
 
 Evaluate = Callable[..., list[Block]]
 """A function that evaluates a jaxpr on blocks."""
@@ -88,19 +90,17 @@ def _last(
 
 
 def _while(graph: Graph, evaluate: Evaluate, equation: Any, operands: Sequence[Block]) -> Any:
-    params = equation.params
-    split, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-    first, body = operands[end:], params["body_jaxpr"]
+    params, (for_test, for_body, first) = equation.params, while_operands(equation, operands)
 
     def goes_on(carry: Sequence[Block]) -> Block:
-        return evaluate(params["cond_jaxpr"], *operands[:split], *carry)[0]
+        return evaluate(params["cond_jaxpr"], *for_test, *carry)[0]
 
     def any_of(flags: Block) -> Node:
         """Whether any flag is set. After `vmap`, a loop has one for each member of its batch."""
-        return _any(graph, flags.entries())
+        return functools.reduce(operator.or_, flags.entries(), graph.constant(False, BOOL))
 
     def trip(shared: Sequence[Block], carry: Sequence[Block]) -> list[Block]:
-        after = evaluate(body, *shared, *carry)
+        after = evaluate(params["body_jaxpr"], *shared, *carry)
         if not params["cond_jaxpr"].out_avals[0].shape:
             return after
         flags = goes_on(carry)
@@ -111,7 +111,7 @@ def _while(graph: Graph, evaluate: Evaluate, equation: Any, operands: Sequence[B
     with graph.inner_region() as region:
         states, carry = _carried(graph, first)
         # What may never be needed must not be computed beforehand.
-        shared = [each(graph.entered, x) if _is_branch(params) else x for x in operands[split:end]]
+        shared = [each(graph.entered, x) if _is_branch(params) else x for x in for_body]
         after = trip(shared, carry)
         again = any_of(goes_on(after))
     return _last(graph, graph.loop(region, begins, again), states, first, after)
@@ -120,13 +120,6 @@ def _while(graph: Graph, evaluate: Evaluate, equation: Any, operands: Sequence[B
 def _is_branch(params: dict[str, Any]) -> bool:
     """Whether the loop's test is a flag that it carries, as in `in_place_when`."""
     return not params["cond_jaxpr"].jaxpr.eqns
-
-
-def _any(graph: Graph, flags: Sequence[Node]) -> Node:
-    found = graph.constant(False, BOOL)
-    for flag in flags:
-        found |= flag
-    return found
 
 
 def _where_leading(flags: Block, yes: Block, no: Block) -> Block:

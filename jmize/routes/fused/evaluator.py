@@ -19,7 +19,7 @@ from jmize.routes.host.translation import CALLS
 from jmize.routes.lapack import FACTORISATIONS
 from jmize.routes.windows import Windows
 from jmize.tracing.closures import implementation_of
-from jmize.tracing.jaxprs import entries, evaluated
+from jmize.tracing.jaxprs import entries, evaluated, solve_operands
 from jmize.tracing.platforms import form_of
 
 LARGEST_ARRAY = 2**15
@@ -182,9 +182,7 @@ def _own_primitives(jaxpr: Any) -> Iterator[str]:
 
 
 def _linear_solve(graph: Graph, equation: Any, *operands: Block) -> list[Block]:
-    lengths = equation.params["const_lengths"]
-    own = operands[lengths.matvec + lengths.vecmat :][: lengths.solve]
-    return evaluate(graph, equation.params["jaxprs"].solve, *own, *operands[sum(lengths) :])
+    return evaluate(graph, equation.params["jaxprs"].solve, *solve_operands(equation, operands))
 
 
 def _called(key: str, graph: Graph, equation: Any, *operands: Block) -> list[Block]:

@@ -10,7 +10,7 @@ import numpy as np
 from jmize.routes.host import handover
 from jmize.routes.host.rules import from_jax
 from jmize.routes.host.translation import Call, translate
-from jmize.tracing.jaxprs import replay, scan_sizes
+from jmize.tracing.jaxprs import replay, scan_sizes, solve_operands, while_operands
 from jmize.tracing.opaque import Query
 
 Function = Callable[..., Sequence[Any]]
@@ -88,7 +88,7 @@ def _while(equation: Any) -> Call:
     overhead = JAX_CALL_COST * (1 + len(equation.invars) / 4)
 
     def run(context: Context, *operands: Any) -> Sequence[Any]:
-        for_test, for_body, carry = loop.split(operands)
+        for_test, for_body, carry = while_operands(equation, operands)
         going, saved = test(), context.savings.get(loop, 0.0)
         origin = context.work + overhead
         while going(context, *for_test, *carry)[0]:
@@ -125,13 +125,8 @@ def _scan(equation: Any) -> Call:
 
 
 def _linear_solve(equation: Any) -> Call:
-    lengths, solve = equation.params["const_lengths"], _lazily(equation.params["jaxprs"].solve)
-    first = lengths.matvec + lengths.vecmat
-
-    def run(context: Context, *operands: Any) -> Sequence[Any]:
-        return solve()(context, *operands[first : first + lengths.solve], *operands[sum(lengths) :])
-
-    return Call(run)
+    solve = _lazily(equation.params["jaxprs"].solve)
+    return Call(lambda context, *xs: solve()(context, *solve_operands(equation, xs)))
 
 
 _CALLS: dict[str, Callable[[Any], Call]] = {

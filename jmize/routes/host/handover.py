@@ -16,7 +16,7 @@ from jax.extend import core
 from jmize.routes.effort import options_for
 from jmize.routes.host.rules import from_jax
 from jmize.routes.host.translation import CALLS
-from jmize.tracing.jaxprs import equations, evaluated, replay, scan_sizes
+from jmize.tracing.jaxprs import equations, evaluated, replay, replay_scan, while_operands
 from jmize.tracing.opaque import runs_python
 from jmize.tracing.platforms import on_any_platform
 from jmize.tracing.pytree import pytree, static
@@ -37,17 +37,10 @@ class Loop:
 
     def __init__(self, equation: Any) -> None:
         self.test, self.body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
-        self._first = equation.params["cond_nconsts"]
-        self._second = self._first + equation.params["body_nconsts"]
         inside = [*equations(self.test.jaxpr), *equations(self.body.jaxpr)]
         self.price = COMPILE_COST * (LEAST_EQUATIONS + len(inside))
         self._needs = {i for one in filter(_is_opaque, inside) for i in one.params["query"].needs}
         self._calls_python = any("callback" in one.primitive.name for one in inside)
-
-    def split(self, operands: Sequence[Any]) -> tuple[Sequence[Any], ...]:
-        """Split the operands into the test's constants, the body's constants and the carry."""
-        first, second = self._first, self._second
-        return operands[:first], operands[first:second], operands[second:]
 
     def suits(self, parts: Sequence[Any]) -> bool:
         """Whether the loop may be compiled. Python code is called faster from Python, and a loop
@@ -56,7 +49,7 @@ class Loop:
         return not (self._calls_python or any(map(runs_python, needed)) or has_no_cache_key(needed))
 
     def finish(self, parts: Sequence[Any], *operands: Sequence[Any]) -> list[Any]:
-        """Compile the loop and run it to its end, from the three groups that `split` gives."""
+        """Compile the loop and run it to its end, from the three groups of `while_operands`."""
         for_test, for_body, carry = map(list, operands)
         needed = jax.device_put({i: parts[i] for i in self._needs})
         leaves, treedef = jax.tree.flatten((_Held(self), needed, for_test, for_body, carry))
@@ -118,20 +111,12 @@ def _apply(equation: Any, parts: Any, operands: list[Any]) -> Sequence[Any]:
     if name == "cond":
         return lax.switch(operands[0], list(map(opened, params["branches"])), *operands[1:])
     if name == "while":
-        for_test, for_body, carry = Loop(equation).split(operands)
+        for_test, for_body, carry = while_operands(equation, operands)
         test, body = (
             opened(params["cond_jaxpr"], *for_test),
             opened(params["body_jaxpr"], *for_body),
         )
         return lax.while_loop(lambda xs: test(*xs)[0], lambda xs: body(*xs), list(carry))
     if name == "scan":
-        shared, carried = scan_sizes(equation)
-
-        def trip(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
-            results = opened(params["jaxpr"], *operands[:shared])(*carry, *row)
-            return results[:carried], results[carried:]
-
-        first, rows = operands[shared : shared + carried], operands[shared + carried :]
-        last, stacked = lax.scan(trip, first, rows, params["length"], params["reverse"])
-        return [*last, *stacked]
+        return replay_scan(equation, operands, opened(params["jaxpr"]))
     return opened(params[CALLS[name]])(*operands)

@@ -9,11 +9,10 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.extend import core
 
 from jmize.routes.host import arithmetic, arrangement, factorisations, subscripts
 from jmize.routes.host.rules import Expression, expression_for, function_of, places_in, to_numpy
-from jmize.tracing.jaxprs import entries, equations
+from jmize.tracing.jaxprs import entries, equations, evaluated
 from jmize.tracing.platforms import form_of
 
 # Importing a module of rules registers them.
@@ -104,21 +103,10 @@ class _Graph:
         self._known: dict[Any, _Node] = {}
 
     def add(self, closed: Any, inputs: Sequence[_Node]) -> list[_Node]:
-        jaxpr = closed.jaxpr
-        values = dict(zip(jaxpr.invars, inputs, strict=True))
-        for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
-            values[variable] = self._constant(to_numpy(value, variable.aval.dtype))
+        def constant(value: Any, like: Any) -> _Node:
+            return self._constant(to_numpy(value, like.dtype))
 
-        def read(atom: Any) -> _Node:
-            dtype = atom.aval.dtype
-            if isinstance(atom, core.Literal):
-                return self._constant(to_numpy(atom.val, dtype))
-            return values[atom]
-
-        for equation in jaxpr.eqns:
-            results = self._equation(equation, list(map(read, equation.invars)))
-            values.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
+        return evaluated(closed, inputs, self._equation, constant)
 
     def _equation(self, equation: Any, operands: list[_Node]) -> list[_Node]:
         name = equation.primitive.name
