@@ -20,20 +20,22 @@ from jmize.tracing.control import blank_result, loop
 from jmize.tracing.pytree import Array, Scalar, select
 
 SOFTEST = 1e-2
-"""The sparse KKT equations are solved to convergence, so they overrate no direction by much."""
+"""The least ratio of the true curvature to that which the sparse KKT solve assumes. It is solved to
+convergence, so it overrates no direction by much."""
 
 
 class Complementarity(NamedTuple):
-    """A bound or an inequality is active if it pushes, and reaching it would gain nothing."""
+    """The test of whether a bound or an inequality is active: its multiplier is not negative, and
+    reaching it would gain no more than the noise in f."""
 
     distances: Array
-    """Of the parameters and the slacks from their bounds, less rounding."""
+    """The distances of the parameters and the slacks from their bounds, less rounding."""
     noise: Scalar
     count: Scalar
-    """Of the bounds."""
+    """The number of bounds."""
 
     def kept(self, sides: Array, force: Array) -> Array:
-        """`sides`, less those that are not active when f pushes on them with this `force`."""
+        """The `sides` that pass the test, given their multipliers `force`; the others become 0."""
         distances = jnp.where(sides > 0, self.distances[0], self.distances[1])
         gains = jnp.where((sides * force > 0) & (distances > 0), sides * force * distances, 0)
         is_far = (gains > self.noise / self.count) & (jnp.sum(gains) > 2 * self.noise)
@@ -41,12 +43,13 @@ class Complementarity(NamedTuple):
 
 
 class ActiveSet(NamedTuple):
-    """With the multipliers that balance the gradient in the basic parameters."""
+    """The active constraints and bounds, with the multipliers `y` that balance the gradient in the
+    basic parameters."""
 
     rows: Array
-    """The active constraints."""
+    """A mask for the active constraints."""
     sides: Array
-    """For each parameter, 1 if its lower bound is active, -1 for its upper, and otherwise 0."""
+    """Each parameter's side: 1 if its lower bound is active, -1 if its upper is, and else 0."""
     y: Array
     is_basic: Array
     follows: Array | None
@@ -61,7 +64,7 @@ class ActiveSet(NamedTuple):
         units: Array,
         accuracy: float,
     ) -> "ActiveSet":
-        """From a `guess` at the sides of the parameters and the slacks, and at y.
+        """Find the active set, from a `guess` at the sides of the parameters and slacks, and at y.
 
         A parameter with larger `units` is sooner made basic, and one with none never is.
         """
@@ -81,15 +84,18 @@ class ActiveSet(NamedTuple):
 
 
 def _rows(slack_sides: Array, count: int) -> Array:
-    """Every equality, and the inequalities whose slacks are held."""
+    """A mask for every equality, and for the inequalities whose slacks are at their bounds."""
     return jnp.pad(slack_sides != 0, (count - slack_sides.size, 0), constant_values=True)
 
 
 def by_factor(
     barrier: Barrier, test: Complementarity, sides: Array, y: Array
 ) -> tuple[ActiveSet, Preconditioner]:
-    """A sparse problem has no basic parameters. The KKT equations give its survey the directions
-    that keep the active set."""
+    """The active set of a sparse problem, and a preconditioner for its survey.
+
+    Such a problem has no basic parameters. The KKT equations give the survey the directions that
+    keep the active set.
+    """
     form, n = barrier.form, barrier.form.parameters
     units, zeros = barrier.kkt.units, jnp.zeros_like(y)
 
@@ -122,8 +128,8 @@ def by_factor(
 def eliminated(
     g: Array, jacobian: Array, rows: Array, y: Array, units: Array, accuracy: float
 ) -> tuple[Array, Array, Array]:
-    """The last three fields of an `ActiveSet`, by complete pivoting. A row that is dependent to two
-    thirds of the digits keeps its `y`."""
+    """Compute `y`, `is_basic` and `follows` of an `ActiveSet`, by elimination with complete
+    pivoting. A row that is dependent to two thirds of the digits keeps its `y`."""
     m, n = jacobian.shape
     scales, columns = ratio(rows, row_norms(jacobian * units)), positive_or(units, 1)
     residual = jnp.where(units > 0, g - dot(y, jacobian), 0) * columns

@@ -27,7 +27,7 @@ from jmize.tracing.control import when
 from jmize.tracing.pytree import Array, Scalar, pytree, replace, select
 
 FIRST_LEVEL = 10
-"""The penalty begins so many times as stiff as the objective seems to be."""
+"""The first penalty, as a multiple of the objective's apparent stiffness."""
 
 GOOD, POOR = 0.25, 0.9
 """The penalty grows tenfold unless the violation falls by the first factor, and a hundredfold
@@ -38,23 +38,23 @@ MISMATCH, MOST_RESCALES = 16, 12
 solution at 0 it would do so for ever."""
 
 SAMPLES = 4
-"""Random moves, from which the size of each constraint is estimated."""
+"""The number of random moves from which the size of each constraint is estimated."""
 
 MOST_FAILURES = 5
-"""Inner solves in a row that end with neither a solution nor less violation."""
+"""The run stalls after this many inner solves in a row with no solution and no less violation."""
 
 
 class Scales(NamedTuple):
     """How much f and each constraint change when the parameters move by their own size."""
 
     stiffness: Scalar
-    """For f, and a typical parameter."""
+    """The change in f when a typical parameter moves by its own size."""
     weights: Array
-    """One over that for each constraint, and all of them."""
+    """One over the change in each constraint when every parameter moves by its own size."""
 
     @classmethod
     def at(cls, objective: Objective, point: ConstrainedPoint, old: "Scales") -> "Scales":
-        """It takes one value of f. What shows no change keeps its `old` scale."""
+        """Measure the scales, with one value of f. Whatever shows no change keeps its `old` one."""
         x, share = point.x, objective.eps**0.25
         lengths = jnp.where(jnp.any(x != 0), lax.abs(x), 1)
         moving = jnp.sum(lengths > 0).astype(x.dtype)
@@ -69,14 +69,15 @@ class Scales(NamedTuple):
             change += positive_or(lax.abs(rise - dot(g, there - x)) / share**2 / moving, 0)
         # These moves are long, since a constraint may have no slope where it starts.
         moves = positive_or(_changes(objective, point, 0 * x, lengths, 0.25), lax.abs(point.c))
-        # One that holds its parameters at 0 would shrink with them. Its multiplier gives it a size.
+        # A constraint that holds its parameters at 0 shrinks with them, so its multiplier sizes it.
         stiffness = positive_or(change, old.stiffness)
         held = positive_or(change / lax.abs(point.multipliers), 0)
         moves = lax.max(moves, lax.min(old.share_left(stiffness) / old.weights, held))
         return cls(stiffness, positive_or(1 / moves, old.weights))
 
     def share_left(self, stiffness: Scalar) -> Scalar:
-        """Of a quadratic constraint's size, if a linear f has shrunk to this `stiffness` with x.
+        """The share of a quadratic constraint's size that remains once x has shrunk so far that a
+        linear f has this `stiffness`.
 
         As with the penalties, a change within the `MISMATCH` is taken for none.
         """
@@ -84,31 +85,33 @@ class Scales(NamedTuple):
 
     @property
     def penalties(self) -> Array:
-        """Those that are as stiff as f."""
+        """The penalties that make each constraint as stiff as f."""
         return self.stiffness * self.weights * self.weights
 
 
 class Memory(NamedTuple):
-    """The penalties are `level` times those of the `scales`. If it is infinite, f is left out."""
+    """The memory of `AugmentedLagrangian`. Its penalties are `level` times those of the `scales`;
+    an infinite `level` leaves f out, to restore feasibility."""
 
     y: Array
     level: Scalar
     scales: Scales
     rescales: Scalar
     first_terms: Array
-    """The first size that each constraint showed, less as f has shrunk. Its terms may be gone."""
+    """The first size of each constraint's terms, reduced as f has shrunk. It is kept because the
+    terms themselves may vanish."""
     error: Scalar
-    """The length of the last weighted shortfalls."""
+    """The norm of the weighted shortfalls after the last solve."""
     failures: Scalar
 
     @classmethod
     def fresh(cls, scales: Scales, rescales: Scalar, first_terms: Array) -> "Memory":
-        """With no multipliers."""
+        """A new memory, with multipliers of zero and the first penalty level."""
         y, level = jnp.zeros_like(first_terms), jnp.full_like(scales.stiffness, FIRST_LEVEL)
         return cls(y, level, scales, rescales, first_terms, level * jnp.inf, 0 * rescales)
 
     def merit(self, objective: Objective) -> Merit:
-        """What the next solve minimises."""
+        """The augmented Lagrangian that the next inner solve minimises."""
         weights, restoring = self.scales.weights, self.level == jnp.inf
         penalties = select(restoring, weights * weights, self.level * self.scales.penalties)
         weight = (~restoring).astype(penalties.dtype)
@@ -117,7 +120,7 @@ class Memory(NamedTuple):
 
 @pytree
 class AugmentedLagrangian(ConstrainedMethod, named=True):
-    """For `eq` and `ineq` with no matrix, and their default where that would be too large.
+    """A matrix-free method for `eq` and `ineq`: the default where a matrix would be too large.
 
     Each iteration minimises f plus a penalty on the constraints, within the bounds and to the end,
     and then updates the multipliers. Birgin and Martínez (2014), "Practical augmented Lagrangian
@@ -228,7 +231,7 @@ class AugmentedLagrangian(ConstrainedMethod, named=True):
 
 
 def _leap(runaway: Runaway, terms: Array, old: tuple[Scalar, Counts]) -> tuple[Scalar, Counts]:
-    """Whether f is unbounded. No Jacobian is kept here, so secants stand in for the slopes."""
+    """Test whether f is unbounded. No Jacobian is kept here, so secants replace the slopes."""
     objective, far = runaway.objective, runaway.leap
     there, counts = objective.evaluate(far, old[1], g=False)
     c = Constraints.of(objective).values(far)
@@ -317,7 +320,7 @@ def _whose_gradient(point: ConstrainedPoint) -> Scalar:
 
 
 def _terms(objective: Objective, point: ConstrainedPoint) -> Array:
-    """The size of what each constraint adds up."""
+    """The size of the terms that each constraint sums, which sets its rounding error."""
     x, share = point.x, objective.eps ** (1 / 3)
     return lax.abs(point.c) + _changes(objective, point, x, lax.abs(x), share)
 
@@ -325,8 +328,8 @@ def _terms(objective: Objective, point: ConstrainedPoint) -> Array:
 def _changes(
     objective: Objective, point: ConstrainedPoint, along: Array, spread: Array, share: float
 ) -> Array:
-    """The most that c changes along one vector, or when the entries move by `spread` at random, as
-    a `share` of those moves suggests."""
+    """The largest change in each constraint when x moves by `-along`, or at random by `spread`,
+    extrapolated from a `share` of those moves."""
     constraints = Constraints.of(objective)
 
     def sample(most: Array, seed: Scalar) -> tuple[Array, None]:

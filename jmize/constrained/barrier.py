@@ -19,10 +19,11 @@ FIRST_SHARE = 0.1
 """μ_0 is this share of the change in f that the start suggests, spread over the bounds."""
 
 CENTRED = 3
-"""κ_ε: μ falls once what is left to gain at this μ is within so many times the duality gap."""
+"""The paper's κ_ε: μ falls once the gain left at this μ is within this many duality gaps."""
 
 SLOWEST, FASTEST = 0.2, 1e-4
-"""κ_μ, by which it falls; and the least factor, after a full step on a convex model."""
+"""The paper's κ_μ, the factor by which μ falls; and the least such factor, which is allowed after a
+full step on a convex model."""
 
 FINAL = 0.4
 """Within eps to this power of a solution, the active bounds are known, and steps end on them."""
@@ -33,16 +34,16 @@ class Duals:
     """The multipliers, and the barrier that goes with them."""
 
     y: Array
-    """Of the equalities h: the paper's -λ."""
+    """The multipliers of the equalities h: the paper's -λ."""
     z: Array
-    """Of the bounds."""
+    """The multipliers of the bounds."""
     relaxation: Array
     mu: Scalar
     first_mu: Scalar
 
     @classmethod
     def centred(cls, form: StandardForm, accuracy: float) -> "Duals":
-        """To begin a phase (§3.6): every z times its gap is μ, and y is by least squares."""
+        """The duals that begin a phase (§3.6): each z times its gap is μ; y is by least squares."""
         bounds, mu = form.bounds, _first_mu(form)
         gaps = bounds.gaps(form.v, bounds.spacing)
         z = jnp.where(bounds.exists, mu / gaps, 0)
@@ -53,7 +54,8 @@ class Duals:
 
     @classmethod
     def warm(cls, form: StandardForm, y: Array, may_land: Scalar) -> "Duals":
-        """As at the end of a run: μ is rounding, and the active bounds take what `y` leaves."""
+        """The duals for a warm start, like those at the end of a run: μ is at the level of
+        rounding, and the active bounds balance the gradient that `y` leaves."""
         bounds, first = form.bounds, _first_mu(form)
         mu = form.eps * positive_or(form.magnitude, form.eps * first) / (2 * bounds.count)
         z, widest = bounds.inward(form.g - dot(y, form.jacobian)), form.eps**0.5 * form.lengths
@@ -67,7 +69,7 @@ class Duals:
         return cls(y, jnp.where(bounds.exists, z, 0), relaxation, mu, first)
 
     def tied(self, slacks: int) -> "Duals":
-        """An inequality's multiplier is that of its slack's bound."""
+        """The duals with each inequality's multiplier set to that of its slack's bound."""
         first = self.y.size - slacks
         return replace(self, y=self.y.at[first:].set(self.z[0, self.z.shape[1] - slacks :]))
 
@@ -79,13 +81,13 @@ def _first_mu(form: StandardForm) -> Scalar:
 
 
 class AffineStep(NamedTuple):
-    """What the step for μ = 0 shows."""
+    """The affine-scaling step (μ = 0), and what it shows of the distance to a solution."""
 
     error: Scalar
-    """E_0, as the fall in f that is left: in the null space, up to the active bounds, and off any
-    bound whose multiplier is negative."""
+    """The optimality error E_0, as the fall in f that is left: in the null space, up to the active
+    bounds, and off any bound whose multiplier is negative."""
     release: Scalar
-    """The last of those parts."""
+    """The part of `error` that comes from leaving bounds whose multipliers are negative."""
     noise: Scalar
     """The rounding that is expected of f. Only the survey measures it."""
     quadratic_terms: Scalar
@@ -93,13 +95,13 @@ class AffineStep(NamedTuple):
     y: Array
     z: Array
     active: Array
-    """The bounds whose multipliers that step keeps."""
+    """A mask for the bounds whose multipliers the step reduces by less than half."""
     reached: Array
-    """Those of them that it also reaches."""
+    """A mask for the active bounds that the step also reaches."""
     is_final: Scalar
-    """Whether the point is near enough to a solution to step onto those."""
+    """Whether the point is near enough to a solution to step onto the `reached` bounds."""
     next_mu: Scalar
-    """By Mehrotra's rule."""
+    """The next μ by Mehrotra's rule."""
 
 
 class Step(NamedTuple):
@@ -110,7 +112,7 @@ class Step(NamedTuple):
     z: Array
     slope: Scalar
     curve: Scalar
-    """Half the negative curvature that it follows, if any."""
+    """Half the negative curvature along the step, if it follows any."""
     scaled_length: Scalar
 
 
@@ -121,7 +123,7 @@ class Barrier(NamedTuple):
     duals: Duals
     kkt: KKT | SparseKKT
     hessian: Matrix
-    """Of the Lagrangian."""
+    """The Hessian of the Lagrangian."""
 
     @classmethod
     def of(
@@ -132,7 +134,7 @@ class Barrier(NamedTuple):
         damping: Scalar,
         accuracy: float,
     ) -> "Barrier":
-        """`constraints_hessian` is the Hessian of y.c in x.
+        """Form and factor the Newton equations. `constraints_hessian` is that of y.c in x.
 
         Each parameter is damped (compare §3.7) as if it had a bound at its own length. Without
         that, one in which f is linear would absorb every constraint for nothing, and their
@@ -161,20 +163,20 @@ class Barrier(NamedTuple):
 
     @property
     def gaps(self) -> Array:
-        """To the bounds."""
+        """The distances to the relaxed bounds."""
         return self.form.bounds.gaps(self.form.v, self.duals.relaxation)
 
     def gradient(self, mu: Scalar) -> Array:
-        """Of the Lagrangian with the barrier `mu`."""
+        """The gradient of the barrier problem's Lagrangian, for the barrier parameter `mu`."""
         form = self.form
         return form.g - dot(self.duals.y, form.jacobian) - form.bounds.net(mu / self.gaps)
 
     def direction(self, h: Array) -> Array:
-        """Newton's, were the residuals `h`."""
+        """The Newton direction for the residuals `h`, as in a second-order correction."""
         return self.kkt.units * self.kkt.step(self.gradient(self.duals.mu), h).p
 
     def multipliers(self, mu: Scalar, step: Solution) -> tuple[Array, Array]:
-        """y and z at the end of a step."""
+        """The multipliers y and z at the end of a step."""
         form, duals, units, gaps = self.form, self.duals, self.kkt.units, self.gaps
         y, p = duals.y + step.y, units * step.p
         z = jnp.where(form.bounds.exists, mu - duals.z * form.bounds.inward(p), 0) / gaps
@@ -228,11 +230,11 @@ class Barrier(NamedTuple):
         return jnp.concatenate([own, borrowed])
 
     def least_mu(self, affine: AffineStep) -> Scalar:
-        """At which the duality gap is well within the noise."""
+        """The floor on μ, at which the duality gap is well within the noise."""
         return affine.noise / (10 * self.form.bounds.count)
 
     def lowered(self, affine: AffineStep, full_step: Scalar) -> "Barrier":
-        """With a lower μ, as in (7), if the present barrier problem is nearly solved."""
+        """The barrier problem with μ lowered as in (7), if the present one is nearly solved."""
         form, duals, mu, count = self.form, self.duals, self.duals.mu, self.form.bounds.count
         excess = form.beyond_rounding(form.h)
         left = self.kkt.step(self.gradient(mu), form.significant_h(ULPS)).decrement
@@ -245,7 +247,7 @@ class Barrier(NamedTuple):
         return self._replace(duals=replace(duals, mu=jnp.fmin(mu, lower)))
 
     def step(self) -> Step:
-        """Newton's step (11) and, at a saddle that it would not leave, one down the saddle."""
+        """Newton's step (11), plus negative curvature at a saddle that it would not leave."""
         form, duals, kkt, g = self.form, self.duals, self.kkt, self.gradient(self.duals.mu)
         step, along = kkt.step(g, form.significant_h(1)), dot(kkt.units * g, kkt.downward)
         energy = lax.max(jnp.sum(duals.z * self.gaps), lax.max(duals.mu, form.magnitude / 100))
@@ -261,6 +263,6 @@ class Barrier(NamedTuple):
 
     @property
     def tau(self) -> Scalar:
-        """τ of (8): the share of the way to a bound that one step may go."""
+        """The fraction-to-the-boundary parameter τ of (8)."""
         mu, form = self.duals.mu, self.form
         return jnp.clip(1 - mu / (form.magnitude + mu * form.bounds.count), 0.99, 1 - FASTEST)

@@ -35,16 +35,17 @@ from jmize.tracing.pytree import Array, Scalar, pytree, replace, select
 
 class _Attempt(NamedTuple):
     derivatives: Derivatives | None
-    """Sparse ones. They are no part of a state, which thus does not depend on the pattern."""
+    """The derivatives of a sparse problem. They are kept out of the state, so that it does not
+    depend on the pattern."""
     memory: Memory
-    line: FilterSearch
+    setup: FilterSearch
     search: Search
     stops: Scalar
     """Whether the phase is over, so that no trial is made."""
     pushes: Scalar
-    """Whether the trial only makes room at the bounds, for a phase to begin."""
+    """Whether the trial only moves the point inside its bounds, so that a phase can begin."""
     leaps: Scalar
-    """Whether it tests for an unbounded f instead; afterwards, whether it has found one."""
+    """Whether the trial tests for an unbounded f; afterwards, whether it has found one."""
     trial: Trial
     counts: Counts
     done: Scalar
@@ -52,7 +53,7 @@ class _Attempt(NamedTuple):
 
 @pytree
 class InteriorPoint(ConstrainedMethod, named=True):
-    """The default for `eq` and `ineq`, unless the problem is both large and dense.
+    """The default method for `eq` and `ineq`, unless the problem is both large and dense.
 
     Newton's method with exact second derivatives follows a logarithmic barrier down to 0, and a
     filter judges the steps: Wächter and Biegler (2006), "On the implementation of an interior-point
@@ -81,7 +82,8 @@ class InteriorPoint(ConstrainedMethod, named=True):
         return replace(self, _surveys=False)
 
     def first_point(self, objective: Objective, x: Array) -> Array:
-        """Many functions are NaN on a bound, so only a warm start is evaluated there (§3.6)."""
+        """Move the start inside the bounds (§3.6), as many functions are NaN on one. A warm start
+        stays where it is."""
         if (box := objective.box) is None or objective.constraints.guess is not None:
             return x
         x = box.clip(x)
@@ -120,16 +122,16 @@ class InteriorPoint(ConstrainedMethod, named=True):
         barrier = barrier.lowered(affine, memory.full_step)
         form, same_mu = barrier.form, barrier.duals.mu == memory.duals.mu
 
-        # If searches have had to go far back, f may be a quadratic whose terms cancel.
+        # If searches have had to backtrack far, f may be a quadratic whose terms cancel.
         negligible = form.eps**0.5 * form.magnitude
         negligible += jnp.where(memory.damping > 1, ULPS * form.eps * affine.quadratic_terms, 0)
         lands = affine.reached & (affine.is_final | phase.on_active_set) & memory.may_land
-        line = FilterSearch(
+        setup = FilterSearch(
             *(barrier, affine, barrier.step()),
             select(same_mu, memory.filter, Filter.empty(memory.filter.ceiling)),
             *(negligible, lands),
         )
-        search = Search.start(line)
+        search = Search.start(setup)
         pushes = phase.fresh & ~phase.on_active_set
         pushes &= jnp.any(memory.with_room(objective, point.x) != point.x)
         done = (~pushes & ~leaps & (stops | search.failed)) | ~_has_slopes(objective, point)
@@ -137,10 +139,10 @@ class InteriorPoint(ConstrainedMethod, named=True):
         here = Trial(form.v, barrier.duals.relaxation, form.f, form.h)
         memory = replace(memory, phase=phase)
         flags = stops, pushes, leaps & ~done
-        return _Attempt(derivatives, memory, line, search, *flags, here, counts, done)
+        return _Attempt(derivatives, memory, setup, search, *flags, here, counts, done)
 
     def ask(self, objective: Objective, now: Iterate, attempt: _Attempt) -> tuple[Array, _Attempt]:
-        point, memory, (v, _) = now.point, attempt.memory, attempt.search.place(attempt.line)
+        point, memory, (v, _) = now.point, attempt.memory, attempt.search.place(attempt.setup)
         x = select(attempt.leaps, _runaway(objective, point, memory).leap, v[: point.x.size])
         return select(attempt.pushes, memory.with_room(objective, point.x), x), attempt
 
@@ -150,10 +152,10 @@ class InteriorPoint(ConstrainedMethod, named=True):
 
     def tell(self, objective: Objective, now: Iterate, attempt: _Attempt, there: Any) -> _Attempt:
         """Step A-5: the backtracking line search."""
-        line, n, (x, value, c) = attempt.line, now.point.x.size, there
-        v, relaxation = attempt.search.place(line)
-        # A slack that its constraint has outgrown follows it, which can only help.
-        form = line.barrier.form
+        setup, n, (x, value, c) = attempt.setup, now.point.x.size, there
+        v, relaxation = attempt.search.place(setup)
+        # A slack is raised to its constraint's value if that is larger, which can only help.
+        form = setup.barrier.form
         slacks = select(form.restoring, v[n:], lax.max(v[n:], c[c.size - v.size + n :]))
         f, h = form.values(value, c, slacks)
         sound = lax.is_finite(value) & all_finite(c)
@@ -161,7 +163,9 @@ class InteriorPoint(ConstrainedMethod, named=True):
 
         is_taken = sound & attempt.pushes
         single = attempt.search._replace(accepted=is_taken, failed=~is_taken)
-        search = select(attempt.pushes | attempt.leaps, single, attempt.search.advance(line, trial))
+        search = select(
+            attempt.pushes | attempt.leaps, single, attempt.search.advance(setup, trial)
+        )
         runaway = _runaway(objective, now.point, attempt.memory)
         slopes = dot(_with(attempt.derivatives, now.point).derivatives.jacobian, x / runaway.factor)
         leaps = attempt.leaps & runaway.is_confirmed(Point(x, value), c, slopes, form.terms)
@@ -173,19 +177,19 @@ class InteriorPoint(ConstrainedMethod, named=True):
         """Steps A-6 to A-9: accept the trial, or else judge the point and choose the next phase."""
         stored: Any = now.point
         before = _with(attempt.derivatives, stored)
-        _, memory, line, search, stops, pushes, unbounded, trial, _, _ = attempt
-        barrier, form = line.barrier, line.barrier.form
+        _, memory, setup, search, stops, pushes, unbounded, trial, _, _ = attempt
+        barrier, form = setup.barrier, setup.barrier.form
         ended = ~pushes & (stops | search.failed) & ~unbounded & _has_slopes(objective, before)
         feasible, found = self._judged(objective, before, attempt, ended)
 
         fell = found.fall > 0
-        x = select(fell, _towards(found.x, before.x, line), trial.v[: before.x.size])
+        x = select(fell, _towards(found.x, before.x, setup), trial.v[: before.x.size])
         moves = search.accepted | fell
         point, counts = when(
             moves, lambda old: self.evaluate(objective, x, old[1]), (stored, found.counts)
         )
         # A bound may have infinite derivatives. Then the run stays off it, and does not fail.
-        landed = fell | (search.accepted & jnp.any(line.lands) & (search.trials == 1))
+        landed = fell | (search.accepted & jnp.any(setup.lands) & (search.trials == 1))
         sound = _has_slopes(objective, point)
         broken = ~sound & ~landed
         cause = (broken & _has_gradient(objective, point)) * Cause.CONSTRAINT_GRADIENT.value
@@ -194,12 +198,12 @@ class InteriorPoint(ConstrainedMethod, named=True):
         stepped, point = search.accepted & sound, select(moves & sound, point, stored)
 
         stayed = replace(memory, x=point.x, may_land=memory.may_land & sound)
-        after = select(stepped, memory.advanced(before, line, search, trial), stayed)
+        after = select(stepped, memory.advanced(before, setup, search, trial), stayed)
         ended |= after.phase.short_steps > PATIENCE
         ending = Ending(ended, feasible, select(stepped, trial.f, form.f), found)
-        status, phase = next_phase(replace(after.phase, fresh=False), barrier, line.affine, ending)
+        status, phase = next_phase(replace(after.phase, fresh=False), barrier, setup.affine, ending)
         point = select(fell & (status != 0), stored, point)
-        y = select(feasible & ended, found.y, after.multipliers(line)) * ~form.restoring
+        y = select(feasible & ended, found.y, after.multipliers(setup)) * ~form.restoring
         after = replace(
             after,
             phase=phase,
@@ -219,7 +223,7 @@ class InteriorPoint(ConstrainedMethod, named=True):
         cause = select(status == Status.STALLED.value, found.cause, cause)
         residual = point.g - _pull(objective, point, y)
         point = point._replace(multipliers=y, residual=residual)
-        near = feasible & line.affine.is_final & stepped & phase.on_active_set
+        near = feasible & setup.affine.is_final & stepped & phase.on_active_set
         alpha = search.share * stepped
         return Move(point, memory, counts, alpha=alpha, moved=near, status=status, cause=cause)
 
@@ -227,12 +231,16 @@ class InteriorPoint(ConstrainedMethod, named=True):
         self, objective: Objective, point: ConstrainedPoint, attempt: _Attempt, ended: Scalar
     ) -> tuple[Scalar, Judgement]:
         """Whether the point is feasible and, if its phase has `ended`, what a survey shows."""
-        barrier, affine, form = attempt.line.barrier, attempt.line.affine, attempt.line.barrier.form
+        barrier, affine, form = (
+            attempt.setup.barrier,
+            attempt.setup.affine,
+            attempt.setup.barrier.form,
+        )
         allowed = tolerances(objective, point, form.violations, ULPS * form.eps * form.terms, ended)
         feasible = jnp.all(form.violations <= allowed)
         stop = Stop(objective, point, barrier, affine, allowed)
         cause = Cause.CONSTRAINED if self._surveys else Cause.UNSURVEYED
-        y = attempt.memory.multipliers(attempt.line)
+        y = attempt.memory.multipliers(attempt.setup)
         found = Judgement(False, 0 * point.f, point.x, y, jnp.int32(cause), attempt.counts)
         if self._surveys:
             due, spacing = ended & (feasible != form.restoring), self._layout.spacing
@@ -242,7 +250,7 @@ class InteriorPoint(ConstrainedMethod, named=True):
     def rebase(  # type: ignore[override]
         self, objective: Objective, memory: Memory, point: ConstrainedPoint
     ) -> Memory:
-        """New data void the values that were recorded, and another point voids everything."""
+        """Forget the recorded values after new data, and everything if the point has changed."""
         first = Phase.first(point.f)
         phase = replace(
             memory.phase, record=first.record, stalled_at=first.stalled_at, is_last=False
@@ -267,10 +275,10 @@ class InteriorPoint(ConstrainedMethod, named=True):
         return 3000
 
 
-def _towards(lower: Array, x: Array, line: FilterSearch) -> Array:
-    """A survey's point, or as far that way as a step may go while f is being minimised."""
-    share = line.reach(lower - x)
-    return select(line.barrier.form.restoring | (share >= 1), lower, x + share * (lower - x))
+def _towards(lower: Array, x: Array, setup: FilterSearch) -> Array:
+    """The survey's point `lower`; while f is being minimised, no farther than a step may go."""
+    share = setup.reach(lower - x)
+    return select(setup.barrier.form.restoring | (share >= 1), lower, x + share * (lower - x))
 
 
 def _runaway(objective: Objective, point: Any, memory: Memory) -> Runaway:
@@ -287,7 +295,7 @@ def _has_slopes(objective: Objective, point: ConstrainedPoint) -> Scalar:
 
 
 def _pull(objective: Objective, point: ConstrainedPoint, y: Array) -> Array:
-    """Jᵀ y."""
+    """The product Jᵀ y of the constraints' Jacobian and the multipliers."""
     if point.derivatives is None:
         return Constraints.of(objective).gradient(point.x, y)
     return dot(y, point.derivatives.jacobian)

@@ -18,14 +18,17 @@ Matrix = Any
 
 
 class Derivatives(NamedTuple):
-    """Of the objective, and of the constraints."""
+    """The Hessian of the objective and the Jacobian of the constraints."""
 
     hessian: Matrix
     jacobian: Matrix
 
     @classmethod
     def of(cls, objective: Objective, x: Array, hessian: Array | None = None) -> "Derivatives":
-        """With a dense `hessian`, or else by the pattern. A fixed parameter may have any slope."""
+        """The derivatives at `x`, with the given dense `hessian` or else by the sparsity pattern.
+
+        The columns of fixed parameters are zeroed, since those may have any slope.
+        """
         constraints, sparsity, box = Constraints.of(objective), objective.sparsity, objective.box
         free = box.movable(x) if box.has_bounds else None
         if sparsity is None:
@@ -37,7 +40,7 @@ class Derivatives(NamedTuple):
 
 
 def _within(matrix: Any, free: Array | None) -> Matrix:
-    """With zeros in the columns that are not free."""
+    """The matrix with zeros in the columns that are not `free`."""
     if free is None:
         return matrix
     return matrix.where(free) if isinstance(matrix, Sparse) else jnp.where(free, matrix, 0)
@@ -62,22 +65,22 @@ def with_slacks(jacobian: Matrix, slacks: int) -> Matrix:
 
 
 def padded(hessian: Matrix, slacks: int) -> Matrix:
-    """With no curvature in the slacks."""
+    """The Hessian with zero rows and columns added for the slacks."""
     return hessian.padded(slacks) if isinstance(hessian, Sparse) else jnp.pad(hessian, (0, slacks))
 
 
 def unless(condition: Scalar, matrix: Matrix) -> Matrix:
-    """Zeros if the `condition` holds."""
+    """The matrix, or zeros if the `condition` holds."""
     return jax.tree.map(lambda values: jnp.where(condition, 0, values), matrix)
 
 
 def finite(matrix: Matrix) -> Matrix:
-    """With zeros for the entries that are no numbers."""
+    """The matrix with zeros in place of its NaN and infinite entries."""
     return jax.tree.map(lambda values: jnp.where(jnp.isfinite(values), values, 0), matrix)
 
 
 def own_or_gram(hessian: Matrix, rows: Matrix, is_gram: Scalar) -> Matrix:
-    """`hessian`, or else `rows`ᵀ `rows`."""
+    """The Gram matrix `rows`ᵀ `rows` if `is_gram`, and otherwise `hessian`."""
     if isinstance(hessian, Sparse):
         return PlusGram(unless(is_gram, hessian), unless(~is_gram, rows))
     return select(is_gram, dot(rows.T, rows), hessian)
@@ -86,7 +89,7 @@ def own_or_gram(hessian: Matrix, rows: Matrix, is_gram: Scalar) -> Matrix:
 def factored(
     sparsity: Any, hessian: Matrix, diagonal: Array, jacobian: Matrix, units: Array, accuracy: float
 ) -> KKT | SparseKKT:
-    """The KKT equations."""
+    """Factor the KKT equations, dense or sparse."""
     if sparsity is None:
         return KKT.of(hessian, diagonal, jacobian, units, accuracy)
     return SparseKKT.of(sparsity, hessian, diagonal, jacobian, units)
@@ -95,7 +98,7 @@ def factored(
 def least_squares(
     sparsity: Any, jacobian: Matrix, g: Array, units: Array, accuracy: float
 ) -> Array:
-    """The multipliers that leave the least of `g`, in these `units`."""
+    """The least-squares multipliers, which minimise the norm of g - Jᵀ y in these `units`."""
     if sparsity is None:
         return dot(units * g, NullSpace.of(jacobian * units, accuracy).inverse)
     zeros = Sparse(jnp.zeros(sparsity.hessian.rows.size, g.dtype), sparsity.hessian)

@@ -21,22 +21,22 @@ FIRST_SLACK = 0.1
 MOST_DAMPING = 1e8
 
 DUAL_SPREAD = 1e10
-"""κ_Σ of (16): no z times its gap strays further from μ than by this factor."""
+"""The paper's κ_Σ in (16): each z times its gap stays within this factor of μ."""
 
 
 @pytree
 class Memory:
-    """Everything but the point."""
+    """The state of the interior-point method, apart from the evaluated point."""
 
     x: Array
-    """The point that it belongs to."""
+    """The point that this memory belongs to."""
     slacks: Array
     duals: Duals
     scales: Units
     filter: Filter
     phase: Phase
     damping: Scalar
-    """It grows while steps have to be cut back, as in a trust region."""
+    """The weight of the damping, which grows while steps are cut back, as in a trust region."""
     full_step: Scalar
     """Whether the last step was taken almost whole."""
     may_land: Scalar
@@ -44,7 +44,7 @@ class Memory:
 
     @classmethod
     def first(cls, objective: Objective, point: ConstrainedPoint) -> "Memory":
-        """Before the first phase is set up."""
+        """The memory before the first phase is set up."""
         x, zero, y = point.x, jnp.zeros_like(point.f), objective.constraints.first_multipliers
         slacks = jnp.zeros_like(point.c[objective.constraints.equalities :])
         z = jnp.zeros((2, x.size + slacks.size), x.dtype)
@@ -54,7 +54,7 @@ class Memory:
         return cls(x, slacks, duals, scales, Filter.empty(zero), phase, zero + 1, True, True)
 
     def set_up(self, objective: Objective, point: ConstrainedPoint) -> "Memory":
-        """Step A-1, which begins each phase."""
+        """Begin a phase (step A-1): choose its scales, slacks, multipliers and filter."""
         box, constraints = objective.box, Constraints.of(objective)
         scales = Units.at(point, box)
         scales = replace(scales, lengths=lax.max(self.scales.shortened(point), scales.lengths))
@@ -79,7 +79,7 @@ class Memory:
         return replace(self, **changes, duals=duals.tied(slacks.size), damping=1.0)
 
     def with_room(self, objective: Objective, x: Array) -> Array:
-        """Where a phase can begin."""
+        """The point `x`, moved far enough inside its bounds for a phase to begin."""
         return pushed_inside(x, objective.box, self.scales.lengths_at(x), objective.eps**0.5)
 
     def barrier(self, objective: Objective, point: ConstrainedPoint) -> Barrier:
@@ -87,7 +87,7 @@ class Memory:
         restoring, weights = self.phase.restoring, self.scales.weights
         y = select(restoring, -weights * (weights * residuals(point.c, self.slacks)), self.duals.y)
         curvature = curvature_of(objective, point.x, y)
-        # A constraint that has no slope in a parameter still feels it by its curvature.
+        # A constraint that has no slope in a parameter may still depend on it by curvature.
         lagrangian = point.derivatives._replace(hessian=point.derivatives.hessian - curvature)
         scales = self.scales.grown(point._replace(derivatives=lagrangian), objective.box)
         form = StandardForm.of(objective, point, self.slacks, scales, restoring)
@@ -96,12 +96,12 @@ class Memory:
         )
 
     def advanced(
-        self, before: ConstrainedPoint, line: FilterSearch, search: Search, trial: Trial
+        self, before: ConstrainedPoint, setup: FilterSearch, search: Search, trial: Trial
     ) -> "Memory":
         """Steps A-6 and A-7: take the accepted trial, and add to the filter if need be."""
-        barrier, step, form, n = line.barrier, line.step, line.barrier.form, before.x.size
+        barrier, step, form, n = setup.barrier, setup.step, setup.barrier.form, before.x.size
         duals, is_whole = barrier.duals, (search.trials == 1) & (search.alpha == 1)
-        landed = is_whole & line.affine.is_final
+        landed = is_whole & setup.affine.is_final
         share = select(landed, 1, fraction_to_boundary(duals.z, step.z - duals.z, barrier.tau))
         central = duals.mu / form.bounds.gaps(trial.v, trial.relaxation) * form.bounds.exists
         least = central * jnp.where(landed, 0.01, 1 / DUAL_SPREAD).astype(central.dtype)
@@ -117,8 +117,8 @@ class Memory:
         foreseen = form.theta(form.h + search.share * dot(form.jacobian, step.p))
         is_short = (foreseen > 0.97 * theta) & (form.theta(trial.h) > 0.9 * theta)
         is_short &= ~form.is_nearly_feasible
-        is_gain = search.lowered_f & (search.backtracks == 0) & ~line.affine.is_final
-        is_gain &= form.f - trial.f > line.negligible
+        is_gain = search.lowered_f & (search.backtracks == 0) & ~setup.affine.is_final
+        is_gain &= form.f - trial.f > setup.negligible
         phase = replace(
             self.phase,
             on_active_set=self.phase.on_active_set | landed,
@@ -132,14 +132,14 @@ class Memory:
             slacks=trial.v[n:],
             duals=duals,
             scales=replace(self.scales, step_terms=jnp.where(lax.is_finite(terms), terms, 0)),
-            filter=select(search.lowered_f, line.filter, line.filter.including(phi, theta)),
+            filter=select(search.lowered_f, setup.filter, setup.filter.including(phi, theta)),
             phase=phase,
             damping=jnp.clip(factor.astype(terms.dtype) * self.damping, 1, MOST_DAMPING),
             full_step=search.share > 0.9,
         )
 
-    def multipliers(self, line: FilterSearch) -> Array:
-        """To report. Once the active inequalities are known, the others have none at all."""
-        affine = line.affine
+    def multipliers(self, setup: FilterSearch) -> Array:
+        """The multipliers to report. Once the active set is known, those outside it are 0."""
+        affine = setup.affine
         final = replace(self.duals, y=affine.y, z=jnp.where(affine.active, affine.z, 0))
         return select(affine.is_final, final.tied(self.slacks.size).y, self.duals.y)

@@ -12,7 +12,7 @@ from jmize.tracing.pytree import Array, Scalar, pytree
 
 @pytree
 class Merit(Objective):
-    """f - y.c + penalties.c²/2, which levels off where an inequality would stop pushing.
+    """The merit function f - y.c + penalties.c²/2, level where an inequality is inactive.
 
     The fields that it inherits are those of `base`, and say what an evaluation costs.
     """
@@ -21,11 +21,11 @@ class Merit(Objective):
     y: Array = None  # type: ignore[assignment]
     penalties: Array = None  # type: ignore[assignment]
     weight: Scalar = 1.0
-    """Of f. With 0, and no multipliers, this is the violation."""
+    """The weight of f. If it and the multipliers are 0, the merit measures only the violation."""
 
     @classmethod
     def of(cls, objective: Objective, y: Array, penalties: Array, **more: Any) -> Self:
-        """With no constraints of its own, and none of the user's second derivatives."""
+        """The merit of `objective`, with no constraints and none of the user's Hessians."""
         fields = {f.name: getattr(objective, f.name) for f in dataclasses.fields(Objective)}
         fields |= dict.fromkeys(("constraints", "hs", "hi", "hvp", "derived", "sparsity"))
         if objective.derived or objective.constraints.weighted.derived:
@@ -35,18 +35,18 @@ class Merit(Objective):
         return cls(**fields, base=objective, y=y, penalties=penalties, **more)
 
     def shortfalls(self, c: Array) -> Array:
-        """c, cut off at the value beyond which an inequality has no effect."""
+        """The constraint values c, capped at the value beyond which an inequality has no effect."""
         is_equality = self.base.constraints.is_equality
         return jnp.where(is_equality, c, jnp.minimum(c, self.y / self.penalties))
 
     def multipliers(self, c: Array) -> Array:
-        """Those that make the gradient of the Lagrangian the same as this objective's."""
+        """The updated multipliers, with which the Lagrangian has the same gradient as the merit."""
         is_equality = self.base.constraints.is_equality
         y = self.y - self.penalties * c
         return jnp.where(is_equality, y, jnp.maximum(y, 0))
 
     def penalty(self, c: Array) -> Scalar:
-        """What is added to f."""
+        """The multiplier and penalty terms that are added to f."""
         short = self.shortfalls(c)
         return jnp.sum(short * (self.penalties * short / 2 - self.y))
 

@@ -16,15 +16,16 @@ from jmize.stopping.tolerances import first_that_holds
 from jmize.tracing.pytree import Array, Scalar, pytree, replace, select
 
 PATIENCE, LONG_PATIENCE = 4, 20
-"""Iterations without progress that end a phase: near a solution, and anywhere else."""
+"""The number of iterations without progress that ends a phase: near a solution, and elsewhere."""
 
 RESTORED = 0.3
-"""κ_resto: the first restoration ends at this share of its violation. Each later one squares it."""
+"""The paper's κ_resto: the first restoration ends at this share of its violation. Each later one
+squares the share."""
 
 
 @pytree
 class Phase:
-    """How the run has fared since its barrier was last set up."""
+    """The progress of one phase: the iterations since the barrier was last set up."""
 
     restoring: Scalar
     fresh: Scalar
@@ -35,7 +36,7 @@ class Phase:
     """The least E_0 and the least θ so far."""
     idle: Scalar
     short_steps: Scalar
-    """Steps in a row that were cut so short that θ hardly fell."""
+    """The number of steps in a row that were cut so short that θ hardly fell."""
     target: Scalar
     """The share of its violation at which restoration ends."""
     stalled_at: Scalar
@@ -45,17 +46,17 @@ class Phase:
 
     @classmethod
     def first(cls, like: Scalar) -> "Phase":
-        """Before any iteration."""
+        """The phase before any iteration."""
         inf, zero = jnp.full_like(like, jnp.inf), jnp.int32(0)
         return cls(False, True, False, jnp.stack([inf, inf]), zero, zero, inf, inf, False)
 
     def begun(self, restoring: Scalar, warm: Scalar) -> "Phase":
-        """The start of another."""
+        """Start a new phase, keeping only `target`, `stalled_at` and `is_last`."""
         kept = {"target": self.target, "stalled_at": self.stalled_at, "is_last": self.is_last}
         return replace(Phase.first(self.target), restoring=restoring, on_active_set=warm, **kept)
 
     def noting(self, barrier: Barrier, affine: AffineStep) -> "Phase":
-        """Progress is a halving of E_0 or of θ."""
+        """Record this iteration's errors. It counts as idle unless it has halved E_0 or θ."""
         errors = jnp.stack([affine.error, barrier.form.theta(barrier.form.h)])
         matters = jnp.stack([affine.error > affine.noise, errors[1] > 0])
         progress = matters & (errors < self.record / 2)

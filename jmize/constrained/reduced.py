@@ -30,22 +30,22 @@ class Reduced(Merit):
     is_within_constraints: ClassVar[bool] = True
     centre: ConstrainedPoint = None  # type: ignore[assignment]
     follows: Array | None = None
-    """As in `ActiveSet`."""
+    """How the basic parameters move with the superbasic ones, as in `ActiveSet`."""
     shift: Array = None  # type: ignore[assignment]
-    """It is taken from c, so that the centre is exactly feasible."""
+    """The amount subtracted from c, so that the centre is exactly feasible."""
     tilt: Array = None  # type: ignore[assignment]
-    """A slope that is taken from f."""
+    """The gradient of a linear term that is subtracted from f."""
     offset: Scalar = None
-    """It is added to f, so that the terms which the constraints cancel keep their rounding."""
+    """A constant added to f, so that the terms which the constraints cancel keep their rounding."""
 
     def place(self, x: Array) -> Array:
-        """The point for which `x` stands."""
+        """The full point for `x`, with the basic parameters moved to follow the superbasic ones."""
         moved = x if self.follows is None else x + dot(self.follows, x - self.centre.x)
         return self.base.box.clip(moved)
 
     @property
     def at_centre(self) -> Point:
-        """Nothing is evaluated."""
+        """The value and gradient at the centre, with no new evaluation of f."""
         centre = self.centre
         value = self._value(centre.x, centre.f, centre.c)
         return Point(centre.x, value, self._reduced(centre.g, self._first_pull))
@@ -56,7 +56,7 @@ class Reduced(Merit):
         return Point(x, self._value(place, self.base.f(place), c))
 
     def gradient(self, point: Point) -> Array:
-        """For products with the Hessian, which are made only where no parameter `follows`."""
+        """The gradient, for Hessian products. Those are made only when `follows` is `None`."""
         constraints = Constraints.of(self.base)
         y = self.multipliers(constraints.values(point.x) - self.shift)
         return self.weight * self.base.gradient(Point(point.x)) - constraints.gradient(point.x, y)
@@ -92,7 +92,7 @@ class Reduced(Merit):
         return own + self.offset + self.penalty(c - self.shift)
 
     def _reduced(self, g: Array, pull: Array) -> Array:
-        """From the gradients of f and of the multipliers times c."""
+        """The reduced gradient, from the gradient `g` of f and the gradient `pull` of y.c."""
         free = self.box.lower < self.box.upper
         g = jnp.where(self.weight > 0, g, 0) - self.tilt - pull
         if self.follows is not None:
@@ -102,5 +102,5 @@ class Reduced(Merit):
 
 
 def _along(g: Array, s: Array) -> Scalar:
-    """A parameter that stays may have any slope."""
+    """The product g.s, skipping parameters that do not move, as those may have any slope."""
     return jnp.sum(jnp.where(s == 0, 0, g * s))

@@ -17,34 +17,39 @@ from jmize.tracing.control import in_place_when, loop
 from jmize.tracing.pytree import Array, Scalar, pytree, replace
 
 PUSH = 0.01
-"""κ_1 of §3.6: how far inside its bound a parameter is put, as a share of its length."""
+"""The paper's κ_1 (§3.6): how far inside its bound a parameter is put, as a share of its length."""
 
 MOST_LENGTHENINGS = 2
-"""Each can add half the digits. A kink would look like noise at every length."""
+"""The most rounds of `above_noise`, each of which can add half the digits. The limit is needed
+because a kink would look like noise at every length."""
 
 
 @pytree
 class Units:
-    """They are set at the start of each phase."""
+    """The typical sizes of the parameters and the constraints, set at the start of each phase."""
 
     lengths: Array
-    """Of the parameters, unless they have since grown."""
+    """The typical length of each parameter, unless its size has since grown larger."""
     weights: Array
-    """One over the change in each constraint when the parameters move by those."""
+    """One over the change in each constraint when the parameters move by their `lengths`."""
     step_terms: Array
-    """What solving for the last step added to the terms whose rounding each constraint feels."""
+    """The size of the terms that solving for the last step added to each constraint's rounding."""
 
     @classmethod
     def at(cls, point: ConstrainedPoint, box: Box) -> "Units":
-        """A parameter's length is its size or, if more, the least move that matters to anything."""
+        """The first lengths: each parameter's size or, if more, the least move that changes f or a
+        constraint by the size of its own terms."""
         move = lax.min(box.upper - box.lower, positive_or(_spread(point), 1))
         least, zeros = jnp.finfo(move.dtype).tiny ** 0.5, jnp.zeros_like(point.c)
         lengths = jnp.maximum(positive_or(lax.max(lax.abs(point.x), move), 1), least)
         return cls(lengths, zeros, zeros)
 
     def above_noise(self, constraints: Constraints, point: ConstrainedPoint, box: Box) -> "Units":
-        """A constraint may hide terms that cancel, so that a move which seems to matter to it is
-        only rounding. Its error over a short step shows them."""
+        """Increase the lengths until the changes that they cause are above the constraints' noise.
+
+        A constraint may hide terms that cancel, so that a move which seems to matter to it is only
+        rounding. Its error over a short step shows them.
+        """
         x, c, jacobian, eps = point.x, point.c, point.derivatives.jacobian, epsilon(point.x)
         shares = jnp.array([0.5, 1], x.dtype)
 
@@ -68,27 +73,29 @@ class Units:
 
     @classmethod
     def blank(cls, point: ConstrainedPoint) -> "Units":
-        """Before the first phase."""
+        """Placeholder units of zero, for use before the first phase."""
         return cls(jnp.zeros_like(point.x), jnp.zeros_like(point.c), jnp.zeros_like(point.c))
 
     def lengths_at(self, x: Array) -> Array:
-        """Of the parameters now."""
+        """The parameters' lengths at `x`: never less than their present sizes."""
         return lax.max(self.lengths, lax.abs(x))
 
     def shortened(self, point: ConstrainedPoint) -> Array:
-        """The lengths, less any that came from a slope which has since proved next to nothing."""
-        felt = (abs(point.derivatives.jacobian) * self.weights[:, None]).max(axis=0)
-        return lax.min(self.lengths, positive_or(1 / (PUSH * felt), jnp.inf))
+        """The lengths, with those cut back that came from a slope which was next to nothing."""
+        slopes = (abs(point.derivatives.jacobian) * self.weights[:, None]).max(axis=0)
+        return lax.min(self.lengths, positive_or(1 / (PUSH * slopes), jnp.inf))
 
     def grown(self, point: ConstrainedPoint, box: Box) -> "Units":
-        """A start of zeros can make every move seem to matter, until the others have moved."""
+        """The lengths, raised to a share of the least moves that matter at `point`. A start of
+        zeros can make every move seem to matter, until the other parameters have moved."""
         move = lax.min(box.upper - box.lower, positive_or(_least_moves(point, lax.abs(point.x)), 0))
         return replace(self, lengths=lax.max(self.shortened(point), PUSH * move))
 
     def enlarged_until_measurable(
         self, constraints: Constraints, point: ConstrainedPoint, box: Box
     ) -> "Units":
-        """With lengths that f and each violated constraint feel, and the weights that suit them.
+        """Enlarge the lengths until moves of that size measurably change f and each violated
+        constraint, and set the weights to match.
 
         Near zeros, a function with no constant term makes every length as short as x. So they may
         have to grow, though never beyond those that a start of zeros would get.
@@ -97,7 +104,7 @@ class Units:
         way = lax.abs(scatter(x, 0)) / jnp.where(box.upper - x < x - box.lower, -2, 2)
         least_in_f = epsilon(x) ** (2 / 3) * lax.abs(point.f)
 
-        def is_unfelt(lengths: Array, changes: Array, share: float) -> Scalar:
+        def is_too_short(lengths: Array, changes: Array, share: float) -> Scalar:
             in_f = dot(lax.abs(point.g) + lax.abs(hessian.diagonal()) * lengths, lengths)
             by_f = (in_f > 0) & (in_f < least_in_f)
             return by_f | jnp.any(changes < share * constraints.violations(c))
@@ -110,16 +117,16 @@ class Units:
                 secants = lax.abs(constraints.values(box.clip(x + way * lengths)) - c)
                 return lengths, lax.max(secants, row_norms(jacobian * lengths))
 
-            return loop(lambda old: is_unfelt(*old, 1) & jnp.any(old[0] < most), tenfold, first)
+            return loop(lambda old: is_too_short(*old, 1) & jnp.any(old[0] < most), tenfold, first)
 
         first = self.lengths, row_norms(jacobian * self.lengths)
-        lengths, changes = in_place_when(is_unfelt(*first, PUSH), lengthened, first)
+        lengths, changes = in_place_when(is_too_short(*first, PUSH), lengthened, first)
         weights = 1 / positive_or(changes, positive_or(lax.abs(c), 1))
         return replace(self, lengths=lengths, weights=weights)
 
 
 def _as_zeros(point: ConstrainedPoint) -> ConstrainedPoint:
-    """Without x, and without the values that its terms account for."""
+    """The point as if x were 0: f and c are zeroed too where the terms in x account for them."""
     sizes = 2 * lax.abs(point.x)
     f = jnp.where(lax.abs(point.f) > dot(lax.abs(point.g), sizes), point.f, 0)
     c = jnp.where(lax.abs(point.c) > dot(abs(point.derivatives.jacobian), sizes), point.c, 0)
@@ -137,7 +144,11 @@ def _least_moves(point: ConstrainedPoint, sizes: Array) -> Array:
 
 
 def _spread(point: ConstrainedPoint) -> Array:
-    """At zeros most constraints have no terms. They get theirs from the moves that others show."""
+    """The least move that matters in each parameter, passed on from constraint to constraint.
+
+    At a start of zeros most constraints have no terms. They get theirs from the moves found for the
+    others.
+    """
 
     def reach(old: tuple[Array, Array]) -> tuple[Array, Array]:
         moves = old[1]
@@ -148,7 +159,7 @@ def _spread(point: ConstrainedPoint) -> Array:
 
 
 def pushed_inside(x: Array, box: Box, lengths: Array, share: float) -> Array:
-    """`x`, with each entry that is within this `share` of its length from a bound moved inside."""
+    """Move inwards each entry of `x` that is nearer a bound than this `share` of its length."""
     room = lax.min(box.upper - box.lower, lengths)
     x = jnp.where(x - box.lower <= share * room, box.lower + PUSH * room, x)
     return box.clip(jnp.where(box.upper - x <= share * room, box.upper - PUSH * room, x))

@@ -29,11 +29,11 @@ class BarrierBounds(NamedTuple):
 
     places: Array
     exists: Array
-    """False for an infinite bound, and for both of a fixed entry."""
+    """A mask for the bounds that count: not an infinite one, nor either bound of a fixed entry."""
 
     @classmethod
     def of(cls, box: Box, slacks: int) -> "BarrierBounds":
-        """For x in `box`."""
+        """The bounds for x in `box`, followed by slacks that are not negative."""
         lower = jnp.pad(box.lower, (0, slacks))
         upper = jnp.pad(box.upper, (0, slacks), constant_values=jnp.inf)
         places = jnp.stack([lower, upper])
@@ -41,29 +41,30 @@ class BarrierBounds(NamedTuple):
 
     @property
     def count(self) -> Scalar:
-        """Their number, or 1."""
+        """The number of bounds, or 1 if there are none."""
         return jnp.maximum(jnp.sum(self.exists), 1).astype(self.places.dtype)
 
     @property
     def spacing(self) -> Array:
-        """The least distance from each that the dtype can tell."""
+        """The least distance from each bound that the dtype can resolve."""
         limits = jnp.finfo(self.places.dtype)
         return jnp.where(self.exists, limits.eps / 2 * lax.abs(self.places), 0) + limits.tiny
 
     def inward(self, change: Array) -> Array:
-        """How much a change in v adds to the distance from each."""
+        """How much a change in v adds to the distance from each bound."""
         return jnp.where(self.exists, jnp.stack([change, -change]), 0)
 
     def distances(self, v: Array) -> Array:
-        """From each, or 0."""
+        """The distance of v from each bound, or 0 where there is no bound."""
         return jnp.where(self.exists, lax.abs(v - self.places), 0)
 
     def gaps(self, v: Array, relaxation: Array) -> Array:
-        """What the barrier takes the logarithm of. v may lie on a bound that is relaxed (§3.5)."""
+        """The arguments of the barrier's logarithms: the distances to the relaxed bounds (§3.5). So
+        v may lie on a bound."""
         return jnp.where(self.exists, self.distances(v) + relaxation, 1)
 
     def net(self, z: Array) -> Array:
-        """z_L - z_U."""
+        """The net multiplier of each entry's bounds, z_L - z_U."""
         z = jnp.where(self.exists, z, 0)
         return z[0] - z[1]
 
@@ -76,16 +77,16 @@ class StandardForm:
     f: Scalar
     g: Array
     hessian: Matrix
-    """Without the curvature of the constraints."""
+    """The Hessian of the phase's objective, without the curvature of the constraints."""
     h: Array
     jacobian: Matrix
     bounds: BarrierBounds
     lengths: Array
     weights: Array
     sizes: Array
-    """Of the entries of v, as far as rounding goes."""
+    """The size of each entry of v, which sets its rounding error."""
     terms: Array
-    """The same for each constraint."""
+    """The size of each constraint's terms, which sets its rounding error."""
     violations: Array
     restoring: Scalar
     parameters: int = static()
@@ -101,7 +102,7 @@ class StandardForm:
         scales: Units,
         restoring: Scalar,
     ) -> "StandardForm":
-        """Nothing is evaluated."""
+        """Put an evaluated point in standard form, with no new evaluation."""
         x, c, (hessian, jacobian), eps = point.x, point.c, point.derivatives, objective.eps
         first, weights, lengths = c.size - slacks.size, scales.weights, scales.lengths_at(x)
         sizes = lax.max(lax.abs(x), VANISHED * lengths)
@@ -134,7 +135,7 @@ class StandardForm:
 
     @property
     def is_nearly_feasible(self) -> Scalar:
-        """Whether no more than the last third of the digits is wrong."""
+        """Whether the constraints hold to about two thirds of the digits."""
         return self.is_feasible_to(ULPS * self.eps ** (2 / 3))
 
     def is_feasible_to(self, share: Scalar) -> Scalar:
@@ -146,8 +147,8 @@ class StandardForm:
         return jnp.maximum(lax.abs(h) - ULPS * self.eps * self.terms, 0)
 
     def significant_h(self, ulps: float) -> Array:
-        """Without the residuals that are only rounding. Removing those could take a long step, or
-        large multipliers, where constraints are nearly dependent."""
+        """The residuals h, with zeros for those that are only rounding. Correcting those could take
+        a long step, or large multipliers, where constraints are nearly dependent."""
         return jnp.where(lax.abs(self.h) > ulps * self.eps * self.terms, self.h, 0)
 
     def theta(self, h: Array) -> Scalar:
@@ -160,7 +161,7 @@ class StandardForm:
 
 
 def residuals(c: Array, slacks: Array) -> Array:
-    """h."""
+    """The residuals h of the equalities: c, less the slack of each inequality."""
     return c - jnp.pad(slacks, (c.size - slacks.size, 0))
 
 

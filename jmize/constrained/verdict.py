@@ -32,11 +32,11 @@ class Judgement(NamedTuple):
 
     solved: Scalar
     fall: Scalar
-    """How much lower `x` is, or 0 if that is within the noise."""
+    """How much lower f is at `x`, or 0 if that is within the noise."""
     x: Array
     y: Array
     cause: Scalar
-    """Of a failure here."""
+    """The cause to report if the run fails here."""
     counts: Counts
 
 
@@ -48,10 +48,10 @@ class Stop(NamedTuple):
     barrier: Barrier
     affine: AffineStep
     tolerances: Array
-    """On each constraint."""
+    """The violation that is allowed in each constraint."""
 
     def surveyed(self, spacing: Scalar, counts: Counts, wanted: Scalar) -> Judgement:
-        """For a point whose entries have this relative `spacing`."""
+        """Survey the point, whose entries have this relative `spacing` between floats."""
         x, restoring = self.point.x, self.barrier.form.restoring
         active, known = self._active_set()
         within = select(restoring, self._violation(active), self._lagrangian(active))
@@ -63,7 +63,7 @@ class Stop(NamedTuple):
             return counts, found._replace(inverse=None)
 
         if self.objective.derivatives.is_given and known is None:
-            # It may be wrong across the constraints alone, so a second survey looks there too.
+            # A given gradient may be wrong only across the constraints, so survey there too.
             pair = jax.tree.map(
                 lambda *both: jnp.stack(both), *_varying(within, self._across(active, within))
             )
@@ -100,9 +100,9 @@ class Stop(NamedTuple):
         # The iteration's own multipliers may still be far too large.
         share = ratio(*(dot(lax.abs(one), form.terms) for one in (y, barrier.duals.y)))
         most = lax.abs(form.hessian.diagonal()) + share * barrier.stiffness
-        felt = lax.max(lax.sqrt(lax.min(barrier.stiffness, most) / self._size), pull / self._size)
-        units = lax.min(form.lengths, positive_or(1 / felt, jnp.inf))
-        return units[:n], (felt * units)[:n]
+        effect = lax.max(lax.sqrt(lax.min(barrier.stiffness, most) / self._size), pull / self._size)
+        units = lax.min(form.lengths, positive_or(1 / effect, jnp.inf))
+        return units[:n], (effect * units)[:n]
 
     def _active_set(self) -> tuple[ActiveSet, Preconditioner | None]:
         form, affine, point, box = self.barrier.form, self.affine, self.point, self._box
@@ -125,9 +125,9 @@ class Stop(NamedTuple):
         changes = positive_or(row_norms(jacobian * units), 1 / form.weights)
         # Along a curve on which f is level, straight probes gain the cube of this share.
         share = form.eps ** (1 / 3)
-        # Where f hardly feels a constraint's parameters, so stiff a penalty would hide its slope.
-        felt = ratio(dot(abs(jacobian), units * worth), dot(abs(jacobian), units))
-        changes /= jnp.minimum(positive_or(felt / share, 1), 1)
+        # If f hardly depends on a constraint's parameters, so stiff a penalty would hide its slope.
+        effect = ratio(dot(abs(jacobian), units * worth), dot(abs(jacobian), units))
+        changes /= jnp.minimum(positive_or(effect / share, 1), 1)
         penalties = jnp.clip(self._size / share / changes / changes, 1 / huge(x), huge(x))
         borne = lax.abs(jnp.where(held, point.g, dot(active.y, jacobian)))
         offset = dot(borne, form.sizes[: x.size]) + form.eps * self.affine.quadratic_terms
@@ -144,7 +144,8 @@ class Stop(NamedTuple):
         )
 
     def _across(self, active: ActiveSet, within: Reduced) -> Reduced:
-        """The same in every direction, with the active bounds' multipliers in it too."""
+        """The objective `within`, freed to move in every direction and with the active bounds'
+        multipliers added to it."""
         residual = self.point.g - dot(active.y, self.point.derivatives.jacobian)
         tilt, softer = jnp.where(active.sides != 0, residual, 0), self.objective.eps ** (1 / 3)
         changes = {
@@ -154,7 +155,8 @@ class Stop(NamedTuple):
         return replace(within, box=self._box, tilt=tilt, **changes)
 
     def _violation(self, active: ActiveSet) -> Reduced:
-        """Its least value matters to half the digits, so the offset hides the others."""
+        """The violation, as the objective to survey in the restoration phase. Its least value
+        matters to only half the digits, so the offset hides the others."""
         form, zeros = self.barrier.form, jnp.zeros_like(self.point.c)
         return self._reduced(
             zeros,

@@ -17,13 +17,14 @@ from jmize.tracing.devices import typed_together
 from jmize.tracing.pytree import Array, Scalar, select
 
 Measure = Callable[[Array, Scalar], Array]
-"""H v for each row v, by arithmetic that a `stretch` near 1 changes. More columns may follow."""
+"""A function that gives H v for each row v, with rounding that a `stretch` near 1 changes. More
+columns may follow."""
 
 ACCURACY = 1e-2
 """A solve whose relative error may exceed this, with the parameters equilibrated, gives NaN."""
 
 STRETCHES = (1.0, 1.0, 0.7312, 1.1734, 0.8931)
-"""One for each pass. No ratio between the last four is a power of 2."""
+"""The `stretch` of each pass. No ratio between the last four is a power of 2."""
 
 SAFETY = 3
 """The spread of a few passes can understate the error by this much."""
@@ -57,9 +58,9 @@ class _Axes(NamedTuple):
     active: Array
     """The entries that are free, and on which the gradient depends."""
     vectors: Array
-    """As rows, for the equilibrated Hessian."""
+    """The eigenvectors of the equilibrated Hessian, as rows."""
     roots: Array
-    """Of their curvatures."""
+    """The square roots of the sizes of its eigenvalues."""
 
     @property
     def rows(self) -> Array:
@@ -71,23 +72,23 @@ class DenseHessian(NamedTuple):
 
     axes: _Axes
     vectors: Array
-    """As columns, in the coordinates of `axes.rows`."""
+    """The eigenvectors as columns, in the coordinates of `axes.rows`."""
     values: Array
     is_flat: Array
     flats: Array
     """Orthonormal columns that span the flat directions, equilibrated; the rest are zero."""
     measured: Array
-    """What `Measure` gave for `axes.rows`."""
+    """The mean output of `Measure` for `axes.rows`."""
     is_tilted: Scalar
     """Whether any further column depends on a free entry that is not active."""
     error: Scalar
     """The relative error of the Hessian, as the passes show it, in the worst direction."""
     curvatures: Array
-    """Along `vectors`, equilibrated, over the greatest."""
+    """The equilibrated curvature along each of `vectors`, relative to the greatest."""
 
     @classmethod
     def of(cls, measure: Measure, x: Array, free: Array) -> "DenseHessian":
-        """Take the passes."""
+        """Measure the Hessian in several passes, and factorise their mean."""
         n, eps = x.size, epsilon(x)
 
         def one_pass(axes: _Axes, step: tuple[Array, Array]) -> tuple[_Axes, Array]:
@@ -123,7 +124,7 @@ class DenseHessian(NamedTuple):
 
     @property
     def is_reliable(self) -> Scalar:
-        """Whether it is that of a minimum, and a solve that is refined once is accurate."""
+        """Whether the Hessian is that of a minimum, and a solve refined once is accurate."""
         eps = epsilon(self.values)
         # Beside a curved valley of minima the curvature along it is small, and of either sign.
         convex = jnp.min(self.curvatures) > -(eps**0.5)
@@ -133,7 +134,7 @@ class DenseHessian(NamedTuple):
 
     @property
     def scale(self) -> Array:
-        """The roots of the diagonal."""
+        """The square roots of the diagonal, by which the Hessian is equilibrated."""
         return self.axes.scale
 
     @property
@@ -149,7 +150,7 @@ class DenseHessian(NamedTuple):
         return dot(root.T * self.values, root)
 
     def energy(self, v: Array) -> Scalar:
-        """vᵀ H v."""
+        """The quadratic form vᵀ H v."""
         along = self.axes.roots * dot(self.axes.vectors, jnp.where(self.active, self.scale * v, 0))
         return dot(self.values, dot(along, self.vectors) ** 2)
 
@@ -160,7 +161,7 @@ class DenseHessian(NamedTuple):
         return jnp.where(jnp.isnan(b), b, z)
 
     def solve_measured(self, along: Array) -> Array:
-        """`solve`, given the products of the right side with `axes.rows`."""
+        """Solve as `solve` does, given the products of the right side with `axes.rows`."""
         inverses = jnp.where(self.is_flat, 0, 1 / self.values)
         z = dot(self.vectors, inverses * dot(along, self.vectors))
         z = self._without_flats(dot(z / self.axes.roots, self.axes.vectors))

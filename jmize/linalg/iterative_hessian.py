@@ -23,10 +23,12 @@ Map = Callable[[Array], Array]
 STEPS_PER_UNKNOWN = 10
 MOST_STEPS = 20_000
 LEAST_RESIDUAL = 1e-12
-"""Or eps, if that is larger. Going on would chase rounding along a flat direction."""
+"""The relative residual at which a solve ends, unless eps is larger. Going on would chase rounding
+along a flat direction."""
 
 ROUNDS, PROBES = 10, 8
-"""Of the equilibration. A round takes the square root of the imbalance that is left."""
+"""The rounds of equilibration, and the random probes in each. A round takes the square root of the
+imbalance that is left."""
 
 
 def random_signs(like: Array, seed: Scalar) -> Array:
@@ -62,7 +64,7 @@ class IterativeHessian(NamedTuple):
         return cls(product, scale, active)
 
     def energy(self, v: Array) -> Scalar:
-        """vᵀ H v."""
+        """The quadratic form vᵀ H v."""
         return dot(v, self.product(v))
 
     def softness(self) -> Scalar:
@@ -85,7 +87,8 @@ class IterativeHessian(NamedTuple):
         return jnp.where(accurate, size * z / self.scale, jnp.nan)
 
     def step(self, g: Array, softness: Scalar) -> Array:
-        """Roughly Newton's step. It is damped, or the noise in `g` would run off along a flat."""
+        """An approximate solution of H z = g, damped so that the noise in `g` does not cause a long
+        step along a flat direction."""
         damped = self._replace(
             product=lambda v: self.product(v) + softness / 10 * self.scale**2 * v
         )
@@ -93,7 +96,7 @@ class IterativeHessian(NamedTuple):
         return size * z / self.scale
 
     def _solve_any(self, b: Array, enough: float = LEAST_RESIDUAL) -> tuple[Array, Scalar, Scalar]:
-        """`_solve` for `b` divided by its size, so that no square overflows; and that size."""
+        """Call `_solve` on `b` over its size, so no square overflows; return that size too."""
         size = norm_inf(b / self.scale) + jnp.finfo(b.dtype).tiny
         return *self._solve(b / self.scale / size, enough), size
 

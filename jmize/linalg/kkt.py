@@ -19,7 +19,7 @@ ULPS = 8
 
 
 class NullSpace(NamedTuple):
-    """That of a Jacobian, whose rows are scaled to unit length before its rank is judged."""
+    """The null space of a Jacobian, whose rank is judged with its rows scaled to unit length."""
 
     inverse: Array
     """The Jacobian's pseudo-inverse."""
@@ -30,7 +30,8 @@ class NullSpace(NamedTuple):
 
     @classmethod
     def of(cls, jacobian: Array, accuracy: float) -> "NullSpace":
-        """Rows are dependent if a relative change of a few times `accuracy` would make them so."""
+        """Factor the Jacobian. Its rows count as dependent if a relative change of a few times
+        `accuracy` would make them so."""
         lengths = row_norms(jacobian)
         scales = ratio(1, lengths)
         inverse, on_rows, on_columns = factors.pseudo_inverse(
@@ -48,16 +49,17 @@ class ReducedHessian(NamedTuple):
     """The Hessian within the null space, shifted until it is positive definite."""
 
     root: Array
-    """Its inverse is root.T root."""
+    """A square root of the inverse: the inverse of the shifted matrix is `root.T @ root`."""
     shift: Scalar
     least: Scalar
-    """Its least eigenvalue before the shift, if that was negative, and otherwise 0."""
+    """The least eigenvalue before the shift, if that was negative, and otherwise 0."""
     downward: Array
-    """That value's vector."""
+    """The eigenvector of `least`: a direction of negative curvature, or zeros."""
 
     @classmethod
     def of(cls, hessian: Array, null: NullSpace, floor: Scalar) -> "ReducedHessian":
-        """The shift is at least `floor`, and turns the least eigenvalue into its opposite."""
+        """Reduce and factor the Hessian. The shift is at least `floor`, and turns a negative least
+        eigenvalue into its opposite."""
         identity = jnp.eye(len(hessian), dtype=hessian.dtype)
         along = identity - null.normal
         reduced = _finite(dot(along, dot(hessian, along)) + null.normal)
@@ -74,18 +76,18 @@ class ReducedHessian(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """Of the KKT equations."""
+    """A solution of the KKT equations."""
 
     p: Array
     """The step, in the scaled variables."""
     decrement: Scalar
-    """Twice the fall that its part in the null space promises."""
+    """Twice the fall in f that the step's part in the null space predicts."""
     y: Array
     """The multipliers that balance what is left of the gradient; the least, if several do."""
 
 
 class KKT(NamedTuple):
-    """The equations in variables that are multiplied by `units`, so that each has unit stiffness.
+    """The factored KKT equations, with the variables scaled by `units` to unit curvature.
 
     Squared lengths are then changes in f, whatever the user's units.
     """
@@ -98,14 +100,14 @@ class KKT(NamedTuple):
     shift: Scalar
     least: Scalar
     downward: Array
-    """Those four are the `ReducedHessian`."""
+    """A direction of negative curvature. This and the three fields above are a `ReducedHessian`."""
     is_convex: Scalar
 
     @classmethod
     def of(
         cls, hessian: Array, diagonal: Array, jacobian: Array, units: Array, accuracy: float
     ) -> "KKT":
-        """For `hessian` plus `diagonal`. An entry whose unit is 0 stays where it is."""
+        """Factor the equations for `hessian` plus `diagonal`. An entry whose unit is 0 is fixed."""
         own = jnp.where(units > 0, diagonal * units * units, 1)
         scaled, jacobian = units[:, None] * hessian * units + jnp.diag(own), jacobian * units
         largest = jnp.maximum(jnp.max(lax.abs(scaled)), 1)
@@ -115,7 +117,7 @@ class KKT(NamedTuple):
         return cls(units, scaled, jacobian, null, *reduced, is_convex)
 
     def step(self, g: Array, h: Array) -> Solution:
-        """For the gradient `g`. It removes the residuals `h`."""
+        """Solve for the Newton step, given the gradient `g` and the constraint residuals `h`."""
         null, across = self.null, -dot(self.null.inverse, h)
         half = dot(self.root, null.tangential(self.units * g + dot(self.hessian, across)))
         p = across - dot(half, self.root)
@@ -129,5 +131,5 @@ class KKT(NamedTuple):
 
 
 def _finite(matrix: Array) -> Array:
-    """LAPACK may print, or never return, when it is given a NaN."""
+    """Zero the entries that are not finite, as LAPACK may print or never return on a NaN."""
     return jnp.where(lax.is_finite(matrix), matrix, 0)

@@ -21,7 +21,7 @@ class Iterate(NamedTuple):
     v: Array
     """The next conjugate direction."""
     rw: Scalar
-    """r^T P r, for the preconditioner P."""
+    """The product r^T P r, for the preconditioner P."""
     steps: Scalar
     products: Scalar
     done: Scalar
@@ -29,7 +29,7 @@ class Iterate(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """What the caller makes of one step."""
+    """The caller's decision on one step: whether to take it, and whether to stop."""
 
     take: Scalar
     stop: Scalar
@@ -37,7 +37,7 @@ class Verdict(NamedTuple):
 
 
 Judge = Callable[[Iterate, Iterate, Array], Verdict]
-"""Given the iterates before and after a step, and B v for the direction `before.v`."""
+"""The caller's test of a step. It gets the iterates before and after, and B times `before.v`."""
 
 
 def solve(

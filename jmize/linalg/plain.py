@@ -100,7 +100,7 @@ def jacobi(matrix: Array) -> tuple[Array, Array]:
         return jnp.any(~own & (lax.abs(a) > 2 * epsilon(a))) & (sweeps < MOST_SWEEPS)
 
     def sweep(state: tuple[Scalar, tuple[Array, Array]]) -> tuple[Scalar, tuple[Array, Array]]:
-        """Every pair meets once, and then each row is back in its place."""
+        """Rotate every pair of rows once, which leaves each row back in its place."""
         return state[0] + 1, repeat(2 * half - 1, one_round, state[1])
 
     _, (a, vectors) = loop(is_coupled, sweep, (0, (even, jnp.eye(2 * half, dtype=even.dtype))))
@@ -114,7 +114,7 @@ def jacobi(matrix: Array) -> tuple[Array, Array]:
 
 
 def orthonormal_rows(matrix: Array, floor: Scalar) -> tuple[Array, Array]:
-    """Q and W, where Q = W `matrix` has orthonormal rows that span the matrix's own.
+    """The matrices Q and W, where Q = W `matrix` has orthonormal rows that span the matrix's own.
 
     This is Gram and Schmidt's process, twice for each row, with the longest remainder next. A
     combination of the rows that is no longer than `floor` times its weights leaves a row of zeros.

@@ -9,27 +9,27 @@ from jmize.tracing.devices import is_split, replicated
 from jmize.tracing.pytree import Array, Scalar
 
 SMALL_MATRIX = 1024
-"""Up to this many entries, a product written as a sum fuses with its neighbours and wins."""
+"""Up to this many entries, a product is faster as a sum, which fuses with its neighbours."""
 
 
 class Operator:
     """A matrix that is not stored as an array."""
 
     def times(self, v: Array) -> Array:
-        """A v."""
+        """The product A v."""
         raise NotImplementedError
 
     def transposed_times(self, y: Array) -> Array:
-        """Aᵀ y."""
+        """The product Aᵀ y."""
         raise NotImplementedError
 
     def row_norms(self) -> Array:
-        """As the function of that name."""
+        """The Euclidean norm of each row."""
         raise NotImplementedError
 
 
 def dot(a: Any, b: Any) -> Array:
-    """`a @ b` for vectors and matrices."""
+    """The product `a @ b` of vectors, matrices or an `Operator`, at full precision."""
     if isinstance(a, Operator):
         return a.times(b)
     if isinstance(b, Operator):
@@ -51,7 +51,7 @@ def norm(v: Array) -> Array:
 
 
 def row_norms(matrix: Any) -> Array:
-    """The Euclidean norm of each row, whose squares may overflow or underflow."""
+    """The Euclidean norm of each row, even if its squares would overflow or underflow."""
     if isinstance(matrix, Operator):
         return matrix.row_norms()
     largest = lax.stop_gradient(lax.reduce_max(lax.abs(matrix), (1,)))
@@ -76,12 +76,12 @@ def all_finite(v: Array) -> Array:
 
 
 def ratio(a: Scalar, b: Scalar) -> Array:
-    """`a / b`, or 0 where `b` is not positive."""
+    """The quotient `a / b`, or 0 where `b` is not positive."""
     return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), 0)
 
 
 def positive_or(a: Scalar, otherwise: Scalar) -> Array:
-    """`a` where it is a positive number."""
+    """The value `a` where it is positive and finite, and `otherwise` elsewhere."""
     return jnp.where((a > 0) & (a < jnp.inf), a, otherwise)
 
 

@@ -1,4 +1,7 @@
-"""What every line search is. With x the point and p the direction, phi(alpha) = f(x + alpha p)."""
+"""The base of every line search, and the tests by which searches accept a step.
+
+With x the point and p the direction, phi(alpha) = f(x + alpha p).
+"""
 
 from typing import Any, NamedTuple
 
@@ -15,7 +18,7 @@ class Trial(NamedTuple):
     alpha: Scalar
     f: Scalar
     slope: Scalar
-    """phi'(alpha). At every trial but the origin it is 0 if the search does not use slopes."""
+    """The slope phi'(alpha). If the search does not use slopes, it is 0 except at the origin."""
     payload: PyTree = None
     """Whatever else was computed there. A search passes it on and never looks inside."""
 
@@ -41,9 +44,9 @@ class Search(NamedTuple):
     inner: PyTree = None
     """Whatever else the search needs to remember."""
     last: Scalar = False
-    """Set for the search: the budget allows no trial after the one now reported."""
+    """Whether the budget allows no trial after the one now reported. The caller sets it."""
     reach: Scalar = 1.0
-    """Set for the search: the largest magnitude in p."""
+    """The largest magnitude in p. The caller sets it."""
 
 
 @pytree
@@ -147,7 +150,7 @@ class _Adapter(LineSearch):
 
 
 def as_line_search(search: Any) -> LineSearch:
-    """Check that `search` can be used as one."""
+    """Check that `search` is a valid line search, and wrap it if it is no `LineSearch`."""
     if isinstance(search, type):
         raise TypeError(f"line_search must be an instance: write {search.__name__}().")
     if not (hasattr(search, "start") and hasattr(search, "advance")):
@@ -168,7 +171,7 @@ def lowest(first: Trial, *others: Trial) -> Trial:
 
 
 def settled(line_search: LineSearch, search: Search) -> Search:
-    """A search that gives up stays at the origin rather than step uphill or to a NaN."""
+    """Reset `best` to the origin if it is not finite, or is uphill and not accepted."""
     origin, best = search.origin, search.best
     harmless = jnp.isfinite(best.f) & ((best.f <= origin.f) | line_search.accepts(origin, best))
     return search._replace(best=select(harmless, best, origin))

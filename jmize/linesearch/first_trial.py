@@ -27,7 +27,7 @@ NEXT_RULES = ("quadratic", "slope ratio", "hz")
 
 
 class Ray(NamedTuple):
-    """The ray that is about to be searched."""
+    """The point, direction and slope of the line search that is about to begin."""
 
     point: Point
     p: Array
@@ -48,14 +48,15 @@ class LastSearch(NamedTuple):
 
     @classmethod
     def none(cls, dtype: jnp.dtype) -> "LastSearch":
-        """Before the first search."""
+        """The value before any search has been made."""
         zero, no = jnp.zeros((), dtype), jnp.asarray(False)
         return cls(zero, zero, zero, no, no)
 
 
 @pytree
 class Natural:
-    """The unit step where the direction has a scale; otherwise one that f's scale cannot affect."""
+    """The default rule for the first trial: the unit step where the direction has a scale, and
+    otherwise a step that the scale of f cannot affect."""
 
     def guess(
         self, objective: Objective, line: Ray, last: LastSearch, counts: Counts
@@ -87,7 +88,8 @@ def blind_step(line: Ray) -> Scalar:
 
 @pytree
 class Growth:
-    """The last step times `factor`, kept in a range; `step0` or a `blind_step` at first."""
+    """The rule that tries the last step times `factor`, kept in a range. The first search tries
+    `step0`, or else what `Natural` gives."""
 
     step0: Scalar
     factor: Scalar
@@ -96,7 +98,7 @@ class Growth:
 
     @classmethod
     def none(cls, alpha: Scalar) -> "Growth":
-        """Always `alpha`."""
+        """The rule that always tries `alpha`."""
         return cls(alpha, 1.0, alpha, alpha)
 
     def guess(

@@ -8,19 +8,19 @@ from jmize.tracing.pytree import Scalar
 
 
 def quadratic(a: Trial, b: Trial) -> Scalar:
-    """From both values and the slope at `a`."""
+    """The minimiser of the parabola that has both values and the slope at `a`."""
     width = b.alpha - a.alpha
     linear = a.slope * width
     return a.alpha - 0.5 * width * (linear / (b.f - a.f - linear))
 
 
 def secant(a: Trial, b: Trial) -> Scalar:
-    """From both slopes."""
+    """The minimiser of the parabola that has both slopes."""
     return a.alpha + (b.alpha - a.alpha) * (a.slope / (a.slope - b.slope))
 
 
 def cubic(a: Trial, b: Trial) -> Scalar:
-    """From both values and both slopes. It is most accurate when the result is near `b`."""
+    """The minimiser of the cubic with both values and slopes. It is most accurate near `b`."""
     width = b.alpha - a.alpha
     theta = a.slope + b.slope - 3 * (b.f - a.f) / width
     # Slopes are divided by the largest before they are squared, lest they overflow.
@@ -31,8 +31,8 @@ def cubic(a: Trial, b: Trial) -> Scalar:
 
 
 def power_law(a: Trial, b: Trial) -> Scalar:
-    """The share of the way to `b`, for the tangent at `a` plus a power of 2 or more that has both
-    values and both slopes. It is a half where there is no such curve, so never NaN.
+    """The minimiser, as a share of the way to `b`, of the tangent at `a` plus a power of 2 or more
+    that fits both values and slopes. It is a half where there is no such curve, so never NaN.
 
     Unlike a cubic, it comes all the way down a steep wall in one step.
     """
@@ -46,6 +46,6 @@ def power_law(a: Trial, b: Trial) -> Scalar:
 
 
 def bounded_cubic(a: Trial, b: Trial, low: Scalar, high: Scalar) -> Scalar:
-    """`cubic` within `[low, high]`, or the middle of that range if it does not exist."""
+    """The result of `cubic` clipped to `[low, high]`, or that range's middle if there is none."""
     alpha = cubic(a, b)
     return jnp.where(jnp.isnan(alpha), (low + high) / 2, jnp.clip(alpha, low, high))

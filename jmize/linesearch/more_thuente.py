@@ -23,7 +23,7 @@ KEEP, TAKE, ORIGIN = range(3)
 
 
 class Interval(NamedTuple):
-    """What the search knows beside its best point."""
+    """The interval of uncertainty, apart from its best point."""
 
     other: Trial
     """The end of the interval opposite the best point."""
@@ -82,7 +82,8 @@ class MoreThuente(WolfeSearch):
         return search.best if self.salvage else select(search.last, search.origin, search.best)
 
     def advance(self, search: Search, trial: Trial) -> Search:
-        """Most searches end at their first trial, and so never pay for the interpolation."""
+        """Take in a trial, in a branch that skips the interpolation if it is acceptable, as most
+        first trials are."""
 
         def go_on(_: Any) -> tuple[Scalar, Scalar, Interval, Scalar]:
             # The payloads stay outside the branch; a flag stands in for them.
@@ -161,7 +162,7 @@ class MoreThuente(WolfeSearch):
     def _propose(
         self, best: Trial, trial: Trial, other: Trial, known: Interval
     ) -> tuple[Scalar, Scalar, Scalar, Scalar]:
-        """The paper's four cases: the step, whether it is case 1, case 2, and case 1 or 3."""
+        """The next step by the paper's four cases, and flags for case 1, 2, and 1 or 3."""
         higher = computed_once(trial.f > best.f)
         turned = computed_once(~higher & (trial.slope * lax.sign(best.slope) < 0))
         flatter = ~(higher | turned) & (lax.abs(trial.slope) < lax.abs(best.slope))

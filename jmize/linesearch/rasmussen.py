@@ -16,7 +16,7 @@ NARROWEST = 1e-6
 
 
 class Bracket(NamedTuple):
-    """The ends, which mean nothing until the search is `interpolating`."""
+    """The ends of the bracket, which mean nothing until the search is `interpolating`."""
 
     left: Trial
     right: Trial

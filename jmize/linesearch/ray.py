@@ -15,7 +15,7 @@ from jmize.tracing.pytree import Array, PyTree, Scalar, select, strongly_typed
 TRIALS_IN_NOISE = 3
 
 CLIFF = 10
-"""A rise of over so many times what either slope gives, and more than f itself, is a jump."""
+"""A rise in f is a jump if it exceeds |f| plus this multiple of what either slope predicts."""
 
 
 class Walk(NamedTuple):
@@ -27,13 +27,13 @@ class Walk(NamedTuple):
     """The step at which the ray leaves the box, or `None` without one."""
     search: Search
     left: Scalar
-    """The trials that may still be made."""
+    """The number of trials that may still be made."""
     promise: Scalar
     """How far f could fall along the ray, going by the curvature that the trials showed."""
     counts: Counts
     done: Scalar
     notes: PyTree = None
-    """The method's own, carried along untouched."""
+    """The method's own data, which the search carries unchanged."""
 
 
 class Landing(NamedTuple):
@@ -48,7 +48,7 @@ class Landing(NamedTuple):
 def start(
     line_search: LineSearch, objective: Objective, line: Ray, alpha: Scalar, counts: Counts
 ) -> Walk:
-    """Set out along `line`, with `alpha` as the first trial."""
+    """Begin a search along the ray `line`, with `alpha` as the first trial."""
     dtype = line.p.dtype
     longest = objective.box.longest_step(line.point.x, line.p) if objective.box.has_bounds else None
     price = objective.price(f=True, g=line_search.uses_slope)
@@ -70,7 +70,7 @@ def position(objective: Objective, x: Array, walk: Walk) -> Array:
 def tell(
     line_search: LineSearch, objective: Objective, point: Point, walk: Walk, there: Point
 ) -> Walk:
-    """Give the search the outcome of that trial."""
+    """Give the search the outcome `there` of its latest trial."""
     search = _resume(line_search, point, walk)
     slope = dot(there.g, walk.p) if line_search.uses_slope else jnp.zeros_like(there.f)
     f, left = there.f, walk.left - 1
@@ -92,7 +92,7 @@ def tell(
 
     search = line_search.advance(search, outcome)
     if walk.longest is not None and line_search.uses_slope:
-        # Still going downhill at the wall: no search can do better than to stop there.
+        # Still going downhill at the edge of the box: no search can do better than to stop there.
         lowest = outcome.finite & (f <= search.best.f) & (f < search.origin.f)
         walled = (outcome.alpha >= walk.longest) & (slope < 0) & lowest
         search = search._replace(

@@ -17,7 +17,8 @@ MARGIN = 0.1
 
 
 class Zoom(NamedTuple):
-    """The best point is one end of the bracket; while bracketing, it is the previous trial."""
+    """The state of the search, apart from the best point. That is one end of the bracket or, while
+    bracketing, the previous trial."""
 
     other: Trial
     zooming: Scalar

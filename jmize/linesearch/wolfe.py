@@ -71,7 +71,7 @@ class WolfeSearch(LineSearch):
 
     @property
     def curvature_constant(self) -> Scalar:
-        """`c2`, also when no method has chosen it."""
+        """The constant `c2`, or `LOOSE_C2` if neither the user nor a method has set it."""
         return LOOSE_C2 if self.c2 is None else self.c2
 
     def accepts(self, origin: Trial, trial: Trial) -> Scalar:
@@ -90,7 +90,7 @@ class WolfeSearch(LineSearch):
         return search._replace(done=search.done | ~(search.alpha >= self.floor(search)))
 
     def advance_finite(self, search: Search, trial: Trial) -> Search:
-        """`advance` for a trial whose value and slope are numbers."""
+        """Take in a trial whose value and slope are finite."""
         raise NotImplementedError
 
     def floor(self, search: Search) -> Scalar:

@@ -31,7 +31,7 @@ NULL_ULPS = 16
 
 
 class DenseSaddle(NamedTuple):
-    """By the null-space method, in which that factor plays no part."""
+    """Solves a dense KKT system by the null-space method, which the units of f do not affect."""
 
     scale: Array
     hessian: Array
@@ -41,10 +41,10 @@ class DenseSaddle(NamedTuple):
 
     @classmethod
     def of(cls, product: Map, x: Array, y: Array, f: Scalar) -> "DenseSaddle":
-        """From its product with each axis."""
+        """Form the matrix from its product with each axis, and factor it."""
         n, matrix = x.size, map_rows(product, jnp.eye(x.size + y.size, dtype=x.dtype))
         hessian, jacobian = matrix[:n, :n], -matrix[n:, :n]
-        scale = _worth(hessian, jacobian, x, y, f)
+        scale = _scales(hessian, jacobian, x, y, f)
         hessian, jacobian = hessian / scale[:, None] / scale, jacobian / scale
         rows = positive_or(row_norms(jacobian), 1)
         null = NullSpace.of(jacobian / rows[:, None], epsilon(x))
@@ -56,7 +56,7 @@ class DenseSaddle(NamedTuple):
         return cls(jnp.concatenate([scale, rows]), hessian, null, inverse)
 
     def solve(self, b: Array) -> Array:
-        """The least solution."""
+        """The solution of least norm, in the scaled variables."""
         null, (upper, lower) = self.null, jnp.split(b / self.scale, [len(self.hessian)])
         across = -dot(null.inverse, lower)
         dx = across + dot(self.inverse, null.tangential(upper - dot(self.hessian, across)))
@@ -65,7 +65,7 @@ class DenseSaddle(NamedTuple):
 
 
 class SparseSaddle(NamedTuple):
-    """By the pattern's equations, refined with the true product."""
+    """Solves a sparse KKT system by the pattern's equations, refined with the true product."""
 
     product: Map
     scale: Array
@@ -75,12 +75,12 @@ class SparseSaddle(NamedTuple):
     def of(
         cls, product: Map, x: Array, y: Array, f: Scalar, objective: Objective, free: Array
     ) -> "SparseSaddle":
-        """For the `free` parameters and constraints."""
+        """Form and factor the equations in the `free` parameters and constraints."""
         constraints, sparsity, n = Constraints.of(objective), objective.sparsity, x.size
         hessian = sparse_hessian(objective, sparsity, x)
         hessian -= sparse_hessian(constraints.with_weights(y), sparsity, x)
         jacobian = sparse_jacobian(constraints, sparsity, x).where(free[:n]) * free[n:, None]
-        scale = _worth(hessian, jacobian, x, y, f)
+        scale = _scales(hessian, jacobian, x, y, f)
         whole, units = PlusGram(hessian, jacobian * 0), free[:n] / scale
         kkt = SparseKKT.of(sparsity, whole, jnp.zeros_like(x), jacobian, units)
         return cls(product, jnp.append(scale, positive_or(row_norms(jacobian * units), 1)), kkt)
@@ -102,7 +102,7 @@ class SparseSaddle(NamedTuple):
 
 
 class IterativeSaddle(NamedTuple):
-    """By products alone: conjugate gradients on the square of the scaled matrix."""
+    """Solves a KKT system by products alone: conjugate gradients on the scaled matrix's square."""
 
     product: Map
     scale: Array
@@ -111,7 +111,8 @@ class IterativeSaddle(NamedTuple):
 
     @classmethod
     def of(cls, product: Map, x: Array, y: Array, f: Scalar) -> "IterativeSaddle":
-        """Scale it, from the factor at which x and y weigh alike, and estimate how soft it is."""
+        """Equilibrate the matrix, starting from the factor that gives x and y equal norms, and
+        estimate the least eigenvalue of its square."""
         w = jnp.concatenate([x, y])
         first = IterativeHessian.of(product, w).scale
         weights = [norm(part) for part in jnp.split(first * w, [x.size])]
@@ -127,12 +128,12 @@ class IterativeSaddle(NamedTuple):
         return cls(scaled, scale, square, square.softness())
 
     def solve(self, b: Array) -> Array:
-        """The least solution, or NaN if its error may be too large."""
+        """The solution of least norm, or NaN if its error may be too large."""
         return self.square.solve(self.product(b / self.scale), self.softness) / self.scale
 
 
-def _worth(hessian: Any, jacobian: Any, x: Array, y: Array, f: Scalar) -> Array:
-    """Scales each parameter by what it is worth in f, or else by its own size."""
+def _scales(hessian: Any, jacobian: Any, x: Array, y: Array, f: Scalar) -> Array:
+    """The scale of each parameter, from its effect on f or else from its own size."""
     pull, stiffness = dot(lax.abs(y), abs(jacobian)), lax.abs(hessian.diagonal())
     size = lax.abs(f) + dot(pull + stiffness * lax.abs(x), lax.abs(x))
     scale = lax.max(lax.sqrt(stiffness), ratio(pull, lax.sqrt(size)))

@@ -27,12 +27,12 @@ from jmize.tracing.staging import calls_host, has_closures
 
 
 def is_unknown(leaf: Any) -> bool:
-    """Whether it has a type, but no value."""
+    """Whether the leaf has a shape and a dtype, but no value."""
     return isinstance(leaf, jax.core.Tracer | jax.ShapeDtypeStruct)
 
 
 def with_unknown_data(objective: Objective) -> Objective:
-    """As under `jit`."""
+    """The objective with its data reduced to shapes and dtypes, as they are under `jit`."""
     data = jax.tree.map(jax.typeof, objective.data)
     return replace(
         objective, data=jax.tree.map(lambda one: jax.ShapeDtypeStruct(one.shape, one.dtype), data)
@@ -40,13 +40,13 @@ def with_unknown_data(objective: Objective) -> Objective:
 
 
 def has_unknown_indices(objective: Objective) -> bool:
-    """Whether any array of integers is, which might say what is coupled."""
+    """Whether any array of integers is unknown. Such an array might say what is coupled."""
     leaves = filter(is_unknown, jax.tree.leaves(objective))
     return any(leaf.size > 1 and jnp.issubdtype(leaf.dtype, jnp.integer) for leaf in leaves)
 
 
 def filled(objective: Objective, seed: int, largest: int) -> Objective:
-    """With random numbers for what is unknown: floats near 1, and integers below `largest`."""
+    """The objective with random unknown data: floats near 1, and integers below `largest`."""
     rng = np.random.default_rng(seed)
 
     def stand_in(leaf: Any) -> Any:
@@ -83,14 +83,14 @@ def places(layout: Layout, leaves: Any, bounds: Bounds | None) -> Iterator[Any]:
 MOST_KEPT = 16
 
 MOST_COLUMNS, DENSE_COLUMNS = 16, 3
-"""Single columns to try, and how many of them make a matrix dense if each is a quarter full."""
+"""The most single columns to try, and how many must be a quarter full for a matrix to be dense."""
 
 _found: collections.OrderedDict[Hashable, Sparsity] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
 def is_probeable(objective: Objective, start: Any) -> bool:
-    """Whether the functions can be called here and now, and nobody would notice."""
+    """Whether the functions can be called at trace time, with no side effects."""
     constraints = objective.constraints
     if objective.has_effects or (constraints and constraints.weighted.has_effects):
         return False
@@ -103,7 +103,7 @@ def is_probeable(objective: Objective, start: Any) -> bool:
 def sparsity_of(
     objective: Objective, layout: Layout, leaves: Any, bounds: Bounds | None
 ) -> Sparsity:
-    """Of a problem that starts at `leaves`. The last few are remembered, by their data."""
+    """The pattern of a problem that starts at `leaves`. The last few are cached by their data."""
     constraints = objective.constraints and replace(objective.constraints, guess=None)
     objective = replace(objective.for_autodiff, constraints=constraints, budget=Budget())
     with _outside_any_trace():
@@ -138,7 +138,8 @@ def _key(objective: Objective, layout: Layout) -> Hashable:
 
 
 def _looked_for(objective: Objective, places: list[Any]) -> Sparsity:
-    """Indices cannot be guessed, so two draws of those that are unknown have to agree."""
+    """Probe for the pattern, with random values for the unknown data. Indices cannot be guessed, so
+    two draws of those that are unknown have to agree."""
     shape = objective.constraints.size if objective.constraints else 0, objective.size
     for largest in (objective.size, 2):  # Labels and counts may have to be small.
         known = filled(objective, 0, largest)
@@ -152,7 +153,7 @@ def _looked_for(objective: Objective, places: list[Any]) -> Sparsity:
 
 
 def _probed(objective: Objective, shape: tuple[int, int], places: list[Any]) -> Sparsity | None:
-    """`None` if the products are no numbers at any of the `places`."""
+    """The pattern at the first of the `places` with finite products, or `None` if none has them."""
     (m, n), dtype, rng = shape, places[0].dtype, np.random.default_rng(0)
     if not has_exact_products(objective, places[0]):
         return Sparsity(shape, None)
@@ -178,7 +179,10 @@ def _probed(objective: Objective, shape: tuple[int, int], places: list[Any]) -> 
 
 
 def _is_dense(columns: Iterator[Any]) -> bool | None:
-    """A full column may be one of a border, and an empty one says nothing."""
+    """Whether a few columns show the matrix to be dense, or `None` if one is not finite.
+
+    A single full column may belong to a border, and an empty one says nothing.
+    """
     full = 0
     for column in columns:
         if not np.isfinite(column).all():

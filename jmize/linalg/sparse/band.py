@@ -14,7 +14,7 @@ from jmize.tracing.fingerprint import Key
 
 
 def digest(*arrays: Any) -> bytes:
-    """Stands for their contents in a key."""
+    """A hash of the arrays' shapes, dtypes and contents, for use in a key."""
     state = hashlib.sha256()
     for array in map(np.ascontiguousarray, arrays):
         state.update(repr((array.shape, array.dtype)).encode())
@@ -23,24 +23,25 @@ def digest(*arrays: Any) -> bytes:
 
 
 def as_matrix(rows: Any, columns: Any, shape: tuple[int, int]) -> Any:
-    """SciPy's matrix with these entries."""
+    """A SciPy sparse matrix that is true at these rows and columns."""
     return sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape)
 
 
 class Colouring(NamedTuple):
-    """Columns of one colour share no row of the band, so one product shows them all (Curtis,
-    Powell and Reid 1974). Each column of the border has one of the last colours to itself."""
+    """A colouring of the columns. Those of one colour share no row of the band, so one product
+    shows them all (Curtis, Powell and Reid 1974). Each column of the border has one of the last
+    colours to itself."""
 
     colours: Any
     total: int
     sources: Any
-    """Of the entries, in the raveled products."""
+    """The index of each entry in the raveled products."""
     targets: Any
-    """Their places in the raveled blocks."""
+    """The index of each entry in the raveled blocks."""
 
 
 class Band(Key):
-    """It is known at trace time, and compares by its contents."""
+    """A pattern's blocks and border. It is known at trace time, and compares by its contents."""
 
     def __init__(self, entries: Entries, size: int) -> None:
         inner = np.delete(np.arange(size), entries.border)
@@ -63,7 +64,7 @@ class Band(Key):
     @classmethod
     @functools.lru_cache(maxsize=8)
     def dense(cls, size: int) -> "Band":
-        """All border."""
+        """The band of a dense matrix, in which every parameter is in the border."""
         none = np.zeros(0, int)
         return cls(Entries(none, none, np.arange(size)), size)
 
@@ -74,12 +75,12 @@ class Band(Key):
 
     @functools.cached_property
     def places(self) -> Any:
-        """Of the parameters, in the blocks followed by the border."""
+        """The position of each parameter, in the blocks followed by the border."""
         return np.argsort(np.append(self.order, self.border))[: self.size].astype(np.int32)
 
     @functools.cached_property
     def colouring(self) -> Colouring:
-        """How the entries are read from products."""
+        """The colours of the columns, and where each entry is found in their products."""
         graph, b, inner = self._graph, self.block, self._graph.shape[0]
         rows, columns = graph.nonzero()
         reach = int(np.max(rows - columns, initial=0))
@@ -102,7 +103,7 @@ class Band(Key):
 
 
 def _block_size(graph: Any) -> int:
-    """The least at which no entry lies further out than the blocks beside the diagonal."""
+    """The least block size at which the graph's matrix is block tridiagonal."""
     rows, columns = graph.nonzero()
     firsts = np.arange(graph.shape[0])
     np.minimum.at(firsts, rows, columns)

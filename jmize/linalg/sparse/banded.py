@@ -17,16 +17,17 @@ from jmize.tracing.modes import can_map
 from jmize.tracing.pytree import Array, Scalar, pytree, replace, static
 
 LEAST_ULPS = 2
-"""Always added to the unit diagonal, so that a flat direction has a factor."""
+"""The least shift of the unit diagonal, in ulps, so that a flat direction has a factor."""
 
 GROWTH, SLIGHT = 8, 1e-4
-"""A shift that fails grows by this factor, and ever faster while it is slight."""
+"""A shift that fails is multiplied by `GROWTH`, and by ever more while it is below `SLIGHT`."""
 
 FIRST_SHARED = 0.01
-"""With shares, the floor has already outweighed any shift that is slight."""
+"""The least shift to try after a failure when `shares` are given, since the floor has then already
+outweighed any slight one."""
 
 MOST_MAPPED_WORK = 2**25
-"""Operations in the products that are made at once, which bounds their memory."""
+"""The most operations in products that are made at once, which bounds their memory."""
 
 
 def by_colours(band: Band, product: Callable[[Array], Any], work: int, like: Array) -> Any:
@@ -46,13 +47,13 @@ def by_colours(band: Band, product: Callable[[Array], Any], work: int, like: Arr
 
 @pytree
 class Factor:
-    """Of a `Banded` matrix in scaled variables, plus `shift` times the identity."""
+    """The Cholesky factor of a `Banded` matrix in scaled variables, plus `shift` times I."""
 
     cyclic: Cyclic | None
     halves: Array
     """The border's columns, after the band's forward solve."""
     corner: Array
-    """The factor of their Schur complement."""
+    """The Cholesky factor of the border's Schur complement."""
     units: Array
     shift: Scalar
     band: Band = static()
@@ -63,7 +64,7 @@ class Factor:
         return self.shift > LEAST_ULPS * epsilon(self.shift)
 
     def solve(self, b: Array) -> Array:
-        """In the user's variables. It is 0 wherever the units are."""
+        """Solve for the right side `b`, in the user's variables. A unit of 0 gives 0."""
         band, b = self.band, jnp.where(self.units > 0, self.units * b, 0)
         half, end = _blocks(band, b, 0)[..., None], b[band.border]
         half = half if self.cyclic is None else self.cyclic.forward(half)
@@ -76,19 +77,19 @@ class Factor:
 
 @pytree
 class Banded:
-    """Entries that are no numbers are taken as 0."""
+    """A symmetric block tridiagonal matrix with a border. Non-finite entries are taken as 0."""
 
     blocks: Array
-    """On the diagonal."""
+    """The blocks on the diagonal."""
     links: Array
-    """To the left of those."""
+    """The blocks just left of the diagonal."""
     border: Array
-    """Its rows, whole."""
+    """The rows of the border, in full."""
     band: Band = static()
 
     @classmethod
     def of(cls, band: Band, products: Array) -> "Banded":
-        """From `by_colours`."""
+        """Assemble the matrix from the `products` that `by_colours` gives."""
         _, total, sources, targets = band.colouring
         products = jnp.where(lax.is_finite(products), products, 0)
         flat = jnp.zeros(2 * band.count * band.block**2, products.dtype)
@@ -99,7 +100,7 @@ class Banded:
 
     @property
     def diagonal(self) -> Array:
-        """In the user's order."""
+        """The diagonal, in the user's order of the parameters."""
         corner = self.border[:, self.band.border]
         inner = jnp.sum(self.blocks * jnp.eye(self.band.block, dtype=corner.dtype), axis=2)
         return jnp.append(inner, corner.diagonal())[self.band.places]
@@ -107,7 +108,8 @@ class Banded:
     def factored(
         self, units: Array, added: Array, first: Scalar = 0, shares: Array | None = None
     ) -> Factor:
-        """With `added` on the diagonal, and the least shift from `first` on that gives a factor.
+        """Factor the matrix plus the diagonal `added`, with the least shift from `first` on that
+        makes it positive definite.
 
         The `units` should make that diagonal about 1. An entry whose unit is 0 is left out. Each
         gets only its share of the shift, if `shares` are given.
@@ -147,7 +149,7 @@ class Banded:
         return replace(factor, units=units)
 
     def blank_factor(self) -> Factor:
-        """Zeros, for a loop to begin with."""
+        """A factor of zeros, as the first value of a loop."""
         band, zeros = self.band, functools.partial(jnp.zeros, dtype=self.blocks.dtype)
         q = band.border.size
         cyclic = Cyclic.blank(self.blocks) if band.count else None

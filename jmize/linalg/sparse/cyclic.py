@@ -3,6 +3,8 @@
 The blocks are the inner nodes of a binary tree, and the links between them are its leaves.
 Eliminating a block joins the links on either side into one. Node i has the children 2i and 2i + 1,
 so one loop over slices of equal length does every level, in at most 32 + log2(blocks) trips.
+
+The blocks of a slice are worked on together, as a stack of matrices of one shape.
 """
 
 import functools
@@ -18,12 +20,16 @@ from jmize.tracing.control import scan
 from jmize.tracing.pytree import Array, Scalar
 
 LARGEST_SMALL = 3
-"""Beyond this size, a library's product and factorisation repay a call for each matrix."""
+"""The largest block that is handled in plain arithmetic. Beyond it, a library's product and
+factorisation repay a call for each matrix."""
 
 
 class Stacks(NamedTuple):
-    """The axes of a stack. Small matrices lie along the last, so that vector instructions serve
-    several of them."""
+    """Arithmetic on a stack of many matrices of one shape at once.
+
+    The fields name its axes. Small matrices are numbered along the last, so that vector
+    instructions serve several of them.
+    """
 
     number: int
     rows: int
@@ -31,59 +37,59 @@ class Stacks(NamedTuple):
 
     @classmethod
     def for_size(cls, size: int) -> "Stacks":
-        """Of the square ones."""
+        """The layout that suits square matrices of this `size`."""
         return cls(2, 0, 1) if size <= LARGEST_SMALL else cls(0, 1, 2)
 
     def of(self, matrices: Array) -> Array:
-        """From an array whose first axis numbers them."""
+        """Make a stack from an array whose first axis numbers the matrices."""
         return jnp.moveaxis(matrices, 0, self.number)
 
     def undone(self, stack: Array) -> Array:
-        """The reverse."""
+        """Turn a stack back into an array whose first axis numbers the matrices."""
         return jnp.moveaxis(stack, self.number, 0)
 
     def slice(self, stack: Array, start: Scalar, length: int) -> Array:
-        """Some of the matrices."""
+        """Take `length` matrices from the stack, beginning at `start`."""
         return lax.dynamic_slice_in_dim(stack, start, length, self.number)
 
     def written(self, stack: Array, new: Array, start: Scalar) -> Array:
-        """With others in their place."""
+        """Overwrite the matrices from `start` on with those of `new`."""
         return lax.dynamic_update_slice_in_dim(stack, new, start, self.number)
 
     def after_zeros(self, stack: Array, count: int) -> Array:
-        """With so many matrices of zeros in front."""
+        """Put `count` zero matrices in front of the stack."""
         return jnp.pad(stack, [(count * (axis == self.number), 0) for axis in range(3)])
 
     def pairs(self, stack: Array) -> tuple[Array, Array]:
-        """The even ones and the odd ones."""
+        """Split the stack into its even-numbered and its odd-numbered matrices."""
         even, odd = (lax.slice_in_dim(stack, first, None, 2, self.number) for first in (0, 1))
         return even, odd
 
     def interleaved(self, even: Array, odd: Array) -> Array:
-        """The reverse."""
+        """Merge the `even` and `odd` matrices into one stack, undoing `pairs`."""
         shape = [length * (1 + (axis == self.number)) for axis, length in enumerate(even.shape)]
         return jnp.stack([even, odd], self.number + 1).reshape(shape)
 
     def part(self, stack: Array, rows: Any, columns: Any) -> Array:
-        """Of each matrix."""
+        """Take the same `rows` and `columns` of each matrix."""
         return stack[rows, columns] if self.number else stack[:, rows, columns]
 
     def joined(self, parts: list[list[Array]]) -> Array:
-        """As `jnp.block` does for one."""
+        """Assemble each matrix from its blocks, as `jnp.block` does for one."""
         return jnp.concatenate([jnp.concatenate(row, self.columns) for row in parts], self.rows)
 
     def transposed(self, stack: Array) -> Array:
-        """Each matrix."""
+        """Transpose each matrix."""
         return jnp.swapaxes(stack, self.rows, self.columns)
 
     def product(self, a: Array, b: Array) -> Array:
-        """Of each pair."""
+        """Multiply each matrix of `a` by the corresponding one of `b`."""
         if not self.number:
             return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
         return functools.reduce(lax.add, (a[:, k, None] * b[None, k] for k in range(len(b))))
 
     def inverse_factor(self, stack: Array) -> Array:
-        """L⁻¹ for each L Lᵀ, or NaN."""
+        """The inverse of each matrix's Cholesky factor, or NaN if it has none."""
         size = stack.shape[self.rows]
         identity = jnp.expand_dims(jnp.eye(size, dtype=stack.dtype), self.number)
         identity = jnp.broadcast_to(identity, stack.shape)
@@ -99,23 +105,26 @@ class Stacks(NamedTuple):
 
 
 MOST_SLICES, FEWEST_ENTRIES = 32, 4096
-"""More slices waste less at the top of the tree, which does not fill one, but take more trips. So
-there are fewer if a slice would have too few entries to be worth a trip."""
+"""The most slices of the tree, and the fewest entries that make a slice worth a trip. More slices
+waste less at the top of the tree, which does not fill one, but take more trips."""
 
 
 class _Tree(NamedTuple):
     blocks: Any
-    """Which block each of the nodes 1 to K is."""
+    """The index of the block at each of the nodes 1 to K."""
     links: Any
-    """Which link each of the next K + 1 is. Link k comes before block k."""
+    """The index of the link at each of the next K + 1 nodes. Link k comes before block k."""
     starts: Any
     length: int
-    """Of the slices. One that holds its own children is done again."""
+    """The number of nodes in a slice. A slice that holds its own children is computed again."""
     stacks: Stacks
 
     def upward(self, step: Callable[..., tuple[Array, Array]], table: Array, kept: Array) -> Array:
-        """`step(left, right, start)` gives a slice's entries of `table`, from its children's, and
-        those that are `kept`, which is returned."""
+        """Sweep the tree from the leaves to the root, and return `kept` filled in.
+
+        From its children's entries, `step(left, right, start)` gives a slice's entries of `table`
+        and of `kept`.
+        """
         stacks, length = self.stacks, self.length
 
         def trip(old: tuple[Array, Array, Array], starts: Array) -> tuple[Array, Array, Array]:
@@ -147,19 +156,19 @@ def _with_next(starts: Any) -> Any:
 
 
 class Cyclic(NamedTuple):
-    """L, where the matrix is L Lᵀ. It has a NaN unless that is positive definite."""
+    """The Cholesky factor L of the matrix L Lᵀ. It has a NaN unless that is positive definite."""
 
     rows: Array
-    """For each node: the inverse of its block of L, and then Lᵀ's blocks for its two neighbours."""
+    """Each node's inverse diagonal block of L, and then Lᵀ's blocks for its two neighbours."""
 
     @classmethod
     def blank(cls, blocks: Array) -> "Cyclic":
-        """Zeros."""
+        """A factor of zeros, with the shape that `blocks` would give."""
         return cls(_tree(*blocks.shape[:2]).stacks.of(jnp.tile(jnp.zeros_like(blocks), 3)))
 
     @classmethod
     def of(cls, blocks: Array, links: Array) -> "Cyclic":
-        """`links[k]` has the rows of block k and the columns of the block before."""
+        """Factor the matrix. `links[k]` has the rows of block k and the columns of block k - 1."""
         (count, b, _), tree = blocks.shape, _tree(*blocks.shape[:2])
         s, near, far = tree.stacks, slice(None, b), slice(b, None)
         links = s.of(jnp.pad(links, ((0, 1), (0, 0), (0, 0)))[tree.links])
@@ -177,7 +186,7 @@ class Cyclic(NamedTuple):
         return cls(tree.upward(eliminate, s.after_zeros(leaves, count + 1), cls.blank(blocks).rows))
 
     def forward(self, columns: Array) -> Array:
-        """L⁻¹ times an array of blocks by rows by columns. The result is in the tree's order."""
+        """Multiply an array of blocks by rows by columns by L⁻¹, giving the tree's order."""
         (count, b, k), tree = columns.shape, _tree(*columns.shape[:2])
         s, near, far, whole = tree.stacks, slice(None, b), slice(b, None), slice(None)
         columns = s.of(columns[tree.blocks])
@@ -193,7 +202,7 @@ class Cyclic(NamedTuple):
         return s.undone(tree.upward(eliminate, loads, jnp.zeros_like(columns)))
 
     def backward(self, halves: Array) -> Array:
-        """L⁻ᵀ times an array in the tree's order."""
+        """Multiply an array in the tree's order by L⁻ᵀ, giving the blocks' own order."""
         (count, b, k), tree = halves.shape, _tree(*halves.shape[:2])
         s, near, far, whole = tree.stacks, slice(None, b), slice(b, None), slice(None)
         halves = s.of(halves)

@@ -15,14 +15,14 @@ from jmize.tracing.pytree import Array, pytree, replace, static
 
 @pytree
 class Sparse(Operator):
-    """A value for each entry of a pattern."""
+    """A sparse matrix: a static pattern, and a value for each of its entries."""
 
     values: Array
     pattern: Pattern = static()
 
     @property
     def shape(self) -> tuple[int, int]:
-        """Its rows and columns."""
+        """The numbers of rows and columns."""
         return self.pattern.shape
 
     def times(self, v: Array) -> Array:
@@ -37,29 +37,29 @@ class Sparse(Operator):
         return largest * lax.sqrt(self._gathered(0, unit * unit, "add"))
 
     def max(self, axis: int) -> Array:
-        """Of entries that are not negative."""
+        """The largest entry along `axis`, for a matrix with no negative entry."""
         return self._gathered(1 - axis, self.values, "max")
 
     def diagonal(self) -> Array:
-        """Of a symmetric matrix, whose pattern holds it but for any trailing zeros."""
+        """The diagonal of a symmetric matrix, whose pattern holds all of it but trailing zeros."""
         own = self.values[np.flatnonzero(self.pattern.rows == self.pattern.columns)]
         return jnp.pad(own, (0, self.shape[0] - own.size))
 
     def where(self, columns: Array) -> "Sparse":
-        """With zeros in the other columns."""
+        """The matrix with zeros outside the mask `columns`."""
         return replace(self, values=jnp.where(columns[self.pattern.columns], self.values, 0))
 
     def padded(self, more: int) -> "Sparse":
-        """With so many more rows and columns of zeros."""
+        """The matrix with `more` further rows and columns of zeros."""
         return replace(self, pattern=_padded(self.pattern, more))
 
     def with_slacks(self, slacks: int) -> "Sparse":
-        """With a further column for each of the last rows, which has -1 there."""
+        """The matrix with a new column for each of its last `slacks` rows, with -1 in that row."""
         pattern, order = _with_slacks(self.pattern, slacks)
         return Sparse(jnp.append(self.values, -jnp.ones(slacks, self.values.dtype))[order], pattern)
 
     def dense_rows(self, rows: tuple[int, ...]) -> Array:
-        """A few of them, as an array."""
+        """A few rows of the matrix, as a dense array."""
         own = np.flatnonzero(np.isin(self.pattern.rows, rows))
         places = np.searchsorted(rows, self.pattern.rows[own]), self.pattern.columns[own]
         zeros = jnp.zeros((len(rows), self.shape[1]), self.values.dtype)
@@ -75,7 +75,7 @@ class Sparse(Operator):
         return replace(self, values=self.values - other.values)
 
     def __mul__(self, other: Any) -> "Sparse":
-        """By a number, a row, a column or a matrix of the same pattern."""
+        """Multiply entrywise by a number, a row, a column or a matrix of the same pattern."""
         if isinstance(other, Sparse):
             other = other.values
         elif (axes := jnp.ndim(other)) > 0:
@@ -90,7 +90,7 @@ class Sparse(Operator):
 
 @pytree
 class PlusGram(Operator):
-    """`own` + `rows`ᵀ `rows`, which is never formed."""
+    """The matrix `own` + `rows`ᵀ `rows`, which is never formed."""
 
     own: Sparse
     rows: Sparse
@@ -99,7 +99,7 @@ class PlusGram(Operator):
         return self.own.times(v) + self.rows.transposed_times(self.rows.times(v))
 
     def diagonal(self) -> Array:
-        """As an array's."""
+        """The diagonal of the sum."""
         ones = jnp.ones(self.rows.shape[0], self.rows.values.dtype)
         return self.own.diagonal() + (self.rows * self.rows).transposed_times(ones)
 

@@ -23,7 +23,7 @@ class Pattern(Key):
 
 
 class Sparsity(Key):
-    """What `jmize.sparsity` finds. It is static and hashable, and has no public attributes."""
+    """The pattern that `jmize.sparsity` finds: static, hashable and without public attributes."""
 
     def __init__(
         self,
@@ -43,17 +43,18 @@ class Sparsity(Key):
 
     @classmethod
     def dense(cls, size: int) -> "Sparsity":
-        """A band that is all border."""
+        """The pattern of a dense Hessian: a band that is all border."""
         return cls((0, size), Band.dense(size))
 
     @classmethod
     def diagonal(cls, size: int) -> "Sparsity":
-        """With nothing coupled."""
+        """The pattern of a diagonal Hessian."""
         return cls((0, size), Band(Entries(*np.zeros((3, 0), int)), size))
 
     @classmethod
     def of_conditions(cls, entries: Entries, outer: Any, shape: tuple[int, int]) -> "Sparsity":
-        """From the entries of the KKT matrix, and which are not 0 in each row of its border."""
+        """The pattern of a constrained problem, from the `entries` of its KKT matrix and a mask
+        `outer` for the nonzeros in each row of that matrix's border."""
         (m, n), (ends, others) = shape, np.nonzero(outer)
         ends, own = entries.border[ends], np.arange(n)
         rows = np.concatenate([entries.rows, ends, others, own])

@@ -11,23 +11,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 WORD = 32
-"""Buckets in one call of a `Probe`."""
+"""The number of buckets in one call of a `Probe`."""
 
 MOST_WORDS = 8
-"""Calls in one round. Fuller rows need more buckets."""
+"""The most calls of the `Probe` in one round. Fuller rows need more buckets."""
 
 CROWDED = 0.3
-"""A row in which more than this share of the buckets show says too little of its entries."""
+"""A row that is nonzero for more than this share of the buckets says too little of its entries."""
 
 LARGEST_BORDER = 500
 
 Probe = Callable[[Any], Any]
-"""Given each column's bucket, a `uint32` for each row. Its bit k tells whether the product with
-bucket k is other than 0. A column whose bucket is not below `WORD` is left out."""
+"""A function from each column's bucket to a `uint32` for each row, whose bit k tells whether the
+product with bucket k is nonzero. A column whose bucket is not below `WORD` is left out."""
 
 
 class Entries(NamedTuple):
-    """Those outside the `border`, which is the list of rows that have too many."""
+    """The nonzero entries outside the `border`, which lists the rows that have too many."""
 
     rows: Any
     columns: Any
@@ -37,7 +37,7 @@ class Entries(NamedTuple):
 class _Round(NamedTuple):
     buckets: Any
     bits: Any
-    """For each word and row."""
+    """The output of the `Probe`, for each word and row."""
 
     @classmethod
     def of(cls, probe: Probe, buckets: Any, words: int) -> "_Round":
@@ -46,7 +46,7 @@ class _Round(NamedTuple):
 
     @property
     def load(self) -> Any:
-        """The share of the buckets that show in each row."""
+        """The share of the buckets whose product is nonzero in each row."""
         return np.bitwise_count(self.bits).mean(axis=0) / WORD
 
     def shows(self, rows: Any, buckets: Any) -> Any:
@@ -54,7 +54,7 @@ class _Round(NamedTuple):
 
 
 def find_entries(probe: Probe, size: int) -> Entries | None:
-    """`None` if the matrix is not sparse."""
+    """Find the nonzero entries by probing, or return `None` if the matrix is not sparse."""
     rng = np.random.default_rng(0)
     ranks = rng.permutation(size)  # A column's group is its rank modulo the number of groups.
     is_border = _Round.of(probe, ranks, 1).load > CROWDED

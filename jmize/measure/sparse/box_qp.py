@@ -20,7 +20,7 @@ MOST_ITERATIONS = 50
 
 
 class _Iterate(NamedTuple):
-    """Arrays have a row for the lower bounds and a row for the upper."""
+    """An interior-point iterate. `gaps`, `z` and `is_active` have a row for each side's bounds."""
 
     p: Array
     gaps: Array
@@ -28,7 +28,7 @@ class _Iterate(NamedTuple):
     is_active: Array
     alpha: Scalar
     left: Scalar
-    """The share of the first residuals."""
+    """The share of the first residuals that remains."""
     shift: Scalar
     number: Scalar
 
@@ -36,7 +36,7 @@ class _Iterate(NamedTuple):
 def active_bounds(
     matrix: Banded, added: Array, g: Array, units: Array, room: Box, near: Any
 ) -> Array:
-    """For each entry 1 if its lower bound is active, -1 for its upper, and otherwise 0.
+    """Find the active bounds: 1 for an entry's lower one, -1 for its upper, and 0 for neither.
 
     `near` is a `Step` that gives the scale. Where `units` is 0 the entry stays.
     """

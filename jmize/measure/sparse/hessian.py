@@ -22,56 +22,58 @@ from jmize.tracing.pytree import Array, Scalar, replace, select
 Map = Callable[[Array], Array]
 
 MOST_FOR_STEP, MOST_PRODUCTS = 200, 2000
-"""Products for a step, and for a solve that must be accurate."""
+"""The most products for a step, and for a solve that must be accurate."""
 
 SOFTEST = 1e-6
-"""Rounding can make the factor far stiffer than the Hessian in a few directions."""
+"""The least ratio of the Hessian's curvature to the factor's that is allowed for. Rounding can make
+the factor far stiffer than the Hessian in a few directions."""
 
 
 class Preconditioner(NamedTuple):
-    """What a factor of the Hessian gives to conjugate gradients."""
+    """A factor of the Hessian, in the form that the survey's conjugate gradients use."""
 
     solve: Callable[[Array], tuple[Array, Scalar]]
-    """For a gradient: the inverse times it, and the most that it could really gain."""
+    """Maps a gradient to the inverse times it, and to a bound on the true fall in f."""
     scales: Array
     """Steps that have about unit curvature each, or 0 for an entry that stays."""
     lead: Array
-    """To measure first: Newton's step, or a direction that curves down."""
+    """The direction to measure first: Newton's step, or one of negative curvature."""
     has_faint_direction: Callable[[], Scalar] = lambda: False
-    """Conjugate gradients cannot tell, as they mix a flat direction with all the others."""
+    """Tells whether some direction is too soft for the factor, yet not flat. Conjugate gradients
+    cannot tell, as they mix a flat direction with all the others."""
 
 
 def hessian_by_colours(objective: Objective, sparsity: Sparsity, x: Array) -> Array:
-    """One product for each colour."""
+    """The Hessian's product with the columns of each colour."""
     return _hessian_products(_bare(objective, sparsity), x)
 
 
 def banded_hessian(objective: Objective, x: Array) -> Banded:
-    """By the objective's own pattern."""
+    """The Hessian at `x` as a banded matrix, by the objective's own pattern."""
     return Banded.of(objective.sparsity.band, hessian_by_colours(objective, objective.sparsity, x))
 
 
 def banded_normal_matrix(objective: LeastSquares, x: Array) -> Banded:
-    """The same for JᵀJ."""
+    """The Gauss-Newton matrix JᵀJ at `x` as a banded matrix, by the objective's own pattern."""
     sparsity = objective.sparsity
     return Banded.of(sparsity.band, _normal_products(_bare(objective, sparsity), x))
 
 
 def quadratic_at(objective: Objective, point: Point) -> Quadratic:
-    """The model of f there."""
+    """The quadratic model of f at `point`."""
     product, matrix = hessian_product(objective, point), banded_hessian(objective, point.x)
     return Quadratic(point, objective.box, product, matrix, jnp.zeros_like(point.x))
 
 
 def most_products(objective: Objective, counts: Counts) -> Scalar:
-    """For one step, with enough left for its other products and a trial."""
+    """The most products for one step's solve, leaving enough for its other products and a trial."""
     return objective.room(counts.plus(Counts(0, 5)), Counts(0, 2), MOST_FOR_STEP)
 
 
 def preconditioner_at(
     objective: Objective, point: Point, counts: Counts
 ) -> tuple[Preconditioner, Counts]:
-    """For the survey."""
+    """Factor the Hessian at `point` to make the survey's preconditioner."""
     model = quadratic_at(objective, point)
     p, factor, spent = model.step(0, most_products(objective, counts))
     counts = counts.plus(Counts(0, 1 + spent))
@@ -123,7 +125,8 @@ class BandedHessian(NamedTuple):
 
     @classmethod
     def of(cls, product: Map, matrix: Banded, free: Array) -> "BandedHessian":
-        """A solution that is rich in the softest directions is hidden, and has to be recovered."""
+        """Factor the matrix, and test the factor by recovering a known solution that is rich in the
+        softest directions."""
         scale = lax.sqrt(positive_or(lax.abs(matrix.diagonal), 1))
         eps, random = epsilon(scale), scatter(scale, 0)
         active = free & ((matrix.diagonal != 0) | (product(random / scale) != 0))
@@ -145,7 +148,7 @@ class BandedHessian(NamedTuple):
         return cls(product, factor, scale, active, is_regular, is_regular | is_flat)
 
     def energy(self, v: Array) -> Scalar:
-        """vᵀ H v."""
+        """The quadratic form vᵀ H v."""
         return dot(v, self.product(v))
 
     def solve(self, b: Array) -> Array:
@@ -156,7 +159,8 @@ class BandedHessian(NamedTuple):
         )
 
     def step(self, g: Array) -> Array:
-        """Roughly Newton's step. The shift keeps the noise in `g` from running off along a flat."""
+        """An approximate solution of H z = g. The factor's shift keeps the noise in `g` from
+        causing a long step along a flat direction."""
         return self.factor.solve(g)
 
     def _refined(self, b: Array) -> tuple[Array, Scalar]:

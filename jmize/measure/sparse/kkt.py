@@ -30,20 +30,20 @@ from jmize.tracing.pytree import Array, Scalar, pytree, replace, select
 Map = Callable[[Array], Array]
 
 MOST_STEPS, KEPT = 40, 20
-"""Of conjugate residuals, and the directions that they keep."""
+"""The most steps of conjugate residuals, and the number of directions that they keep."""
 
 LEAST_PENALTY = 2.0**22
-"""A chain of k constraints needs a κ above k², and float32 allows no more than this."""
+"""The least κ. A chain of k constraints needs more than k², and float32 allows only this."""
 
 FINEST = 1e-7
-"""Newton's method gains nothing from a residual below this share."""
+"""The least relative residual to seek, as Newton's method gains nothing from a smaller one."""
 
 DEPENDENT = 1e-3
 """Rows count as dependent along a direction that the preconditioner overrates by more than this."""
 
 
 def penalty_for(like: Array) -> float:
-    """κ. The factor loses κ eps of H, and the equations are missed by 1 / κ."""
+    """The penalty κ. The factor loses κ eps of H, and the equations are missed by 1 / κ."""
     return max(epsilon(like) ** -0.65, LEAST_PENALTY)
 
 
@@ -53,7 +53,7 @@ def is_coarse(like: Array) -> bool:
 
 
 def sparse_hessian(objective: Objective, sparsity: Sparsity, x: Array) -> Sparse:
-    """By one product for each colour."""
+    """The objective's Hessian as a sparse matrix, from one product for each colour."""
     band, pattern = sparsity.band, sparsity.hessian
     assert band is not None and pattern is not None
     rows, columns, colours = pattern.rows, pattern.columns, band.colouring.colours
@@ -63,7 +63,7 @@ def sparse_hessian(objective: Objective, sparsity: Sparsity, x: Array) -> Sparse
 
 
 def sparse_jacobian(constraints: Constraints, sparsity: Sparsity, x: Array) -> Sparse:
-    """The same, and one gradient for each long row."""
+    """The constraints' sparse Jacobian, from a product for each colour and each long row."""
     band, pattern, long_rows = sparsity.band, sparsity.jacobian, sparsity.long_rows
     assert band is not None and pattern is not None
     rows, columns, (colours, total, *_) = pattern.rows, pattern.columns, band.colouring
@@ -102,7 +102,7 @@ class Condensed:
 
     @classmethod
     def of(cls, sparsity: Sparsity, hessian: Sparse, diagonal: Array, rows: Sparse) -> "Condensed":
-        """The factor's `shift` is added to the parameters' diagonal alone."""
+        """Factor the matrix. The factor's `shift` is added to the parameters' diagonal alone."""
         band, (m, size) = sparsity.band, rows.shape
         assert band is not None
         n, is_x = band.size, jnp.arange(size) < band.size
@@ -129,7 +129,7 @@ class Condensed:
         return cls(factor, rows, stiffness, long_rows, solved, capacitance)
 
     def solve(self, b: Array) -> Array:
-        """For the parameters and the slacks."""
+        """Solve for the right side `b`, which covers the parameters and then the slacks."""
         n, rows = self.factor.band.size, self.rows
 
         def coupled(v: Array) -> Array:
@@ -147,15 +147,15 @@ class Condensed:
 
 
 class SparseKKT(NamedTuple):
-    """It has the interface of `KKT`, and the same scaled variables."""
+    """The sparse KKT equations, with the interface and the scaled variables of `KKT`."""
 
     units: Array
     hessian: PlusGram
     diagonal: Array
     jacobian: Sparse
-    """Its rows have the length √κ."""
+    """The Jacobian, with its rows scaled to the length √κ."""
     weights: Array
-    """By which they were multiplied."""
+    """The factors by which the Jacobian's rows were multiplied."""
     condensed: Condensed
     shift: Scalar
     least: Scalar
@@ -172,7 +172,8 @@ class SparseKKT(NamedTuple):
         units: Array,
         is_known_convex: bool = False,
     ) -> "SparseKKT":
-        """For `hessian` plus `diagonal`. Either its rows or the `jacobian` must be zero."""
+        """Factor the equations for `hessian` plus `diagonal`. Either `hessian.rows` or the
+        `jacobian` must be zero."""
         own, eps = jnp.where(units > 0, diagonal * units * units, 1), epsilon(units)
         scaled = PlusGram(
             _finite(hessian.own * units * units[:, None]), _finite(hessian.rows * units)
@@ -210,8 +211,8 @@ class SparseKKT(NamedTuple):
         )
 
     def step(self, g: Array, h: Array) -> Solution:
-        """For the gradient `g` and the residuals `h`. The decrement is that of the whole step,
-        and of any part of `g` that the solve has left."""
+        """Solve for the Newton step, given the gradient `g` and the constraint residuals `h`. The
+        decrement is that of the whole step, and of any part of `g` that the solve has left."""
         size, jacobian, diagonal = g.size, self.jacobian, self.diagonal
 
         def product(w: Array) -> Array:
@@ -230,7 +231,8 @@ class SparseKKT(NamedTuple):
         return Solution(p, decrement, -self.weights * u)
 
     def inherited(self, errors: Array) -> Array:
-        """A solve ends by the norm of its residual, which leaves each row a share of them all."""
+        """The error that each row takes over from the `errors` of all rows, since a solve ends by
+        the norm of its whole residual."""
         return ratio(_tolerance(errors) * norm(self.weights * errors), self.weights)
 
 

@@ -24,11 +24,11 @@ FAINT_ULPS = 16
 """Curvature below so many roundings of the diagonal is lost in the factor."""
 
 FORCING = 0.4
-"""The residual has to fall by eps to this power."""
+"""Conjugate gradients stop once the residual has fallen by eps to this power."""
 
 
 class Step(NamedTuple):
-    """`p`, and the factor for the entries that it does not put on a bound."""
+    """A step `p`, and the factor for the entries that it does not put on a bound."""
 
     p: Array
     factor: Factor
@@ -36,7 +36,7 @@ class Step(NamedTuple):
 
 
 class _Guess(NamedTuple):
-    """Of the active bounds: 1 for a lower one, -1 for an upper. A wrong one is corrected once."""
+    """A guess at the active bounds: 1 for a lower, -1 for an upper. It gets one correction."""
 
     step: Step
     sides: Array
@@ -51,21 +51,22 @@ class Quadratic(NamedTuple):
     box: Box
     product: Map
     matrix: Banded
-    """Both are H."""
+    """The Hessian H as a banded matrix; `product` multiplies by the same H."""
     added: Array
 
     @property
     def stiffness(self) -> Array:
-        """The size of the diagonal; or, if more, what would stop a step once it had gained f."""
+        """The size of each diagonal entry or, if more, the curvature at which a step in that entry
+        would gain just |f|."""
         g, own = self.point.g, lax.abs(self.matrix.diagonal) + self.added
         return positive_or(lax.max(own, positive_or(g * (g / lax.abs(self.point.f)) / 2, 0)), 1)
 
     def times(self, v: Array) -> Array:
-        """With the model's Hessian."""
+        """The product of the model's Hessian with `v`."""
         return self.product(v) + self.added * v
 
     def step(self, first_shift: Scalar, most: Scalar) -> Step:
-        """To the least value, or as far as the curvature is positive."""
+        """The step to the model's minimum in the box, or as far as the curvature is positive."""
         (x, _, g, _), box, units = self.point, self.box, lax.rsqrt(self.stiffness)
         if not box.has_bounds:
             return self._solved(units, jnp.zeros_like(x), g, first_shift, most)
@@ -131,7 +132,8 @@ def _softness(factor: Factor, v: Array, product: Array) -> Scalar:
 def conjugate_gradients(
     product: Map, factor: Factor, z: Array, r: Array, most: Scalar, forcing: float = FORCING
 ) -> linear_cg.Iterate:
-    """From `z`, whose residual is `r`, in the factor's entries. The `notes` are the first r.P r."""
+    """Run conjugate gradients from `z`, whose residual is `r`, in the factor's entries. The
+    result's `notes` hold the first r.P r."""
     tolerance = epsilon(r) ** (2 * forcing)
 
     def judge(before: linear_cg.Iterate, after: linear_cg.Iterate, bv: Array) -> linear_cg.Verdict:
