@@ -8,10 +8,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.constrained.matrices import Matrix, factored, finite, least_squares, padded
+from jmize.constrained.matrices import Matrix, factored, least_squares, padded
 from jmize.constrained.standard_form import VANISHED, StandardForm
 from jmize.linalg.kkt import KKT, ULPS, Solution
-from jmize.linalg.products import dot, fraction_to_boundary, norm, positive_or, ratio
+from jmize.linalg.products import dot, finite, fraction_to_boundary, norm, positive_or, ratio
 from jmize.measure.sparse.kkt import SparseKKT
 from jmize.tracing.pytree import Array, Scalar, pytree, replace, select
 

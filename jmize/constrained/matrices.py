@@ -74,11 +74,6 @@ def unless(condition: Scalar, matrix: Matrix) -> Matrix:
     return jax.tree.map(lambda values: jnp.where(condition, 0, values), matrix)
 
 
-def finite(matrix: Matrix) -> Matrix:
-    """The matrix with zeros in place of its NaN and infinite entries."""
-    return jax.tree.map(lambda values: jnp.where(jnp.isfinite(values), values, 0), matrix)
-
-
 def own_or_gram(hessian: Matrix, rows: Matrix, is_gram: Scalar) -> Matrix:
     """The Gram matrix `rows`ᵀ `rows` if `is_gram`, and otherwise `hessian`."""
     if isinstance(hessian, Sparse):

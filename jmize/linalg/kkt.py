@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.linalg import factors
-from jmize.linalg.products import dot, epsilon, ratio, row_norms
+from jmize.linalg.products import dot, epsilon, finite, ratio, row_norms
 from jmize.tracing.control import in_place_when
 from jmize.tracing.pytree import Array, Scalar
 
@@ -35,7 +35,7 @@ class NullSpace(NamedTuple):
         lengths = row_norms(jacobian)
         scales = ratio(1, lengths)
         inverse, on_rows, on_columns = factors.pseudo_inverse(
-            _finite(scales[:, None] * jacobian), ULPS * accuracy
+            finite(scales[:, None] * jacobian), ULPS * accuracy
         )
         lost = lax.abs(jnp.eye(len(jacobian), dtype=jacobian.dtype) - on_columns)
         return cls(inverse * scales, on_rows, lengths[:, None] * lost * scales)
@@ -62,7 +62,7 @@ class ReducedHessian(NamedTuple):
         eigenvalue into its opposite."""
         identity = jnp.eye(len(hessian), dtype=hessian.dtype)
         along = identity - null.normal
-        reduced = _finite(dot(along, dot(hessian, along)) + null.normal)
+        reduced = finite(dot(along, dot(hessian, along)) + null.normal)
         factor = factors.cholesky(reduced + floor * identity)
 
         def shifted(_: ReducedHessian) -> ReducedHessian:
@@ -128,8 +128,3 @@ class KKT(NamedTuple):
     def inherited(self, errors: Array) -> Array:
         """What each row takes over from the `errors` of the rows that it depends on."""
         return dot(self.null.shared, errors)
-
-
-def _finite(matrix: Array) -> Array:
-    """Zero the entries that are not finite, as LAPACK may print or never return on a NaN."""
-    return jnp.where(lax.is_finite(matrix), matrix, 0)

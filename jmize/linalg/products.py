@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -73,6 +74,11 @@ def all_finite(v: Array) -> Array:
     """Whether no entry is NaN or infinite."""
     # One fused pass, which XLA does not make of a reduction over flags.
     return jnp.sum(v * 0) == 0
+
+
+def finite(matrix: Any) -> Any:
+    """Zero the entries that are not finite, as LAPACK may print or never return on a NaN."""
+    return jax.tree.map(lambda values: jnp.where(lax.is_finite(values), values, 0), matrix)
 
 
 def ratio(a: Scalar, b: Scalar) -> Array:

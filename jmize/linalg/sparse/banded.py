@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import cho_solve
 
-from jmize.linalg.products import all_finite, dot, epsilon
+from jmize.linalg.products import all_finite, dot, epsilon, finite
 from jmize.linalg.sparse.band import Band
 from jmize.linalg.sparse.cyclic import Cyclic
 from jmize.tracing.control import loop
@@ -91,7 +91,7 @@ class Banded:
     def of(cls, band: Band, products: Array) -> "Banded":
         """Assemble the matrix from the `products` that `by_colours` gives."""
         _, total, sources, targets = band.colouring
-        products = jnp.where(lax.is_finite(products), products, 0)
+        products = finite(products)
         flat = jnp.zeros(2 * band.count * band.block**2, products.dtype)
         entries = products.ravel().at[sources].get(mode="promise_in_bounds")
         flat = flat.at[targets].set(entries, mode="promise_in_bounds")

@@ -16,7 +16,7 @@ from jax.scipy.linalg import cho_solve
 
 from jmize.linalg import linear_cg
 from jmize.linalg.kkt import ULPS, Solution
-from jmize.linalg.products import dot, epsilon, norm, norm_inf, positive_or, ratio, scatter
+from jmize.linalg.products import dot, epsilon, finite, norm, norm_inf, positive_or, ratio, scatter
 from jmize.linalg.sparse.banded import LEAST_ULPS, Banded, Factor, by_colours
 from jmize.linalg.sparse.matrix import PlusGram, Sparse
 from jmize.linalg.sparse.pattern import Sparsity
@@ -176,9 +176,9 @@ class SparseKKT(NamedTuple):
         `jacobian` must be zero."""
         own, eps = jnp.where(units > 0, diagonal * units * units, 1), epsilon(units)
         scaled = PlusGram(
-            _finite(hessian.own * units * units[:, None]), _finite(hessian.rows * units)
+            finite(hessian.own * units * units[:, None]), finite(hessian.rows * units)
         )
-        jacobian = _finite(jacobian * units)
+        jacobian = finite(jacobian * units)
         weights = ratio(penalty_for(units) ** 0.5, jacobian.row_norms())
         jacobian *= weights[:, None]
         whole = PlusGram(scaled.own, scaled.rows + jacobian)
@@ -239,10 +239,6 @@ class SparseKKT(NamedTuple):
 def _tolerance(like: Array) -> float:
     """The share of its right side that a solve may leave."""
     return max(epsilon(like) ** 0.6, FINEST)
-
-
-def _finite(matrix: Sparse) -> Sparse:
-    return replace(matrix, values=jnp.where(lax.is_finite(matrix.values), matrix.values, 0))
 
 
 def _conjugate_residuals(product: Map, precondition: Map, b: Array) -> tuple[Array, Array]:
