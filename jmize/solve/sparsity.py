@@ -106,7 +106,7 @@ def sparsity_of(
     """The pattern of a problem that starts at `leaves`. The last few are cached by their data."""
     constraints = objective.constraints and replace(objective.constraints, guess=None)
     objective = replace(objective.for_autodiff, constraints=constraints, budget=Budget())
-    with _outside_any_trace():
+    with outside_any_trace():
         key = None if has_closures(objective) else _key(objective, layout)
         if (found := _found.get(key)) is None:
             found = _looked_for(objective, list(places(layout, leaves, bounds)))
@@ -119,7 +119,8 @@ def sparsity_of(
 
 
 @contextlib.contextmanager
-def _outside_any_trace() -> Iterator[None]:
+def outside_any_trace() -> Iterator[None]:
+    """A context in which functions run at once, without JAX's checks for NaN."""
     unchecked = jax.debug_nans(False), jax.debug_infs(False), np.errstate(all="ignore")
     with contextlib.ExitStack() as stack:
         for context in (jax.core.eval_context(), jax.transfer_guard("allow"), *unchecked):

@@ -54,6 +54,7 @@ class Cause(enum.IntEnum):
     CONSTRAINED = 9
     UNCONVERGED = 10
     NO_ROOT = 11
+    DRIFT = 12
 
 
 def is_success(status: Scalar) -> Scalar:
@@ -120,7 +121,11 @@ _CAUSES = {
     ),
     Cause.NO_ROOT: (
         "Failed: the equations are not met, and no move lowers their residuals. There may be no "
-        "root, or one that another start would find."
+        "root, or one that another start would find, or rounding may hide it in this dtype."
+    ),
+    Cause.DRIFT: (
+        "Failed: fn changes par by no more than rounding, but contracts too slowly for that to fix "
+        "par. It may be drifting with no fixed point, or need float64."
     ),
     Cause.SURVEYED: "Converged: the fall in the objective that is left is lost in its noise.",
     Cause.UNSURVEYED: (
