@@ -31,6 +31,9 @@ def from_residuals(site: Site) -> tuple[Estimate, Array]:
     if r is None:
         _, aux, r = objective.squared(site.opened()[1])
         r = r if aux is None else aux
+    else:  # At a solution, a NaN is a point that NumPy code masks.
+        masked = jnp.isnan(r) & site.solved
+        r, count = jnp.where(masked, 0, r), count - jnp.sum(masked) * (1 + jnp.iscomplexobj(r))
     bare = replace(site, squares=None, from_host=None)
     if objective.derivatives.by_differences or objective.derived is not None:
         found = _unscaled(lax.stop_gradient(bare))

@@ -21,7 +21,7 @@ from jmize.problem.objective import Objective
 from jmize.problem.squares import Loss, is_squares, squares
 from jmize.routes.choice import run_traced
 from jmize.solve.functions import Functions
-from jmize.solve.integers import warn_of_integers
+from jmize.solve.integers import check_integers
 from jmize.solve.options import Options, as_args, with_list_as_array
 from jmize.solve.recovery import Repair, with_remedies
 from jmize.tracing.eager import through_numpy, uncapped
@@ -97,6 +97,7 @@ class Site:
             given["has_aux"] = given.get("has_aux") or result.aux is not None
         options = Options.of(fn, None, given)  # type: ignore[arg-type]
         options.functions.check_signatures(len(args))
+        options.check_units(par if result is None else None, args)
 
         def attempt(par: PyTree) -> Site:
             layout = Layout.of(par)
@@ -108,8 +109,8 @@ class Site:
             check_under_vmap(needs, (objective, leaves))
             if result is not None:
                 return cls.at(objective, result, options.box, options.functions.maximize)
-            warn_of_integers(options.functions, layout, par, args)
             bounds = Bounds.of(layout, *options.box)
+            check_integers(options.functions, layout, par, args, bounds)
             return cls(objective, leaves, bounds, layout, options.functions.maximize)
 
         site = with_list_as_array(attempt, par if result is None else result.par)
@@ -162,7 +163,7 @@ class Site:
         like = None
         residuals: Any = (lambda *inputs: own.residuals(*inputs)[0]) if has_aux else own.residuals
         if isinstance(fn, HostFunction):
-            residuals = HostFunction(lambda *xs: Loss().vector(np, own.residuals(*xs)), None)
+            residuals = HostFunction(lambda *xs: _masked_vector(own.residuals(*xs)), None)
             like = jax.ShapeDtypeStruct(sample(residuals, self.par, args).shape, self.layout.dtype)
         site: Any = self.with_residuals(residuals, residuals, args, Loss(), like)
         site.squares.check_jacobian("Use covariance, which takes fn as a log-likelihood.")
@@ -216,6 +217,12 @@ class Site:
             return is_mendable(self.objective) and not is_finite(found)
 
         return with_remedies(measure(self), has_fault, again, self, advice="")
+
+
+def _masked_vector(residuals: PyTree) -> Any:
+    """The residuals of NumPy code as one real vector. At a solution, a NaN is a gap in the data."""
+    vector = Loss().vector(np, residuals)
+    return np.ma.array(vector, mask=np.isnan(vector))
 
 
 def check_is_single(result: Result) -> None:

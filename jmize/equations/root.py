@@ -11,6 +11,7 @@ from jmize.checks.validation import is_traced
 from jmize.derivatives.implicit import solution
 from jmize.equations.newton import MOST_STEPS, by_newton
 from jmize.inputs.host import HostFunction, returning
+from jmize.inputs.results import constraint_values
 from jmize.inputs.sampling import sample
 from jmize.linalg.products import all_finite, positive_or
 from jmize.loop.problem import Problem
@@ -20,7 +21,6 @@ from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
 from jmize.problem.squares import squares
 from jmize.routes.choice import run_traced
-from jmize.solve.adapter import constraint_values
 from jmize.solve.optimizer import solved
 from jmize.solve.options import Keywords, Options, as_args
 from jmize.solve.scaling import weighted

@@ -15,26 +15,18 @@ from jmize.analysis.site import Site
 from jmize.checks.habits import check_signature, with_pointers
 from jmize.checks.validation import advise, choose, is_traced
 from jmize.fitting.counts import deviance_residuals, information_residuals
-from jmize.fitting.data import Data, plain
+from jmize.fitting.data import Data
 from jmize.fitting.fit import Fit
 from jmize.fitting.order import advice_on_order, check_order
 from jmize.fitting.residuals import Residuals
 from jmize.fitting.robust import Round, settled
 from jmize.fitting.sets import Sets
-from jmize.inputs.arguments import original_if_same
-from jmize.inputs.columns import (
-    Named,
-    advice_on_dates,
-    columns_of,
-    mask_of,
-    named_leaves,
-    warn_of_labels,
-    warn_of_units,
-)
+from jmize.inputs.arguments import FitArguments, read_args
+from jmize.inputs.columns import Column, advice_on_dates, opened, read
 from jmize.inputs.host import HostFunction
-from jmize.inputs.layout import is_array, widened
-from jmize.inputs.order import in_order
-from jmize.inputs.tables import is_table, numbers_of
+from jmize.inputs.labels import aligned
+from jmize.inputs.layout import as_floats
+from jmize.inputs.order import changed
 from jmize.loop.problem import Problem
 from jmize.methods.base import Method
 from jmize.problem.budget import Budget, Counts
@@ -93,8 +85,8 @@ def curve_fit(
             `(par, *args)`, and the standard errors allow for those that are active.
 
     Raises:
-        ValueError: If the shapes do not match, the data are not finite or a `sigma` is not
-            positive. When the values are traced, the last two give the status `FN_INF` instead.
+        ValueError: If shapes, labels or units disagree, the data are not finite, float32 blurs `x`
+            or a `sigma` is not positive. Traced values give the status `FN_INF` instead.
         TypeError: If the model takes its arguments in SciPy's order.
 
     >>> import jax.numpy as jnp, jmize
@@ -108,9 +100,10 @@ def curve_fit(
     args, on_host = as_args(args), isinstance(model, HostFunction)
     check_signature("model", model.fn if on_host else model, ("par", "x"), len(args))  # type: ignore[attr-defined]
     sets, data = Sets.of(y, sigma).joined(x, y, sigma, omits)
-    given = _checked(x, y, sigma, args, on_host)
     if not on_host:
-        data = data._replace(x=_without_masks(data.x))
+        data = data._replace(x=changed(_without_mask, data.x))
+        extras = iter(aligned([*sets.observed, *read_args(args)])[len(sets.observed) :])
+        args = changed(lambda _: next(extras).given, args)
     is_auto = isinstance(scale, str) and bool(choose("scale", scale, ["auto"]))
     are_counts = loss is not None and choose("loss", loss, _LOSSES) == "poisson"
     if are_counts:
@@ -121,12 +114,13 @@ def curve_fit(
             )
         data, loss, absolute_sigma = data.as_counts(), None, True
     chosen = Loss.of(loss, 1.0 if is_auto else scale)
-    task = _Task(data, sets, sets.parts("y", y), args, given, chosen, absolute_sigma, are_counts)
+    task = _Task(data, sets, args, chosen, absolute_sigma, are_counts)
     fitted = task.self_scaled if is_auto and chosen.name else task.fitted
     try:
         fit = fitted(model, par0, method, options)
     except (TypeError, ValueError, LookupError, AttributeError) as error:
-        advise(error, (advice_on_order(model) + advice_on_dates(named_leaves("x", x))).strip())
+        dates = advice_on_dates(read("x", x))
+        advise(error, (advice_on_order(model) + dates * (dates not in str(error))).strip())
         raise
     quiet: Any = {name: value for name, value in options.items() if name not in _WATCHERS}
     check_order(model, fit, data, lambda swapped: fitted(swapped, par0, method, quiet))
@@ -134,13 +128,11 @@ def curve_fit(
 
 
 class _Task(NamedTuple):
-    """All of a fit but the model and how it is solved."""
+    """A fit's data and loss: all but the model and how it is solved."""
 
     data: Data
     sets: Sets
-    ys: list[Any]
     args: tuple[Any, ...]
-    given: Named
     loss: Loss
     absolute: bool
     are_counts: bool
@@ -164,20 +156,19 @@ class _Task(NamedTuple):
 
     def _residuals(self, model: Any, *compare: Any) -> Any:
         if isinstance(model, HostFunction):
-            return HostFunction(Residuals(model.fn, True, self.sets, self.ys, *compare), model.gr)
-        return Residuals(model, False, self.sets, self.ys, *compare)
+            return HostFunction(Residuals(model.fn, True, self.sets, *compare), model.gr)
+        return Residuals(model, False, self.sets, *compare)
 
     def fitted(self, model: Any, par0: PyTree, method: Any, options: Any) -> Fit:
-        data, args = self.data, (*self.data, *self.args)
+        data, args = self.data, FitArguments((*self.data, *self.args))
+        args.observed = [] if isinstance(model, HostFunction) else list(self.sets.observed)
         residuals = for_errors = self._residuals(model)
         if self.are_counts:
             residuals = self._residuals(model, deviance_residuals)
             for_errors = self._residuals(model, information_residuals)
         sides = {name: _without_data(name, options[name]) for name in _SIDES if options.get(name)}
         chosen = Options.of(_objective(residuals, self.loss, data), method, options | sides)
-        problem, start = replace(chosen, least_order=1).first_problem(
-            _as_floats(par0), args, self.given
-        )
+        problem, start = replace(chosen, least_order=1).first_problem(as_floats(par0), args)
         res = solved(_in_range(problem, data), start)
         if not is_traced(res, data) and np.all(np.asarray(res.status) == Status.FN_INF):
             data.check_x()
@@ -194,36 +185,22 @@ class _Task(NamedTuple):
             site = replace(site, squares=site.objective)
         way_out = "For the estimates alone, use minimize(squares(residuals))."
         site.squares.check_jacobian(way_out)  # type: ignore[union-attr]
-        site = replace(site, count=data.used.sum() * (1 + is_complex), objective=None)
-        found, r = run_traced(_with_errors, site)
+        site = replace(site, count=data.used.sum() * (1 + is_complex))
+        found, r = run_traced(_with_errors, replace(site, objective=None))
         r = through_numpy(lambda _, r: self.sets.split(r.reshape(data.y.shape)), r)
-        return Fit(**vars(res), residuals=r, _estimate=found)
+        return Fit(**vars(res), residuals=r, _estimate=found).at(site)
 
 
-def _checked(x: PyTree, y: Any, sigma: Any, args: tuple[Any, ...], on_host: bool) -> Named:
-    """Warn of what the fit drops from its data, and name what is left to be checked."""
-    points = named_leaves("x", x) + named_leaves("y", y)
-    warn_of_labels(points + named_leaves("sigma", sigma))
-    if not on_host:
-        warn_of_units(points)
-    numbers = [(name, numbers_of(leaf)) for name, leaf in named_leaves("x", plain(x))]
-    return numbers + named_leaves("args", args)
-
-
-def _without_masks(x: PyTree) -> PyTree:
-    """With NaN under each. Those points have no weight."""
-
-    def filled(leaf: Any) -> Any:
-        if all(mask_of(part) is None for _, part in named_leaves("x", leaf)):
-            return leaf
-        columns = columns_of(leaf)
-        return numbers_of(leaf) if columns is None else jax.tree.map(numbers_of, columns)
-
-    return original_if_same(x, jax.tree.map(filled, in_order(x)))
+def _without_mask(leaf: Any) -> Any:
+    """A column or a table with NaN under its masks. Those points have no weight."""
+    column = Column(leaf)
+    if all(part.mask is None for part in opened([column])):
+        return leaf
+    return {name: part.numbers for name, part in column.parts.items()} or column.numbers
 
 
 def _in_range(problem: Problem, data: Data) -> Problem:
-    """Scaled if the squares of the data would overflow or underflow, or in float32 might."""
+    """Scale the problem if the squares of the data would leave the dtype's range, or might."""
     dtype = problem.frame.layout.dtype
     if not is_traced(data.y, data.weights):
         scale = scale_for(np, data.size(dtype))
@@ -248,7 +225,7 @@ def _check_options(model: Any, options: Keywords) -> None:
 
 
 def _without_data(name: str, constraint: Any) -> Any:
-    """A constraint takes `(par, *args)`, and `minimize` would hand it the data too."""
+    """Wrap a constraint of `(par, *args)`, to which `minimize` would hand the data too."""
     if not callable(constraint):
         raise TypeError(f"{name} must be a function; got {constraint!r}.")
     on_host = isinstance(constraint, HostFunction)
@@ -259,15 +236,6 @@ def _without_data(name: str, constraint: Any) -> Any:
     return HostFunction(bare(constraint.fn), bare(constraint.gr)) if on_host else bare(constraint)
 
 
-def _as_floats(par: PyTree) -> PyTree:
-    def convert(leaf: Any) -> Any:
-        leaf = leaf if is_array(leaf) or is_table(leaf) else numbers_of(leaf)
-        is_whole = is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.integer)
-        return leaf.astype(float) if is_whole else widened(leaf)
-
-    return jax.tree.map(convert, par)
-
-
 def _objective(residuals: Any, loss: Loss, data: Data) -> Any:
     if isinstance(residuals, HostFunction):
         return squares(residuals, loss.name, loss.scale)
@@ -276,10 +244,6 @@ def _objective(residuals: Any, loss: Loss, data: Data) -> Any:
 
 def _with_errors(site: Site) -> tuple[Estimate, Array]:
     """The fields that a `Fit` adds to a `Result`."""
-    if (r := site.from_host) is not None:  # At a solution, a NaN is a point that the model masks.
-        masked = jnp.isnan(r) & site.solved
-        count = site.count - jnp.sum(masked) * (1 + jnp.iscomplexobj(r))
-        site = replace(site, from_host=jnp.where(masked, 0, r), count=count)
     found, r = from_residuals(site)
     return replace(found, diagnosis=None).completed(site.solved), r
 

@@ -8,17 +8,20 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from jmize.checks.validation import is_traced
-from jmize.inputs.columns import advice_on_dates, in_units_of, mask_of, named_leaves
+from jmize.inputs.columns import Column, advice_on_dates, numbers_of, opened, read
+from jmize.inputs.labels import aligned, along, check_dimensions, is_series
 from jmize.inputs.layout import is_array, is_number_list
-from jmize.inputs.rounding import is_narrow
-from jmize.inputs.tables import is_series, numbers_of
+from jmize.inputs.order import changed
+from jmize.inputs.rounding import is_blurred, is_narrow
+from jmize.inputs.units import check_units, converted
 from jmize.tracing.pytree import PyTree
+from jmize.tracing.staging import own_settings
 
 _MASKING = ' Drop such points, give them an infinite sigma, or for NaN pass nan_policy="omit".'
 
 
 class Data(NamedTuple):
-    """What `Residuals` takes after the parameters."""
+    """The data that `Residuals` takes after the parameters."""
 
     x: PyTree
     y: Any
@@ -26,23 +29,32 @@ class Data(NamedTuple):
     """One over sigma, with the shape of `y`; or the matrix that whitens a vector; or `None`."""
 
     @classmethod
-    def of(cls, x: PyTree, y: Any, sigma: Any, omits: bool = False, name: str = "y") -> "Data":
-        """Check what is known at trace time. A traced `sigma` that is not positive becomes NaN.
+    def of(cls, x: PyTree, y: Column, sigma: Any, omits: bool = False) -> "Data":
+        """Check what is known at trace time. Faults in traced values become NaN.
 
         A point has no weight if anything of it is masked or, if the fit `omits` those, NaN.
         """
-        x, sigma, numbers = plain(x), in_units_of(y, sigma), _numbers(name, y)
+        name, numbers = y.name, _numbers(y, y.numbers)
         if not numbers.size:
             raise ValueError(f"{name} is empty: there is nothing to fit.")
-        errors = None if sigma is None else _numbers("sigma", sigma)
-        parts = [(y, numbers), *((leaf, numbers_of(leaf)) for _, leaf in named_leaves("x", x))]
-        if errors is not None and not _is_covariance(errors, numbers):
-            parts.append((sigma, errors))
+        parts, errors = [(y.given, y.mask, numbers)], None
+        if sigma is not None:
+            sigma = aligned([y, Column(sigma, "sigma")])[1]
+            is_matrix = _is_covariance(_numbers(sigma, sigma.numbers), numbers)
+            check_units([sigma] * (y.unit is None), [])
+            errors = _numbers(sigma, converted(sigma, y, spread=1 + is_matrix))
+            if not is_matrix:
+                errors, mask = along(sigma, errors, y), sigma.mask
+                parts.append((sigma.given, mask, errors))
+        parts += [(one.given, one.mask, one.numbers) for one in opened(read("x", x))]
         gaps: Any = np.False_
-        for given, values in parts:
-            gaps = gaps | _by_point(_gaps_in(given, values, omits), numbers.shape)
+        for part in parts:
+            gaps = gaps | _by_point(_gaps_in(*part, omits), numbers.shape)
         has_gaps = is_traced(gaps) or gaps.any()
         errors = np.ones(()) if errors is None and has_gaps else errors
+        if is_traced(x) and getattr(x, "shape", None) == numbers.shape and _is_rounded(x):
+            with own_settings():
+                numbers = jnp.where(is_blurred(x.astype(np.float32)), np.nan, numbers)
         data = cls(x, numbers, None if errors is None else _weights(errors, numbers, gaps))
         if not is_traced(numbers, data.weights):
             _refuse(f"{name} must be finite", numbers, ~np.isfinite(numbers) & data.used, _MASKING)
@@ -50,7 +62,7 @@ class Data(NamedTuple):
 
     @property
     def used(self) -> Any:
-        """Which entries of `y` are not masked."""
+        """The entries of `y` that are not masked."""
         if self.weights is None:
             return np.ones(self.y.shape, bool)
         weighs = (self.weights if is_traced(self.weights) else np.asarray(self.weights)) != 0
@@ -103,38 +115,46 @@ class Data(NamedTuple):
                 _refuse("x must be finite", leaf, faulty & used, _MASKING)
 
 
-def _numbers(name: str, value: Any) -> Any:
+def _numbers(column: Column, value: Any) -> Any:
     array: Any
     try:
         if type(value) in (list, tuple) and any(map(is_array, value)):
             value = list(map(numbers_of, value))
-        array = jnp.asarray(value) if is_traced(value) else numbers_of(value)
+        array = jnp.asarray(value) if is_traced(value) else value
         array = array if isinstance(array, jax.Array) else np.asarray(array)
     except (TypeError, ValueError):
         array = None
     if not is_array(array):
-        advice = advice_on_dates(named_leaves(name, value))
-        raise TypeError(f"{name} must be an array of numbers; got {value!r}.{advice}")
+        advice = advice_on_dates(read(column.name, value))
+        raise TypeError(f"{column.name} must be an array of numbers; got {value!r}.{advice}")
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
 
 
-def plain(x: PyTree) -> PyTree:
-    """With lists of numbers and pandas Series as arrays."""
+def paired(x: PyTree, y: Column) -> PyTree:
+    """`x` in the order of `y`'s labels, with its lists of numbers and pandas Series as arrays."""
+    check_dimensions(columns := aligned([y, *read("x", x := _with_arrays(x))]))
+    remaining = (one.numbers if is_series(one.given) else one.given for one in columns[1:])
+    return changed(lambda _: next(remaining), x)
+
+
+def _with_arrays(x: PyTree) -> PyTree:
     if isinstance(x, range) or is_number_list(x):
         return jnp.asarray(x) if is_traced(x) else np.asarray(x)
     if type(x) in (list, tuple):
-        return type(x)(map(plain, x))
-    if type(x) is dict:
-        return {name: plain(part) for name, part in x.items()}
-    return numbers_of(x) if is_series(x) else x
+        return type(x)(map(_with_arrays, x))
+    return {name: _with_arrays(part) for name, part in x.items()} if type(x) is dict else x
 
 
-def _gaps_in(given: Any, numbers: Any, omits: bool) -> Any:
+def _is_rounded(x: Any) -> bool:
+    return is_narrow() and x.size > 1 and x.dtype in (np.float32, np.int32, np.uint32)
+
+
+def _gaps_in(given: Any, mask: Any, numbers: Any, omits: bool) -> Any:
     if omits and is_array(numbers) and jnp.issubdtype(numbers.dtype, jnp.inexact):
         return jnp.isnan(numbers) if is_traced(numbers) else np.isnan(np.asarray(numbers))
-    if type(given) in (list, tuple) and any(mask_of(row) is not None for row in given):
+    if type(given) in (list, tuple) and any(Column(row).mask is not None for row in given):
         return np.isnan(numbers)
-    return np.False_ if (mask := mask_of(given)) is None else mask
+    return np.False_ if mask is None else mask
 
 
 def _by_point(gaps: Any, shape: tuple[int, ...]) -> Any:
@@ -183,7 +203,7 @@ def _whitening(covariance: Any) -> Any:
 
 
 def fits(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
-    """Whether it broadcasts to the other."""
+    """Whether `shape` broadcasts to `whole`."""
     pairs = zip(shape[::-1], whole[::-1], strict=False)
     return len(shape) <= len(whole) and all(a in (1, b) for a, b in pairs)
 

@@ -1,4 +1,4 @@
-"""What `curve_fit` returns."""
+"""`Fit`, the result of `curve_fit`."""
 
 from typing import Any
 
@@ -8,13 +8,13 @@ import numpy as np
 from jmize.analysis.estimate import Estimate
 from jmize.analysis.estimation import check_success
 from jmize.analysis.propagate import Quantities, propagated
-from jmize.analysis.site import check_is_single
+from jmize.analysis.site import Site, check_is_single
 from jmize.analysis.summary import summary
 from jmize.checks.validation import is_traced
 from jmize.loop.state import Result
 from jmize.routes.choice import run_traced
 from jmize.tracing.eager import through_numpy
-from jmize.tracing.pytree import Array, Function, PyTree, pytree
+from jmize.tracing.pytree import Array, Function, PyTree, pytree, replace
 
 
 @pytree
@@ -29,13 +29,21 @@ class Fit(Result):
     residuals: Any = None
     _estimate: Estimate = None  # type: ignore[assignment]
 
+    def at(self, site: Site) -> "Fit":
+        """The fit with its model and data, for `profile`. They are no part of the pytree, so a
+        batch does not copy them, and neither a transformation's result nor a pickle has them."""
+        return replace(self, _site=site)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_site"}
+
     @property
     def stderr(self) -> PyTree:
         """The standard errors, in a tree like `par`.
 
         One is infinite if the data do not determine its parameter, 0 if that is held, and NaN if it
-        is on a bound or the fit failed. Those of a complex number's parts are
-        the parts of one.
+        is on a bound or the fit failed. A complex parameter has a complex error, whose parts are
+        those of its own parts.
         """
         layout = self._frame.layout
         return layout.tree_of(self._shown_errors, [None] * len(layout.carried))
@@ -49,7 +57,7 @@ class Fit(Result):
 
     @property
     def covariance(self) -> Array:
-        """Of the estimates, in the order of `jax.tree.leaves(par)`.
+        """The covariance of the estimates, in the order of `jax.tree.leaves(par)`.
 
         Rows and columns are zero for parameters that are held or on a bound, and infinite for those
         that the data do not determine.
@@ -69,8 +77,9 @@ class Fit(Result):
         return through_numpy(lambda _, found: found.dof, self._estimate)
 
     def propagate(self, of: Function) -> tuple[PyTree, PyTree]:
-        """`of(par)` and its standard errors, as two trees. For a confidence band, let `of` give the
-        model at many points.
+        """The value of `of(par)` and its standard errors, as two trees.
+
+        For a confidence band, let `of` give the model at many points.
 
         Raises:
             ValueError: If the fit has failed. Under `jit` or `vmap` the errors are NaN instead.

@@ -1,4 +1,4 @@
-"""SciPy's models take x first. One with a single parameter runs either way round."""
+"""The check for a model in SciPy's order, which with one parameter runs either way round."""
 
 import contextlib
 import warnings
@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jmize.checks.habits import signature_of
-from jmize.checks.validation import is_traced, warn
+from jmize.checks.validation import is_traced
 from jmize.fitting.data import Data
 from jmize.fitting.fit import Fit
 from jmize.inputs.host import HostFunction
@@ -28,7 +28,7 @@ def _names(model: Any) -> list[str]:
 
 
 def advice_on_order(model: Any) -> str:
-    """Nothing if the names of the model's arguments show them to be in order."""
+    """Advice on the order of the model's arguments, unless their names show it to be right."""
     names = _names(model)
     if len(names) < 2 or names[0] in _PARAMETERS or names[1] in _POINTS:
         return ""
@@ -39,12 +39,16 @@ def advice_on_order(model: Any) -> str:
 
 
 def check_order(model: Any, fit: Fit, data: Data, fitted: Callable[[Any], Fit]) -> None:
-    """Refuse a `fit` if the model, once it is `fitted` the other way round, is clearly better."""
+    """Refuse a `fit` if the model, once it is `fitted` the other way round, is clearly better.
+
+    Values that are traced cannot be compared, so then the names of its arguments decide.
+    """
     if fit._frame.layout.size != 1 or not (advice := advice_on_order(model)):
         return
     if is_traced(fit):
-        if _names(model)[0] in _POINTS:
-            warn(advice)
+        first, second, *_ = _names(model)
+        if first in _POINTS or second in _PARAMETERS:
+            raise TypeError(f"{advice} If they are in order, name them (par, x).")
         return
     on_host = isinstance(model, HostFunction)
 

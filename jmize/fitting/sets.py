@@ -9,21 +9,26 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 
 from jmize.checks.validation import is_traced
-from jmize.fitting.data import Data, plain
+from jmize.fitting.data import Data, paired
+from jmize.inputs.columns import Column
+from jmize.inputs.labels import aligned
 from jmize.inputs.layout import is_number_list
+from jmize.inputs.units import check_units
 from jmize.tracing.pytree import PyTree
 
 
 class Sets(NamedTuple):
-    """How the user keeps the data sets in `y`: in a dict, a list or a tuple; or there is one."""
+    """The container of the data sets in `y`: a dict, a list or a tuple; `None` for one set."""
 
     kind: type | None
     keys: tuple[Any, ...]
     shapes: tuple[tuple[int, ...], ...] = ()
+    observed: tuple[Column, ...] = ()
+    """Each set as the user gave it."""
 
     @classmethod
     def of(cls, y: Any, sigma: Any) -> "Sets":
-        """Rows of one length make one array, unless `sigma` has an entry for each row."""
+        """Find the sets. Rows of one length make one array, unless `sigma` goes by row."""
         if isinstance(y, Mapping):
             if not y:
                 raise ValueError("y is empty: there is nothing to fit.")
@@ -38,7 +43,7 @@ class Sets(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """Of each set, for a message."""
+        """The name of each set, for a message."""
         return ["y" if self.kind is None else f"y[{key!r}]" for key in self.keys]
 
     def matches(self, value: Any) -> bool:
@@ -48,7 +53,7 @@ class Sets(NamedTuple):
         return type(value) in (list, tuple) and len(value) == len(self.keys)
 
     def parts(self, name: str, value: Any) -> list[Any]:
-        """Those entries."""
+        """The entry of `value` for each set."""
         if self.kind is None:
             return [value]
         if not self.matches(value):
@@ -60,34 +65,46 @@ class Sets(NamedTuple):
         return [value[key] for key in self.keys]
 
     def joined(self, x: PyTree, y: Any, sigma: Any, omits: bool) -> tuple["Sets", Data]:
-        """With the shapes known, and all the data. The sets may share `x`, or one `sigma`."""
+        """The sets with their shapes, and all the data. They may share `x`, or one `sigma`."""
         count, is_own = len(self.keys), self.matches(x) and not is_number_list(x)
         is_shared = sigma is None or (not isinstance(sigma, Mapping) and _shape(sigma) == ())
-        each = zip(
-            self.parts("x", x) if is_own else [x] * count,
-            self.parts("y", y),
-            [sigma] * count if is_shared else self.parts("sigma", sigma),
-            self.names,
-            strict=True,
-        )
-        sets = [Data.of(x, y, sigma, omits, name) for x, y, sigma, name in each]
-        known = self._replace(shapes=tuple(one.y.shape for one in sets))
+        ys = list(map(_as_column, self.parts("y", y), self.names))
+        if self.kind is not None and is_own:
+            xs = list(map(paired, self.parts("x", x), ys))
+            x = self._like(xs, type(x))
+        else:  # Each set follows the first, as `x` does.
+            ys = aligned(ys)
+            xs = [x := paired(x, ys[0])] * count
+        sigmas = [sigma] * count if is_shared else self.parts("sigma", sigma)
+        sets = [Data.of(*each, omits) for each in zip(xs, ys, sigmas, strict=True)]
+        known = self._replace(shapes=tuple(one.y.shape for one in sets), observed=tuple(ys))
         if self.kind is None:
             return known, sets[0]
         if len({np.iscomplexobj(one.y) for one in sets}) > 1:
             raise TypeError("The data sets in y must be all real or all complex.")
         xp: Any = jnp if is_traced([one[1:] for one in sets]) else np
         whole = xp.concatenate([xp.ravel(one.y) for one in sets])
-        return known, Data(plain(x), whole, _joined_weights(xp, sets))
+        return known, Data(x, whole, _joined_weights(xp, sets))
 
     def split(self, whole: Any) -> Any:
-        """A vector like the joined `y`, as the user keeps it."""
+        """Split a vector like the joined `y` into the user's container."""
         if self.kind is None:
             return whole
         ends = np.cumsum([0, *map(math.prod, self.shapes)])
         spans = zip(ends, ends[1:], self.shapes, strict=False)
-        parts = [whole[start:end].reshape(shape) for start, end, shape in spans]
-        return dict(zip(self.keys, parts, strict=True)) if self.kind is dict else self.kind(parts)
+        return self._like([whole[a:b].reshape(shape) for a, b, shape in spans], self.kind)
+
+    def _like(self, parts: list[Any], kind: type) -> Any:
+        return dict(zip(self.keys, parts, strict=True)) if self.kind is dict else kind(parts)
+
+
+def _as_column(y: Any, name: str) -> Column:
+    """One data set. Rows that are joined into it must agree in their labels and units."""
+    if type(y) in (list, tuple) and y and hasattr(y[0], "__array__"):
+        rows = aligned([Column(row, f"{name}[{k}]") for k, row in enumerate(y)])
+        check_units([], rows)
+        y = [row.given for row in rows]
+    return Column(y, name)
 
 
 def _has_length(value: Any) -> bool:

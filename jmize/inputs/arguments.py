@@ -1,6 +1,5 @@
 """The extra arguments of a user's functions: which are traced, and in what form each arrives."""
 
-import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -8,11 +7,41 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.inputs.columns import as_numpy, columns_of, unwrapped
+from jmize.inputs.columns import Column, is_table, opened, read, unwrapped
+from jmize.inputs.labels import Labels, aligned, check_dimensions
 from jmize.inputs.layout import is_array, is_large, widened
-from jmize.inputs.order import in_order
-from jmize.inputs.rounding import coarse_column
-from jmize.inputs.tables import as_operand, is_table, numbers_of
+from jmize.inputs.order import changed
+from jmize.inputs.rounding import KEPT_WIDE, REFUSED, coarse_column, rounding_error
+from jmize.inputs.tables import as_operand
+from jmize.inputs.units import check_units
+from jmize.tracing.eager import is_in_main_memory
+from jmize.tracing.staging import Program
+
+
+class FitArguments(tuple[Any, ...]):
+    """The `args` of a fit's residuals, which begin with its data."""
+
+    names = ("x", "y", "weights")
+    observed: list[Column]
+    """Each data set as the user gave it."""
+
+
+def read_args(args: tuple[Any, ...]) -> list[Column]:
+    """The leaves of all the arguments."""
+    names = [*getattr(args, "names", ()), *(f"args[{k}]" for k in range(len(args)))]
+    return [column for name, arg in zip(names, args, strict=False) for column in read(name, arg)]
+
+
+def checked(columns: list[Column], start: Labels = ()) -> list[Column]:
+    """The columns aligned for a function in JAX, which knows nothing of labels or masks."""
+    check_dimensions(columns := aligned(columns, start))
+    for column in opened([one for one in columns if not is_table(one.given)]):
+        if column.mask is not None:
+            raise ValueError(
+                f"{column.name} has masked entries, and JAX would use the numbers under the mask. "
+                "Drop those points, use curve_fit, or wrap NumPy code in from_numpy."
+            )
+    return columns
 
 
 class Arguments:
@@ -23,111 +52,148 @@ class Arguments:
     NumPy in float64, such as subtracting an origin.
     """
 
-    def __init__(self, args: tuple[Any, ...], *, on_host: bool) -> None:
-        self.args = args
-        self.flat: list[Any] = [jax.tree.flatten(in_order(arg)) for arg in args]
-        self.leaves = [leaf for leaves, _ in self.flat for leaf in leaves]
-        self.ready = self.leaves if on_host else list(map(for_jax, self.leaves))
+    def __init__(self, args: tuple[Any, ...], start: Labels = (), *, on_host: bool) -> None:
+        self.args, self.given = args, read_args(args)
+        self.columns = self.given if on_host else checked(self.given, start)
+        self.ready = [one.given if on_host else for_jax(one) for one in self.columns]
         self.is_data = [
-            is_array(one) and not (is_numpy(one) and (on_host or coarse_column(one) is not None))
-            for one in self.ready
+            is_array(leaf) and not (is_numpy(leaf) and (on_host or _stays_wide(column, leaf)))
+            for column, leaf in zip(self.columns, self.ready, strict=True)
         ]
         self.arrays = [one for one, flag in zip(self.ready, self.is_data, strict=True) if flag]
 
     def for_host(self, traced: Sequence[Any]) -> list[Any]:
-        """As they were given, but for JAX's arrays. `traced` stands for `arrays`."""
-        return self._with(traced, lambda given, _, now: now if _is_jax(given) else given)
+        """The arguments as they were given, with `traced` in place of JAX's `arrays`."""
+        return self._with(traced, lambda one, _, now: now if _is_jax(one.given) else one.given)
 
     def forms(self, traced: Sequence[Any]) -> Iterator[list[Any]]:
-        """What to offer a function written in JAX, until it accepts one.
+        """The forms of the arguments to offer a function written in JAX, until it accepts one.
 
         First every array is traced. Then NumPy's whole numbers are not, as a shape or a mask
         cannot be. Then other libraries' tables are dicts, and then every table is an array, as
         `lax` and subscripts by position need. Last, arrays of large integers stay whole.
         """
 
-        def first(given: Any, ready: Any, now: Any) -> Any:
+        def first(_: Column, ready: Any, now: Any) -> Any:
             return np.array(now, float) if is_numpy(now) and is_array(now) else as_operand(now)
 
-        def known(given: Any, ready: Any, now: Any) -> Any:
-            return ready if _is_whole(ready) else first(given, ready, now)
+        def known(one: Column, ready: Any, now: Any) -> Any:
+            return ready if _is_whole(ready) else first(one, ready, now)
 
-        def by_name(given: Any, ready: Any, now: Any) -> Any:
-            columns = None if is_table(ready) else columns_of(ready)
-            return _as_dict(columns) if columns else known(given, ready, now)
+        def by_name(one: Column, ready: Any, now: Any) -> Any:
+            return _as_dict(one) if not is_table(ready) and one.parts else known(one, ready, now)
 
-        def plain(given: Any, ready: Any, now: Any) -> Any:
-            numbers = unwrapped(numbers_of(now))
-            if is_array(numbers) and not _is_jax(now):
-                return jnp.asarray(numbers)
-            return widened(now) if is_large(now) else known(given, ready, now)
+        def plain(one: Column, ready: Any, now: Any) -> Any:
+            if not _is_jax(now) and is_array(one.numbers):
+                return jnp.asarray(unwrapped(one.numbers))
+            return widened(now) if is_large(now) else known(one, ready, now)
 
-        def whole(given: Any, ready: Any, now: Any) -> Any:
-            return as_numpy(given) if _is_whole(given) else known(given, ready, now)
+        def whole(one: Column, ready: Any, now: Any) -> Any:
+            return one.numbers if _is_whole(one.given) else known(one, ready, now)
 
-        others = [one for one, flag in zip(self.ready, self.is_data, strict=True) if not flag]
+        others = [one for one, flag in zip(self.columns, self.is_data, strict=True) if not flag]
         yield self._with(traced, first)
         if any(map(_is_whole, self.arrays)):
             yield self._with(traced, known)
-        if any(columns_of(one) and not is_table(one) for one in others):
+        if any(not is_table(one.given) and one.parts for one in others):
             yield self._with(traced, by_name)
-        if any(is_array(numbers_of(one)) or is_large(one) for one in others):
+        if any(is_array(one.numbers) or is_large(one.given) for one in others):
             yield self._with(traced, plain)
-        if sum(map(_is_whole, self.leaves)) > sum(map(_is_whole, self.arrays)):
+        if sum(_is_whole(one.given) for one in self.columns) > sum(map(_is_whole, self.arrays)):
             yield self._with(traced, whole)
 
-    @property
-    def tables(self) -> list[str]:
-        """The name and the type of each Series and DataFrame."""
+    def check_use(self, program: Program, arrays: Sequence[Any]) -> None:
+        """Refuse data that have reached JAX's arithmetic with their units or their digits lost.
+
+        `arrays` are the program's last inputs. What the function has made of a column by itself,
+        such as the time since an origin, is among the program's constants instead.
+        """
+        used = _computed_with(program, arrays)
+        traced = [one for one, flag in zip(self.columns, self.is_data, strict=True) if flag]
+        others = [one for one, flag in zip(self.columns, self.is_data, strict=True) if not flag]
+        quantities = [one for one in opened(others) if one.unit is not None]
+        quantities = [one for one in quantities if any(_holds(a, one.numbers) for a in used[0])]
+        check_units(quantities + traced, [])
+        suspects = [(one, one.numbers, used[0]) for one in opened(others)]
+        suspects += [(one, a, [a]) for one, a in zip(traced, used[1], strict=True)]
+        suspects += [(Column(a, "an array that the function uses"), a, [a]) for a in used[0]]
+        for one, array, held in suspects:
+            coarse = coarse_column(array, REFUSED, is_x=one.root == "x")
+            if one.root != "weights" and any(_holds(a, coarse) for a in held):
+                raise rounding_error(one.name)
+
+    def _with(self, traced: Sequence[Any], choose: Callable[[Column, Any, Any], Any]) -> list[Any]:
+        """`choose` is shown each leaf as it was read, made ready, and traced if it is data."""
+        tracers = iter(traced)
+        chosen = (
+            choose(column, ready, next(tracers) if flag else ready)
+            for column, ready, flag in zip(self.columns, self.ready, self.is_data, strict=True)
+        )
+        return [changed(lambda _: next(chosen), arg) for arg in self.args]
+
+
+def _computed_with(program: Program, arrays: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """The constants and the `arrays` in NumPy, with `None` for one from which no float is made."""
+    jaxpr = program.structure.jaxpr
+    makers = (e for e in jaxpr.eqns if any(_is_inexact(v.aval) for v in e.outvars))
+    used = {id(variable) for equation in makers for variable in equation.invars}
+
+    def visible(values: Sequence[Any], variables: Sequence[Any]) -> list[Any]:
         return [
-            f"args[{index}] {'is' if leaf is self.args[index] else 'holds'} a {type(leaf).__name__}"
-            for index, (leaves, _) in enumerate(self.flat)
-            for leaf in filter(is_table, leaves)
+            np.asarray(a) if id(v) in used and np.ndim(a) and is_readable(a) else None
+            for a, v in zip(values, variables, strict=False)
         ]
 
-    def _with(self, traced: Sequence[Any], choose: Callable[[Any, Any, Any], Any]) -> list[Any]:
-        """`choose` is shown each leaf as it was given, made ready, and traced if it is data."""
-        tracers, args = iter(traced), []
-        chosen = (
-            choose(given, ready, next(tracers) if flag else ready)
-            for given, ready, flag in zip(self.leaves, self.ready, self.is_data, strict=True)
-        )
-        for arg, (leaves, treedef) in zip(self.args, self.flat, strict=True):
-            new = [next(chosen) for _ in leaves]
-            args.append(arg if all(map(operator.is_, new, leaves)) else treedef.unflatten(new))
-        return args
+    constants = [one for one in visible(program.constants, jaxpr.invars) if one is not None]
+    return constants, visible(arrays, jaxpr.invars[len(jaxpr.invars) - len(arrays) :])
 
 
-def for_jax(leaf: Any) -> Any:
+def _is_inexact(aval: Any) -> bool:
+    return bool(jnp.issubdtype(getattr(aval, "dtype", int), jnp.inexact))
+
+
+def is_readable(leaf: Any) -> bool:
+    """Whether NumPy can read `leaf` now, and without a transfer."""
+    return is_in_main_memory(leaf) if isinstance(leaf, jax.Array) else hasattr(leaf, "__array__")
+
+
+def _holds(array: Any, column: Any) -> bool:
+    """Whether the array has both of a column's extremes, to float32's precision."""
+    if not (is_numpy(column) and column.size and column.dtype.kind in "iuf"):
+        return False
+    with np.errstate(over="ignore"):
+        ends = np.float32([end.reduce(column, None) for end in (np.fmin, np.fmax)])
+        return bool(np.isin(ends, array.real.astype(np.float32)).all())
+
+
+def _stays_wide(column: Column, array: Any) -> bool:
+    is_data = column.root != "weights"
+    return is_data and coarse_column(array, KEPT_WIDE, is_x=column.root == "x") is not None
+
+
+def for_jax(column: Column) -> Any:
     """The leaf, unless JAX would refuse its byte order or wrap its integers round."""
-    columns = columns_of(leaf)
-    if columns is None:
-        numbers = numbers_of(leaf)
-        fitting = unwrapped(numbers)
-        if isinstance(leaf, np.integer):
-            return leaf if fitting is leaf else int(leaf)
-        if is_table(leaf):
-            return leaf if fitting is numbers else leaf.astype(float)
-        return fitting if is_numpy(leaf) or fitting is not numbers else leaf
-    large = [name for name, c in columns.items() if unwrapped(n := numbers_of(c)) is not n]
-    if is_table(leaf):
-        return leaf.astype(dict.fromkeys(large, float)) if large else leaf
-    return _as_dict(columns) if large else leaf
+    given, parts = column.given, column.parts
+    large = [key for key, part in parts.items() if unwrapped(part.numbers) is not part.numbers]
+    if parts and large:
+        return given.astype(dict.fromkeys(large, float)) if is_table(given) else _as_dict(column)
+    if parts:
+        return given
+    fitting = unwrapped(column.numbers)
+    if fitting is column.numbers:
+        return fitting if is_numpy(given) else given
+    if isinstance(given, np.integer):
+        return int(given)
+    return given.astype(float) if is_table(given) else fitting
 
 
-def _as_dict(columns: dict[Any, Any]) -> dict[Any, Any]:
-    return {name: unwrapped(as_numpy(column)) for name, column in columns.items()}
+def _as_dict(table: Column) -> dict[Any, Any]:
+    return {name: unwrapped(part.numbers) for name, part in table.parts.items()}
 
 
 def is_numpy(leaf: Any) -> bool:
     """Whether `leaf` is an array or a scalar of NumPy's."""
     return isinstance(leaf, np.ndarray | np.generic)
-
-
-def original_if_same(original: Any, rebuilt: Any) -> Any:
-    """A container whose leaves have not changed stays the user's own, and may be added to."""
-    old, new = jax.tree.leaves(in_order(original)), jax.tree.leaves(in_order(rebuilt))
-    return original if sorted(map(id, old)) == sorted(map(id, new)) else rebuilt
 
 
 def _is_jax(leaf: Any) -> bool:

@@ -1,43 +1,134 @@
-"""Arrays of other libraries, and what they hold beside numbers: masks, units, labels and dates.
+"""One reading of any library's array: its numbers, and the mask, unit and labels beside them.
 
-Each is recognised by what it can do, so that none of those libraries is imported.
+Each library is recognised by what its arrays can do, so that none is imported.
 """
 
 import datetime
-from typing import Any
+import sys
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jmize.checks.validation import listed, warn
+from jmize.inputs.order import in_order
+from jmize.tracing.pytree import PyTree
 
-Named = list[tuple[str, Any]]
-"""Leaves, each with the user's name for it."""
-
-_COLUMNS = ("colnames", "variables", "columns")
-"""Where astropy, xarray, and pandas and polars list them."""
-
-_DATES = (
-    "holds dates or durations, which JAX cannot. Subtract an origin and divide by a unit, as in "
-    'days = (t - t.min()) / np.timedelta64(1, "D").'
-)
+_COLUMN_LISTS = ("colnames", "variables", "columns")
+"""The attributes that list a table's columns in astropy, xarray, and pandas and polars."""
 
 
-def as_numpy(value: Any) -> Any:
-    """Any library's array of numbers as NumPy's own, with NaN for what is masked."""
-    if not _is_array_like(value) or (type(value) is np.ndarray and value.dtype.isnative):
-        return value
-    inner = (
-        getattr(value, name) for name in ("unmasked", "magnitude") if hasattr(type(value), name)
-    )
-    try:
-        array = np.asarray(next(inner, value))
-    except (TypeError, ValueError):
-        return value
-    if array.dtype.kind not in "biufc":
-        return value
-    array = array.astype(array.dtype.newbyteorder("="), copy=False)
-    return array if (mask := mask_of(value)) is None else np.where(mask, np.nan, array)
+class Axis(NamedTuple):
+    """One axis of an array from pandas or xarray."""
+
+    size: int
+    labels: Any
+    """A pandas index, or `None`."""
+    dimension: Any = None
+    """The name that xarray gives the axis."""
+
+
+class Column:
+    """A leaf as the user gave it. Each part is read once, when it is first needed."""
+
+    def __init__(self, given: Any, root: str = "", path: tuple[Any, ...] = ()) -> None:
+        self.given, self.root, self.path = given, root, path
+        kind = type(given)
+        self.is_array_like = hasattr(kind, "__array__") and not (
+            kind.__module__.startswith(("jax.", "jaxlib."))
+            or isinstance(given, np.generic | jax.Array)
+        )
+
+    @property
+    def name(self) -> str:
+        """The user's name for the leaf, such as "args[0]['t']"."""
+        return self.root + jax.tree_util.keystr(self.path)
+
+    @cached_property
+    def numbers(self) -> Any:
+        """A plain NumPy array with NaN for what is missing; or the leaf, if it has no numbers."""
+        given = self.given
+        if not self.is_array_like or (type(given) is np.ndarray and given.dtype.isnative):
+            return given
+        inner = [getattr(given, a) for a in ("unmasked", "magnitude") if hasattr(type(given), a)]
+        try:
+            array = np.asarray(inner[0] if inner else given)
+        except (TypeError, ValueError):
+            return given
+        if array.dtype.kind in "biufc":
+            array = array.astype(array.dtype.newbyteorder("="), copy=False)
+            return array if self.mask is None else np.where(self.mask, np.nan, array)
+        if not is_table(given):
+            return given
+        table = given.infer_objects()  # Nullable columns, or several kinds of them, give objects.
+        kinds = {dtype.kind for dtype in ([table.dtype] if table.ndim == 1 else table.dtypes)}
+        return table.to_numpy(float, na_value=np.nan) if kinds <= set("biuf") else given
+
+    @cached_property
+    def mask(self) -> Any:
+        """The masked entries of NumPy's or astropy's masked array, or `None` if there are none."""
+        given = self.given
+        if not isinstance(given, np.ndarray) or given.dtype.names or not hasattr(given, "mask"):
+            return None
+        return np.broadcast_to(given.mask, given.shape) if np.any(given.mask) else None
+
+    @property
+    def unit(self) -> Any:
+        """The unit of a quantity from astropy, pint or unyt; `None` for plain numbers."""
+        if not (self.is_array_like and hasattr(type(self.given), "to")):
+            return None
+        return getattr(self.given, "unit", getattr(self.given, "units", None))
+
+    @cached_property
+    def axes(self) -> list[Axis]:
+        """The axes of an object from pandas or xarray; no axes for anything else."""
+        given = self.given
+        if not self.is_array_like or isinstance(given, np.ndarray):
+            return []
+        if hasattr(type(given), "indexes"):
+            return [Axis(size, given.indexes.get(dim), dim) for dim, size in given.sizes.items()]
+        return [Axis(len(labels), labels) for labels in given.axes] if is_table(given) else []
+
+    @cached_property
+    def parts(self) -> dict[Any, "Column"]:
+        """The columns of a table, by name; no columns for anything else."""
+        given, names = self.given, None
+        if self.is_array_like:
+            lists = (getattr(given, a) for a in _COLUMN_LISTS if hasattr(type(given), a))
+            names = given.dtype.names if isinstance(given, np.ndarray) else next(lists, None)
+        return {
+            name: Column(given[name], self.root, (*self.path, jax.tree_util.DictKey(name)))
+            for name in (() if names is None else names)
+        }
+
+    @property
+    def holds_dates(self) -> bool:
+        """Whether the leaf is a date, a duration, or an array of either."""
+        one = self.given
+        if self.is_array_like and np.size(one) and getattr(one, "ndim", 1):
+            one = np.asarray(one).flat[0]
+        return isinstance(one, np.datetime64 | np.timedelta64 | datetime.date | datetime.timedelta)
+
+
+def read(name: str, tree: PyTree) -> list[Column]:
+    """The leaves of a tree that the user calls `name`, with dicts in the order written."""
+    return [Column(leaf, name, path) for path, leaf in jax.tree.leaves_with_path(in_order(tree))]
+
+
+def opened(columns: list[Column]) -> list[Column]:
+    """The list with each table replaced by its columns."""
+    return [part for column in columns for part in column.parts.values() or [column]]
+
+
+def numbers_of(leaf: Any) -> Any:
+    """Any library's numbers as an array, with NaN for what is missing. The rest is left alone."""
+    return Column(leaf).numbers
+
+
+def is_table(value: Any) -> bool:
+    """Whether `value` is a pandas Series or DataFrame."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
 def unwrapped(value: Any) -> Any:
@@ -51,95 +142,12 @@ def unwrapped(value: Any) -> Any:
     return value.astype(float) if is_large else value
 
 
-def _is_array_like(value: Any) -> bool:
-    is_jax = isinstance(value, jax.Array) or type(value).__module__.startswith("jax.")
-    return hasattr(type(value), "__array__") and not is_jax and not isinstance(value, np.generic)
-
-
-def mask_of(value: Any) -> Any:
-    """Which entries of NumPy's or astropy's masked array are masked, or `None` if none is."""
-    if not isinstance(value, np.ndarray) or value.dtype.names or not hasattr(value, "mask"):
-        return None
-    return np.broadcast_to(value.mask, value.shape) if np.any(value.mask) else None
-
-
-def columns_of(value: Any) -> dict[Any, Any] | None:
-    """The columns of a table, by name; `None` for anything else."""
-    if not _is_array_like(value):
-        return None
-    lists = (getattr(value, name) for name in _COLUMNS if hasattr(type(value), name))
-    names = value.dtype.names if isinstance(value, np.ndarray) else next(lists, None)
-    return None if names is None else {name: value[name] for name in names}
-
-
-def named_leaves(name: str, tree: Any) -> Named:
-    """The leaves of a tree, with a table's columns in its place."""
-    if type(tree) in (list, tuple):
-        return [one for k, part in enumerate(tree) for one in named_leaves(f"{name}[{k}]", part)]
-    if type(tree) is dict:
-        return [one for k, part in tree.items() for one in named_leaves(f"{name}[{k!r}]", part)]
-    found: Named = []
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        own, columns = name + jax.tree_util.keystr(path), columns_of(leaf) or {}
-        found += [(f"{own}[{key!r}]", column) for key, column in columns.items()] or [(own, leaf)]
-    return found
-
-
-def holds_dates(leaf: Any) -> bool:
-    """Whether it is a date, a duration, or an array of either."""
-    if _is_array_like(leaf) and np.size(leaf) and getattr(leaf, "ndim", 1):
-        leaf = np.asarray(leaf).flat[0]
-    return isinstance(leaf, np.datetime64 | np.timedelta64 | datetime.date | datetime.timedelta)
-
-
-def advice_on_dates(leaves: Named) -> str:
-    """What to do about the first that holds any; or nothing."""
-    return next((f" {name} {_DATES}" for name, leaf in leaves if holds_dates(leaf)), "")
-
-
-def unit_of(value: Any) -> Any:
-    """Of a quantity from astropy, pint or unyt; `None` for a plain number."""
-    if not _is_array_like(value) or not hasattr(type(value), "to"):
-        return None
-    unit = getattr(value, "unit", None) or getattr(value, "units", None)
-    return None if str(unit) in ("None", "", "dimensionless") else unit
-
-
-def in_units_of(other: Any, value: Any) -> Any:
-    """`value`, converted if both have units. Units that do not convert are an error."""
-    unit = unit_of(other)
-    return value if unit is None or unit_of(value) is None else value.to(unit)
-
-
-def warn_of_units(leaves: Named) -> None:
-    """JAX keeps the numbers alone."""
-    if found := [
-        f"{name} ({unit})" for name, leaf in leaves if (unit := unit_of(leaf)) is not None
-    ]:
-        warn(
-            f"The units of {listed(found)} are dropped, and their numbers used as they stand. "
-            "Convert each to the unit that your function expects, and pass the plain numbers."
-        )
-
-
-def warn_of_labels(leaves: Named) -> None:
-    """Columns of one length are paired by position, where pandas and xarray would align them."""
-    first: dict[int, tuple[str, Any]] = {}
-    for name, leaf in leaves:
-        if (index := _index_of(leaf)) is None:
-            continue
-        other, labels = first.setdefault(len(index), (name, index))
-        if not index.equals(labels):
-            warn(
-                f"The indexes of {other} and {name} differ, and their rows are paired by position. "
-                "To pair them by label, align them first; to keep the positions, pass .to_numpy()."
+def advice_on_dates(columns: list[Column]) -> str:
+    """A sentence on the first column that holds dates, or nothing."""
+    for column in opened(columns):
+        if column.holds_dates:
+            return (
+                f" {column.name} holds dates or durations, which JAX cannot. Subtract an origin "
+                'and divide by a unit, as in days = (t - t.min()) / np.timedelta64(1, "D").'
             )
-            return
-
-
-def _index_of(leaf: Any) -> Any:
-    if not _is_array_like(leaf) or getattr(leaf, "ndim", 0) != 1:
-        return None
-    index = leaf.indexes.get(leaf.dims[0]) if hasattr(leaf, "indexes") else None
-    index = getattr(leaf, "index", None) if index is None else index
-    return index if hasattr(index, "equals") else None
+    return ""

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import inspect
 import math
-import numbers
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -12,14 +11,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jmize.inputs.labels import leaves_like
 from jmize.inputs.layout import Layout, is_number_list
-from jmize.inputs.order import in_order, leaves_like
-from jmize.inputs.tables import numbers_of
+from jmize.inputs.order import changed, in_order
+from jmize.inputs.results import as_hessian, as_numbers, as_value
 from jmize.tracing.pytree import PyTree, Scalar, pytree, static
 
 
 class Same:
-    """Compares a plain scalar or a bound method by value, and anything else by identity."""
+    """A key that compares a scalar or a bound method by value, and the rest by identity."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -70,13 +70,18 @@ class Row:
     index: Scalar = None
 
 
+def is_row(node: Any) -> bool:
+    """Whether a node of a tree is a `Row`."""
+    return isinstance(node, Row)
+
+
 def runs_on_host(function: Any) -> bool:
     """Whether the function's extra arguments are for the host alone."""
     return isinstance(function, HostFunction | Reaching)
 
 
 def in_role(role: str, function: Any) -> Any:
-    """`function`, for the argument called `role`. A derivative may be wrapped on its own."""
+    """The function to call for the keyword `role`. A derivative may be wrapped on its own."""
     if not isinstance(function, HostFunction) or role in ("fn", "eq", "ineq"):
         return function
     if function.gr is not None:
@@ -125,39 +130,16 @@ def _matrix(function: Any, par: PyTree, *args: Any) -> Any:
     return _call(function, _read_matrix, par, args)
 
 
-def _numbers(result: Any, name: str) -> Any:
-    """The result as an array. NumPy would make NaN of `None`, and a number of a string."""
-    if result is None:
-        raise TypeError(f"{name} returned None. Does it lack a return statement?")
-    array = np.asarray(numbers_of(result))
-    if array.dtype.kind not in "biufc" and not all(
-        isinstance(item, numbers.Number) or hasattr(type(item), "__float__")
-        for item in array.ravel().tolist()
-    ):
-        raise TypeError(f"{name} must return numbers; got {result!r}.")
-    return array
-
-
-def _read_value(result: Any, layout: Layout) -> Any:
-    if isinstance(result, tuple) and len(result) == 2:
-        raise ValueError(
-            "fn must return a scalar; got a pair. If that is (value, gradient), call "
-            "minimize(None, par, fg=from_numpy(fn))."
-        )
-    value = _numbers(result, "fn")
-    if value.size != 1:
-        raise ValueError(f"fn must return a scalar; got shape {value.shape}.")
-    if np.iscomplexobj(value) and value.imag.item():
-        raise TypeError(f"fn must return a real scalar; got {result!r}.")
-    with np.errstate(over="ignore"):
-        return np.asarray(value.real, layout.dtype).reshape(())
+def _read_value(result: Any, _: Layout) -> Any:
+    advice = "If that is (value, gradient), call minimize(None, par, fg=from_numpy(fn))."
+    return as_value(result, np, advice)
 
 
 def _read_gradient(result: Any, layout: Layout) -> Any:
     leaves = leaves_like(result, _template(layout), "The gradient") or [None]
-    pieces = [_numbers(leaf, "gr").ravel() for leaf in leaves]
+    pieces = [as_numbers("gr", leaf).ravel() for leaf in leaves]
     parts = [(p.real, -p.imag) if np.iscomplexobj(p) else (p,) for p in pieces]
-    g = np.concatenate([part for pair in parts for part in pair]).astype(layout.dtype)
+    g = np.concatenate([part for pair in parts for part in pair])
     if g.size != layout.size:
         raise ValueError(f"gr must return {layout.size} entries, as par has; got {g.size}.")
     return g
@@ -173,17 +155,12 @@ def _read_both(result: Any, layout: Layout) -> Any:
 
 def _read_matrix(result: Any, layout: Layout) -> Any:
     """The full matrix, also from its diagonal or from one block of a block-diagonal matrix."""
-    n = layout.size
     if isinstance(result, Mapping):
-        result = [_read_gradient(result[name], layout) for name in _template(layout)]
-    matrix = np.atleast_1d(_numbers(result, "The Hessian's function").astype(layout.dtype))
-    if matrix.shape == (n,):
+        result = np.stack([_read_gradient(result[name], layout) for name in _template(layout)])
+    matrix = as_hessian("hs", result, layout, np)
+    if matrix.ndim == 1:
         return np.diag(matrix)
-    if matrix.shape != (len(matrix),) * 2 or n % len(matrix):
-        raise ValueError(
-            f"The Hessian must have shape ({n}, {n}) or be its diagonal; got {matrix.shape}."
-        )
-    return np.kron(np.eye(n // len(matrix), dtype=layout.dtype), matrix)
+    return np.kron(np.eye(layout.size // len(matrix)), matrix)
 
 
 def _template(layout: Layout) -> PyTree:
@@ -201,11 +178,13 @@ class _Call:
     read: Callable[[Any, Layout], Any]
     layout: Layout
     inputs: tuple["_Input", ...]
+    dtype: Any
 
     def __call__(self, *arrays: Any) -> Any:
         remaining = map(np.array, arrays)
-        inputs = [one.rebuilt(remaining) for one in self.inputs]
-        return self.read(self.function.value(*inputs), self.layout)
+        result = self.function.value(*[one.rebuilt(remaining) for one in self.inputs])
+        with np.errstate(over="ignore"):
+            return np.asarray(self.read(result, self.layout), self.dtype)
 
 
 class _Input(NamedTuple):
@@ -232,32 +211,23 @@ class _Input(NamedTuple):
         tree = self.treedef.unflatten(leaves)
         if self.treedef.num_nodes == 1:
             return tree
-        outline: Any
-        parts, outline = jax.tree.flatten(in_order(tree), is_leaf=lambda v: isinstance(v, Row))
-        return outline.unflatten(
-            v.array.value[v.index, ...] if isinstance(v, Row) else v for v in parts
-        )
+        return changed(lambda v: v.array.value[v.index, ...] if is_row(v) else v, tree, is_row)
 
 
-class _ReadArray(NamedTuple):
-    dtype: Any
-
-    def __call__(self, result: Any, _: Layout) -> Any:
-        with np.errstate(over="ignore"):
-            return np.asarray(numbers_of(result), self.dtype)
+def _read_array(result: Any, _: Layout) -> Any:
+    return as_numbers("The function", result)
 
 
 class _ReadTree(NamedTuple):
     layout: Layout
 
     def __call__(self, result: Any, _: Layout) -> Any:
-        pieces = [_numbers(leaf, "A constraint").ravel() for leaf in jax.tree.leaves([result])]
+        pieces = [as_numbers("A constraint", leaf).ravel() for leaf in jax.tree.leaves([result])]
         if sum(piece.size for piece in pieces) != self.layout.size:
             raise ValueError(
                 f"A constraint must always return {self.layout.size} values; got {result!r}."
             )
-        with np.errstate(over="ignore"):
-            return np.concatenate([[], *pieces]).astype(self.layout.dtype)
+        return np.concatenate([[], *pieces])
 
 
 class _ReadJacobian(NamedTuple):
@@ -267,7 +237,7 @@ class _ReadJacobian(NamedTuple):
         shape = self.rows, layout.size
         if isinstance(result, Mapping):
             result = _read_gradient(result, layout)
-        matrix = _numbers(result, "The Jacobian").astype(layout.dtype)
+        matrix = as_numbers("The Jacobian", result)
         if matrix.size != math.prod(shape) or (1 not in shape and len(matrix) != self.rows):
             raise ValueError(
                 f"A constraint's Jacobian must have shape {shape}; got {matrix.shape}."
@@ -276,7 +246,7 @@ class _ReadJacobian(NamedTuple):
 
 
 def jacobian_of(function: HostFunction, like: PyTree) -> Reaching | None:
-    """The user's own, for a function whose results are trees of arrays `like` this."""
+    """The user's Jacobian, if any, of a function whose results are trees `like` this."""
     return function.gr and Reaching(_jacobian, function.gr, Layout.of(like).size)
 
 
@@ -287,7 +257,7 @@ def _jacobian(function: Any, rows: int, par: PyTree, *args: Any) -> Any:
 
 
 def returning(function: HostFunction, like: PyTree) -> Reaching:
-    """The function, for one whose results are trees of arrays `like` this."""
+    """A host function whose results are trees of arrays `like` this, as JAX can call it."""
     return Reaching(_tree, function.fn, Layout.of(like))
 
 
@@ -296,8 +266,8 @@ def _tree(function: Any, layout: Layout, par: PyTree, *args: Any) -> PyTree:
 
 
 def call_for_array(function: Any, like: Any, par: PyTree, args: tuple[Any, ...]) -> Any:
-    """`function(par, *args)` on the host, for a result with the shape and dtype of `like`."""
-    return _call(function, _ReadArray(like.dtype), par, args, like)
+    """Call `function(par, *args)` on the host, for a result of the type of `like`."""
+    return _call(function, _read_array, par, args, like)
 
 
 def _call(function: Any, read: Any, par: PyTree, args: tuple[Any, ...], like: Any = None) -> Any:
@@ -306,9 +276,6 @@ def _call(function: Any, read: Any, par: PyTree, args: tuple[Any, ...], like: An
     inputs = tuple(_Input.of(value, operands) for value in (par, *args))
     n = layout.size
     shape = {_read_value: (), _read_both: (n + 1,), _read_matrix: (n, n)}.get(read, (n,))
-    return jax.pure_callback(
-        _Call(Same(function), read, layout, inputs),
-        like or jax.ShapeDtypeStruct(shape, layout.dtype),
-        *operands,
-        vmap_method="sequential",
-    )
+    like = like or jax.ShapeDtypeStruct(shape, layout.dtype)
+    call = _Call(Same(function), read, layout, inputs, like.dtype)
+    return jax.pure_callback(call, like, *operands, vmap_method="sequential")

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.inputs.order import by_name
-from jmize.inputs.tables import Labels, aligned, is_series, is_table, labels_of, numbers_of
+from jmize.inputs.columns import Column, numbers_of
+from jmize.inputs.labels import Labels, by_name, for_start, is_series, labels_of
+from jmize.inputs.order import changed
 from jmize.tracing.devices import placed, placement_of
 from jmize.tracing.eager import through_numpy
 from jmize.tracing.pytree import Array, PyTree
@@ -25,7 +26,7 @@ class Slot(NamedTuple):
     placement: Any = None
     """How the leaf is split over an explicit mesh, if the vector holds a gathered copy of it."""
     labels: Labels = ()
-    """If the leaf was given as a pandas table."""
+    """The labels of a leaf that came from pandas or xarray."""
 
     @property
     def is_complex(self) -> bool:
@@ -56,7 +57,8 @@ class Layout:
     def of(cls, par: PyTree, *, discrete: bool = False) -> "Layout":
         """Read the layout of `par`. With `discrete`, a tree of integers stays one."""
         given, treedef = jax.tree.flatten(par)
-        leaves = list(map(numbers_of, given))
+        columns = list(map(Column, given))
+        leaves = [column.numbers for column in columns]
         dtypes = [_dtype_of(leaf) for leaf in leaves]
         chosen = [i for i, dtype in enumerate(dtypes) if _is(dtype, jnp.inexact)]
         if not chosen or is_number_list(par):
@@ -71,7 +73,7 @@ class Layout:
                 np.shape(leaves[i]),
                 np.dtype(dtypes[i]),
                 placement_of(leaves[i]),
-                labels_of(given[i]),
+                labels_of(columns[i]),
             )
             for i in chosen
         )
@@ -99,6 +101,11 @@ class Layout:
             return each[0]
         pairs = zip(self.slots, each, strict=True)
         return jnp.concatenate([jnp.full(slot.size, eps, self.dtype) for slot, eps in pairs])
+
+    @property
+    def labels(self) -> Labels:
+        """The labels of every axis of every optimised leaf."""
+        return tuple(axis for slot in self.slots for axis in slot.labels)
 
     @property
     def gathers(self) -> bool:
@@ -161,7 +168,7 @@ class Layout:
         return self._tree(self._cut(x, gradient), None if gradient else carried)
 
     def tree_of(self, x: Any, carried: Sequence[Any] = (), *, gradient: bool = False) -> PyTree:
-        """`unflatten` for a result, which compiles nothing outside a transformation."""
+        """The tree of a result: `unflatten`, but it compiles nothing outside a transformation."""
         if [(slot.shape, slot.dtype) for slot in self.slots] == [(x.shape[-1:], x.dtype)]:
             return self.unflatten(x, carried, gradient=gradient)
         pieces = through_numpy(lambda _, x: self._cut(x, gradient), x)
@@ -210,7 +217,7 @@ class Layout:
 
     @property
     def entry_names(self) -> list[str]:
-        """Of each entry of the vector, such as "sd", "weights[2]" or a label from pandas."""
+        """The name of each entry of the vector, such as "sd", "weights[2]" or a pandas label."""
         names, paths = [], self.leaf_names
         for slot in self.slots:
             path, axes = paths[slot.position], slot.labels or (None,) * len(slot.shape)
@@ -234,7 +241,7 @@ class Layout:
 
 
 def _complex(real: Any, imaginary: Any) -> Any:
-    """Without arithmetic, which would carry an infinity from one part into the other as NaN."""
+    """Join the parts without arithmetic, which would turn an infinity in one into NaN."""
     if isinstance(real, np.ndarray):
         return np.stack([real, imaginary], -1).view(np.result_type(real, np.complex64))[..., 0]
     return jax.lax.complex(real, imaginary)
@@ -255,20 +262,19 @@ def is_number_list(tree: PyTree) -> bool:
 
 
 def list_as_array(numbers: Sequence[Any]) -> Array:
-    """An integer that is too large for JAX's own is a float."""
+    """The numbers as an array, with floats for integers that are too large for JAX's own."""
     return jnp.asarray([widened(n) if is_large(n) else n for n in numbers])
 
 
 def is_large(leaf: Any) -> bool:
-    """Whether it is one of Python's integers, and needs over 32 bits."""
+    """Whether `leaf` is one of Python's integers, and needs over 32 bits."""
     return type(leaf) is int and abs(leaf) >= 2**31
 
 
 def _as_number(leaf: Any, slot: Slot) -> Any:
-    if is_table(leaf):
-        same = labels_of(leaf) == slot.labels
-        leaf = numbers_of(leaf) if same else aligned("par", leaf, slot.labels, np.nan)
-    leaf = numbers_of(leaf)
+    column = Column(leaf, "par")
+    is_as_given = not column.axes or labels_of(column) == (slot.labels or (None,) * len(slot.shape))
+    leaf = column.numbers if is_as_given else for_start(column, slot.labels, slot.shape, np.nan)
     return widened(leaf) if _is(slot.dtype, jnp.inexact) else leaf
 
 
@@ -278,6 +284,18 @@ def widened(value: Any) -> Any:
         return float(value) if value.bit_length() < 1024 else math.inf * (1 if value > 0 else -1)
     is_whole = isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "iu"
     return value.astype(float) if is_whole else value
+
+
+def as_floats(tree: PyTree) -> PyTree:
+    """The tree with a float in place of every whole number."""
+
+    def convert(leaf: Any) -> Any:
+        numbers = numbers_of(leaf)
+        if not (is_array(numbers) and jnp.issubdtype(numbers.dtype, jnp.integer)):
+            return widened(leaf)
+        return (leaf if hasattr(leaf, "astype") else numbers).astype(float)
+
+    return changed(convert, tree)
 
 
 def _dtype_of(leaf: Any) -> Any:

@@ -3,19 +3,20 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.validation import warn
-from jmize.inputs.columns import Named
-from jmize.inputs.tables import numbers_of
 from jmize.tracing.eager import is_in_main_memory
 
-COARSEST = 0.01 / np.pi
-"""The share of their spacing by which points may be rounded. The fastest wave that they can show
-then changes by 1%."""
+KEPT_WIDE = 10, 0.01 / np.pi
+"""An array stays in float64 if it lies over this many times its range from 0, so that an origin
+would gain a digit; and if rounding would move it by over this share of its spacing, which changes
+the fastest wave that the points can show by 1%."""
 
-FAR = 10
-"""Times their range from 0. Nearer points would not gain a digit from another origin."""
+REFUSED = 2**8, 0.1 / np.pi
+"""The same limits for an array that JAX must not round. Its offset takes a third of float32's bits,
+and that wave changes by 10%. The errors average out, so a fit's bias is about the square."""
 
 _WIDER = 'use float64: jax.config.update("jax_enable_x64", True).'
 
@@ -25,61 +26,64 @@ def is_narrow() -> bool:
     return bool(jax.dtypes.canonicalize_dtype(float) != np.float64)
 
 
-def coarse_column(array: Any, *, in_order: bool = False) -> Any:
-    """The first whose points float32 blurs, or `None`. Columns run along the longest axis.
+def coarse_column(array: Any, limits: tuple[float, float], *, is_x: bool = False) -> Any:
+    """The first column whose points float32 blurs, or `None`. Columns run along the longest axis.
 
-    Values that are taken `in_order`, and do not mostly go one way, are measurements rather than
-    coordinates. How near two of them happen to lie means nothing, so their range stands in.
+    The `x` of a fit holds coordinates in whatever order, and other arrays only if they run one way.
     """
     is_real = isinstance(array, np.ndarray) and array.dtype.kind in "iuf" and array.itemsize >= 4
     if not (is_real and array.size > 1 and is_narrow()):
         return None
-    columns = np.moveaxis(array, int(np.argmax(array.shape)), -1)
-    low, high = (end.reduce(columns, axis=-1).astype(float) for end in (np.fmin, np.fmax))
+    columns, (far, share) = np.moveaxis(array, int(np.argmax(array.shape)), -1), limits
     with np.errstate(all="ignore"):
-        is_far = (low < high) & (np.maximum(-low, high) > FAR * (high - low))
-        return next((column for column in columns[is_far] if _is_blurred(column, in_order)), None)
+        # A few points of each column already clear nearly all data.
+        for step in (1 + columns.shape[-1] // 16, 1):
+            low, high = (end.reduce(columns[..., ::step], -1) * 1.0 for end in (np.fmin, np.fmax))
+            is_far = ~(np.maximum(-low, high) < far * (high - low))
+            if not is_far.any():
+                return None
+        suspects = columns[is_far & (low < high)]
+        return next((one for one in suspects if _blur(one, is_x) > share), None)
 
 
-def _is_blurred(column: Any, in_order: bool) -> bool:
+def _blur(column: Any, is_x: bool) -> float:
+    """The error of rounding to float32, over the spacing of coordinates or the range of values."""
     values = column[np.isfinite(column)].astype(float)
-    steps = np.diff(values if in_order else np.sort(values))
-    steps, rounded = steps[steps != 0], values.astype(np.float32)
-    spacing = np.median(abs(steps)) if abs(np.mean(np.sign(steps))) > 0.5 else np.ptp(values)
-    rounding = np.max(abs(rounded - values))
-    if column.dtype == np.float32:  # It has been rounded already, unless it only counts.
-        last_place = np.spacing(np.max(abs(rounded)))
-        rounding = 0 if last_place <= 1 and not np.any(values % 1) else last_place / 2
-    return bool(rounding > COARSEST * spacing)
-
-
-def warn_of_rounding(given: Named, held: Any) -> None:
-    """Warn if coarse data reach JAX, which has the arrays in the tree `held`.
-
-    They do not if the user's function begins by subtracting an origin from the NumPy array that it
-    is given. The `x` of a fit holds coordinates in whatever order.
-    """
-    if not is_narrow():
-        return
-    arrays = _on_host(held)
-    columns = (
-        (name, coarse_column(numbers, in_order=not name.startswith("x")))
-        for name, leaf in given
-        for numbers in _on_host(numbers_of(leaf))
+    steps, size = np.diff(values), np.max(abs(values), initial=0)
+    runs_one_way = abs(np.sum(np.sign(steps))) > max(np.count_nonzero(steps) / 2, 2)
+    # Equal values that were computed, such as the steps of a grid, differ in their last digits.
+    eps = np.finfo(np.float32 if column.dtype == np.float32 and not is_x else float).eps
+    is_noise = (
+        column.dtype.kind == "f" and not runs_one_way and np.ptp(values) < size * eps ** (2 / 3)
     )
-    suspects = [(name, column) for name, column in columns if column is not None]
-    names = [name for name, one in suspects if any(_holds(a, one) for a in arrays)]
-    if names or any(coarse_column(array, in_order=True) is not None for array in arrays):
-        name = next(iter(names or [name for name, _ in suspects]), "an array that fn uses")
-        warn(
-            f"float32 rounds {name} by over {COARSEST:.1%} of the spacing of its points, and the "
-            f"answer is for the rounded numbers. Subtract an origin in NumPy, or {_WIDER}"
-        )
+    gaps = np.diff(np.unique(values))
+    if is_noise or len(gaps) < (1 if is_x else 3):
+        return 0
+    rounding = np.max(abs(values.astype(np.float32) - values))
+    if column.dtype == np.float32:  # It has been rounded already, unless it only counts.
+        last_place = np.spacing(np.float32(size))
+        rounding = 0 if last_place <= 1 and not np.any(values % 1) else last_place / 2
+    # Uneven points show waves as fast as their closer gaps allow.
+    return float(rounding / (np.quantile(gaps, 0.1) if is_x or runs_one_way else np.sum(gaps)))
 
 
-def _holds(array: Any, coarse: Any) -> bool:
-    with np.errstate(over="ignore"):
-        return bool(np.any(array.real.astype(np.float32) == np.float32(np.nanmax(coarse))))
+def is_blurred(x: jax.Array) -> jax.Array:
+    """Whether traced coordinates in float32 pass the `REFUSED` limits, by their mean spacing."""
+    (far, share), limits, x = REFUSED, jnp.finfo(x.dtype), x.ravel()
+    low, high = jnp.nanmin(x), jnp.nanmax(x)
+    size, span = jnp.maximum(jnp.maximum(-low, high), limits.tiny), high - low
+    last_place = limits.eps * jnp.exp2(jnp.floor(jnp.log2(size)))
+    only_counts = (last_place < 1.5) & jnp.all(jnp.floor(x) == x)
+    steps = jnp.sum(abs(x[1:] - x[:-1]) > 0, dtype=x.dtype)
+    return (size > far * span) & (steps * last_place / 2 > share * span) & ~only_counts
+
+
+def rounding_error(name: str) -> ValueError:
+    """The error for coarse data that reach JAX."""
+    return ValueError(
+        f"float32 rounds {name} by over {REFUSED[1]:.0%} of the spacing of its points, which lie "
+        f"far from 0. Subtract an origin in NumPy, as in t - t[0], or {_WIDER}"
+    )
 
 
 def warn_of_underflow(held: Any) -> None:

@@ -1,14 +1,13 @@
 """One call of a host function before the solve is traced, to learn the shapes of its result."""
 
-import operator
 from typing import Any
 
 import jax
 import numpy as np
 
-from jmize.inputs.host import HostFunction, Row
+from jmize.inputs.host import HostFunction, Row, is_row
 from jmize.inputs.layout import is_number_list
-from jmize.inputs.order import in_order
+from jmize.inputs.order import changed
 from jmize.tracing.pytree import PyTree
 
 
@@ -22,12 +21,6 @@ def sample(function: HostFunction, par: PyTree, args: tuple[Any, ...]) -> PyTree
             return np.ones(leaf.shape, leaf.dtype)
         return np.array(leaf) if isinstance(leaf, jax.Array) else leaf
 
-    def as_given(tree: PyTree) -> PyTree:
-        treedef: Any
-        leaves, treedef = jax.tree.flatten(in_order(tree), is_leaf=lambda v: isinstance(v, Row))
-        new = list(map(plain, leaves))
-        return tree if all(map(operator.is_, new, leaves)) else treedef.unflatten(new)
-
-    par = as_given(par)
+    par, *rest = (changed(plain, tree, is_row) for tree in (par, *args))
     with np.errstate(all="ignore"):
-        return function.fn(np.array(par) if is_number_list(par) else par, *map(as_given, args))
+        return function.fn(np.array(par) if is_number_list(par) else par, *rest)

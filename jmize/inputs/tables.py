@@ -1,4 +1,4 @@
-"""pandas Series and DataFrames, which are recognised without importing pandas."""
+"""pandas tables that act as their numbers wherever they meet a JAX array."""
 
 import functools
 import sys
@@ -9,68 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.checks.validation import unknown
-from jmize.inputs.columns import as_numpy, unwrapped
-
-Labels = tuple[tuple[Any, ...] | None, ...]
-"""For each axis of a table its labels, or `None` if they only number it."""
+from jmize.inputs.columns import numbers_of, unwrapped
 
 _ARITHMETIC = ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or")
 _OPERATORS = (*_ARITHMETIC, *(f"r{name}" for name in _ARITHMETIC), "lt", "le", "gt", "ge")
 
 
-def is_table(value: Any) -> bool:
-    """Whether `value` is a Series or a DataFrame."""
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
-
-
-def is_series(value: Any) -> bool:
-    """Whether `value` is a Series."""
-    return is_table(value) and value.ndim == 1
-
-
-def numbers_of(value: Any) -> Any:
-    """Any library's numbers as an array, with NaN for what is missing. The rest is left alone."""
-    if not is_table(value):
-        return as_numpy(value)
-    array = value.to_numpy()
-    if array.dtype.kind in "biufc":
-        return as_numpy(array)
-    table = value.infer_objects()  # Nullable columns, or columns of several kinds, give objects.
-    kinds = {dtype.kind for dtype in ([table.dtype] if table.ndim == 1 else table.dtypes)}
-    return table.to_numpy(float, na_value=np.nan) if kinds <= set("biuf") else value
-
-
-def labels_of(value: Any) -> Labels:
-    """Empty for anything but a table."""
-    if not is_table(value):
-        return ()
-    return tuple(
-        None if list(axis) == list(range(len(axis))) else tuple(axis) for axis in value.axes
-    )
-
-
-def aligned(name: str, table: Any, labels: Labels, default: Any) -> Any:
-    """The table's numbers in the order of `labels`, with `default` for those that it lacks.
-
-    An axis is taken by position unless both sides label it.
-    """
-    pairs = zip(range(table.ndim)[::-1], labels_of(table)[::-1], labels[::-1], strict=False)
-    for axis, given, known in pairs:
-        if given is None or known is None or given == known:
-            continue
-        for label in given:
-            if label not in known:
-                raise ValueError(f"{name}: {unknown('parameter', label, map(str, known))}")
-        if len(set(given)) < len(given):
-            raise ValueError(f"The labels of {name} must differ; got {list(given)}.")
-        table = table.reindex(list(known), axis=axis)
-    return numbers_of(table.astype(object).where(table.notna(), default))
-
-
 def as_operand(value: Any) -> Any:
-    """A table that is still one, but acts as its numbers wherever it meets a JAX array."""
+    """A Series or a DataFrame as such a table; any other value as it is."""
     pandas = sys.modules.get("pandas")
     if pandas is None or type(value) not in (pandas.Series, pandas.DataFrame):
         return value

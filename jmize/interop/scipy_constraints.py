@@ -17,7 +17,7 @@ def dense(matrix: Any) -> Any:
 
 
 def bounds_of(bounds: Any, size: int) -> tuple[Any, Any]:
-    """`lower` and `upper`, from `Bounds` or from pairs in which `None` is no bound."""
+    """The keywords `lower` and `upper`, from `Bounds` or from pairs that may hold `None`."""
     if bounds is None:
         return None, None
     if hasattr(bounds, "lb"):
@@ -39,7 +39,7 @@ def bounds_of(bounds: Any, size: int) -> tuple[Any, Any]:
 
 
 class _Range(NamedTuple):
-    """lower <= values(x) <= upper."""
+    """The constraint lower <= values(x) <= upper."""
 
     values: Callable[[Any], Any]
     jacobian: Callable[[Any], Any] | None
@@ -48,7 +48,15 @@ class _Range(NamedTuple):
 
     @classmethod
     def of(cls, constraint: Any) -> "_Range":
-        """From a dict, a `LinearConstraint` or a `NonlinearConstraint`."""
+        """Read a dict, a `LinearConstraint` or a `NonlinearConstraint`."""
+        # As in SciPy, keep_feasible means nothing for an equality.
+        if np.any(getattr(constraint, "keep_feasible", 0)) and np.any(
+            np.logical_and(constraint.keep_feasible, np.not_equal(constraint.lb, constraint.ub))
+        ):
+            raise ValueError(
+                "keep_feasible is not supported: fun may be called where a constraint is violated. "
+                "Leave it out if fun can be, or may return NaN there. Bounds are always kept."
+            )
         if hasattr(constraint, "A"):
             matrix = np.atleast_2d(dense(constraint.A))
             return cls(lambda x: matrix @ x, lambda _: matrix, constraint.lb, constraint.ub)
@@ -67,9 +75,11 @@ class _Range(NamedTuple):
 
 
 def constraints_of(constraints: Any, x0: Any) -> dict[str, HostFunction]:
-    """`eq` and `ineq`, where there are any. They have Jacobians if every constraint does."""
+    """The keywords `eq` and `ineq`, if needed. They have Jacobians if every constraint does."""
     is_one = isinstance(constraints, Mapping) or hasattr(constraints, "lb")
-    ranges = list(map(_Range.of, [constraints] if is_one else constraints or ()))
+    ranges = list(
+        map(_Range.of, [constraints] if is_one else () if constraints is None else constraints)
+    )
     if not ranges:
         return {}
     sizes = [np.size(one.values(x0.copy())) for one in ranges]
@@ -100,7 +110,7 @@ def constraints_of(constraints: Any, x0: Any) -> dict[str, HostFunction]:
 
 
 def _joined(functions: list[Any], row: tuple[int, ...]) -> Callable[[Any], Any]:
-    """All their rows. The last are kept, since `eq` and `ineq` ask at the same point."""
+    """Stack the functions' rows, and keep the last, since `eq` and `ineq` ask at one point."""
     last: dict[bytes, Any] = {}
 
     def call(x: Any) -> Any:

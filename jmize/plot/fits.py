@@ -1,4 +1,4 @@
-"""`jmize.plot.fit`."""
+"""The picture of a fitted curve."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,18 +10,19 @@ import numpy as np
 
 from jmize.analysis.propagate import Quantities, propagated
 from jmize.checks.validation import need
-from jmize.fitting.data import Data
 from jmize.fitting.fit import Fit
 from jmize.fitting.residuals import Residuals
+from jmize.fitting.sets import Sets
+from jmize.inputs.columns import numbers_of
 from jmize.inputs.host import HostFunction, call_for_array
 from jmize.routes.choice import run_traced
 from jmize.solve.options import as_args
 
 CURVE = 400
-"""Points along the curve."""
+"""The number of points along the curve."""
 
 WIDTH = 2
-"""Of the band on each side, in standard errors."""
+"""The width of the band on each side, in standard errors."""
 
 
 def fit(
@@ -47,14 +48,14 @@ def fit(
     """
     if not isinstance(result, Fit) or np.ndim(result.status):
         raise TypeError(f"result must be one fit from jmize.curve_fit; got {result!r}.")
-    data = Data.of(x, y, sigma, omits=True)
+    sets, data = Sets(None, (None,)).joined(x, y, sigma, omits=True)
     if data.y.ndim != 1 or np.iscomplexobj(data.y) or getattr(data.x, "shape", ()) != data.y.shape:
         raise ValueError("plot.fit draws a real vector y against a vector x of the same length.")
     used = data.used
-    x, y = np.asarray(data.x, float)[used], np.asarray(data.y)[used]
+    x, y = np.asarray(numbers_of(data.x), float)[used], np.asarray(data.y)[used]
     has_bars = sigma is not None and data.weights.ndim == 1
     grid = np.linspace(x.min(), x.max(), CURVE)
-    curve, error = _curve(result, model, grid, as_args(args))
+    curve, error = _curve(result, model, sets, grid, as_args(args))
 
     if axes is None:
         layout = {"sharex": True, "height_ratios": (3, 1), "layout": "constrained"}
@@ -74,10 +75,12 @@ def fit(
     return axes
 
 
-def _curve(result: Fit, model: Any, grid: Any, args: tuple[Any, ...]) -> tuple[Any, Any]:
+def _curve(
+    result: Fit, model: Any, sets: Sets, grid: Any, args: tuple[Any, ...]
+) -> tuple[Any, Any]:
     """The model and its standard error, by the delta method."""
     on_host, layout = isinstance(model, HostFunction), result._frame.layout
-    predictions = Residuals(model.fn if on_host else model, on_host).predictions
+    predictions = Residuals(model.fn if on_host else model, on_host, sets).predictions
     like = jax.ShapeDtypeStruct(grid.shape, layout.dtype)
 
     def curve(par: Any, xp: Any = jnp) -> Any:

@@ -1,4 +1,4 @@
-"""`jmize.plot.profile` and `jmize.plot.contours`."""
+"""Pictures of a likelihood: its profile in one parameter, and its contours in two."""
 
 from collections.abc import Sequence
 from typing import Any, Unpack
@@ -19,26 +19,26 @@ from jmize.solve.batch import minimize_batch
 from jmize.tracing.pytree import Function, PyTree
 
 CURVE, GRID = 41, 25
-"""Points along a profile, and along each side of the contours' grid."""
+"""The number of points along a profile, and along each side of the contours' grid."""
 
 
 def profile(
-    fn: Function,
-    res: Result,
-    name: str | int,
+    fn: Function | Result,
+    res: Result | None = None,
+    name: str | int = 0,
     args: Any = (),
     *,
     level: float = 0.95,
     ax: Any = None,
     **options: Unpack[Keywords],
 ) -> Any:
-    """Twice the rise in `fn` as one parameter is held and the others are fitted again, with the
-    height and the ends of its interval.
+    """Draw twice the rise in `fn` as one parameter is held and the others are fitted again.
 
+    Lines mark the height and the ends of its interval. For a `Fit`, call `profile(fit, name=)`.
     `name` is a row's name in `summary`, or its position. The rest is as for `jmize.profile`.
     """
     check_range("level", level, 0, 1, "()")
-    site = site_for_profile(fn, res, args, options)
+    site, res = site_for_profile(fn, res, args, options)
     (index,), ax = _positions(site, [name]), axes_or_new(ax)
     region, ends = _interval(site, res, [index], level)
     grid = _grid(region, index, ends[:, 0], CURVE)
@@ -54,26 +54,26 @@ def profile(
 
 
 def contours(
-    fn: Function,
-    res: Result,
-    names: Sequence[str | int],
+    fn: Function | Result,
+    res: Result | None = None,
+    names: Sequence[str | int] = (0, 1),
     args: Any = (),
     *,
     levels: Sequence[float] = (0.68, 0.95),
     ax: Any = None,
     **options: Unpack[Keywords],
 ) -> Any:
-    """The regions that cover two parameters together, with the others fitted again at each point.
+    """Draw the regions that cover two parameters together, with the others fitted again.
 
     `names` are two rows of `summary`, by name or position. The rest is as for `jmize.profile`.
     """
     for level in (levels := sorted(levels)):
         check_range("levels", level, 0, 1, "()")
-    site = site_for_profile(fn, res, args, options)
+    site, res = site_for_profile(fn, res, args, options)
     if isinstance(names, str) or len(set(pair := _positions(site, names))) != 2 or len(pair) != 2:
         raise ValueError(f"names must be two different parameters; got {names!r}.")
     heights, ax = scipy.special.chdtri(2, 1 - np.array(levels)), axes_or_new(ax)
-    if site.squares is not None:  # The variance is itself an estimate.
+    if site.squares is not None and site.is_scaled:  # The variance is itself an estimate.
         heights = 2 * scipy.special.fdtri(2, float(estimate(site).dof), levels)
     region, ends = _interval(site, res, pair, scipy.special.chdtr(1, heights[-1]))
     sides = [_grid(region, index, ends[:, k], GRID) for k, index in enumerate(pair)]
@@ -108,7 +108,7 @@ def _interval(site: Site, res: Result, indices: list[int], level: float) -> tupl
 
 
 def _grid(region: Region, index: int, ends: Any, points: int) -> Any:
-    """A little beyond the ends. In place of one that is missing, it goes well beyond the other."""
+    """A grid that goes a little beyond the ends, or twice as far where one is missing."""
     centre, box = float(region.x[index]), region.objective.box.like(region.x)
     widths = np.abs(ends - centre)
     usual = np.max(widths, where=np.isfinite(widths), initial=0) or abs(centre) or 1
@@ -119,7 +119,7 @@ def _grid(region: Region, index: int, ends: Any, points: int) -> Any:
 
 
 def _rises(region: Region, indices: list[int], places: Any) -> Any:
-    """The least for each row of `places`, or NaN if that fit fails."""
+    """The least rise in f for each row of `places`, or NaN if that fit fails."""
     objective, x, root = region.objective, np.asarray(region.x), np.asarray(region.root, float)
     starts = x + np.linalg.lstsq(root[:, indices].T, (places - x[indices]).T)[0].T @ root
     starts[:, indices] = places

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.checks.validation import is_traced, need, unknown
-from jmize.inputs.layout import Layout, Slot, is_number_list, widened
-from jmize.inputs.order import by_name
-from jmize.inputs.tables import aligned, is_series, is_table, numbers_of
+from jmize.checks.validation import is_traced, unknown
+from jmize.inputs.columns import Column
+from jmize.inputs.labels import by_name, for_start, is_series
+from jmize.inputs.layout import Layout, Slot, widened
 from jmize.problem.box import Box
 from jmize.tracing.pytree import Array, PyTree
 
@@ -66,10 +66,10 @@ def for_each_leaf(layout: Layout, name: str, tree: PyTree, default: Any) -> list
         if type(places) is int:
             return [_for_leaf(name, prefix, slots[places], default) if places in slots else None]
         keys, below, node = _one_level(places)
-        if is_series(prefix):
-            is_sequence = node[0] in (list, tuple)
-            prefix = (None if is_sequence else by_name(prefix)) or list(prefix)
-            prefix = jax.tree.map(lambda value: None if value != value else value, prefix)
+        if is_series(prefix) and node[0] in (list, tuple):
+            prefix = list(for_start(Column(prefix, name), (), (len(below),), default))
+        elif is_series(prefix):
+            prefix = dict(by_name(prefix.dropna()) or prefix.dropna())
         if isinstance(prefix, Mapping) and node[0] not in (list, tuple):
             for key in prefix:
                 if key not in keys:
@@ -84,7 +84,7 @@ def for_each_leaf(layout: Layout, name: str, tree: PyTree, default: Any) -> list
                 raise _Mismatch
         return [leaf for pair in zip(children, below, strict=True) for leaf in spread(*pair)]
 
-    if layout.is_list and not is_number_list(tree) and getattr(tree, "ndim", 0) == 1:
+    if layout.is_list and not is_series(tree) and getattr(tree, "ndim", 0) == 1:
         tree = list(tree)
     try:
         leaves = spread(tree, layout.places)
@@ -109,15 +109,18 @@ def _one_level(tree: PyTree) -> tuple[list[Any], list[PyTree], Any]:
 
 
 def _for_leaf(name: str, value: Any, slot: Slot, default: Any) -> Any:
-    if isinstance(value, Mapping) and slot.labels and slot.labels[-1]:
-        value = need("pandas").Series(dict(value), dtype=object)
-    if is_table(value):
-        value = aligned(name, value, slot.labels, default) if value.size else default
+    if isinstance(value, Mapping) and slot.labels:
+        known = list(slot.labels[-1] or range(slot.shape[-1]))
+        for label in value.keys() - known:
+            raise ValueError(f"{name}: {unknown('parameter', label, map(str, known))}")
+        value = [value.get(label) for label in known]
+    if (column := Column(value, name)).axes:
+        value = for_start(column, slot.labels, slot.shape, default) if value.size else default
     elif isinstance(value, list | tuple):
         value = _stack(value, default)
     elif value is not None and not jax.tree_util.all_leaves([value]):
         raise _Mismatch
-    value = widened(default if value is None else numbers_of(value))
+    value = widened(default if value is None else Column(value).numbers)
     if not is_traced(value) and np.asarray(value).dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers; got {value!r}.")
     return value
@@ -134,7 +137,7 @@ def _stack(values: Sequence[Any], default: Any) -> Any:
 
 
 def joined(layout: Layout, name: str, values: Sequence[Any]) -> Array:
-    """The vector of what `for_each_leaf` gave."""
+    """The values from `for_each_leaf` as one vector."""
     _check_shapes(layout, name, values)
     return _join(layout, values)
 
@@ -187,7 +190,7 @@ def _round_inward(slot: Slot, lower: Any, upper: Any) -> tuple[Array, Array]:
 
 
 def _join(layout: Layout, values: Sequence[Any]) -> Array:
-    """A bound on a complex leaf applies to its real and imaginary parts alike."""
+    """Join the leaves' bounds. One on a complex leaf applies to both of its parts."""
     pairs = zip(layout.slots, values, strict=True)
     shaped = [(slot, jnp.broadcast_to(jnp.asarray(value), slot.shape)) for slot, value in pairs]
     return layout.join(

@@ -1,6 +1,7 @@
 """Objectives that are half a sum of squares, and remember what is squared."""
 
 import dataclasses
+import zlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.validation import check_range, choose
-from jmize.inputs.columns import mask_of
+from jmize.inputs.columns import Column
 from jmize.inputs.host import HostFunction, Reaching, call_for_array
 from jmize.inputs.layout import is_array, is_number_list
-from jmize.inputs.order import in_order
-from jmize.inputs.tables import numbers_of
+from jmize.inputs.order import changed, in_order
 from jmize.tracing.pytree import Array, PyTree, Scalar, pytree, static
 from jmize.tracing.staging import own_settings
 
@@ -42,7 +42,7 @@ LOSSES = {"huber": _huber, "soft_l1": _soft_l1, "cauchy": _cauchy}
 
 @pytree
 class Loss:
-    """How much a residual counts."""
+    """A robust loss, which says how much a large residual counts."""
 
     name: str | None = static(default=None)
     scale: Scalar = 1.0
@@ -70,19 +70,13 @@ class Loss:
 
 
 def _arrays(xp: Any, residuals: PyTree) -> list[Any]:
-    leaves = list(map(_unmasked, jax.tree.leaves(residuals)))
+    leaves = [Column(leaf).numbers for leaf in jax.tree.leaves(residuals)]
     if not all(is_array(r) or isinstance(r, int | float | complex) for r in leaves):
         raise TypeError(f"The residuals must be arrays of numbers; got {residuals!r}.")
     if not sum(map(np.size, leaves)):
         raise ValueError(f"There must be at least one residual; got {residuals!r}.")
     arrays = map(xp.asarray, leaves)
     return [r if jnp.issubdtype(r.dtype, jnp.inexact) else r.astype(float) for r in arrays]
-
-
-def _unmasked(residuals: Any) -> Any:
-    """A masked residual counts for nothing. If all are, nothing is known, and they stay NaN."""
-    numbers, mask = numbers_of(residuals), mask_of(residuals)
-    return numbers if mask is None or mask.all() else np.where(mask, 0, numbers)
 
 
 class Squared(NamedTuple):
@@ -95,7 +89,7 @@ class Squared(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Squares:
-    """See `squares`."""
+    """The objective that `squares` makes of residuals written in JAX."""
 
     residuals: Callable[..., Any]
     loss: Loss
@@ -121,11 +115,16 @@ class Squares:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class HostSquares:
-    """The same for NumPy code. JAX must know every shape beforehand, and cannot know how many
-    residuals there are, so they stay on the host."""
+    """The objective that `squares` makes of NumPy code.
+
+    JAX must know every shape beforehand, and cannot know how many residuals there are, so they stay
+    on the host.
+    """
 
     residuals: Callable[..., Any]
     loss: Loss
+    gaps: dict[Any, Any] | None = None
+    """The first mask that a solve has seen for each set of data."""
 
     def __call__(self, par: PyTree, *args: Any) -> float:
         """The value at `par`."""
@@ -144,12 +143,31 @@ class HostSquares:
 
     def _vector(self, par: PyTree, args: tuple[Any, ...]) -> Any:
         residuals = self.residuals(par, *args)
+        if any(hasattr(type(leaf), "mask") for leaf in jax.tree.leaves(residuals)):
+            residuals = self._unmasked(residuals, args)
         with np.errstate(all="ignore"):
             return self.loss.vector(np, residuals).astype(float)
 
+    def _unmasked(self, residuals: PyTree, args: tuple[Any, ...]) -> list[Any]:
+        """The residuals with 0 for the gaps in the data, and NaN for any others that are masked.
+
+        `numpy.ma` also masks what lies outside a function's domain, and a fit must not gain by
+        that. A gap is masked at every `par`. If all points are, nothing is known and they stay NaN.
+        """
+        columns = list(map(Column, jax.tree.leaves(residuals)))
+        masks = [np.zeros(np.shape(c.numbers), bool) if c.mask is None else c.mask for c in columns]
+        gaps = masks if self.gaps is None else self.gaps.setdefault(_key_of(args), masks)
+        if any(np.any(gap & ~mask) for gap, mask in zip(gaps, masks, strict=True)):
+            raise ValueError(
+                "The masked residuals change with par: numpy.ma masks results such as the "
+                "logarithm of a negative number. Start where the model is defined at every point."
+            )
+        pairs = zip(gaps, columns, strict=True)
+        return [np.where(gap & ~gap.all(), 0, column.numbers) for gap, column in pairs]
+
     def _coordinates(self, stacked: PyTree, count: int, *args: Any) -> Any:
         def member(k: int) -> PyTree:
-            one = jax.tree.map(lambda v: v[k, ...] if _is_inexact(v) else v, in_order(stacked))
+            one = changed(lambda v: v[k, ...] if _is_inexact(v) else v, stacked)
             return np.array(one) if is_number_list(one) else one
 
         rows = np.stack([self._vector(member(k), args) for k in range(count)])
@@ -158,6 +176,19 @@ class HostSquares:
         finite = np.isfinite(rows).all(axis=1, keepdims=True)
         triangle = np.linalg.qr(np.where(finite, rows, 0).T, mode="r")
         return np.where(finite, np.pad(triangle, ((0, count - len(triangle)), (0, 0))).T, np.nan)
+
+
+def _key_of(args: tuple[Any, ...]) -> tuple[int, ...]:
+    """A checksum of each array, which tells the problems of a batch apart."""
+    arrays = [Column(leaf).numbers for leaf in jax.tree.leaves(in_order(args))]
+    return tuple(zlib.crc32(array.tobytes()) for array in arrays if is_array(array))
+
+
+def for_one_solve(fn: Any) -> Any:
+    """`fn`, with a memory of its own for masks if it is a sum of squares in NumPy."""
+    if isinstance(fn, HostFunction) and isinstance(fn.fn, HostSquares) and fn.fn.gaps is None:
+        return HostFunction(dataclasses.replace(fn.fn, gaps={}), None)
+    return fn
 
 
 def _is_inexact(leaf: Any) -> bool:
@@ -185,7 +216,7 @@ def squares(
 
     Args:
         residuals: Returns any pytree of real or complex arrays; with `has_aux=True` in `minimize`,
-            that and `aux`. Wrap NumPy code in `from_numpy`; what it masks is left out.
+            that and `aux`. Wrap NumPy code in `from_numpy`; masked points are left out.
         loss: "huber", "soft_l1" or "cauchy", to count outliers for less. Each r**2 then becomes
             scale**2 * rho(z), where z = |r / scale|**2 and rho(z) is 2 sqrt(z) - 1 beyond z = 1,
             2 sqrt(1 + z) - 2, or log(1 + z).

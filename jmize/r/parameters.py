@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.validation import is_traced
+from jmize.inputs.labels import by_name, is_series, leaves_like
 from jmize.inputs.layout import Layout, is_array, is_number_list, widened
-from jmize.inputs.order import by_name, in_order, leaves_like
-from jmize.inputs.tables import is_series
+from jmize.inputs.order import in_order
 from jmize.problem.bounds import Bounds
 from jmize.problem.box import Box
 from jmize.tracing.eager import through_numpy

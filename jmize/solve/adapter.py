@@ -4,14 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jmize.checks.validation import advise
 from jmize.inputs.arguments import Arguments
-from jmize.inputs.columns import advice_on_dates, named_leaves
+from jmize.inputs.columns import advice_on_dates, is_table
 from jmize.inputs.host import runs_on_host
 from jmize.inputs.layout import Layout, is_array
-from jmize.inputs.tables import numbers_of
+from jmize.inputs.results import as_hessian, as_value, constraint_values, shown
 from jmize.problem.squares import Squared, Squares
 from jmize.solve.indices import check_indices
 from jmize.tracing.opaque import HostProgram, UserData
@@ -27,7 +26,7 @@ _UNTRACEABLE = (
 
 
 class Adapter:
-    """Translates each call from vectors to the user's trees, and its result back."""
+    """An adapter translates each call from vectors to the user's trees, and its result back."""
 
     def __init__(
         self, layout: Layout, carried: list[Any], args: Arguments, has_aux: bool, maximize: bool
@@ -61,17 +60,20 @@ class Adapter:
             vectors = [jax.ShapeDtypeStruct((2 * size + 1, size), self.layout.dtype)]
         program = stage(flat, *vectors, self.data)
         check_indices(name, program)
-        return HostProgram.of(program) if on_host else program
+        if on_host:
+            return HostProgram.of(program)
+        self.args.check_use(program, self.args.arrays)
+        return program
 
     def _explained(self, name: str, error: Exception) -> Exception:
         """Say what to do about a function that could not be traced."""
-        advice = ""
-        if tables := self.args.tables:
-            advice = (
-                f" {', '.join(tables)}, and pandas cannot hold JAX's arrays. Do its work "
+        advice = advice_on_dates(self.args.columns)
+        tables = [one for one in self.args.columns if is_table(one.given)]
+        if named := [f"{one.name} is a {type(one.given).__name__}" for one in tables]:
+            advice += (
+                f" {', '.join(named)}, and pandas cannot hold JAX's arrays. Do its work "
                 "beforehand, and pass the numbers as .to_numpy(float)."
             )
-        advice = advice_on_dates(named_leaves("args", self.args.args)) + advice
         if not isinstance(error, _UNTRACEABLE) and not isinstance(error.__cause__, _UNTRACEABLE):
             if advice and isinstance(error, TypeError | ValueError):
                 advise(error, f"In {name},{advice}")
@@ -90,17 +92,12 @@ class Adapter:
     def _from_fn(self, result: Any) -> tuple[Array, PyTree]:
         is_pair = isinstance(result, tuple | list) and len(result) == 2
         if self.has_aux and not is_pair:
-            raise TypeError(f"With has_aux=True, fn must return (value, aux); got {_show(result)}.")
+            raise TypeError(f"With has_aux=True, fn must return (value, aux); got {shown(result)}.")
         f, aux = result if self.has_aux else (result, None)
-        if not (is_array(f) or isinstance(f, int | float)) or np.size(f) != 1:
-            hint = " To return (value, aux), pass has_aux=True." if is_pair else ""
-            raise TypeError(f"fn must return a scalar; got {_show(f)}.{hint}")
-        f = jnp.asarray(f)
-        if jnp.issubdtype(f.dtype, jnp.complexfloating):
-            raise TypeError(f"fn must return a real scalar; got {_show(f)}.")
+        f = as_value(f, jnp, "To return (value, aux), pass has_aux=True.")
         if jnp.issubdtype(f.dtype, jnp.floating):
             self.eps = max(self.eps, float(jnp.finfo(f.dtype).eps))
-        return self._signed(jnp.asarray(f.reshape(()), self.layout.dtype)), strongly_typed(aux)
+        return self._signed(jnp.asarray(f, self.layout.dtype)), strongly_typed(aux)
 
     def _from_squares(self, result: Squared) -> Squared:
         self.rows = result.residuals.size
@@ -129,63 +126,11 @@ class Adapter:
 
     def _from_fg(self, result: Any) -> Any:
         if not (isinstance(result, tuple | list) and len(result) == 2):
-            raise TypeError(f"fg must return (value, gradient); got {_show(result)}.")
+            raise TypeError(f"fg must return (value, gradient); got {shown(result)}.")
         return self._from_fn(result[0]), self._from_gr(result[1], "The gradient from fg")
 
     def _from_hi(self, result: Any) -> Array:
         return self._from_hs(result, "hi")
 
     def _from_hs(self, result: Any, name: str = "hs") -> Array:
-        """A matrix, a diagonal, one block of a block-diagonal matrix, or `jax.hessian`'s tree."""
-        n, slots = self.layout.size, self.layout.slots
-        blocks = [jnp.asarray(leaf, self.layout.dtype) for leaf in jax.tree.leaves(result)]
-        sizes = [block.size for block in blocks]
-        if sizes == [slot.size for slot in slots] and not (
-            len(blocks) == 1 and _is_block(blocks[0], slots[0].shape)
-        ):
-            return self._signed(jnp.concatenate([block.ravel() for block in blocks]))
-        if sizes == [row.size * column.size for row in slots for column in slots]:
-            remaining = iter(blocks)
-            rows = [[next(remaining).reshape(r.size, c.size) for c in slots] for r in slots]
-            return self._signed(jnp.block(rows))
-        if len(blocks) > 1 and sum(sizes) in (n, n * n):  # Nested lists of numbers.
-            blocks = [jnp.asarray(result, self.layout.dtype)]
-        shape = blocks[0].shape if len(blocks) == 1 else None
-        is_block = (
-            shape is not None and len(shape) == 2 and shape[0] == shape[1] and n % shape[0] == 0
-        )
-        if shape == (n,) or (is_block and (name == "hs" or shape == (n, n))):
-            return self._signed(blocks[0])
-        raise ValueError(
-            f"{name} must return a matrix of shape ({n}, {n}) or its diagonal; got {_show(result)}."
-        )
-
-
-def constraint_values(name: str, result: Any, dtype: Any, xp: Any) -> PyTree:
-    """What `eq` or `ineq` returned, as arrays of the module `xp`."""
-
-    def convert(leaf: Any) -> Any:
-        leaf = numbers_of(leaf)
-        kind = xp.asarray(leaf).dtype if is_array(leaf) or isinstance(leaf, int | float) else None
-        if kind is None or kind == np.bool_ or jnp.issubdtype(kind, jnp.complexfloating):
-            meaning = "are to be 0" if name == "eq" else "are to be at least 0"
-            raise TypeError(
-                f"{name} must return real numbers that {meaning}, such as a - b rather than a "
-                f"comparison; got {_show(leaf)}."
-            )
-        return xp.asarray(leaf, dtype)
-
-    if result is None:
-        raise TypeError(f"{name} returned None. Does it lack a return statement?")
-    return jax.tree.map(convert, result)
-
-
-def _is_block(result: Array, leaf_shape: tuple[int, ...]) -> bool:
-    """Whether a result with as many entries as `par` is a square block rather than a diagonal."""
-    return result.ndim == 2 and result.shape != leaf_shape
-
-
-def _show(result: Any) -> str:
-    if is_array(result):
-        return f"an array of shape {result.shape} and dtype {result.dtype}"
-    return "None" if result is None else f"a {type(result).__name__}"
+        return self._signed(as_hessian(name, result, self.layout, jnp))

@@ -8,16 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jmize.inputs.arguments import for_jax, is_numpy, original_if_same
-from jmize.inputs.columns import columns_of, named_leaves
+from jmize.inputs.arguments import Arguments, checked, for_jax, is_numpy, is_readable, read_args
+from jmize.inputs.columns import Column, is_table, read
 from jmize.inputs.host import Row, Same
 from jmize.inputs.layout import is_array, is_number_list, list_as_array
-from jmize.inputs.rounding import warn_of_rounding
-from jmize.inputs.tables import is_table, numbers_of
+from jmize.inputs.order import changed, in_order
 from jmize.loop.lane import Job
 from jmize.loop.problem import Problem
 from jmize.routes.sharding import Devices
-from jmize.solve.data import check_data
 from jmize.solve.options import Options
 from jmize.tracing.pytree import Array, PyTree, pytree, static
 from jmize.tracing.staging import Program
@@ -38,7 +36,10 @@ class Batch:
     ) -> "Batch":
         """Trace the objective for one problem, and put the whole batch's data back in."""
         par = list_as_array(par) if is_number_list(par) else par
-        check_data(par, named_leaves("args", args), on_host=options.functions.on_host)
+        options.check_units(par, args)
+        if not options.functions.on_host:
+            columns = iter(checked(read("par", par) + read_args(args)))
+            par, args = changed(lambda _: next(columns).given, (par, args))
         if any(map(is_table, jax.tree.leaves(args))):
             # A table that cannot be mapped as its numbers are is one for all the problems.
             with contextlib.suppress(TypeError, ValueError, IndexError, AttributeError):
@@ -51,21 +52,20 @@ class Batch:
     ) -> "Batch":
         given, treedef = jax.tree.flatten((par, *args))
         starts, on_host = len(jax.tree.leaves(par)), options.functions.on_host
-        whole, ones, firsts, shown, axes = [], [], [], [], _axes(in_axes, (par, *args))
+        whole, ones, shown, axes = [], [], [], _axes(in_axes, (par, *args))
         for index, leaf in enumerate(given):
             is_arg, axis = index >= starts, axes[index]
-            if axis is not None and (maps_tables or not is_arg or _is_column(leaf)):
-                leaf = leaf if on_host and is_arg and is_numpy(leaf) else numbers_of(leaf)
+            column = Column(leaf)
+            if axis is not None and (maps_tables or not (is_arg and _is_table(column))):
+                leaf = leaf if on_host and is_arg and is_numpy(leaf) else column.numbers
             if is_arg and is_numpy(leaf) and not on_host:
-                leaf = for_jax(leaf)
+                leaf = for_jax(Column(leaf))
             if not is_array(leaf) or (is_arg and isinstance(leaf, np.integer)):
                 axis = axes[index] = None
             rows = leaf if axis is None else _to_front(leaf, axis)
             stays_on_host = on_host and is_arg and axis is not None and is_numpy(rows)
             whole.append(np.arange(len(rows)) if stays_on_host else rows)
             as_given = not is_array(leaf) or (is_arg and axis is None and is_numpy(leaf))
-            is_known = is_arg and axis is not None and is_numpy(rows) and len(rows)
-            firsts.append(rows[0] if is_known else None)
             ones.append(leaf if as_given else _one_of(whole[-1], axis))
             shown.append(Row(Same(rows), ones[-1]) if stays_on_host else ones[-1])
         own_inputs = [leaf for leaf, axis in zip(whole, axes, strict=True) if axis is not None]
@@ -73,12 +73,11 @@ class Batch:
         stands_for = {id(one): leaf for one, leaf in zip(ones, whole, strict=True)}
 
         one_par, *one_args = jax.tree.unflatten(treedef, shown)
-        one_args = list(map(original_if_same, args, one_args))
+        one_args = list(map(_original_if_same, args, one_args))
         with devices.as_one_sees_them() if devices else contextlib.nullcontext():
-            shared = [(name, numbers_of(leaf)) for name, leaf in named_leaves("args", one_args)]
-            problem, start = options.first_problem(one_par, tuple(one_args), shared)
+            problem, start = options.first_problem(one_par, tuple(one_args))
         if not on_host:
-            warn_of_rounding(named_leaves("args", jax.tree.unflatten(treedef, firsts)[1:]), firsts)
+            _check_first_row(problem, tuple(one_args), stands_for)
         own = {id(one) for one, axis in zip(ones, axes, strict=True) if axis is not None}
         leaves, treedef = jax.tree.flatten((problem, start))
         # One array may play two parts, so the settings are told apart by their places.
@@ -101,11 +100,11 @@ class Batch:
 
     @property
     def leaves(self) -> list[Any]:
-        """Those of the problem, then those of the start."""
+        """The leaves of the problem, and then those of the start."""
         return jax.tree.leaves((self.problem, self.start))
 
     def with_leaves(self, leaves: list[Any]) -> "Batch":
-        """The batch with others in place of `leaves`."""
+        """The batch with other leaves in place of its own."""
         return jax.tree.unflatten(jax.tree.structure(self), leaves)
 
     @property
@@ -159,8 +158,25 @@ def _axes(in_axes: Any, inputs: tuple[Any, ...]) -> list[int | None]:
     )
 
 
-def _is_column(leaf: Any) -> bool:
-    return not is_table(leaf) and columns_of(leaf) is None
+def _check_first_row(problem: Problem, args: tuple[Any, ...], stands_for: dict[int, Any]) -> None:
+    """Check the rounding of the first problem's own data, of which the trace saw only the type."""
+    arguments, rows = Arguments(args, on_host=False), []
+    for one in arguments.arrays:
+        whole = stands_for.get(id(one), one)
+        is_known = np.ndim(whole) > np.ndim(one) and is_readable(whole) and len(whole)
+        rows.append(np.asarray(whole)[0] if is_known else None)
+    for program in problem.objective.programs.values():
+        arguments.check_use(program, rows)
+
+
+def _original_if_same(original: Any, rebuilt: Any) -> Any:
+    """The user's own container if its leaves have not changed, since a function may add to it."""
+    old, new = jax.tree.leaves(in_order(original)), jax.tree.leaves(in_order(rebuilt))
+    return original if sorted(map(id, old)) == sorted(map(id, new)) else rebuilt
+
+
+def _is_table(column: Column) -> bool:
+    return is_table(column.given) or bool(column.parts)
 
 
 def _is_none(node: Any) -> bool:

@@ -23,13 +23,13 @@ from jmize.tracing.staging import Program, stage
 
 
 class Side(NamedTuple):
-    """`eq` or `ineq`, with its Jacobian if the user has given that."""
+    """One of `eq` and `ineq`, with its Jacobian if the user has given that."""
 
     values: Program
     given: Program | None
 
     def jacobian(self, x: Array, data: PyTree) -> Array:
-        """The user's, or else autodiff's."""
+        """The user's Jacobian, or else autodiff's."""
         if self.given is not None:
             return self.given(x, data)
         rows = jax.tree.leaves(jax.jacrev(self.values)(x, data))
@@ -43,8 +43,11 @@ def joined(
     with_derivatives: Callable[[Objective], Objective],
     mends: bool,
 ) -> Constraints:
-    """The user's Jacobians serve if no side is left without one. Then come reverse mode, forward
-    mode and differences. If it `mends`, differences stand in where autodiff gives no number."""
+    """Join `eq` and `ineq`, and choose their derivatives.
+
+    The user's Jacobians serve if no side is left without one. Then come reverse mode, forward
+    mode and differences. If it `mends`, differences stand in where autodiff gives no number.
+    """
     present = [side for side in sides if side]
 
     def trees(x: Array, data: PyTree) -> Multipliers:
@@ -84,7 +87,7 @@ def joined(
 
 
 def warm_started(constraints: Constraints, multipliers: Any, maximize: bool) -> Constraints:
-    """With a user's `multipliers`. Each may have one more axis, which means a batch."""
+    """Add a user's `multipliers` to the constraints. Each may have an axis for a batch."""
     layout = constraints.layout
     try:
         tree = (

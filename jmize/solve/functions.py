@@ -12,13 +12,14 @@ from jmize.checks.validation import choose
 from jmize.inputs.arguments import Arguments
 from jmize.inputs.host import HostFunction, in_role, jacobian_of, returning, runs_on_host
 from jmize.inputs.layout import Layout
+from jmize.inputs.results import constraint_values
 from jmize.measure.autodiff import Autodiff, Given, with_staged_derivatives
 from jmize.measure.differences import EVALUATIONS
 from jmize.measure.steps import MeasuredDifferences
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Derivatives, Objective
-from jmize.problem.squares import Squares, is_squares
-from jmize.solve.adapter import Adapter, constraint_values
+from jmize.problem.squares import Squares, for_one_solve, is_squares
+from jmize.solve.adapter import Adapter
 from jmize.solve.constraints import Side, joined
 from jmize.tracing.devices import vector_type
 from jmize.tracing.pytree import Function, PyTree, replace
@@ -44,7 +45,7 @@ class Functions:
     eq: Function | None = None
     ineq: Function | None = None
     jacobians: tuple[Function | None, Function | None] = (None, None)
-    """Of those two, if they run on the host and have any."""
+    """The Jacobians of `eq` and `ineq`, if those run on the host and have any."""
     derivatives: Derivatives = Autodiff()
     asks_for_differences: bool = False
     """Whether the user has named such a rule, which then mends the constraints' autodiff too."""
@@ -60,6 +61,7 @@ class Functions:
             object.__setattr__(self, name, in_role(name, value))
         if isinstance(self.fn, Squares):
             object.__setattr__(self, "fn", dataclasses.replace(self.fn, has_aux=self.has_aux))
+        object.__setattr__(self, "fn", for_one_solve(self.fn))
         gr = self.gr
         object.__setattr__(self, "asks_for_differences", isinstance(gr, str) and gr != "jvp")
         if gr is None and self.fg is None and isinstance(self.fn, HostFunction):
@@ -88,7 +90,7 @@ class Functions:
     def with_shapes(
         self, sampled: Callable[[str, HostFunction], PyTree], dtype: Any
     ) -> "Functions":
-        """With the shapes of the constraints that run on the host, which JAX cannot find out."""
+        """Add the shapes of the constraints that run on the host, which JAX cannot find out."""
         changes: dict[str, Any] = {}
         jacobians = dict.fromkeys(("eq", "ineq"))
         for name in jacobians:
@@ -125,7 +127,7 @@ class Functions:
         `leaves` is the vector or its pieces, in case their types say how they lie across devices.
         `order` is that of the highest derivative that will be asked for.
         """
-        arguments = Arguments(args, on_host=self.on_host)
+        arguments = Arguments(args, layout.labels, on_host=self.on_host)
         adapter = Adapter(layout, carried, arguments, self.has_aux, self.maximize)
         adapter.vector = vector_type(layout.vector, () if layout.gathers else leaves, adapter.data)
         staged = {

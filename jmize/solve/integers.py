@@ -1,8 +1,6 @@
 """An integer in `par` is not optimised. That is right for a size, and a slip for a start of 0."""
 
-import contextlib
-import operator
-from collections.abc import Callable
+import dataclasses
 from typing import Any
 
 import jax
@@ -10,136 +8,129 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from jmize.checks.validation import warn
+from jmize.checks.validation import listed
 from jmize.inputs.arguments import Arguments
-from jmize.inputs.layout import Layout
+from jmize.inputs.columns import numbers_of
+from jmize.inputs.host import HostFunction
+from jmize.inputs.layout import Layout, is_array
+from jmize.inputs.sampling import sample
+from jmize.problem.bounds import Bounds, known_start
+from jmize.solve.adapter import Adapter
 from jmize.solve.functions import Functions
 from jmize.tracing.pytree import PyTree
 
 
-def warn_of_integers(
-    functions: Functions, layout: Layout, par: PyTree, args: tuple[Any, ...]
+def check_integers(
+    functions: Functions, layout: Layout, par: PyTree, args: tuple[Any, ...], bounds: Bounds | None
 ) -> None:
-    """Warn of each single integer in `par` that the objective computes with.
+    """Refuse an integer in `par` that a function computes with, and could take as a float.
 
-    There is no looking inside a function that runs on the host, so it is taken to do so.
+    It may be a start or a constant. One that serves as a size, an index or a flag passes through.
     """
     if not (layout.constants or layout.carried):
         return
-    leaves, optimised = layout.treedef.flatten_up_to(par), {s.position for s in layout.slots}
-    used = [i for i, leaf in enumerate(leaves) if i not in optimised and _is_integer(leaf)]
-    if used and not functions.on_host:
-        used = _computed_with(functions, layout, leaves, used, args)
-    if used:
-        names = ", ".join(repr(layout.leaf_names[i]) for i in used)
-        warn(
-            f"par has an integer for {names}, which is therefore not optimised. Write a start as "
-            "a float, such as 0.0, and pass a constant in args."
+    leaves = list(map(numbers_of, layout.treedef.flatten_up_to(par)))
+    named = {name: getattr(functions, name) for name in ("fn", "fg", "eq", "ineq")}
+    named = {name: function for name, function in named.items() if function is not None}
+
+    def reached(places: list[int]) -> list[int]:
+        """Try floats in all these places, and then in each half if that fails."""
+        try:
+            if not all(isinstance(function, HostFunction) for function in named.values()):
+                return _reached_in_jax(functions, named, layout, leaves, places, args)
+            start = known_start(layout, layout.split(par)[0], bounds)
+            return [i for i in places if _is_reached_on_host(named, layout, leaves, i, start, args)]
+        except Exception:  # The functions take the integers, so a float is at fault.
+            half = len(places) // 2
+            return reached(places[:half]) + reached(places[half:]) if half else []
+
+    if (places := _integers(layout, leaves)) and (used := reached(places)):
+        raise TypeError(
+            f"par has an integer for {listed([repr(layout.leaf_names[i]) for i in used])}, which "
+            "the function computes with but which would not be optimised. Write a start as a "
+            "float, such as 0.0; pass a constant in args, or make it a static field."
         )
 
 
-def _is_integer(leaf: Any) -> bool:
-    if isinstance(leaf, jax.Array):  # What `jit` makes of a Python integer.
-        return jax.typeof(leaf).weak_type and jnp.issubdtype(leaf.dtype, jnp.integer)
-    return type(leaf) is int or isinstance(leaf, np.integer)
+def _integers(layout: Layout, leaves: list[Any]) -> list[int]:
+    """The places of the integers, but for a module's counters and the sizes of its arrays."""
+    optimised, found = {slot.position for slot in layout.slots}, []
+    sizes = {size for slot in layout.slots for size in slot.shape}
+    for i, in_module in enumerate(_in_module(layout.treedef)):
+        leaf = leaves[i]
+        is_signed = is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.signedinteger)
+        if i in optimised or not (is_signed or type(leaf) is int):
+            continue
+        is_counter = is_signed and not leaf.shape and not jax.typeof(leaf).weak_type
+        if not (in_module and (is_counter or (type(leaf) is int and leaf in sizes - {1}))):
+            found.append(i)
+    return found
 
 
-def _computed_with(
-    functions: Functions, layout: Layout, leaves: list[Any], places: list[int], args: Any
+def _in_module(treedef: Any, is_within: bool = False) -> list[bool]:
+    """Whether each leaf lies within anything other than Python's own containers."""
+    if (node := treedef.node_data()) is None:
+        return [is_within]
+    is_within = is_within or not issubclass(node[0], dict | list | tuple)
+    return [flag for child in treedef.children() for flag in _in_module(child, is_within)]
+
+
+def _reached_in_jax(
+    functions: Functions,
+    named: dict[str, Any],
+    layout: Layout,
+    leaves: list[Any],
+    places: list[int],
+    args: tuple[Any, ...],
 ) -> list[int]:
-    """Trace with an `_Integer` in each of the `places`, and see whose float reaches the value."""
-    function: Any = functions.fn or functions.fg
-    arguments = Arguments(args, on_host=False)
-
-    def value(floats: list[Any], x: Any, arrays: list[Any]) -> Any:
-        par = layout.unflatten(x, [leaves[i] for i in layout.carried])
-        tree = layout.treedef.flatten_up_to(par)
-        for i, number in zip(places, floats, strict=True):
-            tree[i] = _Integer(leaves[i], number)
-        for form in arguments.forms(arrays):
-            with contextlib.suppress(TypeError, ValueError, IndexError):
-                return jax.tree.leaves(function(layout.treedef.unflatten(tree), *form))[0]
-        raise TypeError
-
-    floats = [jax.ShapeDtypeStruct((), layout.dtype, weak_type=True)] * len(places)
-    try:
-        jaxpr = jax.make_jaxpr(value)(floats, layout.vector, arguments.arrays).jaxpr
-    except Exception as error:  # The objective has been traced already, so a stand-in is at fault.
-        if len(places) == 1:
-            return places if isinstance(error, _ReadAsFloat) else []
-        return [i for i in places if _computed_with(functions, layout, leaves, [i], args)]
-    reached = _reaching_output(jaxpr)
-    return [i for i, input in zip(places, jaxpr.invars, strict=False) if input in reached]
+    """Trace with floats in the `places`, and see which of them reach a result."""
+    carried = (*places, *(i for i in layout.carried if i not in places))
+    constants = tuple(pair for pair in layout.constants if pair[0] not in places)
+    floats = [jax.ShapeDtypeStruct(np.shape(leaves[i]), layout.dtype) for i in places]
+    adapter = Adapter(
+        dataclasses.replace(layout, carried=carried, constants=constants),
+        floats + [leaves[i] for i in carried[len(places) :]],
+        Arguments(args, layout.labels, on_host=functions.on_host),
+        functions.has_aux,
+        maximize=False,
+    )
+    found = set[int]()
+    for name, function in named.items():
+        program = adapter.stage(name, function)
+        jaxpr = program.structure.jaxpr
+        reaching = _reaching_output(jaxpr, jaxpr.outvars[: 1 if name in ("fn", "fg") else None])
+        inputs = jaxpr.invars[len(program.constants) + 1 :]
+        found |= {i for i, variable in zip(places, inputs, strict=False) if variable in reaching}
+    return sorted(found)
 
 
-def _reaching_output(jaxpr: Any) -> set[Any]:
-    """The variables from which floats alone lead to the output, so not through a comparison."""
+def _is_reached_on_host(
+    named: dict[str, Any], layout: Layout, leaves: list[Any], place: int, start: Any, args: Any
+) -> bool:
+    """Whether NaN in this place makes a result NaN."""
+    tree = layout.treedef.flatten_up_to(
+        layout.unflatten(start, [leaves[i] for i in layout.carried])
+    )
+    tree[place] = np.full(np.shape(leaves[place]), np.nan)[()]
+    results = [sample(one, layout.treedef.unflatten(tree), args) for one in named.values()]
+    return any(np.isnan(leaf).any() for leaf in jax.tree.leaves(results))
+
+
+def _reaching_output(jaxpr: Any, outputs: Any) -> set[Any]:
+    """The variables from which floats alone lead to the outputs, so not through a comparison."""
 
     def floats(atoms: Any) -> set[Any]:
         variables = [atom for atom in atoms if not isinstance(atom, core.Literal)]
         return {v for v in variables if jnp.issubdtype(getattr(v.aval, "dtype", int), jnp.inexact)}
 
-    reached = floats(jaxpr.outvars)
+    reached = floats(outputs)
     for equation in reversed(jaxpr.eqns):
         if not reached.intersection(equation.outvars):
             continue
         inputs = equation.invars
         if equation.primitive.name == "jit":
             inner = equation.params["jaxpr"].jaxpr
-            within = _reaching_output(inner)
+            within = _reaching_output(inner, inner.outvars)
             inputs = [a for a, b in zip(inputs, inner.invars, strict=True) if b in within]
         reached |= floats(inputs)
     return reached
-
-
-class _ReadAsFloat(Exception):
-    """Python itself computes with the integer, as in `math.exp`, where no trace can follow."""
-
-
-@jax.tree_util.register_pytree_node_class
-class _Integer:
-    """The integer itself as a size, an index or in a comparison; otherwise a traced float."""
-
-    __array_ufunc__ = None
-
-    def __init__(self, value: Any, number: Any) -> None:
-        self.value, self.number = value, number
-
-    def __index__(self) -> int:
-        return operator.index(self.value)
-
-    def __float__(self) -> float:
-        raise _ReadAsFloat
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name == "aval":  # It must not pass for a tracer.
-            raise AttributeError(name)
-        return getattr(self.number, name)
-
-    def __jax_array__(self) -> Any:
-        return self.number
-
-    def tree_flatten(self) -> tuple[list[Any], None]:
-        """Most of `jax.numpy` is jitted, and so takes its operands apart."""
-        return [self.number], None
-
-    @classmethod
-    def tree_unflatten(cls, _: None, parts: Any) -> Any:
-        return parts[0]
-
-
-def _operate(apply: Callable[..., Any], *operands: Any) -> Any:
-    """What is worked out from integers may still be a size, so it keeps both of its forms."""
-    value = apply(*(one.value if isinstance(one, _Integer) else one for one in operands))
-    if apply in _TESTS.values() or isinstance(value, list | tuple | str):
-        return value
-    number = apply(*(one.number if isinstance(one, _Integer) else one for one in operands))
-    return _Integer(value, number) if isinstance(value, int | np.integer) else number
-
-
-_TESTS = {name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")}
-_TESTS |= {"bool": bool, "hash": hash}
-for _name in (*_TESTS, "neg", "abs", "add", "sub", "mul", "truediv", "floordiv", "mod", "pow"):
-    _apply = _TESTS.get(_name) or getattr(operator, _name)
-    setattr(_Integer, f"__{_name}__", lambda *both, f=_apply: _operate(f, *both))
-    setattr(_Integer, f"__r{_name}__", lambda a, b, f=_apply: _operate(lambda u, v: f(v, u), a, b))

@@ -9,13 +9,13 @@ import numpy as np
 
 from jmize.checks.habits import pointer
 from jmize.checks.validation import as_flag, dense_needs, is_traced, need, unknown
-from jmize.inputs.columns import Named, named_leaves
-from jmize.inputs.host import HostFunction
+from jmize.inputs.arguments import read_args
+from jmize.inputs.columns import is_table, numbers_of, read
+from jmize.inputs.host import HostFunction, Same
+from jmize.inputs.labels import by_name
 from jmize.inputs.layout import Layout, is_number_list, list_as_array, widened
-from jmize.inputs.order import by_name
-from jmize.inputs.rounding import warn_of_rounding
 from jmize.inputs.sampling import sample
-from jmize.inputs.tables import is_table, numbers_of
+from jmize.inputs.units import check_units
 from jmize.linalg.sparse.pattern import Sparsity
 from jmize.loop.frame import Frame
 from jmize.loop.problem import Problem
@@ -34,9 +34,8 @@ from jmize.problem.budget import UNLIMITED, Budget, as_limit
 from jmize.problem.objective import Objective
 from jmize.problem.penalty import weights_for
 from jmize.solve.constraints import warm_started
-from jmize.solve.data import check_data
 from jmize.solve.functions import Functions
-from jmize.solve.integers import warn_of_integers
+from jmize.solve.integers import check_integers
 from jmize.solve.plan import Setting, default_method
 from jmize.stopping.tolerances import Tolerances
 from jmize.tracing.footprint import check_under_vmap, copies_under_vmap
@@ -78,6 +77,13 @@ class Keywords(TypedDict, total=False):
     callback: Callable[[State], Any] | None
 
 
+class _Callback(Same):
+    """The user's callback as JAX needs it, with a hash whether or not it has one of its own."""
+
+    def __call__(self, state: State) -> Any:
+        return self.value(state)
+
+
 @dataclasses.dataclass(frozen=True)
 class Options:
     """A user's choices, before there is a `par` to apply them to."""
@@ -85,7 +91,7 @@ class Options:
     functions: Functions
     method: Method | None
     box: tuple[PyTree, PyTree, PyTree]
-    """`lower`, `upper` and `fixed`."""
+    """The keywords `lower`, `upper` and `fixed`."""
     max_iter: Scalar
     budget: Budget
     tolerances: Tolerances
@@ -98,9 +104,9 @@ class Options:
     at_once: int = 1
     """The problems that `minimize_batch` must be able to work on together."""
     least_order: int = 0
-    """Of the derivatives that are wanted, whatever the method needs."""
+    """The order of the derivatives that are wanted, whatever the method needs."""
     data_may_change: bool = False
-    """As they may from one step of an `Optimizer` to the next."""
+    """Whether the data may change between calls, as between the steps of an `Optimizer`."""
 
     @classmethod
     def of(cls, fn: Function | None, method: Any, keywords: Keywords) -> "Options":
@@ -116,7 +122,7 @@ class Options:
 
         if (callback := given.get("callback")) is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the state; got {callback!r}.")
-        host = None if callback is None else Host(callback)
+        host = None if callback is None else Host(_Callback(callback))
         watch = Watch(0, **pick("verbose", "progress_bar"), callback=host)
         if watch.progress_bar:
             need("tqdm")
@@ -189,14 +195,14 @@ class Options:
                 )
 
     def layout_of(self, par: PyTree) -> Layout:
-        """How `par` becomes the vector that the method works on."""
+        """The layout by which `par` becomes the vector that the method works on."""
         layout = Layout.of(par, discrete=self.method is not None and self.method.discrete)
         is_free = not (self.bounded or self.functions.is_constrained)
         in_shards = layout.gathers and is_free and self._method_for(layout).keeps_shards
         return layout.in_shards() if in_shards else layout
 
     def with_method(self, layout: Layout) -> "Options":
-        """With the method settled, for a state that is made before the objective is known."""
+        """Settle the method, for a state that is made before the objective is known."""
         return dataclasses.replace(self, method=self._method_for(layout))
 
     def _method_for(self, layout: Layout) -> Method:
@@ -204,24 +210,17 @@ class Options:
         return self.method or default_method(layout.size, bounded=self.bounded, squares=squares)
 
     def _order(self, layout: Layout) -> int:
-        """That of the highest derivative which a solve may ask for."""
+        """The order of the highest derivative which a solve may ask for."""
         if self.method is None and self.functions.is_constrained:
             return 2 if layout.size < cost.LARGEST_MATRIX else 1
         method = self._method_for(layout)
         is_surveyed = self.survey and method.uses_gradient and not self.functions.is_constrained
         return 2 if method.uses_hessian or is_surveyed else int(method.uses_gradient)
 
-    def first_problem(
-        self, par: PyTree, args: tuple[Any, ...], given: Named | None = None
-    ) -> tuple[Problem, list[Any]]:
-        """The problem that starts at `par`, and the leaves of `par` that are optimised.
-
-        `given` names the data in `args` as the user knows them, if that is otherwise.
-        """
+    def first_problem(self, par: PyTree, args: tuple[Any, ...]) -> tuple[Problem, list[Any]]:
+        """The problem that starts at `par`, and the leaves of `par` that are optimised."""
         self.functions.check_signatures(len(args))
-        given = named_leaves("args", args) if given is None else given
-        on_host = self.functions.on_host
-        check_data(par, given, on_host=on_host)
+        self.check_units(par, args)
 
         def attempt(par: PyTree) -> tuple[Problem, list[Any]]:
             layout = self.layout_of(par)
@@ -229,13 +228,17 @@ class Options:
                 raise ValueError(f"par must hold at least one number to optimise; got {par!r}.")
             leaves, carried = layout.split(par)
             problem = self.problem(layout, carried, args, leaves)
-            warn_of_integers(self.functions, layout, par, args)
+            check_integers(self.functions, layout, par, args, problem.bounds)
             return problem, leaves
 
-        problem, leaves = with_list_as_array(attempt, par)
-        if not on_host:
-            warn_of_rounding(given, problem.objective)
-        return problem, leaves
+        return with_list_as_array(attempt, par)
+
+    def check_units(self, par: PyTree, args: tuple[Any, ...]) -> None:
+        """Refuse a start, bounds and data in units that disagree. NumPy code converts its data."""
+        operands = [] if self.functions.on_host else read_args(args)
+        for name, tree in zip(("par", "lower", "upper"), (par, *self.box), strict=False):
+            operands += read(name, tree)
+        check_units(operands, getattr(args, "observed", []))
 
     def problem(
         self,
@@ -322,8 +325,9 @@ class Options:
 
 
 def with_list_as_array(attempt: Callable[[PyTree], Any], par: PyTree) -> Any:
-    """A list of numbers stays a list, unless the objective turns out to need an array.
+    """Call `attempt` with the form of `par` that the objective accepts.
 
+    A list of numbers stays a list, unless the objective turns out to need an array.
     A Series is an array, unless the objective turns out to read it by name: then it is a dict.
     """
     if is_table(par):

@@ -47,11 +47,18 @@ def first_mode(
 
 def runnable(function: Callable[..., Any], *inputs: Any) -> Any:
     """The function's jaxpr if JAX has every rule that it needs, and otherwise `None`."""
-    try:
-        jaxpr = jax.make_jaxpr(lambda *inputs: function(*inputs))(*inputs).jaxpr
-    except CANNOT:
-        return None
-    return jaxpr if can_run(jaxpr) else None
+    has_failed = False
+
+    def attempt(*inputs: Any) -> Any:
+        # A trace that ends by an exception never lets go of the tracers that it has closed over.
+        nonlocal has_failed
+        try:
+            return function(*inputs)
+        except CANNOT:
+            has_failed = True
+
+    jaxpr = jax.make_jaxpr(attempt)(*inputs).jaxpr
+    return jaxpr if not has_failed and can_run(jaxpr) else None
 
 
 def map_rows(function: Callable[..., Any], rows: Any) -> Any:

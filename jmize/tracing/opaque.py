@@ -103,7 +103,7 @@ class Query:
 
     function: Callable[..., Any]
     inputs: Any
-    """The structure of the function's arguments, whose leaves are the operands."""
+    """The structure of the anchor and the function's arguments, whose leaves are the operands."""
     types: tuple[Any, ...]
     needs: tuple[int, ...]
     """The numbers of the hidden parts among the arguments."""
@@ -123,7 +123,7 @@ class Query:
     def __call__(self, parts: Any, operands: Sequence[Any]) -> Any:
         """The function's result, given the parts."""
         inputs = reveal(self.inputs.unflatten(operands), parts)
-        return self.function(*(one.value if isinstance(one, _Fixed) else one for one in inputs))
+        return self.function(*(one.value if isinstance(one, _Fixed) else one for one in inputs[1:]))
 
 
 class Signature(NamedTuple):
@@ -143,6 +143,8 @@ class Answers(Protocol):
 
     is_remote: bool
     """Whether the data lie on an accelerator, from which every result has to be fetched."""
+    anchor: Any
+    """A tracer within `ensure_compile_time_eval`, where JAX would evaluate a call that has none."""
 
     def signature(self, query: Query) -> Signature:
         """The structure and the types of the query's result."""
@@ -173,7 +175,7 @@ def opaque(function: Callable[P, T]) -> Callable[P, T]:
         if answers is None or not (needs := hidden_in(inputs)):
             return function(*inputs)  # type: ignore[call-arg]
         inputs = tuple(_Fixed(one) if isinstance(one, enum.Enum) else one for one in inputs)
-        operands, structure = jax.tree.flatten(inputs)
+        operands, structure = jax.tree.flatten((answers.anchor, *inputs))
         query = Query(function, structure, tuple(map(jax.typeof, operands)), needs)
         outputs, types = answers.signature(query)
         return outputs.unflatten(

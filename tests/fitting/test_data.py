@@ -121,7 +121,7 @@ def test_time_stamps_are_exact_if_the_model_takes_out_an_origin(name):
 
 @pytest.mark.parametrize("name", STAMPS)
 @pytest.mark.parametrize("form", ["vector", "rows", "columns", "table", "jax"])
-def test_time_stamps_that_reach_jax_are_named(name, form):
+def test_time_stamps_that_reach_jax_are_refused(name, form):
     t, other = STAMPS[name][0], np.linspace(0, 1e13, 200)
     x, pick = {
         "vector": (t, lambda x: x),
@@ -132,26 +132,25 @@ def test_time_stamps_that_reach_jax_are_named(name, form):
     }[form]
     if form == "jax" and name == "milliseconds":  # They are all one number by now.
         x = jnp.asarray(1000.0 * (t - t[0]) + t[0])
-    with pytest.warns(UserWarning, match="float32 rounds x.* origin"):
+    with pytest.raises(ValueError, match="float32 rounds x.* origin"):
         jmize.curve_fit(lambda p, x: jnp.sin(p - pick(x)), x, np.sin(other), 0.0, max_iter=1)
 
 
-@pytest.mark.parametrize("door", ["args", "closure", "batch"])
-def test_time_stamps_in_an_objective(door):
-    t = np.sort(DAYS)
+@pytest.mark.parametrize("name", STAMPS)
+@pytest.mark.parametrize("transform", table(["vmap", "jit", "fused"], "vmap"))
+def test_traced_time_stamps_fail(name, transform):
+    t = STAMPS[name][0] * 1.0
+    t = np.sort(t[0] + (t - t[0]) * {"days": 0.5, "seconds": 1, "milliseconds": 1000}[name])
+    y, rows = np.linspace(20, 26, 200), np.stack([t, t - t[0]])
 
-    def fn(p, t=t):
-        return jnp.sum(jnp.sin(p - t))
+    def succeeds(t):
+        return jmize.curve_fit(lambda p, t: p[0] + p[1] * (t - t[0]), t, y, np.zeros(2)).success
 
-    with pytest.warns(UserWarning, match="float32 rounds") as caught:
-        if door == "batch":
-            jmize.minimize_batch(fn, np.zeros(2), args=(np.stack([t, t]),), max_iter=1)
-        else:
-            jmize.minimize(fn, 0.0, args=(t,) * (door == "args"), max_iter=1)
-    assert len(caught) == 1
+    mapped = {"vmap": jax.vmap, "jit": lambda f: jax.jit(jax.vmap(f)), "fused": jmize.vmap}
+    assert mapped[transform](succeeds)(rows).tolist() == [False, True]
 
 
-def test_ordinary_data_get_no_warning():
+def test_ordinary_data_are_not_taken_for_time_stamps():
     random = np.random.default_rng(0)
     for x in (
         np.linspace(0, 1, 10**5),
@@ -160,6 +159,9 @@ def test_ordinary_data_get_no_warning():
         1990 + np.arange(420) / 12,
         np.linspace(6540, 6590, 300),
         10**6 + np.arange(50.0),
+        2020 + np.arange(365) / 365,
+        random.uniform(2000, 2020, 5000),
+        np.linspace(6540, 6590, 5000),
     ):
         pressure = 101_325 + 5 * random.normal(size=x.size)
         jmize.curve_fit(line, x, pressure, np.zeros(2), max_iter=1)
@@ -319,28 +321,143 @@ def test_a_numpy_model_of_tiny_data_under_vmap():
     agrees(jax.vmap(fitted)(1e-19 * Y[None]).best(), units=1e-19)
 
 
-def test_rows_that_are_paired_against_their_labels():
-    x, y = pd.Series(T), pd.Series(Y)
-    with pytest.warns(UserWarning, match="indexes of x and y differ"):
-        jmize.curve_fit(line, x, y[::-1], np.zeros(2))
-    with pytest.warns(UserWarning, match=r"indexes of x\['t'\] and sigma differ"):
-        jmize.curve_fit(lambda p, d: line(p, d["t"]), x.to_frame("t"), y, np.zeros(2), y[::-1])
-    with pytest.warns(UserWarning, match=r"args\[0\] and args\[1\] differ"):
-        jmize.minimize(lambda p, x, y: jnp.sum((p * x - y) ** 2), 0.0, args=(x, y[::-1]))
-    agrees(jmize.curve_fit(line, x[::-1], y[::-1], np.zeros(2)))
+@pytest.mark.parametrize("function", [np.log, np.ma.sqrt, lambda v: v**0.5])
+def test_squares_cannot_gain_by_masking_points_either(function):
+    y = function(MASKS["numpy"](2 * T))
+    fn = jmize.squares(jmize.from_numpy(lambda p, y: function(p[0] + p[1] * np.ma.array(T)) - y))
+    with np.errstate(all="ignore"):
+        res = jmize.minimize(fn, np.array([100.0, 100]), args=(y,))
+        assert res.success and res.par == approx([0, 2], abs=1e-3)
+        with pytest.raises(ValueError, match="masked residuals change with par"):
+            jmize.minimize(fn, np.array([-3.0, 2]), args=(y,))
 
 
-def test_units_are_converted_or_named():
-    sigma = 100 * np.ones(24) * u.mJy
+def test_each_problem_of_a_batch_has_gaps_of_its_own():
+    y = np.ma.array([Y, Y], mask=[GONE, GONE[::-1]])
+    fn = jmize.squares(jmize.from_numpy(lambda p, y: line(p, T) - y))
+    res = jmize.minimize_batch(fn, np.zeros((2, 2)), args=(y,))
+    for par, used in zip(res.par, ~y.mask, strict=True):
+        assert par == approx(np.polyfit(T[used], Y[used], 1)[::-1], rel=1e-3)
+
+
+def test_masked_residuals_are_no_degrees_of_freedom():
+    fn = jmize.squares(jmize.from_numpy(lambda p: line(p, T) - MASKS["numpy"](Y)))
+    found = jmize.summary(fn, jmize.minimize(fn, np.zeros(2)))
+    want = jmize.curve_fit(line, T[~GONE], Y[~GONE], np.zeros(2))
+    assert found.dof == want.dof and found.stderr == approx(want.stderr, rel=1e-2)
+
+
+SHUFFLE = np.random.default_rng(0).permutation(24)
+LABELLED = {
+    "pandas": lambda values, labels: pd.Series(values, labels),
+    "xarray": lambda values, labels: xarray.DataArray(values, {"row": labels}),
+}
+
+
+@pytest.mark.parametrize("kind", LABELLED)
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("name", ["x", "y", "sigma"])
+def test_rows_are_paired_by_their_labels(kind, model, name):
+    want = jmize.curve_fit(line, T, Y, np.zeros(2), T)
+    data = {k: LABELLED[kind](v, DATES) for k, v in {"x": T, "y": Y, "sigma": T}.items()}
+    data[name] = LABELLED[kind](np.asarray(data[name])[SHUFFLE], DATES[SHUFFLE])
+    fit = jmize.curve_fit(MODELS[model], par0=np.zeros(2), **data)
+    np.testing.assert_allclose([fit.par, fit.stderr], [want.par, want.stderr], rtol=2e-3)
+
+
+def test_tables_args_sets_and_results_follow_the_labels_too():
+    t, y = pd.Series(T, DATES).iloc[SHUFFLE], pd.Series(Y, DATES)
+    agrees(jmize.curve_fit(lambda p, d: line(p, d["t"]), t.to_frame("t"), y, np.zeros(2)))
+    agrees(jmize.curve_fit(lambda p, _, t: line(p, t), None, y, np.zeros(2), args=(t,)))
+    agrees(jmize.curve_fit(jmize.from_numpy(lambda p, _: line(p, t)), None, y, np.zeros(2)))
+    agrees(jmize.curve_fit(lambda p, x: {"a": line(p, x["a"])}, {"a": t}, {"a": y}, np.zeros(2)))
+    covariance = pd.DataFrame(np.diag(T**2), DATES, DATES).iloc[SHUFFLE, SHUFFLE[::-1]]
+    want = jmize.curve_fit(line, T, Y, np.zeros(2), T)
+    assert jmize.curve_fit(line, t, y, np.zeros(2), covariance).par == approx(want.par, rel=1e-4)
+
+
+@pytest.mark.parametrize("kind", LABELLED)
+@pytest.mark.parametrize("labels", [SHUFFLE, np.arange(1, 25), SHUFFLE // 2])
+def test_rows_that_could_be_paired_either_way_are_refused(kind, labels):
+    with pytest.raises(ValueError, match=r"indexes of y and x differ.*align.*to_numpy"):
+        jmize.curve_fit(line, LABELLED[kind](T, labels), pd.Series(Y), np.zeros(2))
+
+
+def test_rows_that_share_no_label_go_by_position():
+    agrees(jmize.curve_fit(line, pd.Series(T, DATES), pd.Series(Y), np.zeros(2)))
+
+
+IMAGE, SPREAD = np.arange(9.0).reshape(3, 3), np.array([1.0, 4, 9])
+FRAME = pd.DataFrame(IMAGE, list("abc"), list("uvw"))
+BY_ROW = pd.DataFrame(np.outer(SPREAD, [1, 2, 3]), FRAME.index, FRAME.columns)
+PIXELS = xarray.DataArray(IMAGE, dims=("row", "column"))
+
+
+@pytest.mark.parametrize(
+    ("y", "sigma", "plain"),
+    [
+        (PIXELS, xarray.DataArray(SPREAD, dims="row"), SPREAD[:, None]),
+        (PIXELS, xarray.DataArray(SPREAD, dims="column"), SPREAD),
+        (PIXELS, xarray.DataArray(BY_ROW.values, dims=PIXELS.dims).T, BY_ROW.values),
+        (FRAME, pd.Series(SPREAD, FRAME.index)[::-1], SPREAD[:, None]),
+        (FRAME, pd.Series(SPREAD, FRAME.columns)[::-1], SPREAD),
+        (FRAME, BY_ROW[["w", "u", "v"]], BY_ROW.values),
+        (FRAME, BY_ROW.T, BY_ROW.values),
+        (FRAME, BY_ROW.add_suffix("_error"), BY_ROW.values),
+    ],
+)
+def test_sigma_finds_its_axes_in_an_image(y, sigma, plain):
+    fit = jmize.curve_fit(lambda p, _: p, None, y, 0.0, sigma)
+    assert fit.par == approx(np.average(IMAGE, weights=np.ones((3, 3)) / plain**2), rel=1e-5)
+
+
+def test_axes_that_cannot_be_told_apart_are_refused():
+    with pytest.raises(ValueError, match="both the rows and the columns"):
+        jmize.curve_fit(lambda p, _: p, None, pd.DataFrame(IMAGE), 0.0, pd.Series(SPREAD))
+    for x in (PIXELS.T, PIXELS[:, 0]):
+        with pytest.raises(ValueError, match=r"dimension 'row' of x|'column' of y.*broadcast"):
+            jmize.curve_fit(lambda p, x: p * x, x, PIXELS, 0.0)
+
+
+@pytest.mark.parametrize(
+    ("unit", "sigma"),
+    [
+        (u.Jy, 100 * u.mJy),
+        (u.one, 10 * u.percent),
+        (u.percent, 0.001 * u.one),
+        (u.deg, 360 * u.arcsec),
+        (u.ABmag, 0.1 * u.mag),
+        (u.ABmag, 100 * u.mmag),
+        (u.m, 100 * np.eye(24) * u.cm**2),
+        (u.ABmag, 0.01 * np.eye(24) * u.mag**2),
+    ],
+    ids=str,
+)
+def test_sigma_is_converted_to_the_unit_of_the_residuals(unit, sigma):
     want = jmize.curve_fit(line, T, Y, np.zeros(2), 0.1, True)
-    with pytest.warns(UserWarning, match=r"units of x \(s\), y \(Jy\) are dropped"):
-        fit = jmize.curve_fit(line, T * u.s, Y * u.Jy, np.zeros(2), sigma, True)
+    fit = jmize.curve_fit(line, T * u.s, Y * unit, np.zeros(2), sigma, True)
     assert fit.stderr == approx(want.stderr, rel=1e-4)
+
+
+def test_a_numpy_model_may_use_any_units():
     model = jmize.from_numpy(lambda p, t: line(p, t.to_value(u.s)) * 1000 * u.mJy)
-    fit = jmize.curve_fit(model, T / 60 * u.min, Y * u.Jy, np.zeros(2), sigma, True)
-    np.testing.assert_allclose([fit.par, fit.stderr], [want.par, want.stderr], rtol=1e-3)
-    with pytest.warns(UserWarning, match=r"units of args\[0\] \(m\)"):
-        jmize.minimize(lambda p, x: jnp.sum((p - x) ** 2), 0.0, args=(T * u.m,))
+    agrees(jmize.curve_fit(model, T / 60 * u.min, Y * u.Jy, np.zeros(2)))
+
+
+@pytest.mark.parametrize(
+    ("x", "y", "sigma", "words"),
+    [
+        (T * u.km, Y * u.m, None, r"y \(m\), x \(km\) disagree"),
+        (T * u.deg, Y, None, "x has the unit deg.*radians"),
+        (T, Y, 1 * u.percent, "sigma has the unit %"),
+        (T, Y * u.m, 1 * u.s, "not convertible"),
+        (T, [Y * u.km, Y * u.m], None, "disagree"),
+        (T, {"a": Y * u.km, "b": Y * u.m}, None, "disagree"),
+    ],
+)
+def test_units_that_jax_would_mix_are_refused(x, y, sigma, words):
+    with pytest.raises(ValueError, match=words):
+        jmize.curve_fit(line, x, y, np.zeros(2), sigma)
 
 
 DATES = pd.date_range("2025-01-01", periods=24)

@@ -1,9 +1,10 @@
 """Data, starts and bounds in the forms that people have them in. One evaluation shows most."""
 
+import dataclasses
 import math
-import warnings
 from typing import NamedTuple
 
+import equinox
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -126,25 +127,104 @@ def test_numpy_s_whole_numbers_give_shapes_and_masks():
         (lambda p: jnp.exp(p["a"]) * p["x"], "'a'"),
         (jax.jit(lambda p: p["a"] + p["b"][1] * p["x"]), r"'a', 'b\[1\]'"),
         (lambda p: jnp.ones(p["n"] + 1).sum() * (p["x"] - p["a"]), "'a'"),
-        (lambda p: jnp.ones(p["n"]).sum() * p["x"] / (2 * p["n"]), "'n'"),
+        (lambda p: jnp.ones(p["n"]).sum() * p["x"] / (2 * p["n"]), None),
         (lambda p: sum(p["x"] for _ in range(p["n"])) * jnp.cos(p["b"][0]), r"'b\[0\]'"),
         (lambda p: jnp.take(jnp.ones(3), p["n"]) * p["a"] * p["x"], "'a'"),
         (lambda p: jax.lax.fori_loop(0, p["n"], lambda _, x: x * p["a"], p["x"]), "'a'"),
-        (lambda p: math.exp(p["a"]) * p["b"][0] * p["x"], r"'a', 'b\[0\]'"),
+        (lambda p: math.exp(p["a"]) * p["b"][0] * p["x"], r"'b\[0\]'"),
         (lambda p: jnp.full(p["n"], p["a"]).sum() * p["x"], "'a'"),
         (lambda p: jnp.ones((p["n"], 2))[p["a"], 0] * p["x"], None),
         (lambda p: jnp.ones(3)[p["a"]] * p["x"], None),
         (lambda p: jnp.where(p["a"] == 0, p["x"], 1), None),
         (lambda p: p["x"] if p["n"] > 1 else 0.0, None),
-        (jmize.from_numpy(lambda p: p["x"]), r"'a', 'b\[0\]', 'b\[1\]', 'n'"),
+        (lambda p: p["w"] @ jnp.ones(2) * p["x"], "'w'"),
+        (lambda p: jnp.ones(3)[p["w"]].sum() * p["x"], None),
+        (jmize.from_numpy(lambda p: p["x"]), None),
+        (jmize.from_numpy(lambda p: np.ones(p["n"]).sum() * p["a"] * p["w"][0]), "'a', 'w'"),
     ],
 )
-def test_an_integer_in_par_is_named_if_it_is_used_as_a_number(fn, names):
-    start = {"a": 0, "b": [1, 1], "n": 2, "x": 1.0}
+def test_an_integer_in_par_is_refused_if_it_is_used_as_a_number(fn, names):
+    start = {"a": 0, "b": [1, 1], "n": 2, "w": np.array([0, 0]), "x": 1.0}
     if names is None:
-        with warnings.catch_warnings(action="error"):
-            jax.eval_shape(lambda: first(fn, start))
+        assert jax.eval_shape(lambda: first(fn, start)).par["n"] == 2
         return
-    with pytest.warns(UserWarning, match=f"an integer for {names}, which") as caught:
+    with pytest.raises(TypeError, match=f"an integer for {names}, which.*float"):
         jax.eval_shape(lambda: first(fn, start))
-    assert len(caught) == 1
+
+
+def normal(p):
+    return jnp.log(p["sd"]) + (1 + (p["mean"] - 3) ** 2) / p["sd"] ** 2
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        jax.jit(lambda start: jmize.minimize(normal, start)),
+        lambda start: jmize.minimize_batch(normal, jax.tree.map(np.atleast_1d, start)),
+        lambda start: jmize.hessian(normal, start),
+        lambda start: jmize.minimize(lambda p: p["sd"] ** 2, start, eq=normal),
+    ],
+    ids=["jit", "batch", "hessian", "constraint"],
+)
+def test_an_integer_start_is_refused_at_every_door(call):
+    with pytest.raises(TypeError, match="an integer for 'mean'"):
+        call({"mean": 0, "sd": 1.0})
+
+
+class Layer(equinox.Module):
+    weights: jax.Array
+    width: int
+    calls: jax.Array
+    offset: float
+
+    def loss(self):
+        return jnp.sum((self.weights / self.width - self.offset) ** 2) / (1 + self.calls)
+
+
+def test_a_module_keeps_its_sizes_and_counters_but_not_a_start_of_zero():
+    layer = Layer(jnp.ones(4), 4, jnp.zeros((), jnp.int32), 0.0)
+    assert first(Layer.loss, layer).f == 0.25
+    with pytest.raises(TypeError, match="an integer for 'offset', which"):
+        first(Layer.loss, dataclasses.replace(layer, offset=0))
+
+
+@pytest.mark.parametrize(
+    ("start", "upper", "want"),
+    [
+        (pd.Series([9.0] * 3), pd.Series({2: 1}), [9, 9, 1]),
+        (pd.Series([9.0] * 3), {2: 1, 0: 3, 1: 2}, [3, 2, 1]),
+        (np.full(3, 9.0), pd.Series({2: 1}), [9, 9, 1]),
+        ([9.0] * 3, pd.Series({2: 1}), [9, 9, 1]),
+        (pd.Series(9.0, [10, 20, 30]), pd.Series({30: 1, 10: 2}), [2, 9, 1]),
+        (pd.Series(9.0, [10, 20, 30]), pd.Series([1, 2, 3]), [1, 2, 3]),
+        ({0: 9.0, 1: 9.0}, pd.Series({1: 1, 0: 2}), [2, 1]),
+        (NAMED.to_xarray() + 9, pd.Series({"mean": 1, "sd": 2}).to_xarray(), [2, 1]),
+        (np.full(3, 9.0), pd.Series({2: 1, 0: 3, 1: 2}), "by label or by position"),
+        (pd.Series(9.0, [2, 0, 1]), pd.Series([1, 2, 3]), "by label or by position"),
+        (np.full(3, 9.0), pd.Series([1]), "must have the length of par"),
+        (np.full(3, 9.0), pd.Series({"a": 1}), "Unknown parameter 'a'"),
+        (pd.DataFrame(np.ones((2, 2)), NAMED.index), NAMED, "Unknown parameter 'sd'"),
+    ],
+)
+def test_bounds_follow_integer_labels_or_are_refused(start, upper, want):
+    def clipped():
+        par = first(lambda p: sum(map(jnp.sum, jax.tree.leaves(p))), start, upper=upper).par
+        return np.ravel(jax.tree.leaves(par)).tolist()
+
+    if isinstance(want, str):
+        pytest.raises(ValueError, clipped).match(want)
+    else:
+        assert clipped() == want
+
+
+def test_a_callback_need_not_have_a_hash():
+    @dataclasses.dataclass
+    class Log:
+        values: list
+
+        def __call__(self, state):
+            self.values.append(float(state.f))
+
+    log = Log([])
+    res = jmize.minimize(jnp.cosh, 1.0, callback=log)
+    assert res.success and log.values[-1] == res.f

@@ -199,6 +199,34 @@ def test_a_model_in_order_is_fitted_whatever_its_names():
     assert jmize.curve_fit(lambda x, a: a * x, T, 0.3 * T, 1.0).par == approx(0.3)
 
 
-def test_under_a_transformation_the_names_decide():
-    with pytest.warns(UserWarning, match="parameters first"):
-        jax.eval_shape(lambda y: jmize.curve_fit(lambda t, tau: decay(tau, t), T, y, 9.0), Y)
+@pytest.mark.parametrize("model", [lambda t, tau: decay(tau, t), lambda age, p: decay(p, age)])
+def test_under_a_transformation_the_names_decide(model):
+    with pytest.raises(TypeError, match="parameters first"):
+        jax.eval_shape(lambda y: jmize.curve_fit(model, T, y, 9.0), Y)
+
+
+def nearest(constraints, **keywords):
+    return scipy.optimize.minimize(
+        lambda x: (x - 2) @ (x - 2),
+        [0, 0],
+        method=jmize.scipy_method,
+        constraints=constraints,
+        **keywords,
+    )
+
+
+def test_constraints_may_come_in_an_array():
+    caps = np.array([{"type": "ineq", "fun": lambda x, k=k: 1 - x[k]} for k in range(2)])
+    assert nearest(caps).x == approx([1, 1], abs=1e-6)
+
+
+def test_keep_feasible_is_kept_or_refused():
+    for constraint in (
+        scipy.optimize.NonlinearConstraint(lambda x: x @ x, -np.inf, 1, keep_feasible=True),
+        scipy.optimize.LinearConstraint(np.eye(2), 0, [0, 1], keep_feasible=[False, True]),
+    ):
+        with pytest.raises(ValueError, match="keep_feasible"):
+            nearest([constraint])
+    equality = scipy.optimize.LinearConstraint([1, -1], 0, 0, keep_feasible=True)
+    box = scipy.optimize.Bounds(0, 1, keep_feasible=True)
+    assert nearest(equality, bounds=box).x == approx([1, 1], abs=1e-6)

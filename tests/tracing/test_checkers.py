@@ -106,3 +106,33 @@ def test_a_likelihood_and_its_table_trip_no_checker(setting):
         table = jmize.summary(lambda x: jnp.sum(fn(x)), res)
         many = jmize.minimize_batch(fn, jnp.zeros(3), lower=-9.0)
     assert table.stderr[0] == approx(1) and many.success.all()
+
+
+def test_a_custom_rule_leaks_no_tracer():
+    sinh = jax.custom_vjp(lambda x: jnp.sinh(x))
+    sinh.defvjp(lambda x: (jnp.sinh(x), x), lambda x, g: (g * jnp.cosh(x),))
+    with jax.check_tracer_leaks(True):
+        res = jmize.minimize(jmize.squares(lambda x: sinh(x) - 2), jnp.ones(2))
+    assert res.par == approx(np.arcsinh([2, 2]))
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda: jmize.minimize(fn, 3.0).par,
+        *(
+            pytest.param(solve, marks=pytest.mark.exhaustive)
+            for solve in (
+                lambda: jmize.curve_fit(line, T, 1 + 2 * T, np.zeros(2)).par[0],
+                lambda: jmize.root(jnp.log, 2.0).par,
+                lambda: jmize.minimize(fn, 3.0, ineq=lambda x: 9 - x).par,
+            )
+        ),
+    ],
+)
+def test_a_solve_can_be_made_while_a_function_is_traced(solve):
+    def shifted(v):
+        with jax.ensure_compile_time_eval():
+            return v - float(solve())
+
+    assert jax.jit(shifted)(1.0) == approx(0, abs=1e-5)

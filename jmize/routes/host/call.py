@@ -34,12 +34,15 @@ class Trace:
 
         @own_settings()
         def flat(*leaves: Any) -> Any:
+            answers.anchor = leaves[0] if jax.config.values["eager_constant_folding"] else None
             return function(*structure.unflatten(leaves))
 
         def signature(query: Query) -> Signature:
             return self.answers.setdefault(query, model.signature(query))
 
-        with answered_by(SimpleNamespace(signature=signature, is_remote=model.is_remote)):
+        with answered_by(
+            answers := SimpleNamespace(signature=signature, is_remote=model.is_remote)
+        ):
             self.closed, shapes = jax.make_jaxpr(flat, return_shape=True)(*types)
         self.outputs: Any = jax.tree.structure(shapes)
         results = (result for one in equations(self.closed.jaxpr) for result in one.outvars)
