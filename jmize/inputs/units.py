@@ -18,8 +18,11 @@ def converted(column: Column, like: Column, spread: int = 0) -> Any:
     """
     if column.unit is None or like.unit is None or (spread < 2 and column.unit == like.unit):
         return column.numbers
-    whole = like.given.to(like.unit)
-    unit = Column(whole - whole).unit ** spread if spread else like.unit
+    unit = like.unit
+    if spread:
+        quantity = like.given.to(unit)
+        unit = Column(quantity - quantity).unit
+        unit = getattr(unit, "function_unit", unit) ** spread
     numbers = Column(column.given.to(unit)).numbers
     return numbers if column.mask is None else np.where(column.mask, np.nan, numbers)
 
@@ -68,4 +71,4 @@ def _in_base_units(column: Column) -> tuple[float, dict[str, float]]:
     powers = {str(kind): float(power) for kind, power in zip(unit.bases, unit.powers, strict=True)}
     if powers == {"deg_C": 1}:  # It differs from the kelvin by an offset, which is no scale either.
         return math.log(274.15 * unit.scale), {"K": 1}
-    return math.log(unit.scale), powers or {"1": 1}
+    return math.log(abs(unit.scale)), powers or {"1": 1}

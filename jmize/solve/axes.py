@@ -159,12 +159,13 @@ def _axes(in_axes: Any, inputs: tuple[Any, ...]) -> list[int | None]:
 
 
 def _check_first_row(problem: Problem, args: tuple[Any, ...], stands_for: dict[int, Any]) -> None:
-    """Check the rounding of the first problem's own data, of which the trace saw only the type."""
+    """Check the rounding of the first problem's data, of which the trace saw only the types."""
     arguments, rows = Arguments(args, on_host=False), []
     for one in arguments.arrays:
         whole = stands_for.get(id(one), one)
-        is_known = np.ndim(whole) > np.ndim(one) and is_readable(whole) and len(whole)
-        rows.append(np.asarray(whole)[0] if is_known else None)
+        is_mapped = np.ndim(whole) > np.ndim(one)
+        is_known = is_readable(whole) and whole.size
+        rows.append(np.asarray(whole)[(0,) * is_mapped] if is_known else None)
     for program in problem.objective.programs.values():
         arguments.check_use(program, rows)
 

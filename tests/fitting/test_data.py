@@ -132,7 +132,7 @@ def test_time_stamps_that_reach_jax_are_refused(name, form):
     }[form]
     if form == "jax" and name == "milliseconds":  # They are all one number by now.
         x = jnp.asarray(1000.0 * (t - t[0]) + t[0])
-    with pytest.raises(ValueError, match="float32 rounds x.* origin"):
+    with pytest.raises(ValueError, match=r"float32 rounds x.* origin"):
         jmize.curve_fit(lambda p, x: jnp.sin(p - pick(x)), x, np.sin(other), 0.0, max_iter=1)
 
 
@@ -323,7 +323,7 @@ def test_a_numpy_model_of_tiny_data_under_vmap():
 
 @pytest.mark.parametrize("function", [np.log, np.ma.sqrt, lambda v: v**0.5])
 def test_squares_cannot_gain_by_masking_points_either(function):
-    y = function(MASKS["numpy"](2 * T))
+    y = np.ma.array(function(2 * T), mask=GONE)
     fn = jmize.squares(jmize.from_numpy(lambda p, y: function(p[0] + p[1] * np.ma.array(T)) - y))
     with np.errstate(all="ignore"):
         res = jmize.minimize(fn, np.array([100.0, 100]), args=(y,))
@@ -428,6 +428,7 @@ def test_axes_that_cannot_be_told_apart_are_refused():
         (u.deg, 360 * u.arcsec),
         (u.ABmag, 0.1 * u.mag),
         (u.ABmag, 100 * u.mmag),
+        (u.ABmag, 0.1 * u.mag()),
         (u.m, 100 * np.eye(24) * u.cm**2),
         (u.ABmag, 0.01 * np.eye(24) * u.mag**2),
     ],

@@ -146,7 +146,7 @@ def test_numpy_s_whole_numbers_give_shapes_and_masks():
 def test_an_integer_in_par_is_refused_if_it_is_used_as_a_number(fn, names):
     start = {"a": 0, "b": [1, 1], "n": 2, "w": np.array([0, 0]), "x": 1.0}
     if names is None:
-        assert jax.eval_shape(lambda: first(fn, start)).par["n"] == 2
+        assert jax.eval_shape(lambda: first(fn, start).par)["w"].dtype.kind == "i"
         return
     with pytest.raises(TypeError, match=f"an integer for {names}, which.*float"):
         jax.eval_shape(lambda: first(fn, start))
@@ -212,7 +212,8 @@ def test_bounds_follow_integer_labels_or_are_refused(start, upper, want):
         return np.ravel(jax.tree.leaves(par)).tolist()
 
     if isinstance(want, str):
-        pytest.raises(ValueError, clipped).match(want)
+        with pytest.raises(ValueError, match=want):
+            clipped()
     else:
         assert clipped() == want
 

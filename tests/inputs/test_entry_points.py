@@ -124,7 +124,8 @@ def test_units_must_belong_to_one_system(units, agree):
     if agree:
         assert total() == approx(3 * A.sum())
     else:
-        pytest.raises(ValueError, total).match("disagree")
+        with pytest.raises(ValueError, match="disagree"):
+            total()
 
 
 def test_the_start_and_its_bounds_have_units_too():

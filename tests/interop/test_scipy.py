@@ -206,13 +206,7 @@ def test_under_a_transformation_the_names_decide(model):
 
 
 def nearest(constraints, **keywords):
-    return scipy.optimize.minimize(
-        lambda x: (x - 2) @ (x - 2),
-        [0, 0],
-        method=jmize.scipy_method,
-        constraints=constraints,
-        **keywords,
-    )
+    return solve(lambda x: (x - 2) @ (x - 2), [0, 0], constraints=constraints, **keywords)
 
 
 def test_constraints_may_come_in_an_array():
@@ -222,11 +216,11 @@ def test_constraints_may_come_in_an_array():
 
 def test_keep_feasible_is_kept_or_refused():
     for constraint in (
-        scipy.optimize.NonlinearConstraint(lambda x: x @ x, -np.inf, 1, keep_feasible=True),
-        scipy.optimize.LinearConstraint(np.eye(2), 0, [0, 1], keep_feasible=[False, True]),
+        optimize.NonlinearConstraint(lambda x: x @ x, -np.inf, 1, keep_feasible=True),
+        optimize.LinearConstraint(np.eye(2), 0, [0, 1], keep_feasible=[False, True]),
     ):
         with pytest.raises(ValueError, match="keep_feasible"):
             nearest([constraint])
-    equality = scipy.optimize.LinearConstraint([1, -1], 0, 0, keep_feasible=True)
-    box = scipy.optimize.Bounds(0, 1, keep_feasible=True)
+    equality = optimize.LinearConstraint([1, -1], 0, 0, keep_feasible=True)
+    box = optimize.Bounds(0, 1, keep_feasible=True)
     assert nearest(equality, bounds=box).x == approx([1, 1], abs=1e-6)
