@@ -1,1 +1,1 @@
-"""Checks, standard errors and pictures: what comes before and after a solve."""
+"""Standard errors, intervals and their table; and the sparsity pattern of a problem."""

@@ -111,7 +111,7 @@ def _with_pattern(site: Site) -> Site | None:
 
 
 def _by_factor(site: Site) -> Array:
-    """A solve for each column."""
+    """The covariance from a banded factor, by one solve for each column."""
     objective, x, free = lax.stop_gradient(site).opened()
     product, places = hessian_product(objective, Point(x)), jnp.arange(x.size)
     found = BandedHessian.of(

@@ -27,11 +27,11 @@ ACCURACY = 2e-3
 
 
 class Region(NamedTuple):
-    """Where f is within `reach`² `variance` / 2 of its `least`."""
+    """The likelihood region, where f is within `reach`² `variance` / 2 of its `least`."""
 
     objective: Objective
     quantities: Quantities | None
-    """`None` stands for the parameters."""
+    """The quantities to profile, or `None` for the parameters."""
     x: Array
     least: Scalar
     root: Array
@@ -39,24 +39,24 @@ class Region(NamedTuple):
     reach: Scalar
 
     def values(self, x: Array) -> Array:
-        """Of the quantities."""
+        """The values of the quantities at `x`."""
         return x if self.quantities is None else self.quantities.values(x)
 
     def value(self, x: Array, weights: Array) -> Scalar:
-        """weights.values. One that has no weight may be NaN."""
+        """The weighted sum of the quantities. One that has no weight may be NaN."""
         return jnp.sum(jnp.where(weights == 0, 0, weights * self.values(x)))
 
     def error(self, weights: Array) -> Scalar:
-        """Its standard error, or 0."""
+        """The standard error of a weighted sum of the quantities, or 0 if it has none."""
         slopes = weights if self.quantities is None else dot(self.quantities.at(self.x)[1], weights)
         return row_norms(dot(self.root, slopes)[None])[0]
 
     def rise(self, f: Scalar) -> Scalar:
-        """Half the square of the distance, in standard errors."""
+        """The rise in f, as half the square of a distance in standard errors."""
         return (f - self.least) / self.variance
 
     def end(self, weights: Array) -> tuple[Scalar, Scalar]:
-        """The greatest weights.values, and whether that is found with no other bound active."""
+        """The greatest weighted sum, and whether it is found with no other bound active."""
         objective, root, box = self.objective, self.root, self.objective.box
         identity, on_bound = jnp.eye(len(root), dtype=root.dtype), box.touches(self.x)
 
@@ -98,7 +98,7 @@ class Region(NamedTuple):
 
     @property
     def has_newton(self) -> bool:
-        """Whether `end` applies."""
+        """Whether Newton's method applies: it needs exact derivatives and no constraints."""
         parts = [self.objective, *([] if self.quantities is None else [self.quantities.residuals])]
         is_plain = (
             all(part.derived is None for part in parts) and self.objective.constraints is None
@@ -128,7 +128,7 @@ class _Iterate(NamedTuple):
 def _derivatives(
     quantities: Quantities, x: Array, weights: Array, rows: Array
 ) -> tuple[Array, Array]:
-    """The gradient of weights.values, and its Hessian times each row."""
+    """The gradient of the quantities' weighted sum, and its Hessian times each row."""
     gradient = jax.grad(
         lambda x: jnp.sum(jnp.where(weights == 0, 0, weights * quantities.values(x)))
     )

@@ -16,7 +16,7 @@ from jmize.tracing.pytree import Array, Scalar, pytree, replace, static
 
 
 class Diagnosis(NamedTuple):
-    """What is needed to say why an estimate is not valid, or is in doubt."""
+    """The measurements that say why an estimate is not valid, or is in doubt."""
 
     least: Scalar = 1.0
     """The least eigenvalue over the greatest, with the Hessian scaled to a unit diagonal."""
@@ -26,14 +26,14 @@ class Diagnosis(NamedTuple):
     idle: Scalar = False
     """The free entries that have no curvature at all."""
     model_root: Any = None
-    """The root before any sandwich."""
+    """The root of the covariance, before any sandwich is applied."""
     f: Scalar = 0.0
     is_other: Scalar = False
     """Whether f is not the value that the result reports."""
     is_minimum: Scalar = True
     total: Scalar = 0.0
     terms_agree: Scalar = True
-    """The sum of the terms, and whether that is f."""
+    """Whether `total`, the sum of the terms, equals f."""
 
     @property
     def is_believed(self) -> Scalar:
@@ -47,12 +47,12 @@ class Estimate:
 
     root: Array
     null: Array
-    """Those directions as rows, each as long as its error would be at the greatest curvature that
-    rounding could hide. A quantity is not determined if that outweighs its whole error."""
+    """The undetermined directions as rows, each as long as its error would be at the greatest
+    curvature that rounding could hide. A quantity is undetermined if that outweighs its error."""
     box: Box
-    """Its infinite bounds are `capped`."""
+    """The bounds, with the infinite ones `capped`."""
     determined: Scalar
-    """The number of the other directions."""
+    """The number of directions that the data determine."""
     count: Scalar
     """The number of observations, or 0 if that is not known."""
     deviance: Scalar
@@ -60,14 +60,14 @@ class Estimate:
     variance: Scalar = 1.0
     """Twice the rise in f at one standard error."""
     is_scaled: Scalar = False
-    """Whether that was estimated from the residuals."""
+    """Whether the variance was estimated from the residuals."""
     valid: Scalar = True
     source: str = static(default="Hessian")
-    """Where the errors come from: "Hessian", "residuals", "terms" or "clusters"."""
+    """The source of the errors: "Hessian", "residuals", "terms" or "clusters"."""
     errors: Any = None
     undetermined: Any = None
-    """These two are `errors_of` the parameters. They hold no NaN or infinity, which would trip
-    JAX's checkers."""
+    """The parameters that are not determined. Neither this nor `errors` holds a NaN or an infinity,
+    which would trip JAX's checkers."""
     diagnosis: Any = Diagnosis()
     """A `Diagnosis`, or `None` in a `Fit`."""
 
@@ -94,13 +94,15 @@ class Estimate:
         return xp.where((self.box.lower < x) & (x < self.box.upper), errors, np.nan)
 
     def one_or_nan(self, xp: Any = jnp) -> Array:
-        """A factor for a vector, which unlike `where` makes its derivative NaN too."""
+        """A factor of 1, or NaN if not valid. Unlike `where`, it makes a derivative NaN too."""
         return xp.where(self.valid, 1, np.nan).astype(self.root.dtype)[..., None]
 
 
 def sandwiched(estimate: Estimate, scores: Array, clusters: Array | None) -> Estimate:
-    """C GᵀG C, where C is the covariance and Gᵀ the `scores` (White 1980). With `clusters`, the
-    rows of G that share a number are added up first (Liang and Zeger 1986)."""
+    """The sandwich estimate C GᵀG C, for the covariance C and the `scores` Gᵀ (White 1980).
+
+    With `clusters`, the rows of G that share a number are added up first (Liang and Zeger 1986).
+    """
     scores = jnp.where(jnp.any(estimate.root != 0, axis=0)[:, None], scores, 0)
     rows = dot(estimate.root, scores).T
     rows = rows if clusters is None else jnp.zeros_like(rows).at[clusters].add(rows)

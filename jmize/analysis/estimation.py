@@ -1,4 +1,4 @@
-"""The one road from a point to its errors, and the reasons why there may be none."""
+"""The errors at a point, from whichever source suits it, and the reasons why there may be none."""
 
 import jax.numpy as jnp
 from jax import lax

@@ -15,7 +15,7 @@ from jmize.tracing.eager import capped
 from jmize.tracing.pytree import Array, Scalar
 
 LARGEST_ERROR = 0.04
-"""In the Hessian, relative, in its worst direction. A standard error has half as much."""
+"""The most relative error in the Hessian's worst direction. A standard error has half as much."""
 
 LEAST_ULPS = 32
 """Rounding a flat direction by so many units in the last place would give it some curvature."""
@@ -71,7 +71,7 @@ def runs_off(site: Site, root: Array) -> Array:
 
 
 def refusal(site: Site, estimate: Estimate) -> str:
-    """Why there is no covariance. The model is blamed only for what rounding cannot explain."""
+    """The reason for having no covariance. It blames the model only if rounding is clear."""
     found, undetermined = estimate.diagnosis, estimate.undetermined
     eps, least, names = site.objective.eps, float(found.least), np.array(site.layout.entry_names)
     is_narrow = bool(eps > np.finfo(np.float64).eps)

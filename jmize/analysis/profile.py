@@ -14,9 +14,8 @@ from jmize.analysis.estimation import checked, estimate
 from jmize.analysis.propagate import Quantities
 from jmize.analysis.site import Keywords, Site, check_is_single
 from jmize.analysis.walk import walked
-from jmize.checks.validation import check_range, is_traced, warn
+from jmize.checks.validation import advise, check_range, is_traced, warn
 from jmize.loop.state import Result
-from jmize.problem.squares import is_squares
 from jmize.routes.choice import run_traced
 from jmize.tracing.eager import through_numpy
 from jmize.tracing.modes import with_unknown_derivative
@@ -95,11 +94,13 @@ def site_for_profile(fn: Any, res: Any, args: Any, options: Keywords) -> tuple[S
             "res must be a result of jmize.minimize, unless a Fit is given alone, as in "
             f"profile(fit); got {type(res).__name__}."
         )
-    if hasattr(res, "_estimate") and not is_squares(fn):
-        raise TypeError("A Fit is a sum of squares, and holds its own model. Call profile(fit).")
     if options.get("terms") is not None or options.get("clusters") is not None:
         raise TypeError("A profile takes no terms or clusters. For robust errors, use propagate.")
-    return Site.of(fn, res, args, options), res
+    try:
+        return Site.of(fn, res, args, options), res
+    except TypeError as error:
+        advise(error, "A Fit holds its own model: call profile(fit)." * hasattr(res, "_estimate"))
+        raise
 
 
 def region_of(site: Site, res: Result, quantities: Quantities | None, level: Scalar) -> Region:
@@ -132,7 +133,7 @@ def _region(site: Site, quantities: Quantities | None, found: Estimate, reaches:
 
 
 def ends_of(region: Region) -> Array:
-    """A row of the lower ends, and one of the upper."""
+    """The intervals, as a row of lower ends and a row of upper ends."""
     weights, ends, is_open, strays = run_traced(_by_newton, region)
     if is_traced(ends):
         ends = lax.map(lambda one: _unless_found(region, *one), (weights, ends, is_open))
@@ -147,7 +148,7 @@ def ends_of(region: Region) -> Array:
     return jax.device_put(_joined(np, found, np.asarray(strays)))
 
 
-def _joined(xp: Any, ends: Array, strays: Array) -> Array:
+def _joined(xp: Any, ends: Any, strays: Any) -> Array:
     """The ends with their signs, widened to hold the `strays`.
 
     A quantity that runs to infinity on one side and comes back from the other has passed a pole.

@@ -24,11 +24,11 @@ from jmize.tracing.pytree import Array, Function, PyTree, pytree, replace, stati
 
 @pytree
 class Quantities:
-    """They are staged as residuals, which gives them a Jacobian by whatever mode they allow."""
+    """Functions of the parameters, staged as residuals so that they have a Jacobian."""
 
     residuals: LeastSquares
     layout: Layout = static()
-    """Of their tree."""
+    """The layout of the quantities' tree."""
 
     @classmethod
     def of(
@@ -51,23 +51,23 @@ class Quantities:
         return cls(residuals, found[-1])
 
     def values(self, x: Array) -> Array:
-        """As one vector."""
+        """The quantities at `x`, as one vector."""
         return self.residuals.squared(x).residuals
 
     def at(self, x: Array) -> tuple[Array, Array]:
-        """That, and the gradient of each as a column."""
+        """The quantities at `x`, and the gradient of each as a column."""
         _, slopes, values, _, _ = self.residuals.linearised(x, Counts())
         return values, slopes
 
     def tree_of(self, vector: Array) -> PyTree:
-        """In the shape of the function's result."""
+        """A vector as a tree like the function's result."""
         return self.layout.unflatten(vector.astype(self.layout.dtype))
 
 
 def propagate(
     fn: Function, res: Result, args: Any = (), *, of: Function, **options: Unpack[Keywords]
 ) -> tuple[PyTree, PyTree]:
-    """`of(res.par)` and its standard errors, as two trees. It works under `jit` and `vmap`.
+    """The value of `of(res.par)` and its standard errors. It works under `jit` and `vmap`.
 
     `fn` is a negative log-likelihood, or a sum of `squares` whose residuals give the variance. An
     error is infinite if the data do not determine its quantity, and NaN if that depends only on
@@ -91,7 +91,7 @@ def propagate(
 
 
 def propagated(quantities: Quantities, x: Array, found: Estimate) -> tuple[PyTree, PyTree]:
-    """The values and their errors."""
+    """The values of the quantities and their errors, as two trees."""
     within = replace(quantities.residuals, box=found.box)  # No difference may leave the box.
     values, slopes = replace(quantities, residuals=within).at(x)
     lower, upper = found.box

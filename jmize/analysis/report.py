@@ -14,14 +14,14 @@ MOST_ROWS = 60
 
 
 class Report(NamedTuple):
-    """The first of `rows` is the heading."""
+    """A table with a title and notes. The first of `rows` is the heading."""
 
     title: str
     rows: list[list[str]]
     notes: Sequence[str]
 
     def text(self) -> str:
-        """In aligned columns."""
+        """The report as text in aligned columns."""
         rows = self._shown()
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         formats = list(map("{}{}".format, "<" + ">" * (len(widths) - 2) + "<", widths))
@@ -29,7 +29,7 @@ class Report(NamedTuple):
         return "\n".join([self.title, *lines, *self.notes])
 
     def html(self) -> str:
-        """As a table element, followed by the notes."""
+        """The report as an HTML table, followed by the notes."""
         head, *body = [list(map(html.escape, row)) for row in self._shown()]
         top = "".join(f"<th>{cell}</th>" for cell in head)
         rows = "".join(
@@ -52,7 +52,7 @@ class Report(NamedTuple):
 def estimate_row(
     name: str, value: float, error: float, ends: Sequence[float], status: str
 ) -> list[str]:
-    """With enough digits to show the interval's `ends`, however near they are to the value."""
+    """One row of the table, with enough digits to tell the interval's `ends` from the value."""
     ratio = abs(value) / error if error > 0 else 1
     digits = int(np.clip(np.nan_to_num(np.log10(max(ratio, 1))) + 3, 6, 17))
     spread = [f"{error:.4g}", *(f"{end:.{digits}g}" for end in ends)]
@@ -61,7 +61,7 @@ def estimate_row(
 
 
 def places(x: Any, lower: Any, upper: Any) -> Any:
-    """Where each entry is in its box, in words."""
+    """The place of each entry in its box, in words."""
     tests = [lower == upper, x <= lower, x >= upper]
     return np.select(tests, ["held", "on lower bound", "on upper bound"], "free")
 
@@ -76,13 +76,13 @@ STRONG, MOST_SHOWN = 0.9, 5
 
 
 class Correlation(np.ndarray):
-    """An array that also takes the parameters' names as subscripts."""
+    """A correlation matrix that also takes the parameters' names as subscripts."""
 
     names: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, root: Any, errors: Any, names: Sequence[str]) -> "Correlation":
-        """It is NaN for a parameter with no finite error."""
+        """The correlations from a root. They are NaN for a parameter with no finite error."""
         unit = root / np.where(np.isfinite(errors), errors, np.nan)
         matrix = (unit.T @ unit).view(cls)
         matrix.names = tuple(names)
@@ -102,7 +102,7 @@ class Correlation(np.ndarray):
         return found
 
     def to_dataframe(self) -> Any:
-        """With the names as its index and its columns."""
+        """The matrix as a pandas DataFrame, with the names as its index and its columns."""
         return need("pandas").DataFrame(np.asarray(self), self.names, self.names)
 
     def strongest(self) -> str:

@@ -21,7 +21,7 @@ from jmize.tracing.opaque import beside_data
 from jmize.tracing.pytree import Array, replace
 
 MARGIN = 2
-"""Over the solver's test of rank. Rounding then leaves a finite error right to a few percent."""
+"""The margin over the solver's test of rank, which leaves a finite error right to a few percent."""
 
 
 def from_residuals(site: Site) -> tuple[Estimate, Array]:
@@ -56,7 +56,7 @@ def from_residuals(site: Site) -> tuple[Estimate, Array]:
 
 @beside_data
 def _unscaled(site: Site) -> Estimate:
-    """Entries on a bound are taken as known."""
+    """The estimate for residuals of unit variance. Entries on a bound are taken as known."""
     objective, x, inside = site.opened()
     assert isinstance(objective, LeastSquares)
     _, transposed, r, error, _ = objective.linearised(x, Counts())

@@ -16,11 +16,11 @@ TUNING = {"huber": 1.345, "soft_l1": 1.287, "cauchy": 2.385}
 normal data (Holland and Welsch 1977)."""
 
 NORMAL_MEDIAN = statistics.NormalDist().inv_cdf(0.75)
-"""Of the absolute value."""
+"""The median absolute value of a standard normal variable."""
 
 
 class Scatter(NamedTuple):
-    """It multiplies the errors that residuals of unit variance would give."""
+    """The residuals' scatter, which multiplies the errors that a unit variance would give."""
 
     deviation: Scalar
     variance: Scalar
@@ -29,21 +29,24 @@ class Scatter(NamedTuple):
 
 
 def smallest(sizes: Array, count: Scalar, rank: Scalar) -> Scalar:
-    """The size of this rank among the `count` that are not masked, and so 0. It interpolates."""
+    """The size of this rank, interpolated, among the `count` residuals that are not masked."""
     place, ordered = jnp.clip(sizes.size - count + rank, 0, sizes.size - 1), jnp.sort(sizes)
     shares = jnp.maximum(1 - lax.abs(jnp.arange(sizes.size) - place), 0)
     return dot(shares.astype(sizes.dtype), ordered)
 
 
 def automatic_scale(residuals: Array, name: str, count: Scalar) -> Scalar:
-    """For the loss of this `name`, from the median size of the residuals."""
+    """The scale for the loss of this `name`, from the median size of the residuals."""
     median = smallest(jnp.abs(residuals).ravel(), count, (count - 1) / 2)
     return TUNING[name] / NORMAL_MEDIAN * median
 
 
 def scatter_of(residuals: Array, loss: Loss, count: Scalar, dof: Scalar) -> Scatter:
-    """Under a robust loss it is Huber's (1981, equation 7.6.5), which allows for the loss's slope
-    psi and its mean curvature."""
+    """The scatter of the residuals.
+
+    Under a robust loss it is Huber's (1981, equation 7.6.5), which allows for the loss's slope
+    psi and its mean curvature.
+    """
     r = Loss().vector(jnp, residuals)
     left, count = jnp.maximum(dof, 1).astype(r.dtype), jnp.asarray(count, r.dtype)
     if loss.name is None:

@@ -58,7 +58,7 @@ class Site:
     """Whether the point is a result with an active constraint that is not given here."""
     multipliers: Any = None
     reported: Any = None
-    """The multipliers of a result, and its value of f."""
+    """The value of f that a result reports."""
     solved: Any = np.True_
     terms: LeastSquares | None = None
     clusters: Any = None
@@ -67,11 +67,11 @@ class Site:
     """The residuals whose Jacobian gives the errors, if that is so. Its `aux`, if it has any, is
     the residuals whose scatter counts."""
     from_host: Array | None = None
-    """Those latter residuals, if NumPy code makes them."""
+    """The residuals whose scatter counts, if NumPy code makes them."""
     loss: Loss = Loss()
     count: Scalar = 0
     is_scaled: bool = static(default=True)
-    """Whether the variance comes from that scatter, rather than being 1."""
+    """Whether the variance comes from the residuals' scatter, rather than being 1."""
 
     @classmethod
     def of(
@@ -126,7 +126,7 @@ class Site:
     def at(
         cls, objective: Objective, result: Result, box: Any = (None,) * 3, maximize: bool = False
     ) -> "Site":
-        """The answer in a result. Its layout has the labels, and is the one that bounds follow."""
+        """The site of a result's answer. It keeps the result's layout, which has the labels."""
         layout, own, given = result._frame.layout, result._frame.constraints, objective.constraints
         site = cls(
             objective, layout.split(result.par)[0], remembered(result, *box), layout, maximize
@@ -141,8 +141,11 @@ class Site:
     def with_residuals(
         self, residuals: Any, for_errors: Any, args: tuple[Any, ...], loss: Loss, like: Any = None
     ) -> "Site":
-        """The errors come from the Jacobian of `for_errors` under this `loss`, and the scatter from
-        `residuals`. If those are made on the host, `like` gives their type."""
+        """Add residuals.
+
+        The errors come from the Jacobian of `for_errors` under this `loss`, and the scatter from
+        `residuals`. If those are made on the host, `like` gives their type.
+        """
         how, from_host = self.objective.derivatives, None
 
         def both(*inputs: Any) -> tuple[PyTree, Array]:
@@ -158,7 +161,7 @@ class Site:
         return replace(self, squares=staged, from_host=from_host)
 
     def _with_own_residuals(self, fn: Any, args: tuple[Any, ...], has_aux: bool) -> "Site":
-        """Huber's scatter goes with the Jacobian of the residuals without their loss."""
+        """Add the residuals of `fn`. Huber's scatter goes with their Jacobian without the loss."""
         own: Any = fn.fn if isinstance(fn, HostFunction) else fn
         like = None
         residuals: Any = (lambda *inputs: own.residuals(*inputs)[0]) if has_aux else own.residuals
@@ -201,11 +204,11 @@ class Site:
         return replace(self.objective, box=box), x, (box.lower < x) & (x < box.upper)
 
     def hessian(self) -> Array:
-        """The whole matrix."""
+        """The Hessian at the point, as a dense matrix."""
         return hessian_at(*self.opened()[:2])
 
     def measured(self, measure: Callable[["Site"], T], is_finite: Callable[[T], Any]) -> T:
-        """`measure(self)`. Outside `jit`, differences stand in if autodiff's Hessian is NaN."""
+        """Call `measure(self)`. Outside `jit`, differences stand in if autodiff gives NaN."""
 
         def again(repair: Repair) -> T:
             objective = repair.of(self.objective, self.layout, "the gradient")
@@ -226,7 +229,7 @@ def _masked_vector(residuals: PyTree) -> Any:
 
 
 def check_is_single(result: Result) -> None:
-    """Refuse a batch."""
+    """Refuse a result that is a batch."""
     if np.ndim(result.status):
         raise ValueError(
             f"This result is a batch of shape {np.shape(result.status)}. Use result.best(), or "

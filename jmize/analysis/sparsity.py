@@ -1,4 +1,4 @@
-"""`jmize.sparsity`."""
+"""The sparsity pattern of a user's problem."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ def sparsity(
     *,
     has_aux: bool = False,
 ) -> Sparsity:
-    """Which parameters `fn` and the constraints couple, for `sparsity=` in `minimize`.
+    """The pattern in which `fn` and the constraints couple the parameters, for `sparsity=`.
 
     A large solve finds this out by itself, unless it depends on indices that are traced. Then call
     this beforehand, outside `jit`. The result is hashable, so it can be a static argument.

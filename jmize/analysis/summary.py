@@ -23,7 +23,7 @@ from jmize.tracing.pytree import Function
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Summary:
-    """What `summary` returns. Each column has an entry for each row of `covariance`.
+    """The result of `summary`. Each column has an entry for each row of `covariance`.
 
     Attributes:
         names: From the tree of the parameters, or from the labels of a pandas start.
@@ -65,7 +65,7 @@ class Summary:
     aic: float = np.nan
     bic: float = np.nan
     _method: str = ""
-    """How the errors were found."""
+    """A sentence on how the errors were found."""
     _letter: str = "z"
 
     def to_dataframe(self) -> Any:
@@ -154,7 +154,7 @@ def summary(
     has_hessian = site.squares is None and not site.objective.derivatives.by_differences
     if has_hessian and found.diagnosis.finite:
         is_infinite = np.asarray(run_traced(runs_off, site, found.diagnosis.model_root))
-    if not found.valid or np.any(found.diagnosis.idle):
+    if not found.valid or np.asarray(found.diagnosis.idle).any():
         notes.append(_NONE * (not found.valid) + why_not(site, found))
     return _table(given, found, is_infinite, level, notes)
 

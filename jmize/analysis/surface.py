@@ -17,7 +17,7 @@ from jmize.tracing.pytree import Array, Scalar
 
 
 class Surface(NamedTuple):
-    """Some parameters move freely, and those for which the constraints are solved follow them."""
+    """The tangent space of the active constraints: some parameters move, and the rest follow."""
 
     lagrangian: Objective
     free: Array
@@ -27,7 +27,7 @@ class Surface(NamedTuple):
 
     @classmethod
     def at(cls, site: Site, scales: Callable[[], Array]) -> "Surface":
-        """`scales()` gives how strongly f feels each parameter. The weakest follow the others."""
+        """The space at a site. The parameters of least `scales()`, or effect on f, follow."""
         objective, x, inside = site.opened()
         if objective.constraints is None:
             return cls(objective, inside, None, False)

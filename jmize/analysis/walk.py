@@ -27,14 +27,14 @@ STIFFNESS = 20
 GROWTH = 4
 
 ACCURACY = 0.01
-"""In standard errors. The rest of the way is interpolated."""
+"""The accuracy of the last fit, in standard errors. The rest of the way is interpolated."""
 
 
 class _Walk(NamedTuple):
     x: Array
     value: Scalar
     distance: Scalar
-    """Those three are of the furthest point that is known to be inside the region."""
+    """The distance of `x`, the furthest point known to be in the region, in standard errors."""
     step: Scalar
     first_step: Scalar
     fits: Scalar
@@ -43,7 +43,7 @@ class _Walk(NamedTuple):
 
 
 def walked(region: Region, weights: Array, wanted: Scalar = True) -> Scalar:
-    """The greatest weights.values in the region: infinite if there is none, or else NaN."""
+    """The greatest weighted sum in the region: infinite if unbounded, and NaN if not found."""
 
     def again(now: _Walk) -> _Walk:
         return run_traced(_advanced, region, weights, now, *_fitted(region, weights, now))

@@ -1,4 +1,4 @@
-"""What people bring from SciPy, lmfit and iminuit, and what each thing is called here."""
+"""Names and signatures from SciPy, lmfit and iminuit, and their counterparts in jmize."""
 
 import functools
 import inspect
@@ -73,7 +73,7 @@ def pointer(kind: str, name: str) -> str | None:
 
 
 def with_pointers(function: Callable[P, T]) -> Callable[P, T]:
-    """Name such a keyword before Python can complain of the argument that it was meant for."""
+    """Refuse another library's keyword by name, before Python complains of a missing argument."""
 
     @functools.wraps(function)
     def call(*args: P.args, **keywords: P.kwargs) -> T:
@@ -86,7 +86,7 @@ def with_pointers(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def signature_of(function: Any) -> inspect.Signature | None:
-    """`None` if it cannot be read. Any wrapper but `jit` may take other arguments than it shows."""
+    """The function's signature, or `None`. Any wrapper but `jit` may change the arguments."""
     try:
         return inspect.signature(function, follow_wrapped=isinstance(function, jax.stages.Wrapped))
     except (TypeError, ValueError):

@@ -31,7 +31,7 @@ def is_traced(*values: Any) -> bool:
 
 
 def as_flag(name: str, value: Any) -> bool:
-    """A choice that shapes the program, and so cannot be traced."""
+    """Require a plain boolean, as a choice that shapes the program cannot be traced."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False; got {value!r}.")
     return bool(value)
@@ -46,7 +46,7 @@ def warn(message: str) -> None:
 
 
 def advise(error: Exception, advice: str) -> None:
-    """Add to the message of an error from the user's code, or else in a note."""
+    """Add advice to the message of an error from the user's code, or else as a note."""
     if advice and type(error) in (TypeError, ValueError):
         error.args = (f"{error}\n{advice}",)
     elif advice:
@@ -54,7 +54,7 @@ def advise(error: Exception, advice: str) -> None:
 
 
 def listed(names: Sequence[str]) -> str:
-    """The first few, and how many more there are."""
+    """The first few names, and how many more there are."""
     more = len(names) - MOST_LISTED
     return ", ".join(names[:MOST_LISTED]) + f" and {more:,} more" * (more > 0)
 
@@ -130,15 +130,15 @@ class Dense(NamedTuple):
     columns: int
     way_out: str
     kept: bool
-    """Whether it is part of every result, rather than working memory."""
+    """Whether the matrix is part of every result, rather than working memory."""
 
     @property
     def most(self) -> int:
-        """How many of them the limit allows."""
+        """The number of such matrices that the limit allows."""
         return MAX_DENSE_ENTRIES // max(self.rows * self.columns, 1)
 
     def check(self, copies: int = 1, advice: str = "") -> None:
-        """Refuse so many of them if they are too large together."""
+        """Refuse this many such matrices if they are too large together."""
         if copies > self.most:
             each = f" for each of {copies:,} problems" if copies > 1 else ""
             raise ValueError(

@@ -1,1 +1,1 @@
-"""Fitting a model to data: `curve_fit`, its standard errors and its picture."""
+"""Fitting a model to data: `curve_fit`, its data and its result."""

@@ -9,8 +9,9 @@ SERIES_BELOW = 0.2
 
 
 def deviance_residuals(xp: Any, mean: Any, counts: Any) -> Any:
-    """Half the sum of their squares is the negative log-likelihood, less its least possible value.
+    """The deviance residuals of counts.
 
+    Half the sum of their squares is the negative log-likelihood, less its least possible value.
     They are NaN where the mean is negative, and infinite where it is 0 and the count is not.
     """
     mean, is_zero = _above_zero(xp, mean), counts == 0
@@ -30,7 +31,7 @@ def deviance_residuals(xp: Any, mean: Any, counts: Any) -> Any:
 
 
 def information_residuals(xp: Any, mean: Any, _: Any) -> Any:
-    """Their Jacobian is the model's over √mean, and so a root of Fisher's information."""
+    """Residuals whose Jacobian, the model's over √mean, is a root of Fisher's information."""
     mean = _above_zero(xp, mean)
     return 2 * xp.sqrt(mean + _floor(mean))
 

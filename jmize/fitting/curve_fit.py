@@ -188,7 +188,7 @@ class _Task(NamedTuple):
         site = replace(site, count=data.used.sum() * (1 + is_complex))
         found, r = run_traced(_with_errors, replace(site, objective=None))
         r = through_numpy(lambda _, r: self.sets.split(r.reshape(data.y.shape)), r)
-        return Fit(**vars(res), residuals=r, _estimate=found).at(site)
+        return replace(Fit(**vars(res), residuals=r, _estimate=found), _site=site)
 
 
 def _without_mask(leaf: Any) -> Any:

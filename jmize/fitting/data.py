@@ -83,7 +83,7 @@ class Data(NamedTuple):
         return xp.sum(self.weights * values, axis=1)
 
     def size(self, dtype: Any) -> Any:
-        """The largest of `y` in units of sigma. What `dtype` would round to 0 is refused."""
+        """The largest entry of `y` in units of sigma. Data that `dtype` cannot hold are refused."""
         if is_traced(self.y, self.weights):
             return jnp.max(abs(self.weighted(jnp, self.y))).astype(dtype)
         if not self.used.any():

@@ -8,13 +8,13 @@ import numpy as np
 from jmize.analysis.estimate import Estimate
 from jmize.analysis.estimation import check_success
 from jmize.analysis.propagate import Quantities, propagated
-from jmize.analysis.site import Site, check_is_single
+from jmize.analysis.site import check_is_single
 from jmize.analysis.summary import summary
 from jmize.checks.validation import is_traced
 from jmize.loop.state import Result
 from jmize.routes.choice import run_traced
 from jmize.tracing.eager import through_numpy
-from jmize.tracing.pytree import Array, Function, PyTree, pytree, replace
+from jmize.tracing.pytree import Array, Function, PyTree, pytree
 
 
 @pytree
@@ -29,12 +29,11 @@ class Fit(Result):
     residuals: Any = None
     _estimate: Estimate = None  # type: ignore[assignment]
 
-    def at(self, site: Site) -> "Fit":
-        """The fit with its model and data, for `profile`. They are no part of the pytree, so a
-        batch does not copy them, and neither a transformation's result nor a pickle has them."""
-        return replace(self, _site=site)
-
     def __getstate__(self) -> dict[str, Any]:
+        """The fields without `_site`, which holds the model and the data for `profile`.
+
+        It is no part of the pytree either, so that a batch does not copy the data for each fit.
+        """
         return {name: value for name, value in vars(self).items() if name != "_site"}
 
     @property

@@ -12,7 +12,7 @@ from jmize.problem.budget import Counts
 from jmize.tracing.pytree import PyTree, Scalar
 
 ROUNDS, SETTLED = 8, 0.003
-"""Of fitting and measuring the scale again. Outside `jit` they end once it changes so little."""
+"""The most rounds of fitting and measuring the scale; outside `jit`, the change that ends them."""
 
 
 class Round(NamedTuple):
@@ -24,7 +24,7 @@ class Round(NamedTuple):
 
 
 def settled(fit: Callable[[PyTree, Any], Round], start: PyTree) -> Round:
-    """`fit(par, scale)` gives the next round. The first, with no scale, is by least squares."""
+    """Repeat `fit(par, scale)` until the scale settles. The first round is by least squares."""
 
     def again(last: Round, _: None) -> tuple[Round, None]:
         new = fit(last.par, last.scale)

@@ -1,1 +1,1 @@
-"""What users hand over: trees of parameters, tables, arguments and NumPy functions."""
+"""The inputs of a call: trees of parameters, tables, arguments and NumPy functions."""

@@ -1,5 +1,6 @@
 """The extra arguments of a user's functions: which are traced, and in what form each arrives."""
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from jmize.inputs.columns import Column, is_table, opened, read, unwrapped
 from jmize.inputs.labels import Labels, aligned, check_dimensions
 from jmize.inputs.layout import is_array, is_large, widened
 from jmize.inputs.order import changed
-from jmize.inputs.rounding import KEPT_WIDE, REFUSED, coarse_column, rounding_error
+from jmize.inputs.rounding import BLURRED, KEPT_WIDE, MERGED, coarse_column, rounding_error
 from jmize.inputs.tables import as_operand
 from jmize.inputs.units import check_units
 from jmize.tracing.eager import is_in_main_memory
@@ -117,8 +118,8 @@ class Arguments:
         suspects = [(one, one.numbers, used[0]) for one in opened(others)]
         suspects += [(one, a, [a]) for one, a in zip(traced, used[1], strict=True)]
         suspects += [(Column(a, "an array that the function uses"), a, [a]) for a in used[0]]
-        for one, array, held in suspects:
-            coarse = coarse_column(array, REFUSED, is_x=one.root == "x")
+        for (one, array, held), limits in itertools.product(suspects, (BLURRED, MERGED)):
+            coarse = coarse_column(array, limits, is_x=one.root == "x")
             if one.root != "weights" and any(_holds(a, coarse) for a in held):
                 raise rounding_error(one.name)
 
@@ -162,7 +163,7 @@ def _holds(array: Any, column: Any) -> bool:
     if not (is_numpy(column) and column.size and column.dtype.kind in "iuf"):
         return False
     with np.errstate(over="ignore"):
-        ends = np.float32([end.reduce(column, None) for end in (np.fmin, np.fmax)])
+        ends = np.array([end.reduce(column, None) for end in (np.fmin, np.fmax)], np.float32)
         return bool(np.isin(ends, array.real.astype(np.float32)).all())
 
 

@@ -52,7 +52,7 @@ def as_hessian(name: str, result: Any, layout: Layout, xp: Any) -> Any:
         return xp.block([[next(remaining).reshape(r.size, c.size) for c in slots] for r in slots])
     if len(blocks) > 1 and isinstance(result, list | tuple):  # Nested lists of numbers.
         blocks = [xp.asarray(result, layout.dtype)]
-    shape = blocks[0].shape if len(blocks) == 1 else ()
+    shape: Any = blocks[0].shape if len(blocks) == 1 else ()
     is_block = len(shape) == 2 and shape[0] == shape[1] and n % shape[0] == 0
     if shape == (n,) or (is_block and (name == "hs" or shape == (n, n))):
         return blocks[0]

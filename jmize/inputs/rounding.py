@@ -1,6 +1,6 @@
 """Data that 32 bits spoil: coordinates that lie far from 0, and values too small to square."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +9,28 @@ import numpy as np
 from jmize.checks.validation import warn
 from jmize.tracing.eager import is_in_main_memory
 
-KEPT_WIDE = 10, 0.01 / np.pi
-"""An array stays in float64 if it lies over this many times its range from 0, so that an origin
-would gain a digit; and if rounding would move it by over this share of its spacing, which changes
-the fastest wave that the points can show by 1%."""
 
-REFUSED = 2**8, 0.1 / np.pi
-"""The same limits for an array that JAX must not round. Its offset takes a third of float32's bits,
-and that wave changes by 10%. The errors average out, so a fit's bias is about the square."""
+class Limits(NamedTuple):
+    """The least offset and rounding at which a column counts as coarse."""
+
+    far: float
+    """The distance from 0, as a multiple of the column's range."""
+    share: float
+    """The error of rounding, as a share of the spacing."""
+    quantile: float = 0.1
+    """The rank of that spacing among the gaps. Uneven points show waves as fast as the closer."""
+
+
+KEPT_WIDE = Limits(10, 0.01 / np.pi)
+"""An array stays in float64 if an origin would gain it a digit, and if rounding would change the
+fastest wave that its points can show by 1%."""
+
+BLURRED = Limits(2**8, 0.1 / np.pi)
+"""An array is refused if its offset takes a third of float32's bits, and that wave changes by 10%.
+The errors average out, so a fit's bias is about the square of that."""
+
+MERGED = Limits(10, 1, 0.5)
+"""An array is also refused if an origin would gain a digit, and most points merge with others."""
 
 _WIDER = 'use float64: jax.config.update("jax_enable_x64", True).'
 
@@ -26,7 +40,7 @@ def is_narrow() -> bool:
     return bool(jax.dtypes.canonicalize_dtype(float) != np.float64)
 
 
-def coarse_column(array: Any, limits: tuple[float, float], *, is_x: bool = False) -> Any:
+def coarse_column(array: Any, limits: Limits, *, is_x: bool = False) -> Any:
     """The first column whose points float32 blurs, or `None`. Columns run along the longest axis.
 
     The `x` of a fit holds coordinates in whatever order, and other arrays only if they run one way.
@@ -34,19 +48,19 @@ def coarse_column(array: Any, limits: tuple[float, float], *, is_x: bool = False
     is_real = isinstance(array, np.ndarray) and array.dtype.kind in "iuf" and array.itemsize >= 4
     if not (is_real and array.size > 1 and is_narrow()):
         return None
-    columns, (far, share) = np.moveaxis(array, int(np.argmax(array.shape)), -1), limits
+    columns = np.moveaxis(array, int(np.argmax(array.shape)), -1)
     with np.errstate(all="ignore"):
         # A few points of each column already clear nearly all data.
         for step in (1 + columns.shape[-1] // 16, 1):
             low, high = (end.reduce(columns[..., ::step], -1) * 1.0 for end in (np.fmin, np.fmax))
-            is_far = ~(np.maximum(-low, high) < far * (high - low))
+            is_far = ~(np.maximum(-low, high) < limits.far * (high - low))
             if not is_far.any():
                 return None
         suspects = columns[is_far & (low < high)]
-        return next((one for one in suspects if _blur(one, is_x) > share), None)
+        return next((one for one in suspects if _blur(one, is_x, limits) > limits.share), None)
 
 
-def _blur(column: Any, is_x: bool) -> float:
+def _blur(column: Any, is_x: bool, limits: Limits) -> float:
     """The error of rounding to float32, over the spacing of coordinates or the range of values."""
     values = column[np.isfinite(column)].astype(float)
     steps, size = np.diff(values), np.max(abs(values), initial=0)
@@ -63,13 +77,13 @@ def _blur(column: Any, is_x: bool) -> float:
     if column.dtype == np.float32:  # It has been rounded already, unless it only counts.
         last_place = np.spacing(np.float32(size))
         rounding = 0 if last_place <= 1 and not np.any(values % 1) else last_place / 2
-    # Uneven points show waves as fast as their closer gaps allow.
-    return float(rounding / (np.quantile(gaps, 0.1) if is_x or runs_one_way else np.sum(gaps)))
+    spacing = np.quantile(gaps, limits.quantile) if is_x or runs_one_way else np.sum(gaps)
+    return float(rounding / spacing)
 
 
 def is_blurred(x: jax.Array) -> jax.Array:
-    """Whether traced coordinates in float32 pass the `REFUSED` limits, by their mean spacing."""
-    (far, share), limits, x = REFUSED, jnp.finfo(x.dtype), x.ravel()
+    """Whether traced coordinates in float32 pass the `BLURRED` limits, by their mean spacing."""
+    (far, share, _), limits, x = BLURRED, jnp.finfo(x.dtype), x.ravel()
     low, high = jnp.nanmin(x), jnp.nanmax(x)
     size, span = jnp.maximum(jnp.maximum(-low, high), limits.tiny), high - low
     last_place = limits.eps * jnp.exp2(jnp.floor(jnp.log2(size)))
@@ -81,7 +95,7 @@ def is_blurred(x: jax.Array) -> jax.Array:
 def rounding_error(name: str) -> ValueError:
     """The error for coarse data that reach JAX."""
     return ValueError(
-        f"float32 rounds {name} by over {REFUSED[1]:.0%} of the spacing of its points, which lie "
+        f"float32 rounds {name} by over {BLURRED.share:.0%} of the spacing of its points, which lie "
         f"far from 0. Subtract an origin in NumPy, as in t - t[0], or {_WIDER}"
     )
 

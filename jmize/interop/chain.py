@@ -1,4 +1,4 @@
-"""What the transformations before jmize's in an optax chain have done to the gradient.
+"""The changes that earlier transformations in an optax chain have made to the gradient.
 
 `optax.lbfgs` takes its direction from the incoming updates and its step length from the objective.
 A method of jmize's needs one function for both, so the objective is tilted until its gradient here
@@ -15,7 +15,7 @@ from jmize.linalg.products import dot, norm
 from jmize.tracing.pytree import Array, PyTree, Scalar
 
 ROUNDING = 8
-"""In units of eps: how nearly the updates must fit a pattern to be taken for it."""
+"""The tolerance, in units of eps, within which the updates are taken to fit a pattern."""
 
 
 class Tilt(NamedTuple):
@@ -59,7 +59,7 @@ class Tilt(NamedTuple):
         return cls(x, held, slope, curvature, decay, ~is_decay & ~is_scaled)
 
     def gradient(self, g: Array) -> Array:
-        """That of the tilted objective at `origin`."""
+        """The gradient of the tilted objective at `origin`."""
         return jnp.where(self.held, 0, g + self.slope)
 
     def applied(self, fn: Callable[[PyTree], Scalar], layout: Layout) -> Callable[[PyTree], Scalar]:

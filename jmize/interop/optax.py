@@ -23,7 +23,10 @@ if TYPE_CHECKING:
 
 
 class OptaxState(NamedTuple):
-    """`value` and `grad` are at the updated parameters, for `optax.value_and_grad_from_state`."""
+    """The state of `to_optax`.
+
+    `value` and `grad` are at the updated parameters, for `optax.value_and_grad_from_state`.
+    """
 
     count: Scalar
     value: Scalar
@@ -128,7 +131,7 @@ def to_optax(
 
 
 def _accepted_by(function: Callable[..., Any], keywords: dict[str, Any]) -> dict[str, Any]:
-    """In a chain, every transformation is handed the keywords meant for all the others."""
+    """The keywords that the function takes. A chain hands on those of all its members."""
     if not keywords:
         return keywords
     parameters = inspect.signature(function).parameters

@@ -31,7 +31,7 @@ _NEEDLESS = (
     "ftol xtol xatol fatol xrtol barrier_tol catol norm eps finite_diff_rel_step maxls maxcor c1 "
     "c2 iprint verbose workers"
 )
-"""They tune a solver of SciPy's, or stop it sooner than the survey would."""
+"""Options that only tune a solver of SciPy's, or stop it sooner than the survey would."""
 
 
 def scipy_method(

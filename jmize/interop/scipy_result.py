@@ -1,4 +1,4 @@
-"""What `scipy_method` returns."""
+"""The result of `scipy_method`."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ from scipy.optimize import OptimizeResult
 
 
 class Outcome(OptimizeResult):
-    """With a `hess_inv` that costs nothing unless it is read."""
+    """An `OptimizeResult` with a `hess_inv` that costs nothing unless it is read."""
 
     def __missing__(self, name: str) -> Any:
         if name != "hess_inv" or "measure" not in vars(self):

@@ -38,7 +38,7 @@ def read_tilt(
     touched: list[Any],
     last_gradient: Array,
 ) -> Tilt:
-    """What the updates say. `touched` has a flag for each optimised leaf."""
+    """The tilt that the updates imply. `touched` has a flag for each optimised leaf."""
     layout = problem.frame.layout
     flags = [jnp.full(slot.size, flag) for slot, flag in zip(layout.slots, touched, strict=True)]
     foreseen = _run_of(problem, leaves, point.x).point.g - last_gradient
@@ -64,7 +64,7 @@ def step_alone(
 def step_in_chain(
     problem: Problem, leaves: Sequence[Array], point: Point, tilted: Problem, tilt: Tilt
 ) -> tuple[list[Any], Run, Point]:
-    """The same, by an iteration on the `tilted` problem."""
+    """The updates, the run and the point reached by an iteration on the `tilted` problem."""
     start = point._replace(g=tilt.gradient(point.g))
     run = _step(tilted, _run_of(problem, leaves, point.x), start)
     inside = problem.opened(point.x).objective.box.clip(point.x)

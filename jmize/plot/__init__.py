@@ -1,4 +1,4 @@
-"""Pictures of a run. They need matplotlib, and each returns the axes that it drew on."""
+"""Pictures of runs, fits and likelihoods. They need matplotlib, and each returns its axes."""
 
 from jmize.plot.fits import fit
 from jmize.plot.profiles import contours, profile

@@ -1,4 +1,4 @@
-"""The functions of `jmize.plot`."""
+"""Pictures of runs: their convergence, their paths and their line searches."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -34,7 +34,7 @@ LABELS = {
     "step": "Step length",
 }
 GRID, CURVE = 160, 400
-"""Points along each side of a contour plot, and along a line search's curve."""
+"""The number of points along each side of a contour plot, and along a line search's curve."""
 
 
 def convergence(
@@ -159,7 +159,7 @@ def line_search(
 
 
 def axes_or_new(ax: Any) -> Any:
-    """Those to draw on."""
+    """The axes to draw on: those that are given, or new ones."""
     return need("matplotlib.pyplot").subplots(layout="constrained")[1] if ax is None else ax
 
 

@@ -150,6 +150,12 @@ def test_traced_time_stamps_fail(name, transform):
     assert mapped[transform](succeeds)(rows).tolist() == [False, True]
 
 
+def test_a_long_record_whose_time_stamps_merge_is_refused():
+    t = 1.7e9 + 60 * np.arange(200_000)
+    with pytest.raises(ValueError, match="float32 rounds x"):
+        jmize.curve_fit(line, t, np.zeros(t.size), np.zeros(2))
+
+
 def test_ordinary_data_are_not_taken_for_time_stamps():
     random = np.random.default_rng(0)
     for x in (
