@@ -8,7 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.validation import check_dense, dense_needs, unknown
+from jmize.inputs.arguments import read_args
+from jmize.inputs.columns import Column
 from jmize.inputs.host import HostFunction, call_for_array
+from jmize.inputs.labels import aligned
 from jmize.inputs.layout import Layout
 from jmize.inputs.sampling import sample
 from jmize.loop.state import Result
@@ -179,6 +182,7 @@ class Site:
         if each.rows < 2:
             raise ValueError("terms must give a value for each observation, rather than their sum.")
         each.check_jacobian("Give terms that are already added up within each cluster.")
+        clusters = aligned([*read_args(args), Column(clusters, "clusters")])[-1].given
         return replace(self, terms=each, clusters=_numbered(clusters, each.rows))
 
     def _staged(self, functions: Functions, args: tuple[Any, ...]) -> Any:

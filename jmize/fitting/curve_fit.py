@@ -27,6 +27,7 @@ from jmize.inputs.host import HostFunction
 from jmize.inputs.labels import aligned
 from jmize.inputs.layout import as_floats
 from jmize.inputs.order import changed
+from jmize.inputs.units import converted
 from jmize.loop.problem import Problem
 from jmize.methods.base import Method
 from jmize.problem.budget import Budget, Counts
@@ -104,6 +105,8 @@ def curve_fit(
         data = data._replace(x=changed(_without_mask, data.x))
         extras = iter(aligned([*sets.observed, *read_args(args)])[len(sets.observed) :])
         args = changed(lambda _: next(extras).given, args)
+    if (given := Column(scale, "scale")).unit is not None:  # Residuals over sigma have no unit.
+        scale = converted(given, sets.observed[0], spread=1) if sigma is None else float(scale)
     is_auto = isinstance(scale, str) and bool(choose("scale", scale, ["auto"]))
     are_counts = loss is not None and choose("loss", loss, _LOSSES) == "poisson"
     if are_counts:

@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from jmize.checks.validation import is_traced
-from jmize.inputs.columns import Column, advice_on_dates, numbers_of, opened, read
+from jmize.inputs.columns import Axis, Column, advice_on_dates, numbers_of, opened, read
 from jmize.inputs.labels import aligned, along, check_dimensions, is_series
 from jmize.inputs.layout import is_array, is_number_list
 from jmize.inputs.order import changed
@@ -39,7 +39,7 @@ class Data(NamedTuple):
             raise ValueError(f"{name} is empty: there is nothing to fit.")
         parts, errors = [(y.given, y.mask, numbers)], None
         if sigma is not None:
-            sigma = aligned([y, Column(sigma, "sigma")])[1]
+            sigma = stacked(sigma, "sigma", y)
             is_matrix = _is_covariance(_numbers(sigma, sigma.numbers), numbers)
             check_units([sigma] * (y.unit is None), [])
             errors = _numbers(sigma, converted(sigma, y, spread=1 + is_matrix))
@@ -128,6 +128,21 @@ def _numbers(column: Column, value: Any) -> Any:
         advice = advice_on_dates(read(column.name, value))
         raise TypeError(f"{column.name} must be an array of numbers; got {value!r}.{advice}")
     return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
+
+
+def stacked(value: Any, name: str, *earlier: Column) -> Column:
+    """One array, or a list of rows as one, in the order of the labels of any `earlier` column."""
+    if not (type(value) in (list, tuple) and value and Column(value[0]).is_array_like):
+        return aligned([*earlier, Column(value, name)])[-1]
+    rows = aligned([*earlier, *(Column(row, f"{name}[{k}]") for k, row in enumerate(value))])
+    rows, unit = rows[len(earlier) :], Column(value[0]).unit
+    if all(row.unit is not None and row.mask is None for row in rows):
+        column = Column(np.stack([row.given.to(unit) for row in rows]), name)
+    else:
+        check_units([], [*earlier, *rows])
+        column = Column([row.given for row in rows], name)
+    column.axes = [Axis(len(rows), None), *rows[0].axes] if rows[0].axes and not earlier else []
+    return column
 
 
 def paired(x: PyTree, y: Column) -> PyTree:

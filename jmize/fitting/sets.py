@@ -9,11 +9,10 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 
 from jmize.checks.validation import is_traced
-from jmize.fitting.data import Data, paired
+from jmize.fitting.data import Data, paired, stacked
 from jmize.inputs.columns import Column
 from jmize.inputs.labels import aligned
 from jmize.inputs.layout import is_number_list
-from jmize.inputs.units import check_units
 from jmize.tracing.pytree import PyTree
 
 
@@ -68,7 +67,7 @@ class Sets(NamedTuple):
         """The sets with their shapes, and all the data. They may share `x`, or one `sigma`."""
         count, is_own = len(self.keys), self.matches(x) and not is_number_list(x)
         is_shared = sigma is None or (not isinstance(sigma, Mapping) and _shape(sigma) == ())
-        ys = list(map(_as_column, self.parts("y", y), self.names))
+        ys = list(map(stacked, self.parts("y", y), self.names))
         if self.kind is not None and is_own:
             xs = list(map(paired, self.parts("x", x), ys))
             x = self._like(xs, type(x))
@@ -96,15 +95,6 @@ class Sets(NamedTuple):
 
     def _like(self, parts: list[Any], kind: type) -> Any:
         return dict(zip(self.keys, parts, strict=True)) if self.kind is dict else kind(parts)
-
-
-def _as_column(y: Any, name: str) -> Column:
-    """One data set. Rows that are joined into it must agree in their labels and units."""
-    if type(y) in (list, tuple) and y and hasattr(y[0], "__array__"):
-        rows = aligned([Column(row, f"{name}[{k}]") for k, row in enumerate(y)])
-        check_units([], rows)
-        y = [row.given for row in rows]
-    return Column(y, name)
 
 
 def _has_length(value: Any) -> bool:

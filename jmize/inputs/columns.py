@@ -106,7 +106,7 @@ class Column:
         """Whether the leaf is a date, a duration, or an array of either."""
         one = self.given
         if self.is_array_like and np.size(one) and getattr(one, "ndim", 1):
-            one = np.asarray(one).flat[0]
+            one = np.asarray(self.numbers).flat[0]
         return isinstance(one, np.datetime64 | np.timedelta64 | datetime.date | datetime.timedelta)
 
 

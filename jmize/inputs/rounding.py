@@ -95,8 +95,8 @@ def is_blurred(x: jax.Array) -> jax.Array:
 def rounding_error(name: str) -> ValueError:
     """The error for coarse data that reach JAX."""
     return ValueError(
-        f"float32 rounds {name} by over {BLURRED.share:.0%} of the spacing of its points, which lie "
-        f"far from 0. Subtract an origin in NumPy, as in t - t[0], or {_WIDER}"
+        f"float32 rounds {name} by over {BLURRED.share:.0%} of the spacing of its points, which "
+        f"lie far from 0. Subtract an origin in NumPy, as in t - t[0], or {_WIDER}"
     )
 
 

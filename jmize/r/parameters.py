@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.validation import is_traced
-from jmize.inputs.labels import by_name, is_series, leaves_like
+from jmize.inputs.columns import Column
+from jmize.inputs.labels import Labels, by_name, for_start, is_series, labels_of, leaves_like
 from jmize.inputs.layout import Layout, is_array, is_number_list, widened
 from jmize.inputs.order import in_order
 from jmize.problem.bounds import Bounds
@@ -23,15 +24,17 @@ class Shape:
     """The map between `par` and R's plain vector. A list is an array; a dict keeps its order."""
 
     layout: Layout
+    labels: Labels = dataclasses.field(default=(), compare=False)
+    """The labels of a start that is a Series, which bounds follow."""
 
     @classmethod
     def of(cls, par: PyTree, *, discrete: bool = False) -> "Shape":
         """Read the shape of `par`."""
-        par = _plain(par)
+        labels, par = labels_of(Column(par)) if is_series(par) else (), _plain(par)
         layout = Layout.of(in_order(par), discrete=discrete)
         if layout.carried or layout.constants:
             layout = Layout.of(in_order(jax.tree.map(_as_float, in_order(par))))
-        return cls(layout)
+        return cls(layout, labels)
 
     @property
     def size(self) -> int:
@@ -77,6 +80,8 @@ class Shape:
 
         def side(value: PyTree, name: str, absent: float) -> Array:
             named = by_name(value)
+            if named is None and is_series(value):
+                value = for_start(Column(value, name), self.labels, (self.size,), absent)
             if named is not None and isinstance(self._outline, dict):
                 value = named
                 if set(named) <= set(self.names or ()):

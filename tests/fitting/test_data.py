@@ -446,6 +446,21 @@ def test_sigma_is_converted_to_the_unit_of_the_residuals(unit, sigma):
     assert fit.stderr == approx(want.stderr, rel=1e-4)
 
 
+def test_rows_and_scales_are_converted_too():
+    def twice(p, x):
+        return jnp.stack([line(p, x)] * 2)
+
+    got = jmize.curve_fit(twice, T, [Y * u.m, Y / 1000 * u.km], np.zeros(2), [10 * u.cm] * 24, True)
+    want = jmize.curve_fit(twice, T, [Y, Y], np.zeros(2), 0.1, True)
+    np.testing.assert_allclose([got.par, got.stderr], [want.par, want.stderr], rtol=1e-4)
+    t, y = pd.Series(T, DATES), pd.Series(Y, DATES)
+    assert jmize.curve_fit(twice, t[::-1], [y, y[::-1]], np.zeros(2)).par == approx(
+        want.par, rel=1e-4
+    )
+    got = jmize.curve_fit(line, T, Y * u.m, np.zeros(2), loss="huber", scale=5 * u.cm)
+    assert got.par == approx(jmize.curve_fit(line, T, Y, np.zeros(2), loss="huber", scale=0.05).par)
+
+
 def test_a_numpy_model_may_use_any_units():
     model = jmize.from_numpy(lambda p, t: line(p, t.to_value(u.s)) * 1000 * u.mJy)
     agrees(jmize.curve_fit(model, T / 60 * u.min, Y * u.Jy, np.zeros(2)))
@@ -458,7 +473,6 @@ def test_a_numpy_model_may_use_any_units():
         (T * u.deg, Y, None, "x has the unit deg.*radians"),
         (T, Y, 1 * u.percent, "sigma has the unit %"),
         (T, Y * u.m, 1 * u.s, "not convertible"),
-        (T, [Y * u.km, Y * u.m], None, "disagree"),
         (T, {"a": Y * u.km, "b": Y * u.m}, None, "disagree"),
     ],
 )

@@ -99,6 +99,20 @@ def test_args_follow_each_others_labels_and_those_of_the_start():
     assert not res.f.any()
 
 
+def test_clusters_and_the_bounds_of_optim_follow_their_labels():
+    a, groups = pd.Series(A, LABELS), pd.Series(np.arange(12) // 5, LABELS)
+
+    def variance(clusters):
+        terms = lambda p, a: (p - a) ** 2  # noqa: E731
+        fn = lambda p, a: terms(p, a).sum()  # noqa: E731
+        return jmize.covariance(fn, np.full(1, 1.5), (a,), terms=terms, clusters=clusters)
+
+    assert variance(groups.sample(frac=1, random_state=0)) == approx(variance(groups.to_numpy()))
+    start, upper = pd.Series(0.0, [10, 20]), pd.Series({20: 1.0})
+    res = jmize.optim(start, lambda p: jnp.sum((p - 9) ** 2), method="L-BFGS-B", upper=upper)
+    assert res.par == approx([9, 1], abs=1e-3)
+
+
 def test_two_samples_from_one_table_are_not_paired():
     assert value(misfit, pd.Series(A)[:6], pd.Series(A)[6:]) == approx(np.sum((A[:6] - A[6:]) ** 2))
 
