@@ -109,6 +109,8 @@ class Arguments:
         `arrays` are the program's last inputs. What the function has made of a column by itself,
         such as the time since an origin, is among the program's constants instead.
         """
+        if not (self.columns or any(getattr(one, "ndim", 0) for one in program.constants)):
+            return
         used = _computed_with(program, arrays)
         traced = [one for one, flag in zip(self.columns, self.is_data, strict=True) if flag]
         others = [one for one, flag in zip(self.columns, self.is_data, strict=True) if not flag]
@@ -119,7 +121,7 @@ class Arguments:
         suspects += [(one, a, [a]) for one, a in zip(traced, used[1], strict=True)]
         suspects += [(Column(a, "an array that the function uses"), a, [a]) for a in used[0]]
         for (one, array, held), limits in itertools.product(suspects, (BLURRED, MERGED)):
-            coarse = coarse_column(array, limits, is_x=one.root == "x")
+            coarse = coarse_column(array, limits, one.root)
             if one.root != "weights" and any(_holds(a, coarse) for a in held):
                 raise rounding_error(one.name)
 
@@ -168,8 +170,8 @@ def _holds(array: Any, column: Any) -> bool:
 
 
 def _stays_wide(column: Column, array: Any) -> bool:
-    is_data = column.root != "weights"
-    return is_data and coarse_column(array, KEPT_WIDE, is_x=column.root == "x") is not None
+    is_read_by_user = column.root not in ("y", "weights")
+    return is_read_by_user and coarse_column(array, KEPT_WIDE, column.root) is not None
 
 
 def for_jax(column: Column) -> Any:

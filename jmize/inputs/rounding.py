@@ -32,6 +32,10 @@ The errors average out, so a fit's bias is about the square of that."""
 MERGED = Limits(10, 1, 0.5)
 """An array is also refused if an origin would gain a digit, and most points merge with others."""
 
+LEAST_STAMP = 2**20
+"""An array that is float32 already shows no loss, and may be a state that has settled. It is taken
+for time stamps only at the size of a count of days or seconds since an epoch."""
+
 _WIDER = 'use float64: jax.config.update("jax_enable_x64", True).'
 
 
@@ -40,10 +44,11 @@ def is_narrow() -> bool:
     return bool(jax.dtypes.canonicalize_dtype(float) != np.float64)
 
 
-def coarse_column(array: Any, limits: Limits, *, is_x: bool = False) -> Any:
+def coarse_column(array: Any, limits: Limits, name: str) -> Any:
     """The first column whose points float32 blurs, or `None`. Columns run along the longest axis.
 
-    The `x` of a fit holds coordinates in whatever order, and other arrays only if they run one way.
+    The `name` "x" marks a fit's coordinates and "y" its measurements. Any other array holds
+    coordinates if it runs one way.
     """
     is_real = isinstance(array, np.ndarray) and array.dtype.kind in "iuf" and array.itemsize >= 4
     if not (is_real and array.size > 1 and is_narrow()):
@@ -57,28 +62,33 @@ def coarse_column(array: Any, limits: Limits, *, is_x: bool = False) -> Any:
             if not is_far.any():
                 return None
         suspects = columns[is_far & (low < high)]
-        return next((one for one in suspects if _blur(one, is_x, limits) > limits.share), None)
+        return next((one for one in suspects if _blur(one, name, limits) > limits.share), None)
 
 
-def _blur(column: Any, is_x: bool, limits: Limits) -> float:
+def _blur(column: Any, name: str, limits: Limits) -> float:
     """The error of rounding to float32, over the spacing of coordinates or the range of values."""
     values = column[np.isfinite(column)].astype(float)
-    steps, size = np.diff(values), np.max(abs(values), initial=0)
-    runs_one_way = abs(np.sum(np.sign(steps))) > max(np.count_nonzero(steps) / 2, 2)
+    size, gaps, is_x = np.max(abs(values), initial=0), np.diff(np.unique(values)), name == "x"
+    is_ordered = _runs_one_way(values)
     # Equal values that were computed, such as the steps of a grid, differ in their last digits.
     eps = np.finfo(np.float32 if column.dtype == np.float32 and not is_x else float).eps
-    is_noise = (
-        column.dtype.kind == "f" and not runs_one_way and np.ptp(values) < size * eps ** (2 / 3)
-    )
-    gaps = np.diff(np.unique(values))
+    is_noise = column.dtype.kind == "f" and not is_ordered and gaps.sum() < size * eps ** (2 / 3)
     if is_noise or len(gaps) < (1 if is_x else 3):
         return 0
     rounding = np.max(abs(values.astype(np.float32) - values))
-    if column.dtype == np.float32:  # It has been rounded already, unless it only counts.
+    if column.dtype == np.float32:
         last_place = np.spacing(np.float32(size))
-        rounding = 0 if last_place <= 1 and not np.any(values % 1) else last_place / 2
-    spacing = np.quantile(gaps, limits.quantile) if is_x or runs_one_way else np.sum(gaps)
-    return float(rounding / spacing)
+        only_counts = last_place <= 1 and not np.any(values % 1)
+        rounding = 0 if only_counts or not (is_x or size > LEAST_STAMP) else last_place / 2
+    are_coordinates = is_x or (is_ordered and name != "y")
+    return float(rounding / (np.quantile(gaps, limits.quantile) if are_coordinates else gaps.sum()))
+
+
+def _runs_one_way(values: Any) -> bool:
+    """Whether the values are sorted, or mostly so, beyond what chance gives once in a million."""
+    signs = np.sign(np.diff(values))
+    net, steps = abs(signs.sum()), np.count_nonzero(signs)
+    return bool((net == steps and len(values) >= 10) or net > max(steps / 2, 16))
 
 
 def is_blurred(x: jax.Array) -> jax.Array:

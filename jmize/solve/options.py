@@ -237,7 +237,7 @@ class Options:
         """Refuse a start, bounds and data in units that disagree. NumPy code converts its data."""
         operands = [] if self.functions.on_host else read_args(args)
         for name, tree in zip(("par", "lower", "upper"), (par, *self.box), strict=False):
-            operands += read(name, tree)
+            operands += [] if tree is None else read(name, tree)
         check_units(operands, getattr(args, "observed", []))
 
     def problem(

@@ -156,6 +156,13 @@ def test_a_long_record_whose_time_stamps_merge_is_refused():
         jmize.curve_fit(line, t, np.zeros(t.size), np.zeros(2))
 
 
+def test_a_smooth_y_far_from_zero_is_judged_by_its_range():
+    t = np.arange(1000.0)
+    assert jmize.curve_fit(line, t, 1e5 + t / 100, np.zeros(2)).par == approx([1e5, 0.01], rel=1e-3)
+    with pytest.raises(ValueError, match="float32 rounds y"):
+        jmize.curve_fit(line, t, 1e9 + t / 100, np.zeros(2))
+
+
 def test_ordinary_data_are_not_taken_for_time_stamps():
     random = np.random.default_rng(0)
     for x in (

@@ -77,6 +77,13 @@ def test_nearly_equal_numbers_are_not_time_stamps(xp):
     assert value(lambda p: jnp.sum(p * steps)) == approx(3)
 
 
+def test_a_state_that_has_settled_is_not_time_stamps():
+    states = [300 - 0.01 * 0.7 ** jnp.arange(20.0)]
+    states += [1 + 1e-7 * np.random.default_rng(seed).normal(size=6) for seed in range(20)]
+    for state in map(jnp.asarray, states):
+        assert value(lambda p, state: jnp.mean(p * state), state) == approx(state.mean())
+
+
 def test_time_stamps_that_are_unused_or_stay_whole_do_no_harm():
     assert value(lambda p, t: p[0], jnp.asarray(1.7e9 + 60 * np.arange(12.0))) == 1
     assert value(lambda p, t: jnp.sum(p * (t - t[0])), jnp.asarray(STAMPS.astype(np.int32))) == 330
