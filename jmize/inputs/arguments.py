@@ -54,14 +54,15 @@ class Arguments:
     """
 
     def __init__(self, args: tuple[Any, ...], start: Labels = (), *, on_host: bool) -> None:
-        self.args, self.given = args, read_args(args)
-        self.columns = self.given if on_host else checked(self.given, start)
+        self.args = args
+        self.columns = read_args(args) if on_host else checked(read_args(args), start)
         self.ready = [one.given if on_host else for_jax(one) for one in self.columns]
         self.is_data = [
             is_array(leaf) and not (is_numpy(leaf) and (on_host or _stays_wide(column, leaf)))
             for column, leaf in zip(self.columns, self.ready, strict=True)
         ]
-        self.arrays = [one for one, flag in zip(self.ready, self.is_data, strict=True) if flag]
+        self.arrays = list(itertools.compress(self.ready, self.is_data))
+        self.others = [c for c, flag in zip(self.columns, self.is_data, strict=True) if not flag]
 
     def for_host(self, traced: Sequence[Any]) -> list[Any]:
         """The arguments as they were given, with `traced` in place of JAX's `arrays`."""
@@ -92,13 +93,12 @@ class Arguments:
         def whole(one: Column, ready: Any, now: Any) -> Any:
             return one.numbers if _is_whole(one.given) else known(one, ready, now)
 
-        others = [one for one, flag in zip(self.columns, self.is_data, strict=True) if not flag]
         yield self._with(traced, first)
         if any(map(_is_whole, self.arrays)):
             yield self._with(traced, known)
-        if any(not is_table(one.given) and one.parts for one in others):
+        if any(not is_table(one.given) and one.parts for one in self.others):
             yield self._with(traced, by_name)
-        if any(is_array(one.numbers) or is_large(one.given) for one in others):
+        if any(is_array(one.numbers) or is_large(one.given) for one in self.others):
             yield self._with(traced, plain)
         if sum(_is_whole(one.given) for one in self.columns) > sum(map(_is_whole, self.arrays)):
             yield self._with(traced, whole)
@@ -111,18 +111,17 @@ class Arguments:
         """
         if not (self.columns or any(getattr(one, "ndim", 0) for one in program.constants)):
             return
-        used = _computed_with(program, arrays)
-        traced = [one for one, flag in zip(self.columns, self.is_data, strict=True) if flag]
-        others = [one for one, flag in zip(self.columns, self.is_data, strict=True) if not flag]
-        quantities = [one for one in opened(others) if one.unit is not None]
-        quantities = [one for one in quantities if any(_holds(a, one.numbers) for a in used[0])]
-        check_units(quantities + traced, [])
-        suspects = [(one, one.numbers, used[0]) for one in opened(others)]
-        suspects += [(one, a, [a]) for one, a in zip(traced, used[1], strict=True)]
-        suspects += [(Column(a, "an array that the function uses"), a, [a]) for a in used[0]]
-        for (one, array, held), limits in itertools.product(suspects, (BLURRED, MERGED)):
+        constants, inputs = _computed_with(program, arrays)
+        traced, others = list(itertools.compress(self.columns, self.is_data)), opened(self.others)
+        quantities = [one for one in others if one.unit is not None]
+        held = [one for one in quantities if any(_holds(a, one.numbers) for a in constants)]
+        check_units(held + traced, [])
+        suspects = [(one, one.numbers, constants) for one in others]
+        suspects += [(one, a, [a]) for one, a in zip(traced, inputs, strict=True)]
+        suspects += [(Column(a, "an array that the function uses"), a, [a]) for a in constants]
+        for (one, array, in_jax), limits in itertools.product(suspects, (BLURRED, MERGED)):
             coarse = coarse_column(array, limits, one.root)
-            if one.root != "weights" and any(_holds(a, coarse) for a in held):
+            if one.root != "weights" and any(_holds(a, coarse) for a in in_jax):
                 raise rounding_error(one.name)
 
     def _with(self, traced: Sequence[Any], choose: Callable[[Column, Any, Any], Any]) -> list[Any]:

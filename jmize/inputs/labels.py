@@ -115,9 +115,8 @@ def check_dimensions(columns: list[Column]) -> None:
     for a, b in itertools.permutations(named, 2):
         for mine, theirs in zip(a.axes[::-1], b.axes[::-1], strict=False):
             is_elsewhere = mine.dimension != theirs.dimension and mine.dimension in b.given.dims
-            is_twin = _are_same(mine._replace(dimension=None), theirs) and not _is_numbered(
-                mine.labels
-            )
+            has_labels = not _is_numbered(mine.labels)
+            is_twin = has_labels and mine.labels.equals(theirs.labels)  # As in a covariance matrix.
             if is_elsewhere and mine.size == theirs.size > 1 and not is_twin:
                 raise ValueError(
                     f"JAX would pair the dimension {mine.dimension!r} of {a.name} with "
