@@ -9,6 +9,7 @@ from jmize.analysis.summary import Summary, summary
 from jmize.checkpoints.states import load_state, save_state
 from jmize.constrained.augmented_lagrangian import AugmentedLagrangian
 from jmize.constrained.interior_point import InteriorPoint
+from jmize.equations.fixed_point import fixed_point
 from jmize.equations.root import root
 from jmize.fitting.curve_fit import curve_fit
 from jmize.fitting.fit import Fit
@@ -127,6 +128,7 @@ __all__ = [
     "covariance",
     "curve_fit",
     "fnchk",
+    "fixed_point",
     "from_numpy",
     "grchk",
     "hesschk",

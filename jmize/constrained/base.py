@@ -9,12 +9,11 @@ from jax import lax
 
 from jmize.inputs.layout import Layout
 from jmize.linalg.kkt import ULPS
-from jmize.linalg.products import norm_inf, positive_or, scatter
-from jmize.measure.noise import STATIONS, off_parabola
+from jmize.linalg.products import norm_inf
+from jmize.measure.noise import NOISE_MARGIN, noise_of
 from jmize.methods.base import Method
 from jmize.problem.constraints import ConstrainedPoint, Constraints
 from jmize.problem.objective import Objective, Point
-from jmize.stopping.survey.probes import MARGIN
 from jmize.stopping.verdict import huge, is_unbounded
 from jmize.tracing.control import in_place_when
 from jmize.tracing.pytree import Array, Scalar, pytree, replace
@@ -59,18 +58,13 @@ def tolerances(
 ) -> Array:
     """By how much each constraint may be missed: the `least`, or more if its noise is more.
 
-    That is measured only if it is `wanted`, and one of the `misses` exceeds the least. The line is
-    so short that a kink on it would pass for noise in only the last third of the digits.
+    That is measured only if it is `wanted`, and one of the `misses` exceeds the least.
     """
-    constraints, x = Constraints.of(objective), point.x
 
     def measured(least: Array) -> Array:
-        line = MARGIN * objective.eps ** (2 / 3) * lax.abs(x) * scatter(x, 0)
-        if (box := objective.box) is not None:
-            line = box.clip(x + line) - x
-        stations = jnp.asarray(STATIONS[1:], x.dtype)
-        rises = lax.map(lambda t: constraints.values(x + t * line) - point.c, stations)
-        return lax.max(least, MARGIN * positive_or(off_parabola(rises.T), 0))
+        values = Constraints.of(objective).values
+        noise = noise_of(values, point.x, point.c, objective.box, objective.eps)
+        return lax.max(least, NOISE_MARGIN * noise)
 
     return in_place_when(wanted & jnp.any(misses > least), measured, least)
 

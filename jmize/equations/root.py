@@ -1,6 +1,8 @@
-"""`jmize.root`."""
+"""`jmize.root`, and the keywords and the result that it shares with `fixed_point`."""
 
-from typing import Any, NamedTuple, Unpack
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -8,47 +10,37 @@ from jax import lax
 
 from jmize.checks.habits import check_signature, with_pointers
 from jmize.checks.validation import is_traced
-from jmize.derivatives.implicit import solution
-from jmize.equations.newton import MOST_STEPS, by_newton
+from jmize.derivatives.conditions import solution_of
+from jmize.equations.bracket import by_bracket
+from jmize.equations.equations import Equations
+from jmize.equations.newton import MOST_STEPS, NEWTON, NO_MORE, Search, search
 from jmize.inputs.host import HostFunction, returning
 from jmize.inputs.results import constraint_values
 from jmize.inputs.sampling import sample
-from jmize.linalg.products import all_finite, positive_or
 from jmize.loop.problem import Problem
 from jmize.loop.state import Result, Run
 from jmize.methods.base import Method
+from jmize.methods.steepest import SD
 from jmize.problem.budget import Counts
-from jmize.problem.objective import Objective, Point
+from jmize.problem.objective import Point
 from jmize.problem.squares import squares
 from jmize.routes.choice import run_traced
 from jmize.solve.optimizer import solved
 from jmize.solve.options import Keywords, Options, as_args
-from jmize.solve.scaling import weighted
-from jmize.stopping.status import Cause, Status, is_success
+from jmize.stopping.status import Cause, Status, is_budget, is_final
 from jmize.stopping.tolerances import first_that_holds
 from jmize.stopping.trend import Trend
-from jmize.tracing.control import outer_loop
 from jmize.tracing.eager import capped
-from jmize.tracing.pytree import (
-    Array,
-    Function,
-    PyTree,
-    Scalar,
-    pytree,
-    replace,
-    select,
-    strongly_typed,
-)
-
-NEWTON, PLAIN, WEIGHTED, DONE = range(4)
-"""The attempts. The last two minimise the squares: as they are, and each over its own terms."""
+from jmize.tracing.pytree import Array, Function, PyTree, Scalar, pytree, replace, strongly_typed
 
 _REFUSED = ("maximize", "fg", "hs", "hi", "hvp", "eq", "ineq", "multipliers", "l1")
+
+WATCHERS = ("store_progress", "verbose", "progress_bar", "callback")
 
 
 @pytree
 class Root(Result):
-    """What `root` returns: a `Result` whose `f` is half the sum of the squared `residuals`."""
+    """The result of `root` and `fixed_point`. Its `f` is half the sum of the squared `residuals`."""
 
     residuals: PyTree = None
 
@@ -63,14 +55,15 @@ def root(
 ) -> Root:
     """Solve `equations(par, *args) == 0`, from `par`. It works under `jit`, `vmap` and `grad`.
 
-    Newton's method goes first. Where it fails, the sum of the squares is minimised. Success means
-    that every equation is met to the rounding of its own terms. Otherwise the status is
-    `INFEASIBLE`, at the least residuals found.
+    It takes Newton's steps, and damps them where they fail. With one unknown, a change of sign
+    between the bounds is followed to its root. Success means that both the residuals and the Newton
+    correction are no more than rounding. Otherwise the status is `INFEASIBLE`, at the least
+    residuals found.
 
     Args:
         equations: Returns any pytree of residuals, more or fewer than there are parameters.
         par: The start: any pytree.
-        method: For the sum of squares, in place of `LevenbergMarquardt`. It then goes first.
+        method: A method that minimises the sum of the squares before Newton's steps begin.
         args: Further arguments for `equations`.
         **options: The keywords of `minimize`, such as `lower` and `upper`.
 
@@ -79,39 +72,68 @@ def root(
     >>> bool(res.success), round(float(res.par), 4)
     (True, 0.7391)
     """
-    problem, start = _problem_of(equations, par, method, as_args(args), options)
-    still, leaves = problem, start
-    if is_traced(problem, start):  # The derivative is attached at the end.
-        still, leaves = lax.stop_gradient((problem, start))
-    now, table = run_traced(_first, still, leaves), None
-    if method is None and not problem.watch.is_on:
-        now = run_traced(_polished, still, now, now.x, now.counts, now.iter, now.status)
+    minimises = method is not None or any(options.get(name) for name in WATCHERS)
+    given = options if minimises else options | {"survey": False, "sparsity": False}
+    problem, start = problem_of(
+        "root", equations, par, method if minimises else SD(), as_args(args), given
+    )
+    probes = options.get("sparsity") is not False
+    system = Equations.of(problem, start, probes=probes)
+    before = None
+    if minimises:
+        before = solved(*constant(problem, start))._run.without_memory()
     else:
-        now, table = _minimised(still, now._replace(attempt=now.attempt + 1))
-    now = outer_loop(lambda now: now.attempt < DONE, lambda now: _minimised(still, now)[0], now)
-    balanced = weighted(problem, now.weights) if is_traced(problem) else None
-    return run_traced(_as_root, problem, start, balanced, now, table)
+        problem = named(problem, "Newton")
+    return run_traced(_root, problem, start, system, before, Traced(is_traced(problem, start)))
 
 
-def _problem_of(
-    equations: Any, par: PyTree, method: Any, args: tuple[Any, ...], options: Keywords
+@pytree
+class Traced:
+    """Whether a call is under a transformation, which may ask for its derivative."""
+
+    value: bool = dataclasses.field(metadata={"static": True})
+
+
+def constant(*trees: Any) -> Any:
+    """The trees with no derivative, since that is attached to the answer."""
+    return lax.stop_gradient(trees) if is_traced(trees) else trees
+
+
+def named(problem: Problem, method: str) -> Problem:
+    """The problem whose result names this method."""
+    return replace(problem, frame=dataclasses.replace(problem.frame, method=method))
+
+
+def problem_of(
+    caller: str,
+    function: Any,
+    par: PyTree,
+    method: Any,
+    args: tuple[Any, ...],
+    options: Any,
+    residuals: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]] = lambda _, r: (r, r),
 ) -> tuple[Problem, list[Any]]:
-    given: Any = dict(options)
+    """The sum of the squared residuals, whose `aux` holds them as a tree and then the user's own.
+
+    `residuals(par, result)` gives those to be squared and those to be shown.
+    """
+    given, role = dict(options), "equations" if caller == "root" else "fn"
     for name in _REFUSED:
         if given.get(name) is not None and given[name] is not False:
-            raise TypeError(f"root takes no {name}. For that, use minimize(squares(equations)).")
-    if not callable(equations) or callable(given.get("gr")):
-        raise TypeError("equations must be a function, and gr at most the name of a rule.")
-    on_host = isinstance(equations, HostFunction)
-    check_signature("equations", equations.fn if on_host else equations, ("par",), len(args))
+            raise TypeError(f"{caller} takes no {name}. For that, use minimize(squares(equations)).")
+    if not callable(function) or callable(given.get("gr")):
+        raise TypeError(f"{role} must be a function, and gr at most the name of a rule.")
+    on_host = isinstance(function, HostFunction)
+    check_signature(role, function.fn if on_host else function, ("par",), len(args))
     if on_host:
-        like = constraint_values("equations", sample(equations, par, args), float, jnp)
-        equations, given["gr"] = returning(equations, like), given.get("gr", "central")
+        like = constraint_values(role, sample(function, par, args), float, jnp)
+        function, given["gr"] = returning(function, like), given.get("gr", "central")
 
     def with_residuals(*inputs: Any) -> tuple[PyTree, tuple[PyTree, PyTree]]:
-        result = equations(*inputs)
-        r, aux = result if options.get("has_aux") else (result, None)
-        return r, (r, aux)
+        result = function(*inputs)
+        result, aux = result if options.get("has_aux") else (result, None)
+        squared, shown = residuals(inputs[0], result)
+        return squared, (shown, aux)
 
     chosen = Options.of(squares(with_residuals), method, given | {"has_aux": True})
     return chosen.first_problem(jax.tree.map(_as_float, par), args)
@@ -121,82 +143,65 @@ def _as_float(leaf: Any) -> Any:
     return float(leaf) if type(leaf) is int else leaf
 
 
-class _Search(NamedTuple):
-    attempt: Scalar
-    """The next to make."""
-    x: Array
-    """The root, or else the least residuals so far."""
-    weights: Array
-    """One over the terms of each equation there."""
-    counts: Counts
-    iter: Scalar
-    status: Scalar
-
-
-def _first(problem: Problem, leaves: list[Any]) -> _Search:
-    x, zero = problem.frame.layout.join(leaves), jnp.int32(0)
-    objective: Any = problem.opened(x).objective
-    x = objective.box.clip(x)
-    return _Search(
-        zero + NEWTON, x, jnp.ones(objective.rows, x.dtype), Counts(zero, zero), zero, zero
-    )
-
-
-def _minimised(problem: Problem, now: _Search) -> tuple[_Search, Any]:
-    """One attempt by least squares, and its record."""
-    weights, (max_iter, budget), leaves = run_traced(_next_run, problem, now)
-    objective = replace(weighted(problem, weights), budget=budget)
-    run = solved(replace(problem, objective=objective, max_iter=max_iter), leaves)._run
-    now = run_traced(_polished, problem, now, run.answer.x, run.counts, run.iter, run.status)
-    return now, run.table
-
-
-def _next_run(problem: Problem, now: _Search) -> tuple[Array, Any, list[Any]]:
-    """Its weights, limits and start. Under `vmap`, a lane that is done stops at its start."""
-    most = problem.max_iter
-    most = problem.method.default_max_iter(now.x.size) if most is None else most
-    max_iter = jnp.where(now.attempt < DONE, most - now.iter, 0)
-    limits = max_iter, problem.objective.budget.less(now.counts)
-    layout = problem.frame.layout
-    leaves = layout.split(layout.unflatten(now.x, problem.carried))[0]
-    return jnp.where(now.attempt == WEIGHTED, now.weights, 1), limits, leaves
-
-
-def _polished(
-    problem: Problem, now: _Search, x: Array, spent: Counts, iterations: Scalar, status: Scalar
-) -> _Search:
-    """Newton's steps from `x`, where a run has ended with this `status`; and then the verdict."""
-    objective: Any = problem.opened(x).objective
-    done, counts = now.iter + iterations, now.counts.plus(spent)
-    most = MOST_STEPS if problem.max_iter is None else problem.max_iter - done
-    at, counts, steps = by_newton(objective, x, counts, most)
-    is_met = at.are_met(objective, all_finite(at.r))
-    has_ended = is_success(status) | (status == Status.STALLED.value)
-    tests = [(is_met, Status.PRECISION), (has_ended, Status.INFEASIBLE)]
-    status = first_that_holds(tests, status)
-    status = select(objective.box.admissible, status, Status.BAD_BOUNDS.value)
-
-    # Only the plain squares say which residuals are the least.
-    x = select(is_met, at.x, select(now.attempt == WEIGHTED, now.x, x))
-    goes_on = (status == Status.RUNNING.value) | (status == Status.INFEASIBLE.value)
-    weights = 1 / positive_or(at.terms + lax.abs(at.r), 1 / now.weights)
-    attempt = jnp.where(goes_on, now.attempt + 1, DONE)
-    return strongly_typed(_Search(attempt, x, weights, counts, done + steps, status))
-
-
-def _as_root(
-    problem: Problem, start: list[Any], balanced: Objective | None, now: _Search, table: Any
+def _root(
+    problem: Problem, leaves: list[Any], equations: Equations, before: Run | None, traced: Traced
 ) -> Root:
-    """The derivative is that of the `balanced` squares, to which no equation's units matter."""
-    objective, x = problem.opened(problem.frame.layout.join(start)).objective, now.x
-    if balanced is not None:
-        balanced, point = replace(balanced, box=objective.box), lax.stop_gradient(balanced).value(x)
-        x = solution(balanced, point, is_success(now.status)).x
-    f, _, (r, aux) = objective.value(x)[1:]
-    point = Point(x, f, lax.stop_gradient(objective).gradient(Point(now.x)), aux)
-    cause = (now.status == Status.INFEASIBLE.value) * Cause.NO_ROOT.value
-    trend = Trend.start(*lax.stop_gradient(point[:3]))
-    counts = now.counts.plus(Counts(1, 1))
-    run = Run(point, None, None, now.iter, counts, now.status, cause, now.iter, trend, table)
+    start = problem.frame.layout.join(leaves)
+    equations = replace(equations, objective=problem.opened(start).objective)
+    box = equations.objective.box
+    still, start = lax.stop_gradient((equations, box.clip(start)))
+    zero, ended = jnp.int32(0), jnp.int32(0) if before is None else before.status
+    now = Search(start, zero + NEWTON, zero, Counts(zero, zero), jnp.asarray(False))
+    if before is not None:
+        now = now._replace(x=before.answer.x, iter=before.iter, counts=before.counts)
+    most = (NO_MORE + 2) * MOST_STEPS + now.iter if problem.max_iter is None else problem.max_iter
+    most = jnp.where(is_final(ended) | box.is_empty, now.iter, most)
+    if box.has_bounds and start.size == still.objective.rows == 1:
+        now = by_bracket(still, now, most)
+    now = search(still, now, most)
+
+    x = solution_of(equations, now.x, start, now.is_root) if traced.value else now.x
+    x = jnp.where(box.movable(x), x, box.lower) if box.has_bounds else x
+    f, _, aux = equations.objective.value(x)[1:]
+    r, jacobian, counts = still.linearised(now.x, now.counts)
+    g, is_cut = jacobian.transposed_times(r), now.attempt < 0
+    tests = [
+        (is_final(ended) | (is_budget(ended) & ~now.is_root), ended),
+        (now.is_root, Status.PRECISION),
+        (~jnp.all(lax.is_finite(r)), Status.FN_INF),
+        (is_cut, spent_limit(problem, now.iter >= most, counts)),
+        (~jnp.all(lax.is_finite(g)), Status.GR_INF),
+    ]
+    status = first_that_holds(tests, Status.INFEASIBLE.value)
+    table = None if before is None else before.table
+    return result_of(problem, Point(x, f, g, aux), now.iter, counts, status, Cause.NO_ROOT, table)
+
+
+def spent_limit(problem: Problem, is_max_iter: Scalar, counts: Counts) -> Array:
+    """The status of a run that a limit has cut short: the one with the least room left."""
+    shares = problem.objective.budget.shares(counts, Counts(1, 1))
+    least = problem.objective.room(counts, Counts(1, 1))
+    codes = Status.MAX_FN, Status.MAX_GR, Status.MAX_FG
+    pairs = zip(shares, codes, strict=True)
+    tests = [(~is_max_iter & (share == least), code) for share, code in pairs if share is not None]
+    return first_that_holds(tests, Status.MAX_ITER.value)
+
+
+def result_of(
+    problem: Problem,
+    point: Point,
+    iterations: Scalar,
+    counts: Counts,
+    status: Array,
+    cause: Cause,
+    table: Any = None,
+) -> Root:
+    """The result at a point whose `aux` is that of `problem_of`. `cause` explains `INFEASIBLE`."""
+    r, aux = point.aux
+    status = jnp.where(problem.opened(point.x).objective.box.is_empty, Status.BAD_BOUNDS, status)
+    why = (status == Status.INFEASIBLE.value) * cause.value
+    trend = None if point.g is None else Trend.start(*lax.stop_gradient(point[:3]))
+    point = point._replace(aux=aux)
+    run = Run(point, None, None, iterations, counts, status, why, iterations, trend, table)
     bounds = capped(lax.stop_gradient(problem.bounds))
     return Root(strongly_typed(run), problem.carried, problem.frame, bounds, r)

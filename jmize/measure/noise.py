@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jmize.linalg.products import scatter
+from jmize.linalg.products import positive_or, scatter
 from jmize.problem.box import Box
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
@@ -18,6 +18,9 @@ STATIONS = np.array([0.0, 1.0, 0.1932, 0.4427, 0.7379])
 """Along the line. Even ones would let the rounding errors of a straight line cancel."""
 
 NOISE_EVALUATIONS = len(STATIONS) - 1
+
+NOISE_MARGIN = 8
+"""A value within this multiple of the measured noise may be noise itself."""
 
 FIRST_ULPS, GROWTH = 32, 64
 """The line's length, which grows until the value at its end differs, as a rounded one may not."""
@@ -52,14 +55,26 @@ def noise_near(
     zero = jnp.int32(0)
     first = (zero, zero, jnp.full_like(f, FIRST_ULPS * eps), jnp.zeros_like(stations))
     _, extra, _, rises = loop(lambda state: state[0] < NOISE_EVALUATIONS, sample, first)
-    left = off_parabola(rises)
+    left = _off_parabola(rises)
     least = jnp.maximum(eps * jnp.abs(f), jnp.finfo(f.dtype).tiny / eps)
     return jnp.where(
         lax.is_finite(left), jnp.maximum(left, least), least
     ), NOISE_EVALUATIONS + extra
 
 
-def off_parabola(rises: Array) -> Array:
+def noise_of(
+    function: Callable[[Array], Array], x: Array, value: Array, box: Box, eps: float
+) -> Array:
+    """The error in each entry of a vector function near `x`, where it has this `value`.
+
+    The line is so short that a kink on it would pass for noise in only the last third of the digits.
+    """
+    line = box.clip(x + NOISE_MARGIN * eps ** (2 / 3) * lax.abs(x) * scatter(x, 0)) - x
+    rises = lax.map(lambda t: function(x + t * line) - value, jnp.asarray(STATIONS[1:], x.dtype))
+    return positive_or(_off_parabola(rises.T), 0)
+
+
+def _off_parabola(rises: Array) -> Array:
     """The noise in the rises to the `STATIONS`, which lie along the last axis."""
     samples = jnp.sum(jnp.asarray(_RESIDUALS, rises.dtype) * rises[..., None, :], axis=-1)
     return jnp.max(jnp.abs(samples), axis=-1)
