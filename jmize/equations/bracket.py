@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jmize.equations.equations import Equations
-from jmize.equations.newton import Search
+from jmize.equations.newton import FOUND, Search
 from jmize.equations.verdict import DEPTH
 from jmize.tracing.control import loop
 from jmize.tracing.pytree import Array, Scalar, select
@@ -86,4 +86,4 @@ def by_bracket(equations: Equations, now: Search, most: Scalar) -> Search:
     found = has_bracket & ~is_open(last.ends) & is_continuous
     nearer = jnp.where(lax.abs(last.values[0]) < lax.abs(last.values[1]), *last.ends)
     has_gained = has_bracket & ~(jnp.min(lax.abs(last.values)) > lax.abs(values[0]))
-    return last.now._replace(x=select(found | has_gained, nearer[None], start), is_root=found)
+    return last.now._replace(x=select(found | has_gained, nearer[None], start), stage=jnp.where(found, FOUND, now.stage))

@@ -67,10 +67,8 @@ class Jacobian(Operator):
 
         An equation whose terms are all 0 gets a weight that makes it a pivot, so it stays exact.
         """
-        slopes = positive_or(self.terms(jnp.ones_like(x)), 0)
-        sizes = self.terms(lax.abs(x)) + lax.abs(r)
-        reach = positive_or(norm_inf(positive_or(sizes / slopes, 0)), 1)
-        rows = positive_or(1 / lax.max(sizes, epsilon(x) ** 2 * reach * slopes), 1)
+        least = float(jnp.finfo(x.dtype).tiny) ** 0.5 * self.terms(jnp.ones_like(x))
+        rows = positive_or(1 / lax.max(self.terms(lax.abs(x)) + lax.abs(r), least), 1)
         return rows, positive_or(self.column_sizes(rows), 1)
 
     def system(self, rows: Array, columns: Array) -> System:
@@ -112,7 +110,7 @@ class DenseJacobian(Jacobian):
         if rows.size != columns.size:
             return super().solve(b, rows, columns)
         scaled = rows[:, None] * self.matrix / columns
-        is_empty = self.terms(1 / columns) == 0
+        is_empty = self.terms(jnp.ones_like(b)) == 0
         scaled = jnp.where(is_empty & jnp.eye(b.size, dtype=bool), 1, scaled)
         return (rows * b / scaled[0] if b.size == 1 else factors.solve(scaled, rows * b)) / columns
 

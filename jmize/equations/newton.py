@@ -7,15 +7,24 @@ from jax import lax
 
 from jmize.equations.equations import Equations
 from jmize.equations.jacobians import LEAST_DAMPING, Jacobian
-from jmize.equations.verdict import DEPTH, GROWTH, PROBES, RESOLUTION, Start, is_root, rounding
-from jmize.linalg.products import all_finite, norm_inf, positive_or, scatter
+from jmize.equations.verdict import (
+    DEPTH,
+    GROWTH,
+    PROBES,
+    RESOLUTION,
+    Start,
+    is_root,
+    largest,
+    rounding,
+)
+from jmize.linalg.products import norm_inf, positive_or, scatter
 from jmize.problem.budget import Counts
 from jmize.tracing.control import in_place_when, loop, only_after
-from jmize.tracing.pytree import Array, Scalar, select
+from jmize.tracing.pytree import Array, Scalar
 
-NEWTON, PLAIN, NEWTON_AGAIN, WEIGHTED, NEWTON_AT_LAST, NO_MORE = range(6)
-"""The attempts. The odd ones are damped, and lower the sum of the squared residuals: as they are,
-and each over its own terms. The others take full steps."""
+NEWTON, PLAIN, NEWTON_AGAIN, WEIGHTED, NEWTON_AT_LAST, EXHAUSTED, CUT_SHORT, FOUND = range(8)
+"""The attempts, and then the ways to end. The odd attempts are damped, and lower the sum of the
+squared residuals: as they are, and each over its own terms. The others take full steps."""
 
 MOST_STEPS = 200
 """The limit on the steps of one attempt."""
@@ -23,130 +32,127 @@ MOST_STEPS = 200
 PATIENCE = 3
 """The limit on full steps in a row that lower neither the residuals nor the correction."""
 
+FIRST_DAMPING = 1 / 32
+
 
 class Search(NamedTuple):
     """A search between two attempts."""
 
     x: Array
     """The root, or else the point of the least residuals that damped steps have found."""
-    attempt: Scalar
+    stage: Scalar
     iter: Scalar
     counts: Counts
-    is_root: Scalar
 
 
 class _Iterate(NamedTuple):
     x: Array
-    p: Array
-    """The latest Newton correction."""
     step: Array
-    """The step that led here."""
+    """The step that led here; at the end, the Newton correction."""
     promised: Array
     """The change in the residuals that the Jacobian promised for that step."""
     first: Array
     """The first of the latest steps over which the slopes have held."""
-    least: Array
-    """The least residual and the shortest correction so far, each by its largest entry."""
-    idle: Scalar
-    damping: Scalar
     metric: Array
     """The weights of the columns in a damped step. They never fall (Moré 1978)."""
-    start: Start
-    steps: Scalar
+    start_terms: Array
+    record: Array
+    """The least residual and the shortest correction so far, the steps since, and the damping."""
+    iter: Scalar
     counts: Counts
-    is_root: Scalar
-    is_over: Scalar
+    stage: Scalar
+    """The attempt's number while it goes on, and then `EXHAUSTED` or `FOUND`."""
 
 
 def search(equations: Equations, now: Search, most: Scalar) -> Search:
     """Make the attempts in turn, until one finds a root or `most` iterations are spent."""
-    objective, x = equations.objective, now.x
-    eps, box, price = objective.eps, objective.box, objective.jacobian_price
+    objective, start = equations.objective, now.x
+    eps, price = objective.eps, objective.jacobian_price
 
-    def attempt(carry: tuple[Search, Array, Start]) -> tuple[Search, Array, Start]:
-        now, x, start = carry
-        is_damped, zeros = now.attempt % 2 == 1, jnp.zeros_like(x)
-        limit = jnp.minimum(most - now.iter, MOST_STEPS)
-        least, none = jnp.full(2, jnp.inf, x.dtype), jnp.zeros_like(start.terms)
-        first = _Iterate(
-            x, zeros, zeros, none, zeros, least, 0, zeros[0] + 1 / 32, zeros, start, 0, now.counts, False, False
-        )
-        last = loop(lambda it: ~it.is_over, lambda it: _step(equations, it, now, limit), first)
+    def attempt(carry: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
+        now, x, terms = carry
+        limit, zeros = jnp.minimum(most, now.iter + MOST_STEPS), jnp.zeros_like(x)
+        record = jnp.array([jnp.inf, jnp.inf, 0, FIRST_DAMPING], x.dtype)
+        first = _Iterate(x, zeros, 0 * terms, zeros, zeros, terms, record, *now[2:], now.stage)
+        last = loop(lambda it: it.stage < EXHAUSTED, lambda it: _step(equations, it, limit), first)
 
         def judged(both: tuple[Scalar, Counts]) -> tuple[Scalar, Counts]:
-            return is_root(equations, *only_after(both, (last.x, last.p)), last.start, both[1])
+            x, p = only_after(both, (last.x, last.step))
+            return is_root(equations, x, p, Start(start, last.start_terms), both[1])
 
+        found = last.stage == FOUND
         affords = jnp.greater(objective.room(last.counts, price), PROBES + 1)
-        found, counts = in_place_when(~last.is_root & affords, judged, (last.is_root, last.counts))
-        best = select(found | (now.attempt == PLAIN), last.x, now.x)
-        is_cut = (last.steps >= most - now.iter) | ~affords
-        best = select(is_cut & (now.attempt == NEWTON) & (last.idle == 0), last.x, best)
+        found, counts = in_place_when(~found & affords, judged, (found, last.counts))
+        is_cut = (last.iter >= most) | ~affords
+        is_gaining = is_cut & (now.stage == NEWTON) & (last.record[2] == 0)
+        best = jnp.where(found | is_gaining | (now.stage == PLAIN), last.x, now.x)
         # Damped steps stop at any stationary point. A nudge takes the search off a saddle.
-        nudge = eps ** (1 / 3) * positive_or(lax.abs(last.x), 1) * scatter(x, now.attempt)
-        x = select(is_damped, box.clip(last.x + nudge), select(now.attempt == NEWTON, now.x, x))
-        following = jnp.where(is_cut, -1, now.attempt + 1)
-        return Search(best, following, now.iter + last.steps, counts, found), x, last.start
+        nudge = eps ** (1 / 3) * positive_or(lax.abs(last.x), 1) * scatter(x, 0)
+        x = jnp.where(now.stage % 2 == 1, objective.box.clip(last.x + nudge), x)
+        stage = jnp.where(found, FOUND, jnp.where(is_cut, CUT_SHORT, now.stage + 1))
+        return Search(best, stage, last.iter, counts), x, last.start_terms
 
-    def going(carry: tuple[Search, Array, Start]) -> Scalar:
-        return ~carry[0].is_root & (carry[0].attempt >= 0) & (carry[0].attempt < NO_MORE)
-
-    unknown = jnp.full(objective.rows, -1, x.dtype)
-    return loop(going, attempt, (now, x, Start(x, unknown, unknown > 0)))[0]
+    unknown = jnp.full(objective.rows, -1, start.dtype)
+    return loop(lambda carry: carry[0].stage < EXHAUSTED, attempt, (now, start, unknown))[0]
 
 
-def _step(equations: Equations, it: _Iterate, now: Search, limit: Scalar) -> _Iterate:
+def _step(equations: Equations, it: _Iterate, limit: Scalar) -> _Iterate:
     """Linearise at the iterate, test whether it is plainly a root, and step from it if not."""
-    objective, x = equations.objective, it.x
-    eps, is_damped = objective.eps, now.attempt % 2 == 1
+    objective, x, step = equations.objective, it.x, it.step
+    eps, box, is_damped = objective.eps, objective.box, it.stage % 2 == 1
     r, jacobian, counts = equations.linearised(x, it.counts)
     rows, columns = jacobian.weights(x, r)
-    p = jacobian.solve(-r, rows, jnp.where(objective.box.movable(x), columns, jnp.inf))
-    terms, is_first = jacobian.terms(lax.abs(x)), it.start.terms[0] < 0
-    is_flat = jacobian.terms(jnp.ones_like(x)) == 0
-    start = select(is_first, Start(x, positive_or(terms + lax.abs(r), 0), is_flat & (r == 0)), it.start)
+    p = jacobian.solve(-r, rows, jnp.where(box.movable(x), columns, jnp.inf))
+    slopes, terms, spans = (jacobian.terms(lax.abs(v)) for v in (jnp.ones_like(x), x, step))
+    own = jnp.where(slopes == 0, lax.abs(r), positive_or(terms + lax.abs(r), eps**2 * slopes))
+    start_terms = jnp.where(it.start_terms < 0, positive_or(own, 0), it.start_terms)
+    ahead = box.clip(x + jnp.where(_is_bound_for_zero(x, p, step, eps), -x, p))
 
     # Corrections that have collapsed to rounding while the slopes held need no other proof.
-    noise = 4 * rounding(jacobian, lax.abs(x) + lax.abs(it.step), eps)
-    spans = jacobian.terms(lax.abs(it.step))
-    has_held = jnp.all(4 * lax.abs(jacobian.times(it.step) - it.promised) <= spans)
-    first = select(has_held, select(jnp.all(it.first == 0), it.step, it.first), 0 * x)
-    size, length, before, since = (norm_inf(columns * v) for v in (x, p, it.step, first))
-    is_small = jnp.all((lax.abs(r) <= noise) & (start.is_idle | ~is_flat)) & all_finite(p)
-    found = is_small & (length <= 16 * eps * size) & (DEPTH * lax.max(length, eps * size / 4) < since)
-    found &= norm_inf(rows * terms) <= GROWTH * norm_inf(rows * start.terms)
+    is_rounding = lax.abs(r) <= 4 * rounding(terms + spans, slopes, eps)
+    flags = (
+        ~(is_rounding & ((slopes > 0) | (start_terms == 0))),
+        ~(4 * lax.abs(jacobian.times(step) - it.promised) <= spans),
+    )
+    size, length, before, since, grown, at_first, stride, residual, correction, *flags = largest(
+        *(columns * v for v in (x, p, step, it.first)),
+        *(rows * terms, rows * start_terms, ahead - x, r, p),
+        *(flag.astype(x.dtype) for flag in flags),
+    )
+    is_small, has_held = flags[0] == 0, flags[1] == 0
+    has_collapsed = DEPTH * lax.max(length, eps * size / 4) < lax.max(since, before)
+    found = is_small & has_held & has_collapsed & (length <= 16 * eps * size)
+    found &= grown <= GROWTH * at_first
 
-    least = jnp.stack([norm_inf(r), norm_inf(p)])
-    idle = jnp.where(jnp.any(least < it.least), 0, it.idle + 1)
+    least_residual, least_correction, idle, damping = it.record
+    idle = jnp.where((residual < least_residual) | (correction < least_correction), 0, idle + 1)
     is_stuck = is_small & (length <= RESOLUTION * size) & (length >= before) & (before > 0)
     affords = objective.room(counts, objective.jacobian_price) > 1
-    goes_on = ~found & (it.steps < limit) & affords & all_finite(r)
-    ahead = objective.box.clip(x + jnp.where(_is_bound_for_zero(x, p, it.step, eps), -x, p))
-    ahead = select(goes_on & ~is_damped & ~is_stuck & (idle < PATIENCE), ahead, x)
+    goes_on = ~found & (it.iter < limit) & affords & (residual < jnp.inf)
+    moves = goes_on & ~is_damped & ~is_stuck & (idle < PATIENCE) & (0 < stride) & (stride < jnp.inf)
 
-    def damped(old: tuple[Array, Scalar, Array, Counts]) -> tuple[Array, Scalar, Array, Counts]:
-        weights = select(now.attempt == WEIGHTED, rows, jnp.ones_like(r) / positive_or(norm_inf(start.terms), 1))
-        return _damped_step(equations, only_after(old, x), r, jacobian, weights, now.attempt == WEIGHTED, *old[1:])
-
-    ahead, damping, metric, counts = in_place_when(
-        goes_on & is_damped, damped, (ahead, it.damping, it.metric, counts)
-    )
-    moves = all_finite(ahead) & jnp.any(ahead != x)
-    step = ahead - x
-    return _Iterate(
-        select(moves, ahead, x),
-        p,
-        step,
-        jacobian.times(step),
+    is_weighted = it.stage == WEIGHTED
+    weights = jnp.where(is_weighted, rows, 1)
+    metric = lax.max(jacobian.column_sizes(weights), jnp.where(is_weighted, 0, it.metric))
+    first = _Trial(ahead, damping, counts, jnp.where(goes_on & is_damped, _OPEN, _CLOSED))
+    last = loop(
+        lambda trial: trial.outcome == _OPEN,
+        lambda trial: _damped(equations, trial, x, r, jacobian, weights, metric),
         first,
-        jnp.fmin(least, it.least),
-        idle,
-        damping,
+    )
+    moves |= last.outcome == _TAKEN
+    least = lax.min(residual, least_residual), lax.min(correction, least_correction)
+    return _Iterate(
+        jnp.where(moves, last.x, x),
+        jnp.where(moves, last.x - x, p),
+        jacobian.times(last.x - x),
+        jnp.where(has_held, jnp.where(since == 0, step, it.first), 0),
         metric,
-        start,
-        it.steps + moves,
-        counts,
-        found,
-        ~moves,
+        start_terms,
+        jnp.stack([*least, idle, last.damping]),
+        it.iter + moves,
+        last.counts,
+        jnp.where(moves, it.stage, jnp.where(found, FOUND, EXHAUSTED)),
     )
 
 
@@ -157,41 +163,43 @@ def _is_bound_for_zero(x: Array, p: Array, step: Array, eps: float) -> Array:
     return is_geometric | (lax.abs(x + p) <= eps**0.5 * lax.abs(x))
 
 
-def _damped_step(
+_OPEN, _TAKEN, _CLOSED = range(3)
+
+
+class _Trial(NamedTuple):
+    x: Array
+    damping: Scalar
+    counts: Counts
+    outcome: Scalar
+
+
+def _damped(
     equations: Equations,
+    trial: _Trial,
     x: Array,
     r: Array,
     jacobian: Jacobian,
     weights: Array,
-    forgets: Scalar,
-    damping: Scalar,
     metric: Array,
-    counts: Counts,
-) -> tuple[Array, Scalar, Array, Counts]:
-    """Raise the damping until a step lowers the weighted squares; or else stay at `x`."""
+) -> _Trial:
+    """Try a damped step from `x`, and adjust the damping by how well its fall was predicted."""
     objective = equations.objective
-    eps, box, size = objective.eps, objective.box, positive_or(norm_inf(weights * r), 1)
-    metric = lax.max(jacobian.column_sizes(weights), select(forgets, 0 * metric, metric))
-    is_held = box.blocked(x, -jacobian.transposed_times(weights * (weights * r / size)))
-    columns = jnp.where(is_held, jnp.inf, positive_or(metric, 1))
-
-    def fall(change: Array) -> Scalar:
-        return -jnp.sum((weights * change / size) * (weights * (2 * r + change) / size))
-
-    def trial(old: tuple[Array, Scalar, Counts, Scalar]) -> tuple[Array, Scalar, Counts, Scalar]:
-        _, damping, counts, _ = old
-        ahead = box.clip(x + jacobian.damped(-r, weights, columns, damping))
-        ahead = select(all_finite(ahead), ahead, x)
-        gained = fall(objective.squared(ahead).residuals - r)
-        promised, counts = fall(jacobian.times(ahead - x)), counts.plus(Counts(1))
-        is_lower = (gained > 0) & (gained > promised / 10_000)
-        factor = jnp.where(4 * gained > 3 * promised, 1 / 3, jnp.where(4 * gained > promised, 1, 2))
-        more = jnp.where(is_lower, factor, jnp.where(damping > 1, 16, 4)) * damping
-        is_slight = gained <= eps * fall(-r)
-        is_over = jnp.all(ahead == x) | (damping > 1 / eps**2) | (is_slight & (promised >= 0) & (promised <= eps * fall(-r)))
-        is_over |= objective.room(counts, objective.jacobian_price) <= 2
-        damping = jnp.maximum(more, LEAST_DAMPING * eps)
-        return select(is_lower & ~is_slight, ahead, x), damping, counts, is_lower | is_over
-
-    ahead, damping, counts, _ = loop(lambda old: ~old[3], trial, (x, damping, counts, False))
-    return ahead, damping, metric, counts
+    eps, box = objective.eps, objective.box
+    r, weights, metric = only_after(trial.damping, (r, weights, metric))
+    unit = weights / positive_or(norm_inf(weights * r), 1)
+    columns = positive_or(metric, 1)
+    if box.has_bounds:
+        is_held = box.blocked(x, -jacobian.transposed_times(weights * (unit * r)))
+        columns = jnp.where(is_held, jnp.inf, columns)
+    p = jacobian.damped(-r, weights, columns, trial.damping)
+    ahead = box.clip(jnp.where(lax.is_finite(p), x + p, x))
+    changes = unit * jnp.stack([objective.squared(ahead).residuals - r, jacobian.times(ahead - x), -r])
+    gained, promised, whole = -jnp.sum(changes * (2 * unit * r + changes), axis=1)
+    is_lower = (gained > eps * whole) & (gained > promised / 10_000)
+    factor = jnp.where(4 * gained > 3 * promised, 1 / 3, jnp.where(4 * gained > promised, 1, 2))
+    factor = jnp.where(is_lower, factor, jnp.where(trial.damping > 1, 16, 4))
+    is_over = (lax.abs(promised) <= eps * whole) | ~(trial.damping < 1 / eps**2)
+    counts = trial.counts.plus(Counts(1))
+    is_over |= objective.room(counts, objective.jacobian_price) <= 2
+    outcome = jnp.where(is_lower, _TAKEN, jnp.where(is_over, _CLOSED, _OPEN))
+    return _Trial(ahead, jnp.maximum(factor * trial.damping, LEAST_DAMPING * eps), counts, outcome)

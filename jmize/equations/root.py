@@ -13,7 +13,7 @@ from jmize.checks.validation import is_traced
 from jmize.derivatives.conditions import solution_of
 from jmize.equations.bracket import by_bracket
 from jmize.equations.equations import Equations
-from jmize.equations.newton import MOST_STEPS, NEWTON, NO_MORE, Search, search
+from jmize.equations.newton import MOST_STEPS, NEWTON, CUT_SHORT, EXHAUSTED, FOUND, Search, search
 from jmize.inputs.host import HostFunction, returning
 from jmize.inputs.results import constraint_values
 from jmize.inputs.sampling import sample
@@ -151,23 +151,24 @@ def _root(
     box = equations.objective.box
     still, start = lax.stop_gradient((equations, box.clip(start)))
     zero, ended = jnp.int32(0), jnp.int32(0) if before is None else before.status
-    now = Search(start, zero + NEWTON, zero, Counts(zero, zero), jnp.asarray(False))
+    now = Search(start, zero + NEWTON, zero, Counts(zero, zero))
     if before is not None:
         now = now._replace(x=before.answer.x, iter=before.iter, counts=before.counts)
-    most = (NO_MORE + 2) * MOST_STEPS + now.iter if problem.max_iter is None else problem.max_iter
+    most = (EXHAUSTED + 2) * MOST_STEPS + now.iter if problem.max_iter is None else problem.max_iter
     most = jnp.where(is_final(ended) | box.is_empty, now.iter, most)
     if box.has_bounds and start.size == still.objective.rows == 1:
         now = by_bracket(still, now, most)
     now = search(still, now, most)
+    found = now.stage == FOUND
 
-    x = solution_of(equations, now.x, start, now.is_root) if traced.value else now.x
+    x = solution_of(equations, now.x, start, found) if traced.value else now.x
     x = jnp.where(box.movable(x), x, box.lower) if box.has_bounds else x
     f, _, aux = equations.objective.value(x)[1:]
     r, jacobian, counts = still.linearised(now.x, now.counts)
-    g, is_cut = jacobian.transposed_times(r), now.attempt < 0
+    g, is_cut = jacobian.transposed_times(r), now.stage == CUT_SHORT
     tests = [
-        (is_final(ended) | (is_budget(ended) & ~now.is_root), ended),
-        (now.is_root, Status.PRECISION),
+        (is_final(ended) | (is_budget(ended) & ~found), ended),
+        (found, Status.PRECISION),
         (~jnp.all(lax.is_finite(r)), Status.FN_INF),
         (is_cut, spent_limit(problem, now.iter >= most, counts)),
         (~jnp.all(lax.is_finite(g)), Status.GR_INF),

@@ -8,15 +8,13 @@ root is judged by its Newton correction too, which no scaling of the equations c
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jmize.equations.equations import Equations
-from jmize.equations.jacobians import Jacobian
-from jmize.linalg.products import all_finite, epsilon, norm_inf, positive_or, scatter
+from jmize.linalg.products import positive_or, scatter
 from jmize.measure.noise import NOISE_MARGIN
 from jmize.problem.budget import Counts
-from jmize.tracing.pytree import Array, Scalar, select
+from jmize.tracing.pytree import Array, Scalar
 
 RESOLUTION = 2**-9
 """The share of x by which rounding may leave a solution in doubt."""
@@ -27,11 +25,11 @@ DEPTH = 1024
 GROWTH = 100
 """Terms that have outgrown the start's by this factor may excuse any residual as rounding."""
 
-NEAR_PAIRS, FAR_SHARE = 3, 1 / 16
-"""Pairs of opposite probes lie some ulps away; one lies this share of x away; and the last pair
-lies a quarter of the correction away."""
+NEAREST, NEAR, FAR, PARTWAY = slice(0, 2), slice(0, 6), slice(6, 8), slice(8, 10)
+"""The probes, in opposite pairs. They lie 1, 8 and 64 ulps away, a sixteenth of x away, and a
+quarter of the correction away."""
 
-PROBES = 2 * (NEAR_PAIRS + 2)
+PROBES = PARTWAY.stop
 
 
 class Start(NamedTuple):
@@ -39,90 +37,133 @@ class Start(NamedTuple):
 
     x: Array
     terms: Array
-    """|J| |x| + |r|."""
-    is_idle: Array
-    """The equations that were 0 and had no slope, as padding does."""
+    """|J| |x| + |r|. It is 0 for an equation with no slope and no residual, such as padding."""
 
 
-def rounding(jacobian: Jacobian, sizes: Array, eps: float) -> Array:
-    """The change in each residual if parameters of these sizes are rounded, or underflow."""
-    return eps * jacobian.terms(sizes + float(jnp.finfo(sizes.dtype).tiny) / eps**2)
+class _Probes(NamedTuple):
+    """A row for each probe x + d, and a column for each equation."""
+
+    changes: Array
+    """r(x + d) - r(x)."""
+    slopes: Array
+    """J(x) d."""
+    bends: Array
+    """J(x + d) d - J(x) d."""
+    spans: Array
+    """|J(x)| |d|."""
+
+    def at(self, which: slice) -> "_Probes":
+        return _Probes(*(rows[which] for rows in self))
+
+    def is_straight(self, factor: Scalar = 4) -> Array:
+        return factor * lax.abs(self.bends) <= self.spans
 
 
-def is_root(equations: Equations, x: Array, p: Array, start: Start, counts: Counts) -> tuple[Scalar, Counts]:
-    """Judge `x` by probes around it, which tell the noise in the residuals from their shape."""
+def largest(*vectors: Array) -> Array:
+    """The largest magnitude in each vector of numbers or flags, as one reduction. NaN is infinite."""
+    size = max(v.size for v in vectors)
+    table = jnp.stack([jnp.pad(v, (0, size - v.size)) if v.size < size else v for v in vectors])
+    return jnp.max(jnp.where(table == table, lax.abs(table), jnp.inf), axis=1)
+
+
+def rounding(terms: Array, slopes: Array, eps: float) -> Array:
+    """The change in each residual if the parameters are rounded, or underflow."""
+    return eps * terms + float(jnp.finfo(terms.dtype).tiny) / eps * slopes
+
+
+def is_root(
+    equations: Equations, x: Array, p: Array, start: Start, counts: Counts
+) -> tuple[Scalar, Counts]:
+    """Judge `x`, whose correction is about `p`, by probes that tell noise from shape."""
     eps, box = equations.objective.eps, equations.objective.box
     r, jacobian, counts = equations.linearised(x, counts)
+    p = jnp.where(lax.is_finite(p), p, 0)
+    far = positive_or(lax.max(lax.abs(x), lax.abs(x - start.x)), 1) / 16 + 4 * lax.abs(p)
 
-    def probe(counts: Counts, k: Scalar) -> tuple[Counts, tuple[Array, ...]]:
-        pair, sense = k // 2, (1 - 2 * (k % 2)).astype(x.dtype)
-        move = select(pair < NEAR_PAIRS, eps * positive_or(lax.abs(x), eps), distance)
-        there = box.clip(x + sense * select(pair > NEAR_PAIRS, step / 4, move * scatter(x, pair)))
+    def probe(counts: Counts, k: Scalar) -> tuple[Counts, Array]:
+        ulps = eps * positive_or(lax.abs(x), eps) * 8.0 ** (k // 2).astype(x.dtype)
+        move = jnp.where(k < NEAR.stop, ulps, far) * scatter(x, k // 2)
+        move = jnp.where(k < FAR.stop, move, p / 4)
+        there = box.clip(x + jnp.where(k % 2 == 0, move, -move))
         value, slopes, counts = equations.linearised(there, counts)
-        move = there - x
-        here = jacobian.times(move)
-        return counts, (value, here, slopes.times(move) - here, jacobian.terms(lax.abs(move)))
+        here, span = jacobian.times(there - x), jacobian.terms(lax.abs(there - x))
+        return counts, jnp.stack([value - r, here, slopes.times(there - x) - here, span])
 
-    step = jnp.where(lax.is_finite(p), p, 0)
-    distance = FAR_SHARE * positive_or(lax.max(lax.abs(x), lax.abs(x - start.x)), 1)
-    distance += 4 * lax.abs(step)
-    counts, (values, slopes, bends, spans) = lax.scan(probe, counts, jnp.arange(PROBES))
-    near, far, last = (slice(*ends) for ends in ((-4,), (-4, -2), (-2, None)))
-    changes, size = values - r, lax.abs(r)
-    unexplained, bends = changes - slopes - bends / 2, lax.abs(bends)
-    has_no_effect, is_straight = (changes == 0) & (spans > 0), 4 * bends <= spans
-
-    # Noise is a change that the slopes cannot explain. It lies on both sides, as a jump does not.
-    errors, bend = jnp.maximum(lax.abs(unexplained) - bends, 0)[near], jnp.max(bends[near], axis=0)
-    two_sided = jnp.max(lax.min(errors[::2], errors[1::2]), axis=0)
-    is_one_sided = (spans[near][::2] == 0) | (spans[near][1::2] == 0)
-    most = jnp.where(jnp.all(is_one_sided, axis=0), 0, NOISE_MARGIN**2 * two_sided)
-    noise = jnp.where(4 * bend <= lax.max(spans[near], errors), jnp.minimum(errors, most), 0)
-    # Constants that cancel leave steps in a residual, on which even a long move has no effect.
-    is_stepped = jnp.any(has_no_effect[last] & is_straight[last], axis=0)
-    least = 2 * rounding(jacobian, lax.abs(x), eps)
-    is_stepped &= jnp.any(has_no_effect[near], axis=0) & (size > NOISE_MARGIN * least)
-    noise = jnp.vstack([noise * lax.sign(unexplained[near]), jnp.where(is_stepped, r / 4, 0)])
-    noise = jnp.where(lax.is_finite(noise), noise, 0)
+    counts, table = lax.scan(probe, counts, jnp.arange(PROBES))
+    probes, terms = _Probes(*jnp.swapaxes(table, 0, 1)), jacobian.terms(lax.abs(x))
+    least = 2 * rounding(terms, jacobian.terms(jnp.ones_like(x)), eps)
+    noise, is_stepped = _noise(probes, r, least)
     level = jnp.max(lax.abs(noise), axis=0)
-    excess = jnp.maximum(size - NOISE_MARGIN * level, 0)
-    is_small = excess <= least
+    excess = jnp.maximum(lax.abs(r) - NOISE_MARGIN * level, 0)
+    has_grown = (terms > GROWTH * start.terms) & (start.terms > 0)
+    is_flat = _is_flat(probes, r, eps**3 * start.terms)
+    is_met = (excess <= least) & _reaches_zero(probes, r, excess, has_grown)
+    is_met &= ~is_flat | (start.terms == 0)
 
-    # A curved residual must cross 0, or touch it as Kantorovich's condition allows.
-    has_grown = jacobian.terms(lax.abs(x)) > GROWTH * start.terms
-    is_linear = jnp.all(jnp.where(has_grown, 256, 4) * bends[near] <= spans[near], axis=0)
-    is_deep = ~jnp.any((DEPTH * excess > lax.abs(changes[far])) & (spans[far] > 0), axis=0)
-    is_bounded = (excess / spans[near]) * bends[near] <= 5 / 8 * spans[near]
-    touches = jnp.all(is_bounded | (spans[near] == 0), axis=0) & (is_linear | is_deep)
-    is_monotone = jnp.all(lax.sign(changes[near]) * lax.sign(slopes[near]) >= 0, axis=0)
-    crosses = jnp.any(lax.sign(values[near]) * lax.sign(r) < 0, axis=0) & is_monotone
-    crosses &= is_deep | (x.size == 1)
-
-    # A tail is 0 only since it has underflowed or saturated: it stays so, while its slope fades.
-    is_flat = jnp.any((lax.abs(values[far]) <= size) & (16 * bends[far] >= spans[far]), axis=0)
-    responds = (changes[near] != 0) & (lax.abs(changes[near]) <= 2 * (spans[near] + bends[near]))
-    responds &= lax.abs(changes[near]) >= jnp.maximum(spans[near] / 4, eps**3 * start.terms)
-    is_flat &= ~jnp.any(responds & ~is_straight[near], axis=0)
-    is_met = is_small & (touches | crosses) & (~is_flat | start.is_idle)
-
-    # The correction must be no more than rounding explains, and the solve that gave it sound.
-    rows, columns = jacobian.weights(x, size + level / eps)
-
-    def length(v: Array) -> Scalar:
-        return jnp.sqrt(jnp.sum((columns * v) ** 2, axis=-1))
-
+    # The correction must be no more than rounding explains, and leave x some digits.
+    rows, columns = jacobian.weights(x, lax.abs(r) + level / eps)
     sides = jnp.vstack([r, jacobian.times(x), noise])
     solved = jacobian.least_squares(sides, rows, jnp.where(box.movable(x), columns, jnp.inf))
-    p, lost, lengths = solved[0], length(solved[1] - x), length(solved[2:])
-    is_settled = length(p) <= 2 * eps * length(x) + NOISE_MARGIN * jnp.max(lengths)
-    doubt = lax.max(length(p), jnp.mean(lengths))
-    scale = jnp.clip(8 * length(x - start.x), length(x) / 32, length(x))
-    is_resolved = (doubt <= RESOLUTION * scale) | jnp.any(is_stepped)
-    is_sound: Scalar = True
-    if not equations.has_matrix:
-        again = jacobian.solve(r - jacobian.exact.times(p), rows, columns)
-        is_sound = length(again) <= lax.max(2 * eps * length(x), length(p) / 2)
-    is_adrift = jnp.any(has_grown) & (2 * lost > length(x)) & (x.size > 1)
-    is_exact = jnp.all(r == 0) & ~is_adrift
-    is_near = is_exact | (is_settled & is_resolved & is_sound & ~is_adrift)
-    return all_finite(r) & jnp.all(is_met) & ~jnp.all(is_flat) & is_near, counts
+    again = 0 * x
+    if not equations.has_matrix:  # A band's factor and conjugate gradients may miss a soft mode.
+        again = jacobian.solve(r - jacobian.exact.times(solved[0]), rows, columns)
+    table = columns * jnp.vstack([x, x - start.x, solved[1] - x, again, solved[0], solved[2:]])
+    size, moved, lost, missed, length, *doubts = lax.sqrt(jnp.sum(table * table, axis=1))
+    doubt = sum(doubts) / len(doubts)
+    is_settled = length <= 2 * eps * size + 2 * NOISE_MARGIN * doubt
+    is_settled &= missed <= lax.max(2 * eps * size, length / 2)
+    is_resolved = lax.max(length, doubt) <= RESOLUTION * jnp.clip(8 * moved, size / 32, size)
+    flags = ~is_met, ~is_flat, is_stepped, has_grown, r != 0
+    misses, responds, is_stepped, has_grown, is_inexact = largest(*(1 * f for f in flags)) > 0
+    # A singular Jacobian sends inconsistent equations far along a move that they do not see.
+    is_adrift = has_grown & (2 * lost > size) & (x.size > 1)
+    is_near = ~is_inexact | (is_settled & (is_resolved | is_stepped))
+    return ~misses & responds & is_near & ~is_adrift, counts
+
+
+def _either(pair: Array) -> Array:
+    return pair[0] | pair[1]
+
+
+def _noise(probes: _Probes, r: Array, least: Array) -> tuple[Array, Array]:
+    """Rows of samples of the noise, which is change that the slopes at both ends cannot explain;
+    and the residuals that are steps, as constants that cancel leave them."""
+    near, partway = probes.at(NEAR), probes.at(PARTWAY)
+    unexplained = near.changes - near.slopes - near.bends / 2
+    errors = jnp.maximum(lax.abs(unexplained) - lax.abs(near.bends), 0)
+    # Noise lies on both sides of x, as a jump does not.
+    paired = lax.min(errors, errors.reshape(-1, 2, r.size)[:, ::-1].reshape(errors.shape))
+    has_no_effect = (near.changes == 0) & (near.spans > 0)
+    paired, bend, span, has_no_effect = jnp.max(
+        jnp.stack([paired, lax.abs(near.bends), near.spans, has_no_effect]), axis=1
+    )
+    errors = jnp.where(4 * bend <= jnp.maximum(span, errors), errors, 0)
+    noise = lax.sign(unexplained) * jnp.minimum(errors, NOISE_MARGIN**2 * paired)
+    is_stepped = _either((partway.changes == 0) & (partway.spans > 0) & partway.is_straight())
+    is_stepped &= (has_no_effect > 0) & (lax.abs(r) > NOISE_MARGIN * least)
+    noise = jnp.where(lax.is_finite(noise), noise, 0)
+    return jnp.where(is_stepped, r / 4, noise), is_stepped
+
+
+def _reaches_zero(probes: _Probes, r: Array, excess: Array, has_grown: Array) -> Array:
+    """Whether each residual crosses 0 nearby, or touches it as Kantorovich's condition allows."""
+    near, far = probes.at(NEAREST), probes.at(FAR)
+    is_deep = ~_either((DEPTH * excess > lax.abs(far.changes)) & (far.spans > 0))
+    is_linear = ~_either(~near.is_straight(jnp.where(has_grown, 256, 4)))
+    turns_back = _either(excess / near.spans * lax.abs(near.bends) > 5 / 8 * near.spans)
+    has_pole = _either(lax.sign(near.changes) * lax.sign(near.slopes) < 0)
+    crosses = _either(lax.sign(r + near.changes) * lax.sign(r) < 0) & ~has_pole
+    return (~turns_back & (is_linear | is_deep)) | (crosses & (is_deep | (r.size == 1)))
+
+
+def _is_flat(probes: _Probes, r: Array, least: Array) -> Array:
+    """Whether each residual is a tail, which stays as small on one side while its slope fades.
+
+    A kink or a double root is told from that by a change nearby that its slopes explain.
+    """
+    near, far = probes.at(NEAREST), probes.at(FAR)
+    fades = (lax.abs(r + far.changes) <= lax.abs(r)) & (16 * lax.abs(far.bends) >= far.spans)
+    change = lax.abs(near.changes)
+    responds = change > jnp.maximum(near.spans / 4, least)
+    responds &= (change <= 2 * (near.spans + lax.abs(near.bends))) & ~near.is_straight()
+    return _either(fades) & ~_either(responds)

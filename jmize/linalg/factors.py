@@ -52,8 +52,14 @@ def solve_cholesky(factor: Array, b: Array) -> Array:
 
 def solve(matrix: Array, b: Array) -> Array:
     """The solution of `matrix` x = b, by LU with partial pivoting."""
+
+    def by_lapack(matrix: Array, b: Array) -> Array:
+        # Eliminating b with the matrix saves the loop by which JAX would permute it.
+        both = lax.linalg.lu(jnp.hstack([matrix, b]))[0]
+        return solve_triangular(both[:, : len(b)], both[:, len(b) :])
+
     small = partial(_for_vectors_too, plain.gaussian_elimination)
-    return _by_size(jnp.linalg.solve, small, matrix, b)
+    return _by_size(partial(_for_vectors_too, by_lapack), small, matrix, b)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
