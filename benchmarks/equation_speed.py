@@ -54,14 +54,15 @@ def diffusion(points: int = 128, steps: int = 20) -> Contest:
     return _roots(run, np.exp(-(np.linspace(-4, 4, points) ** 2)))
 
 
-def kepler(count: int = 10**5) -> Contest:
-    """Kepler's equation for eccentricities up to 0.9, under `vmap`."""
+def kepler(count: int = 10**5, vmap: Any = jax.vmap) -> Contest:
+    """Kepler's equation for eccentricities up to 0.9, under this `vmap`. The peer's is JAX's."""
 
     def equations(anomaly: Any, orbit: Any) -> Any:
         return anomaly - orbit[1] * jnp.sin(anomaly) - orbit[0]
 
     def run(by: Any, orbits: Any) -> Any:
-        return jax.vmap(lambda orbit: by(equations, orbit[0], orbit))(orbits)
+        mapped = vmap if by is _by_jmize else jax.vmap
+        return mapped(lambda orbit: by(equations, orbit[0], orbit))(orbits)
 
     return _roots(run, np.random.default_rng(0).uniform(0, [np.pi, 0.9], (count, 2)))
 
@@ -103,6 +104,7 @@ def _penalised(is_logit: bool, is_raw: bool, rows: int = 500, size: int = 10**4)
 CONTESTS = {
     "diffusion": diffusion,
     "kepler": kepler,
+    "kepler_fused": functools.partial(kepler, vmap=jmize.vmap),
     "lasso": functools.partial(_penalised, False, False),
     "lasso_raw": functools.partial(_penalised, False, True),
     "logit": functools.partial(_penalised, True, False),
@@ -118,7 +120,7 @@ def main() -> None:
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {os.cpu_count()} cores\n")
     print("| Workload | Time (ms) | The peer's over it | |\n" + "|---" * 4 + "|")
     for name in chosen:
-        with jax.enable_x64(name in ("diffusion", "kepler")):
+        with jax.enable_x64(name.startswith(("diffusion", "kepler"))):
             ours, theirs, remark = CONTESTS[name]()
             times, _ = best_times({"jmize": Entry(ours), "peer": Entry(theirs)})
         cells = f"{1e3 * times['jmize']:.3g} | {times['peer'] / times['jmize']:.2f} | {remark}"

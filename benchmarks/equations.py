@@ -41,8 +41,20 @@ def outcomes(name: str) -> Iterator[tuple[str, str]]:
             yield label, "failed" if not claim else "solved" if is_root else "false"
 
 
+def kernels(size: int = 64) -> int:
+    """The fusions that XLA makes of a batch of equilibrium layers with so many unknowns."""
+
+    def solve(w: Any, x: Any) -> Any:
+        return jmize.root(lambda z: jnp.tanh(z @ w + x) - z, jnp.zeros(size, "f4")).par
+
+    square = jax.ShapeDtypeStruct((size, size), "f4")
+    compiled = jax.jit(jax.vmap(solve, (None, 0))).lower(square, square).compile()
+    return (compiled.as_text() or "").count(" fusion(")
+
+
 def main() -> None:
-    """Print the table."""
+    """Print the count of kernels, and the table."""
+    print(f"A root of 64 unknowns under vmap is {kernels()} kernels.\n")
     jax.config.update("jax_enable_x64", True)
     totals = collections.Counter(one for name in SQUARE for one in outcomes(name))
     print(f"| Of {3 * len(SQUARE)} | Solved | False successes |\n|---|---|---|")

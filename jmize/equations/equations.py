@@ -10,6 +10,7 @@ from jax import lax
 
 from jmize.checks.validation import MAX_DENSE_ENTRIES, check_dense, dense_needs
 from jmize.derivatives.conditions import Linearisation
+from jmize.linalg.factors import LARGEST_PLAIN
 from jmize.linalg.products import norm_inf, positive_or
 from jmize.equations.jacobians import BandedJacobian, DenseJacobian, Jacobian, ProductJacobian
 from jmize.linalg.sparse.band import Band, as_matrix
@@ -102,6 +103,10 @@ class Equations:
         """The residuals and their Jacobian, which counts as one gradient."""
         if self.has_matrix:
             _, transposed, r, _, counts = self.objective.linearised(x, counts)
+            if x.size <= LARGEST_PLAIN:
+                # XLA would repeat a short evaluation in every kernel, but it repeats no quotient.
+                one = jnp.greater(counts.nf, 0).astype(x.dtype)
+                r, transposed = r / one, transposed / one
             return r, DenseJacobian(transposed.T), counts
         bare = replace(self, objective=self.objective.for_autodiff)
         jacobian: Jacobian = ProductJacobian(partial(bare._times, x), partial(bare._before, x))

@@ -141,13 +141,16 @@ class BandedJacobian(DenseJacobian):
         return self._exact
 
     def solve(self, b: Array, rows: Array, columns: Array) -> Array:
+        return self.least_squares(b[None], rows, columns)[0]
+
+    def least_squares(self, sides: Array, rows: Array, columns: Array) -> Array:
         scaled, pattern = self.matrix * rows[:, None] * (1 / columns), self.matrix.pattern
         # The diagonal keeps a matrix with an empty row or column from being singular.
         is_empty = (self.terms(1 / columns) == 0) | (self.column_sizes(rows) / columns == 0)
         values = jnp.where(
             is_empty[pattern.rows] & (pattern.rows == pattern.columns), 1, scaled.values
         )
-        return solve_banded(self.band, pattern.rows, pattern.columns, values, rows * b) / columns
+        return solve_banded(self.band, pattern.rows, pattern.columns, values, (rows * sides).T).T / columns
 
     def damped(self, b: Array, rows: Array, columns: Array, damping: Scalar) -> Array:
         return self.solve(b, rows, columns) / (1 + damping * damping)

@@ -87,7 +87,7 @@ def search(equations: Equations, now: Search, most: Scalar) -> Search:
         is_gaining = is_cut & (now.stage == NEWTON) & (last.record[2] == 0)
         best = jnp.where(found | is_gaining | (now.stage == PLAIN), last.x, now.x)
         # Damped steps stop at any stationary point. A nudge takes the search off a saddle.
-        nudge = eps ** (1 / 3) * positive_or(lax.abs(last.x), 1) * scatter(x, 0)
+        nudge = eps**0.5 * positive_or(lax.abs(last.x), 1) * scatter(x, 0)
         x = jnp.where(now.stage % 2 == 1, objective.box.clip(last.x + nudge), x)
         stage = jnp.where(found, FOUND, jnp.where(is_cut, CUT_SHORT, now.stage + 1))
         return Search(best, stage, last.iter, counts), x, last.start_terms
@@ -117,7 +117,7 @@ def _step(equations: Equations, it: _Iterate, limit: Scalar) -> _Iterate:
     size, length, before, since, grown, at_first, stride, residual, correction, *flags = largest(
         *(columns * v for v in (x, p, step, it.first)),
         *(rows * terms, rows * start_terms, ahead - x, r, p),
-        *(flag.astype(x.dtype) for flag in flags),
+        *flags,
     )
     is_small, has_held = flags[0] == 0, flags[1] == 0
     has_collapsed = DEPTH * lax.max(length, eps * size / 4) < lax.max(since, before)

@@ -25,8 +25,8 @@ DEPTH = 1024
 GROWTH = 100
 """Terms that have outgrown the start's by this factor may excuse any residual as rounding."""
 
-NEAREST, NEAR, FAR, PARTWAY = slice(0, 2), slice(0, 6), slice(6, 8), slice(8, 10)
-"""The probes, in opposite pairs. They lie 1, 8 and 64 ulps away, a sixteenth of x away, and a
+NEAREST, NEAR, FAR, PARTWAY = slice(0, 2), slice(0, 10), slice(10, 12), slice(12, 14)
+"""The probes, in opposite pairs. They lie 1 to 81 ulps away along one line, a sixteenth of x away, and a
 quarter of the correction away."""
 
 PROBES = PARTWAY.stop
@@ -59,11 +59,14 @@ class _Probes(NamedTuple):
         return factor * lax.abs(self.bends) <= self.spans
 
 
-def largest(*vectors: Array) -> Array:
+def largest(*vectors: Array) -> list[Scalar]:
     """The largest magnitude in each vector of numbers or flags, as one reduction. NaN is infinite."""
-    size = max(v.size for v in vectors)
-    table = jnp.stack([jnp.pad(v, (0, size - v.size)) if v.size < size else v for v in vectors])
-    return jnp.max(jnp.where(table == table, lax.abs(table), jnp.inf), axis=1)
+    size, dtype = max(v.size for v in vectors), jnp.result_type("float32", *vectors)
+    rows = [jnp.where(v == v, lax.abs(v), jnp.inf) for v in (v.astype(dtype) for v in vectors)]
+    if size == 1:
+        return [v[0] for v in rows]
+    rows = [jnp.pad(v, (0, size - v.size)) if v.size < size else v for v in rows]
+    return list(jnp.max(jnp.stack(rows), axis=1))
 
 
 def rounding(terms: Array, slopes: Array, eps: float) -> Array:
@@ -81,8 +84,8 @@ def is_root(
     far = positive_or(lax.max(lax.abs(x), lax.abs(x - start.x)), 1) / 16 + 4 * lax.abs(p)
 
     def probe(counts: Counts, k: Scalar) -> tuple[Counts, Array]:
-        ulps = eps * positive_or(lax.abs(x), eps) * 8.0 ** (k // 2).astype(x.dtype)
-        move = jnp.where(k < NEAR.stop, ulps, far) * scatter(x, k // 2)
+        ulps = eps * positive_or(lax.abs(x), eps) * 3.0 ** (k // 2).astype(x.dtype)
+        move = jnp.where(k < NEAR.stop, ulps, far) * scatter(x, 0)
         move = jnp.where(k < FAR.stop, move, p / 4)
         there = box.clip(x + jnp.where(k % 2 == 0, move, -move))
         value, slopes, counts = equations.linearised(there, counts)
@@ -114,7 +117,7 @@ def is_root(
     is_settled &= missed <= lax.max(2 * eps * size, length / 2)
     is_resolved = lax.max(length, doubt) <= RESOLUTION * jnp.clip(8 * moved, size / 32, size)
     flags = ~is_met, ~is_flat, is_stepped, has_grown, r != 0
-    misses, responds, is_stepped, has_grown, is_inexact = largest(*(1 * f for f in flags)) > 0
+    misses, responds, is_stepped, has_grown, is_inexact = (one > 0 for one in largest(*flags))
     # A singular Jacobian sends inconsistent equations far along a move that they do not see.
     is_adrift = has_grown & (2 * lost > size) & (x.size > 1)
     is_near = ~is_inexact | (is_settled & (is_resolved | is_stepped))
@@ -131,14 +134,13 @@ def _noise(probes: _Probes, r: Array, least: Array) -> tuple[Array, Array]:
     near, partway = probes.at(NEAR), probes.at(PARTWAY)
     unexplained = near.changes - near.slopes - near.bends / 2
     errors = jnp.maximum(lax.abs(unexplained) - lax.abs(near.bends), 0)
-    # Noise lies on both sides of x, as a jump does not.
-    paired = lax.min(errors, errors.reshape(-1, 2, r.size)[:, ::-1].reshape(errors.shape))
     has_no_effect = (near.changes == 0) & (near.spans > 0)
-    paired, bend, span, has_no_effect = jnp.max(
-        jnp.stack([paired, lax.abs(near.bends), near.spans, has_no_effect]), axis=1
-    )
+    is_ahead = jnp.arange(len(errors))[:, None] % 2 == 0
+    table = errors * is_ahead, errors * ~is_ahead, lax.abs(near.bends), near.spans, has_no_effect
+    ahead, behind, bend, span, has_no_effect = jnp.max(jnp.stack(table), axis=1)
     errors = jnp.where(4 * bend <= jnp.maximum(span, errors), errors, 0)
-    noise = lax.sign(unexplained) * jnp.minimum(errors, NOISE_MARGIN**2 * paired)
+    # Noise lies on both sides of x, as a jump does not.
+    noise = lax.sign(unexplained) * jnp.minimum(errors, NOISE_MARGIN**2 * lax.min(ahead, behind))
     is_stepped = _either((partway.changes == 0) & (partway.spans > 0) & partway.is_straight())
     is_stepped &= (has_no_effect > 0) & (lax.abs(r) > NOISE_MARGIN * least)
     noise = jnp.where(lax.is_finite(noise), noise, 0)
@@ -159,11 +161,13 @@ def _reaches_zero(probes: _Probes, r: Array, excess: Array, has_grown: Array) ->
 def _is_flat(probes: _Probes, r: Array, least: Array) -> Array:
     """Whether each residual is a tail, which stays as small on one side while its slope fades.
 
-    A kink or a double root is told from that by a change nearby that its slopes explain.
+    A root beside a tail changes sign. A kink or a double root responds as its slopes explain.
     """
     near, far = probes.at(NEAREST), probes.at(FAR)
     fades = (lax.abs(r + far.changes) <= lax.abs(r)) & (16 * lax.abs(far.bends) >= far.spans)
     change = lax.abs(near.changes)
     responds = change > jnp.maximum(near.spans / 4, least)
     responds &= (change <= 2 * (near.spans + lax.abs(near.bends))) & ~near.is_straight()
-    return _either(fades) & ~_either(responds)
+    values = r + probes.at(NEAR).changes
+    crosses = jnp.min(jnp.max(jnp.stack([values, -values]), axis=1), axis=0) > 0
+    return _either(fades) & ~_either(responds) & ~crosses

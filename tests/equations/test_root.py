@@ -11,6 +11,9 @@ import scipy.optimize
 import jmize
 from benchmarks import equations
 from jmize import Status
+from jmize.tracing import jaxprs
+from jmize.tracing.jaxprs import entries
+from tests.problems import run_python
 
 pytestmark = pytest.mark.float32
 
@@ -131,3 +134,56 @@ def test_more_systems_are_solved_than_by_minpack():
             one for name in equations.SQUARE for one in equations.outcomes(name)
         )
     assert totals["jmize", "solved"] > totals["hybr", "solved"] and not totals["jmize", "false"]
+
+
+@pytest.mark.exhaustive
+def test_a_batch_of_layers_is_few_kernels():
+    assert int(run_python("from benchmarks.equations import kernels; print(kernels())")) <= 200
+
+
+def test_limits_are_kept_and_named():
+    for name, status in [("max_fn", Status.MAX_FN), ("max_gr", Status.MAX_GR)]:
+        res = jmize.root(jnp.exp, 9.0, **{name: 8})
+        assert res.status == status and max(res.nf, res.ng) <= 8 and res.par < 9
+
+
+def test_zeros_that_are_a_saddle_padding_and_a_line_of_roots():
+    assert abs(jmize.root(lambda x: x * x - 2, 0.0).par) == pytest.approx(2**0.5)
+    assert jmize.root(lambda x: jnp.array([1, 0]) * (x**3 + x - 1), np.zeros(2)).success
+    moves = np.random.default_rng(0).dirichlet(np.ones(4), 4)
+    res = jmize.root(lambda p: p @ moves - p, np.full(4, 0.25), fixed=np.arange(4) == 0)
+    assert res.success and res.par[0] == 0.25
+    assert jmize.root(lambda x: (x - jnp.roll(x, 1)) - jnp.array([1, 2, -3]), np.zeros(3)).success
+
+
+PATTERNS = {
+    "separate": lambda x: x,
+    "one-sided": lambda x: 2 * x - jnp.pad(x[1:], (0, 1)),
+    "reversed": lambda x: x[::-1] + jnp.roll(x, 2) / 3,
+    "grid": lambda x: x + (jnp.roll(x, 1) - jnp.roll(x, 16)) / 3,
+    "border": lambda x: x.at[3].add(jnp.mean(x)) + x[7] / 2,
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.exhaustive] * (n != "border")) for n in PATTERNS]
+)
+def test_a_sparse_jacobian_is_factored_as_a_band(name):
+    def equations(x, b):
+        return PATTERNS[name](x + x**3) - b
+
+    def solve(b):
+        return jmize.root(equations, np.zeros(4096), args=(b,))
+
+    want = np.float32(np.random.default_rng(0).normal(size=4096))
+    b = equations(jnp.asarray(want), 0)
+    traced = jax.make_jaxpr(solve)(b).jaxpr
+    assert max(entries(v) for one in jaxprs.equations(traced) for v in one.outvars) < 4096**2 / 16
+    res = solve(b)
+    assert res.success and res.iter < 30
+    np.testing.assert_allclose(res.par, want, atol=1e-4)
+
+
+def test_a_dense_jacobian_that_cannot_fit_is_refused():
+    with pytest.raises(ValueError, match=r"12,000 x 12,000.*fixed_point"):
+        jmize.root(lambda x: x + jnp.mean(jnp.sin(x)) - 1, np.zeros(12_000))

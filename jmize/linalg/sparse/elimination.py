@@ -14,7 +14,7 @@ from jmize.tracing.pytree import Array
 def solve_banded(
     band: Band, rows: np.ndarray, columns: np.ndarray, values: Array, b: Array
 ) -> Array:
-    """The solution of A x = b, where A has these entries, which lie in the band or its border."""
+    """The solution of A X = B for a matrix B. A has these entries, in the band or its border."""
     count, size, inner, q = band.count, band.block, band.order.size, band.border.size
     i, j = band.places[rows], band.places[columns]
 
@@ -29,7 +29,7 @@ def solve_banded(
         own % size + size == np.arange(3 * size)
     )
     strips = jnp.where(is_padding, 1, strips)
-    right = jnp.append(b, 0)[band.order.reshape(-1, 1)]
+    right, k = jnp.pad(b, ((0, 1), (0, 0)))[band.order.ravel()], b.shape[1]
     if q:
         right = jnp.hstack([right, placed((inner, q), (i < inner) & ~within, i, j - inner)])
     if np.all(i[within] == j[within]):
@@ -39,11 +39,11 @@ def solve_banded(
     else:
         x = _block_tridiagonal(jnp.hstack([strips, right]).reshape(count, size, -1))
     if not q:
-        return x[band.places, 0]
+        return x[band.places]
     border = placed((q, inner + q), i >= inner, i - inner, j)
     through = dot(border[:, :inner], x)
-    end = factors.solve(border[:, inner:] - through[:, 1:], b[band.border] - through[:, 0])
-    return jnp.append(x[:, 0] - dot(x[:, 1:], end), end)[band.places]
+    end = factors.solve(border[:, inner:] - through[:, k:], b[band.border] - through[:, :k])
+    return jnp.vstack([x[:, :k] - dot(x[:, k:], end), end])[band.places]
 
 
 def _block_tridiagonal(strips: Array) -> Array:
