@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 import jmize
-from benchmarks import fit_families, programmes
+from benchmarks import equation_families, fit_families, programmes
 from benchmarks.calls import ROUTES, results_of
 from benchmarks.families import Family, Problem, curves, energies, large, likelihoods, regressions
 from benchmarks.families.programmes import FAMILIES as PROGRAMMES
@@ -128,6 +128,7 @@ def main() -> None:
         runs[f"constrained: {name}"] = functools.partial(
             programmes.trials, family, method=options.method
         )
+    runs |= equation_families.RUNS
     names = [name for name in runs if any(word in name for word in options.words)]
     for bits, route in itertools.product(options.bits, options.routes):
         print(f"\n| float{bits}, {route} | {' | '.join(OUTCOMES)} | evaluations | seed: gap |")
@@ -144,7 +145,9 @@ def main() -> None:
             cells = " | ".join(str(counts[outcome]) for outcome in OUTCOMES)
             print(f"| {name} | {cells} | {cost:.0f} | {', '.join(wrong[:5])} |", flush=True)
             totals += counts
-            if name in FAMILIES:  # The programmes are few, and share their programs.
+            if not name.startswith(
+                "constrained"
+            ):  # The programmes are few, and share their programs.
                 _solver.cache_clear()
                 jax.clear_caches()
         print(f"| all | {' | '.join(str(totals[outcome]) for outcome in OUTCOMES)} | | |")

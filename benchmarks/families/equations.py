@@ -65,7 +65,9 @@ def _cubic_root(k: float) -> list[float]:
 
 SCALARS: dict[str, Family] = {
     "cycle": _scalar(lambda y, k: jnp.sin(2 * jnp.pi * y) - 0.9 * k, _cycle_roots, (0, 0.2)),
-    "cycle, no root": _scalar(lambda y, k: 8 * jnp.sin(2 * jnp.pi * y) - 8.2 - 9 * k, _none, (0, 1)),
+    "cycle, no root": _scalar(
+        lambda y, k: 8 * jnp.sin(2 * jnp.pi * y) - 8.2 - 9 * k, _none, (0, 1)
+    ),
     "line, no root": _scalar(lambda y, k: jnp.exp(-y * y / 2) - 1.05 - k, _none, (-2, 2)),
     "parabola, no root": _scalar(lambda y, k: y * y + 0.05 + k, _none, (-5, 5)),
     "arctangent": _scalar(lambda y, k: jnp.arctan(y - k), lambda k: [k], (-9, 9)),
@@ -75,18 +77,28 @@ SCALARS: dict[str, Family] = {
     "slow saturation": _scalar(lambda y, k: (1 + k / (1 + y * y)) - 1, _none, (1, 3)),
     "pole": _scalar(lambda y, k: 1 / (y - k), _none, (-2, 3)),
     "double root": _scalar(lambda y, k: (y - k) ** 2, lambda k: [k], (-5, 5)),
-    "double root at the offset": _scalar(lambda y, k: y * y * (2 + k + jnp.sin(y) / 9), lambda k: [0], (-5, 5)),
-    "double root, expanded": _scalar(lambda y, k: y * y - 2 * k * y + k * k, lambda k: [k], (-5, 5)),
+    "double root at the offset": _scalar(
+        lambda y, k: y * y * (2 + k + jnp.sin(y) / 9), lambda k: [0], (-5, 5)
+    ),
+    "double root, expanded": _scalar(
+        lambda y, k: y * y - 2 * k * y + k * k, lambda k: [k], (-5, 5)
+    ),
     "triple root": _scalar(lambda y, k: (y - k) ** 3, lambda k: [k], (-5, 5)),
     "constants that cancel": _scalar(
-        lambda y, k: (jnp.exp(y) + 1000 * k) - (1000 * k + 1) - k / 9, lambda k: [np.log1p(k / 9)], (-1, 2)
+        lambda y, k: (jnp.exp(y) + 1000 * k) - (1000 * k + 1) - k / 9,
+        lambda k: [np.log1p(k / 9)],
+        (-1, 2),
     ),
     "jump": _scalar(lambda y, k: y - k + jnp.where(y > k, 1, -1), _none, (-3, 3)),
     "bracketed cubic": _scalar(lambda y, k: y**3 - 3 * y + 2.5 + k, _cubic_root, (-4, 4), (-4, 4)),
     "bracketed cube root": _scalar(lambda y, k: jnp.cbrt(y - k), lambda k: [k], (-4, 4), (-4, 4)),
-    "bracketed tail": _scalar(lambda y, k: (y - k) * jnp.exp(-y), lambda k: [k], (-1, 500), (-1, 500)),
+    "bracketed tail": _scalar(
+        lambda y, k: (y - k) * jnp.exp(-y), lambda k: [k], (-1, 500), (-1, 500)
+    ),
     "bracketed pole": _scalar(lambda y, k: 1 / (y - k), _none, (-4, 4), (-4, 4)),
-    "bracketed jump": _scalar(lambda y, k: jnp.tanh(y - k) + jnp.where(y > k, 1, -1), _none, (-4, 4), (-4, 4)),
+    "bracketed jump": _scalar(
+        lambda y, k: jnp.tanh(y - k) + jnp.where(y > k, 1, -1), _none, (-4, 4), (-4, 4)
+    ),
     "bounded tail": _scalar(lambda y, k: jnp.exp(-y - k), _none, (0, 9), (0, 2000)),
 }
 
@@ -124,7 +136,9 @@ def _stencils(size: int, second: Any) -> dict[str, Family]:
             t = optimize.brentq(lambda t: t - (2 * rate) ** 0.5 * np.cosh(t / 4), *ends)
             roots.append(-2 * np.log(np.cosh((places - 0.5) * t / 2) / np.cosh(t / 4)))
         # The scale allows for the error of the grid.
-        return Case(burning, np.zeros(size), (rate,), np.reshape(roots, (-1, size)), 1 + 1e8 / size**2)
+        return Case(
+            burning, np.zeros(size), (rate,), np.reshape(roots, (-1, size)), 1 + 1e8 / size**2
+        )
 
     form = second.__name__[1:]
     return {f"rod of {size}, by {form}": rod, f"Bratu of {size}, by {form}": bratu}
@@ -223,7 +237,10 @@ def _slow(rng: Random) -> Case:
     """A contraction at a rate of up to 0.999, in units that span six decades."""
     axes, units = np.linalg.qr(rng.normal(size=(8, 8)))[0], 10 ** rng.uniform(-3, 3, 8)
     rates = np.append(1 - 10 ** rng.uniform(-3, -1, 2), rng.uniform(-0.9, 0.9, 6))
-    matrix, b = _f32(units[:, None] * (axes * rates) @ axes.T / units), _f32(units * rng.normal(size=8))
+    matrix, b = (
+        _f32(units[:, None] * (axes * rates) @ axes.T / units),
+        _f32(units * rng.normal(size=8)),
+    )
     root = np.linalg.solve(np.eye(8) - matrix, b)
     return Case(_affine, np.zeros(8), (matrix, b), root[None], units * abs(root / units).max())
 
@@ -240,7 +257,10 @@ def _bellman(v: Any, moves: Any, rewards: Any, discount: Any) -> Any:
 
 
 def _decisions(rng: Random) -> Case:
-    moves, discount = _f32(rng.dirichlet(np.full(20, 0.05), (3, 20))), _f32(1 - 10 ** rng.uniform(-3, -1))
+    moves, discount = (
+        _f32(rng.dirichlet(np.full(20, 0.05), (3, 20))),
+        _f32(1 - 10 ** rng.uniform(-3, -1)),
+    )
     rewards, v, states = _f32(unit(rng) * rng.random((3, 20))), np.zeros(20), np.arange(20)
     for _ in range(30):  # Policy iteration.
         best = np.argmax(rewards + discount * moves @ v, axis=0)

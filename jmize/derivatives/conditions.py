@@ -68,24 +68,24 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     conditions, _, start, solved = primals
     # Calling the rule's own function makes higher derivatives follow the solution too.
     x = solution_of(*primals)
-    (leaves, treedef), dots = jax.tree.flatten(conditions), jax.tree.leaves(tangents[0])
+    (leaves, treedef), every = jax.tree.flatten(conditions), jax.tree.leaves(tangents[0])
     # Only what really changes is differentiated: the rest may have no rule, or an infinite slope.
-    dots = {i: dot for i, dot in enumerate(dots) if not is_zero(dot)}
+    dots = {i: dot for i, dot in enumerate(every) if not is_zero(dot)}
     if not dots:
         return x, jnp.zeros_like(x)
     at = jnp.where(solved, x, lax.stop_gradient(start))
 
     def values(data: dict[int, Array]) -> Array:
         whole = [data.get(i, leaf) for i, leaf in enumerate(leaves)]
-        return treedef.unflatten(whole).values(at)
+        return jax.tree.unflatten(treedef, whole).values(at)
 
     # A failed solve may have slopes that are NaN, which even a cotangent of 0 would pass on.
     few = max(x.size, FEW_ENTRIES)
     gated = {i: jnp.where(solved, d, 0) if d.size <= few else d for i, d in dots.items()}
     change = pushforward(values, {i: leaves[i] for i in dots})(gated)
     linear = conditions.linearisation(at)
-    exists, every = solved & linear.exists, as_vector(list(dots.values()), x.dtype)
-    change = jnp.where(exists, change, jnp.sum(every * scatter(every, 0)))
+    exists, flat = solved & linear.exists, as_vector(list(dots.values()), x.dtype)
+    change = jnp.where(exists, change, jnp.sum(flat * scatter(flat, 0)))
 
     def solver(system: System) -> Callable[[Any, Array], Array]:
         def solve(_: Any, b: Array) -> Array:

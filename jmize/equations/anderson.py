@@ -47,7 +47,15 @@ class Mixing(NamedTuple):
     is_broken: Scalar
 
 
-def mix(residuals: Map, x: Array, box: Box, eps: float, most: Scalar, most_calls: Scalar, tolerance: float = 0.0) -> Mixing:
+def mix(
+    residuals: Map,
+    x: Array,
+    box: Box,
+    eps: float,
+    most: Scalar,
+    most_calls: Scalar,
+    tolerance: float = 0.0,
+) -> Mixing:
     """Iterate until the residuals are rounding, or the distance left is `tolerance` of x."""
     memory = min(MEMORY, x.size)
 
@@ -81,7 +89,9 @@ def mix(residuals: Map, x: Array, box: Box, eps: float, most: Scalar, most_calls
             steps,
             changes,
             select(is_kept, sizes, old.sizes),
-            jnp.where(has_vanished, 0, jnp.where(is_kept, lax.max(largest, old.largest), old.largest)),
+            jnp.where(
+                has_vanished, 0, jnp.where(is_kept, lax.max(largest, old.largest), old.largest)
+            ),
             gain,
             jnp.fmin(progress, old.least),
             jnp.where(progress < old.least, 0, old.idle + 1),
@@ -95,20 +105,26 @@ def mix(residuals: Map, x: Array, box: Box, eps: float, most: Scalar, most_calls
     def going(now: Mixing) -> Scalar:
         return ~now.is_settled & ~now.is_broken & (now.iter < most) & (now.nf < most_calls)
 
-    def measured(now: Mixing) -> Mixing:
-        noise = noise_of(residuals, only_after(now.idle, now.x), now.r, box, eps)
-        sizes = lax.max(now.sizes, lax.min(noise / eps, norm_inf(now.x)))
-        return now._replace(sizes=sizes, idle=0, nf=now.nf + NOISE_EVALUATIONS)
-
     def trip(old: Mixing) -> Mixing:
         now = iterate(old)
-        is_stuck = (now.idle >= PATIENCE) & (now.nf + NOISE_EVALUATIONS < most_calls)
-        sizes, idle, nf = in_place_when(is_stuck, lambda few: (m := measured(now._replace(idle=few[1])), (m.sizes, m.idle, m.nf))[1], (now.sizes, now.idle, now.nf))
-        return now._replace(sizes=sizes, idle=idle, nf=nf)
+
+        def with_noise(sizes: Array) -> Array:
+            noise = noise_of(residuals, only_after(sizes, now.x), now.r, box, eps)
+            return lax.max(sizes, lax.min(noise / eps, norm_inf(now.x)))
+
+        # Under vmap a finished lane still makes the trip, and must not ask for the measurement.
+        is_stuck = going(old) & (now.idle >= PATIENCE) & (now.nf + NOISE_EVALUATIONS < most_calls)
+        return now._replace(
+            sizes=in_place_when(is_stuck, with_noise, now.sizes),
+            idle=now.idle * ~is_stuck,
+            nf=now.nf + NOISE_EVALUATIONS * is_stuck,
+        )
 
     zeros, rows = jnp.zeros_like(x), jnp.zeros((memory, x.size), x.dtype)
     zero = zeros[0]
-    first = Mixing(x, zeros, x, rows, rows, zeros, zero, zero + 1, zero + jnp.inf, 0, False, 0, 0, False, False)
+    first = Mixing(
+        x, zeros, x, rows, rows, zeros, zero, zero + 1, zero + jnp.inf, 0, False, 0, 0, False, False
+    )
     return loop(lambda now: going(now) | (now.nf == 0), trip, first)
 
 
@@ -120,7 +136,7 @@ def _shares(changes: Array, r: Array, eps: float) -> Array:
     """The multiples of the changes that best remove `r`. A change that is noise gets none."""
     rows = jnp.concatenate([changes, r[None]])
     table = jnp.sum(changes[:, None] * rows, axis=-1)
-    own = jnp.eye(*table.shape, dtype=bool)
+    own = jnp.eye(len(table), len(rows), dtype=bool)
     table = jnp.where(own, (1 + 16 * eps) * table + r.size * eps**2, table)
     for k in range(len(table)):  # Gauss and Jordan's elimination, which needs no pivots here.
         row = table[k] / table[k, k]
@@ -136,7 +152,9 @@ def is_resolved(residuals: Map, end: Mixing, start: Array, box: Box, eps: float)
     """
     x, sizes = end.x, lax.max(end.sizes, lax.abs(end.x))
     weights = ratio(1, sizes)
-    direction = select(jnp.any(end.r != 0), end.r, select(jnp.any(x != start), x - start, sizes * scatter(x, 0)))
+    direction = select(
+        jnp.any(end.r != 0), end.r, select(jnp.any(x != start), x - start, sizes * scatter(x, 0))
+    )
     move = RESOLUTION * ratio(direction, _rms(weights * direction))
     move = box.clip(x + move) - x
     change = _rms(weights * (residuals(x + move) - end.r))

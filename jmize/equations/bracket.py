@@ -1,4 +1,4 @@
-"""One equation in one unknown: Newton's method within a bracket, with bisection as its safeguard."""
+"""One equation in one unknown: Newton's method within a bracket, guarded by bisection."""
 
 from typing import NamedTuple
 
@@ -82,8 +82,14 @@ def by_bracket(equations: Equations, now: Search, most: Scalar) -> Search:
     sense = lax.sign(last.values[0])
     rises = sense * (around - last.values) * jnp.array([1, -1], start.dtype)
     gap = sense * (last.values[0] - last.values[1])
-    is_continuous = (jnp.nanmax(rises) > 2 * gap) & ((around[1] != 0) | (sides.min() < 0) | box.touches(last.ends[1:])[0])
+    is_continuous = (jnp.nanmax(rises) > 2 * gap) & (
+        (around[1] != 0) | (sides.min() < 0) | box.touches(last.ends[1:])[0]
+    )
     found = has_bracket & ~is_open(last.ends) & is_continuous
-    nearer = jnp.where(lax.abs(last.values[0]) < lax.abs(last.values[1]), *last.ends)
+    nearer = jnp.where(
+        lax.abs(last.values[0]) < lax.abs(last.values[1]), last.ends[0], last.ends[1]
+    )
     has_gained = has_bracket & ~(jnp.min(lax.abs(last.values)) > lax.abs(values[0]))
-    return last.now._replace(x=select(found | has_gained, nearer[None], start), stage=jnp.where(found, FOUND, now.stage))
+    return last.now._replace(
+        x=select(found | has_gained, nearer[None], start), stage=jnp.where(found, FOUND, now.stage)
+    )

@@ -10,9 +10,9 @@ from jax import lax
 
 from jmize.checks.validation import MAX_DENSE_ENTRIES, check_dense, dense_needs
 from jmize.derivatives.conditions import Linearisation
+from jmize.equations.jacobians import BandedJacobian, DenseJacobian, Jacobian, ProductJacobian
 from jmize.linalg.factors import LARGEST_PLAIN
 from jmize.linalg.products import norm_inf, positive_or
-from jmize.equations.jacobians import BandedJacobian, DenseJacobian, Jacobian, ProductJacobian
 from jmize.linalg.sparse.band import Band, as_matrix
 from jmize.linalg.sparse.matrix import Sparse
 from jmize.linalg.sparse.pattern import Pattern
@@ -43,7 +43,20 @@ FEWEST_PROBED = 100
 MOST_BAND_WORK = 2**34
 """The limit on the unknowns times the square of the band's width, which takes some seconds."""
 
-_SWITCHES = frozenset("select_n max min clamp cond while sort top_k reduce_max reduce_min".split())
+_SWITCHES = frozenset(
+    [
+        "select_n",
+        "max",
+        "min",
+        "clamp",
+        "cond",
+        "while",
+        "sort",
+        "top_k",
+        "reduce_max",
+        "reduce_min",
+    ]
+)
 """Primitives by which an entry of the Jacobian can be 0 wherever it is probed, but not always."""
 
 
@@ -91,8 +104,7 @@ class Equations:
         values = jax.ShapeDtypeStruct((objective.rows,), vector.dtype)
         both = [(_push, vector, vector), (_pull, vector, values)]
         if objective.derivatives.by_differences or any(
-            runnable(partial(function, objective), *rest) is None
-            for function, *rest in both
+            runnable(partial(function, objective), *rest) is None for function, *rest in both
         ):
             return None
         has_rules = objective.fn is not None and objective.fn.has_rules
@@ -117,7 +129,9 @@ class Equations:
     def values(self, x: Array) -> Array:
         """The conditions that a root meets, in which a fixed entry follows its bound."""
         box = self.objective.box
-        r = self.objective.squared(jnp.where(box.movable(x), x, box.lower) if box.has_bounds else x).residuals
+        r = self.objective.squared(
+            jnp.where(box.movable(x), x, box.lower) if box.has_bounds else x
+        ).residuals
         return jnp.pad(r, (0, x.size - r.size)) if r.size < x.size else r
 
     def linearisation(self, x: Array) -> Linearisation:
@@ -127,7 +141,9 @@ class Equations:
         size, moves = max(x.size, r.size), self.objective.box.movable(x)
 
         def product(p: Array) -> Array:
-            return jnp.pad(jacobian.exact.times(jnp.where(moves, p[: x.size], 0)), (0, size - r.size))
+            return jnp.pad(
+                jacobian.exact.times(jnp.where(moves, p[: x.size], 0)), (0, size - r.size)
+            )
 
         r, fixed, _ = still.linearised(at, zero)
         rows, columns = fixed.weights(jnp.where(at == 0, positive_or(norm_inf(at), 1), at), r)
@@ -153,7 +169,9 @@ class Equations:
         assert self.band is not None and self.pattern is not None
         (colours, total, *_), border = self.band.colouring, self.band.border
         rows, columns = self.pattern.rows, self.pattern.columns
-        found = map_rows(lambda k: self._times(x, (colours == k).astype(x.dtype)), jnp.arange(total))
+        found = map_rows(
+            lambda k: self._times(x, (colours == k).astype(x.dtype)), jnp.arange(total)
+        )
         sources = colours[columns] * x.size + rows
         if border.size:
             own = lax.iota(jnp.int32, x.size)

@@ -12,19 +12,16 @@ from jmize.derivatives.conditions import ACCURACY, Linearisation, solution_of
 from jmize.equations.anderson import is_resolved, mix
 from jmize.equations.root import WATCHERS, Root, Traced, named, problem_of, result_of, spent_limit
 from jmize.inputs.layout import Layout
-from jmize.linalg.products import positive_or
 from jmize.linalg.systems import Map, System
 from jmize.loop.problem import Problem
 from jmize.methods.steepest import SD
 from jmize.problem.box import UNBOUNDED
 from jmize.problem.budget import UNLIMITED, Counts
-from jmize.problem.least_squares import LeastSquares
-from jmize.problem.objective import Point
 from jmize.routes.choice import run_traced
 from jmize.solve.options import Keywords, as_args
 from jmize.stopping.status import Cause, Status
 from jmize.stopping.tolerances import first_that_holds
-from jmize.tracing.modes import pushforward, runnable
+from jmize.tracing.modes import pushforward
 from jmize.tracing.pytree import Array, Function, PyTree, pytree
 
 MOST_ITERATIONS = 10_000
@@ -70,7 +67,7 @@ def _residuals(par: PyTree, result: PyTree) -> tuple[Array, PyTree]:
 class _Map:
     """The conditions g(x) - x = 0, whose linear systems are fixed points too."""
 
-    objective: LeastSquares
+    objective: Any
 
     def values(self, x: Array) -> Array:
         return self.objective.squared(x).residuals
@@ -88,7 +85,9 @@ class _Map:
 
         product = pushforward(self.values, x)
         push = pushforward(still.values, at)
-        return Linearisation(product, system(push), system(lambda y: jax.linear_transpose(push, at)(y)[0]))
+        return Linearisation(
+            product, system(push), system(lambda y: jax.linear_transpose(push, at)(y)[0])
+        )
 
 
 def _fixed_point(problem: Problem, leaves: list[Any], traced: Traced) -> Root:
@@ -100,7 +99,10 @@ def _fixed_point(problem: Problem, leaves: list[Any], traced: Traced) -> Root:
     most = MOST_ITERATIONS if problem.max_iter is None else problem.max_iter
     calls = still.objective.room(Counts(2), Counts(1))
     end = mix(still.values, start, box, eps, jnp.where(box.is_empty, 0, most), calls)
-    found, counts = end.is_settled & is_resolved(still.values, end, start, box, eps), Counts(end.nf + 2, 0 * end.nf)
+    found, counts = (
+        end.is_settled & is_resolved(still.values, end, start, box, eps),
+        Counts(end.nf + 2, 0 * end.nf),
+    )
     tests = [
         (found, Status.PRECISION),
         (end.is_settled, Status.INFEASIBLE),

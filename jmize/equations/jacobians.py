@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 
 from jmize.linalg import factors, linear_cg
+from jmize.linalg.least_squares import gram_schmidt
 from jmize.linalg.products import Operator, dot, epsilon, norm_inf, positive_or, scatter
 from jmize.linalg.sparse.band import Band
 from jmize.linalg.sparse.elimination import solve_banded
@@ -126,8 +127,15 @@ class DenseJacobian(Jacobian):
         if size == 1:
             y = right / jnp.sum(tall * tall)
         else:
-            y = factors.solve_cholesky(factors.triangle_of(tall).T, right)
+            y = factors.solve_cholesky(_triangle(tall).T, right)
         return (dot(y, scaled) if is_wide else y) / columns
+
+
+def _triangle(tall: Array) -> Array:
+    """R of a QR factorisation. A few columns need no library, so they can join a fused kernel."""
+    if tall.shape[1] > factors.LARGEST_PLAIN:
+        return factors.triangle_of(tall)
+    return gram_schmidt(jnp.pad(tall.T, ((0, 1), (0, 0))), 0.0).r[:, :-1]
 
 
 class BandedJacobian(DenseJacobian):
@@ -150,7 +158,10 @@ class BandedJacobian(DenseJacobian):
         values = jnp.where(
             is_empty[pattern.rows] & (pattern.rows == pattern.columns), 1, scaled.values
         )
-        return solve_banded(self.band, pattern.rows, pattern.columns, values, (rows * sides).T).T / columns
+        return (
+            solve_banded(self.band, pattern.rows, pattern.columns, values, (rows * sides).T).T
+            / columns
+        )
 
     def damped(self, b: Array, rows: Array, columns: Array, damping: Scalar) -> Array:
         return self.solve(b, rows, columns) / (1 + damping * damping)

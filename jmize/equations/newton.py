@@ -82,7 +82,8 @@ def search(equations: Equations, now: Search, most: Scalar) -> Search:
 
         found = last.stage == FOUND
         affords = jnp.greater(objective.room(last.counts, price), PROBES + 1)
-        found, counts = in_place_when(~found & affords, judged, (found, last.counts))
+        is_open = (now.stage < EXHAUSTED) & ~found & affords
+        found, counts = in_place_when(is_open, judged, (found, last.counts))
         is_cut = (last.iter >= most) | ~affords
         is_gaining = is_cut & (now.stage == NEWTON) & (last.record[2] == 0)
         best = jnp.where(found | is_gaining | (now.stage == PLAIN), last.x, now.x)
@@ -114,12 +115,12 @@ def _step(equations: Equations, it: _Iterate, limit: Scalar) -> _Iterate:
         ~(is_rounding & ((slopes > 0) | (start_terms == 0))),
         ~(4 * lax.abs(jacobian.times(step) - it.promised) <= spans),
     )
-    size, length, before, since, grown, at_first, stride, residual, correction, *flags = largest(
+    size, length, before, since, grown, at_first, stride, residual, correction, *fail = largest(
         *(columns * v for v in (x, p, step, it.first)),
         *(rows * terms, rows * start_terms, ahead - x, r, p),
         *flags,
     )
-    is_small, has_held = flags[0] == 0, flags[1] == 0
+    is_small, has_held = fail[0] == 0, fail[1] == 0
     has_collapsed = DEPTH * lax.max(length, eps * size / 4) < lax.max(since, before)
     found = is_small & has_held & has_collapsed & (length <= 16 * eps * size)
     found &= grown <= GROWTH * at_first
@@ -128,8 +129,9 @@ def _step(equations: Equations, it: _Iterate, limit: Scalar) -> _Iterate:
     idle = jnp.where((residual < least_residual) | (correction < least_correction), 0, idle + 1)
     is_stuck = is_small & (length <= RESOLUTION * size) & (length >= before) & (before > 0)
     affords = objective.room(counts, objective.jacobian_price) > 1
-    goes_on = ~found & (it.iter < limit) & affords & (residual < jnp.inf)
-    moves = goes_on & ~is_damped & ~is_stuck & (idle < PATIENCE) & (0 < stride) & (stride < jnp.inf)
+    # Under vmap a finished lane still makes the trip, and must not ask for a damped step.
+    goes_on = (it.stage < EXHAUSTED) & ~found & (it.iter < limit) & affords & (residual < jnp.inf)
+    moves = goes_on & ~is_damped & ~is_stuck & (idle < PATIENCE) & (stride > 0) & (stride < jnp.inf)
 
     is_weighted = it.stage == WEIGHTED
     weights = jnp.where(is_weighted, rows, 1)
@@ -193,7 +195,9 @@ def _damped(
         columns = jnp.where(is_held, jnp.inf, columns)
     p = jacobian.damped(-r, weights, columns, trial.damping)
     ahead = box.clip(jnp.where(lax.is_finite(p), x + p, x))
-    changes = unit * jnp.stack([objective.squared(ahead).residuals - r, jacobian.times(ahead - x), -r])
+    changes = unit * jnp.stack(
+        [objective.squared(ahead).residuals - r, jacobian.times(ahead - x), -r]
+    )
     gained, promised, whole = -jnp.sum(changes * (2 * unit * r + changes), axis=1)
     is_lower = (gained > eps * whole) & (gained > promised / 10_000)
     factor = jnp.where(4 * gained > 3 * promised, 1 / 3, jnp.where(4 * gained > promised, 1, 2))

@@ -13,7 +13,7 @@ from jmize.checks.validation import is_traced
 from jmize.derivatives.conditions import solution_of
 from jmize.equations.bracket import by_bracket
 from jmize.equations.equations import Equations
-from jmize.equations.newton import MOST_STEPS, NEWTON, CUT_SHORT, EXHAUSTED, FOUND, Search, search
+from jmize.equations.newton import CUT_SHORT, EXHAUSTED, FOUND, MOST_STEPS, NEWTON, Search, search
 from jmize.inputs.host import HostFunction, returning
 from jmize.inputs.results import constraint_values
 from jmize.inputs.sampling import sample
@@ -31,7 +31,16 @@ from jmize.stopping.status import Cause, Status, is_budget, is_final
 from jmize.stopping.tolerances import first_that_holds
 from jmize.stopping.trend import Trend
 from jmize.tracing.eager import capped
-from jmize.tracing.pytree import Array, Function, PyTree, Scalar, pytree, replace, strongly_typed
+from jmize.tracing.pytree import (
+    Array,
+    Function,
+    PyTree,
+    Scalar,
+    pytree,
+    replace,
+    static,
+    strongly_typed,
+)
 
 _REFUSED = ("maximize", "fg", "hs", "hi", "hvp", "eq", "ineq", "multipliers", "l1")
 
@@ -40,7 +49,7 @@ WATCHERS = ("store_progress", "verbose", "progress_bar", "callback")
 
 @pytree
 class Root(Result):
-    """The result of `root` and `fixed_point`. Its `f` is half the sum of the squared `residuals`."""
+    """The result of `root` and `fixed_point`. `f` is half the sum of the squared `residuals`."""
 
     residuals: PyTree = None
 
@@ -91,7 +100,7 @@ def root(
 class Traced:
     """Whether a call is under a transformation, which may ask for its derivative."""
 
-    value: bool = dataclasses.field(metadata={"static": True})
+    value: bool = static()
 
 
 def constant(*trees: Any) -> Any:
@@ -117,10 +126,13 @@ def problem_of(
 
     `residuals(par, result)` gives those to be squared and those to be shown.
     """
-    given, role = dict(options), "equations" if caller == "root" else "fn"
+    given: Any = dict(options)
+    role = "equations" if caller == "root" else "fn"
     for name in _REFUSED:
         if given.get(name) is not None and given[name] is not False:
-            raise TypeError(f"{caller} takes no {name}. For that, use minimize(squares(equations)).")
+            raise TypeError(
+                f"{caller} takes no {name}. For that, use minimize(squares(equations))."
+            )
     if not callable(function) or callable(given.get("gr")):
         raise TypeError(f"{role} must be a function, and gr at most the name of a rule.")
     on_host = isinstance(function, HostFunction)

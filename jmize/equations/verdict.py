@@ -26,8 +26,8 @@ GROWTH = 100
 """Terms that have outgrown the start's by this factor may excuse any residual as rounding."""
 
 NEAREST, NEAR, FAR, PARTWAY = slice(0, 2), slice(0, 10), slice(10, 12), slice(12, 14)
-"""The probes, in opposite pairs. They lie 1 to 81 ulps away along one line, a sixteenth of x away, and a
-quarter of the correction away."""
+"""The probes, in opposite pairs. They lie 1 to 81 ulps away along one line, a sixteenth of x
+away, and a quarter of the correction away."""
 
 PROBES = PARTWAY.stop
 
@@ -60,7 +60,7 @@ class _Probes(NamedTuple):
 
 
 def largest(*vectors: Array) -> list[Scalar]:
-    """The largest magnitude in each vector of numbers or flags, as one reduction. NaN is infinite."""
+    """The largest magnitude in each vector of numbers or flags, by one reduction. NaN is inf."""
     size, dtype = max(v.size for v in vectors), jnp.result_type("float32", *vectors)
     rows = [jnp.where(v == v, lax.abs(v), jnp.inf) for v in (v.astype(dtype) for v in vectors)]
     if size == 1:

@@ -67,7 +67,7 @@ def noise_of(
 ) -> Array:
     """The error in each entry of a vector function near `x`, where it has this `value`.
 
-    The line is so short that a kink on it would pass for noise in only the last third of the digits.
+    The line is so short that a kink on it passes for noise in only the last third of the digits.
     """
     line = box.clip(x + NOISE_MARGIN * eps ** (2 / 3) * lax.abs(x) * scatter(x, 0)) - x
     rises = lax.map(lambda t: function(x + t * line) - value, jnp.asarray(STATIONS[1:], x.dtype))

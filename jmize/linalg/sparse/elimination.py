@@ -35,7 +35,7 @@ def solve_banded(
     if np.all(i[within] == j[within]):
         x = right / strips[:, 1:2]
     elif size == 1:
-        x = lax.linalg.tridiagonal_solve(*strips.T, right)
+        x = lax.linalg.tridiagonal_solve(strips[:, 0], strips[:, 1], strips[:, 2], right)
     else:
         x = _block_tridiagonal(jnp.hstack([strips, right]).reshape(count, size, -1))
     if not q:
