@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jmize.checks.validation import is_traced
-from jmize.inputs.columns import Column
+from jmize.inputs.columns import Column, read
 from jmize.inputs.labels import Labels, by_name, for_start, is_series, labels_of, leaves_like
 from jmize.inputs.layout import Layout, is_array, is_number_list, widened
 from jmize.inputs.order import in_order
+from jmize.inputs.units import check_units
 from jmize.problem.bounds import Bounds
 from jmize.problem.box import Box
 from jmize.tracing.eager import through_numpy
@@ -26,15 +27,18 @@ class Shape:
     layout: Layout
     labels: Labels = dataclasses.field(default=(), compare=False)
     """The labels of a start that is a Series, which bounds follow."""
+    quantities: tuple[Column, ...] = dataclasses.field(default=(), compare=False)
+    """The parts of the start that have units, with which those of bounds must agree."""
 
     @classmethod
     def of(cls, par: PyTree, *, discrete: bool = False) -> "Shape":
         """Read the shape of `par`."""
+        quantities = tuple(one for one in read("par", par) if one.unit is not None)
         labels, par = labels_of(Column(par)) if is_series(par) else (), _plain(par)
         layout = Layout.of(in_order(par), discrete=discrete)
         if layout.carried or layout.constants:
             layout = Layout.of(in_order(jax.tree.map(_as_float, in_order(par))))
-        return cls(layout, labels)
+        return cls(layout, labels, quantities)
 
     @property
     def size(self) -> int:
@@ -93,6 +97,7 @@ class Shape:
             )
             return self.vector(filled, name, repeat=True)
 
+        check_units([*self.quantities, *read("lower", lower), *read("upper", upper)], [])
         # Constant bounds stay concrete under jit, so that they can be checked.
         with jax.ensure_compile_time_eval():
             return Box(side(lower, "lower", -np.inf), side(upper, "upper", np.inf))

@@ -152,6 +152,8 @@ def test_units_must_belong_to_one_system(units, agree):
 def test_the_start_and_its_bounds_have_units_too():
     with pytest.raises(ValueError, match=r"par \(m\), upper \(km\) disagree"):
         value(jnp.sum, start=START * u.m, upper=1 * u.km)
+    with pytest.raises(ValueError, match=r"par \(m\), upper \(km\) disagree"):
+        jmize.optim(START * u.m, jnp.sum, method="L-BFGS-B", upper=1 * u.km)
     with pytest.raises(ValueError, match=r"args\[0\] \(km\), par \(m\) disagree"):
         value(misfit, A * u.km, A, start=START * u.m)
 
