@@ -56,7 +56,7 @@ def _none(_: float) -> list[float]:
 
 def _cycle_roots(k: float) -> Any:
     first = np.arcsin(0.9 * k) / (2 * np.pi)
-    return np.add.outer([first, 0.5 - first], np.arange(-3000, 3000)).ravel()
+    return np.add.outer([first, 0.5 - first], np.arange(-9000, 9000)).ravel()
 
 
 def _cubic_root(k: float) -> list[float]:
@@ -74,6 +74,7 @@ SCALARS: dict[str, Family] = {
     "exponential tail": _scalar(lambda y, k: (y - k) * jnp.exp(-y), lambda k: [k], (-2, 6)),
     "Gaussian tail": _scalar(lambda y, k: jnp.exp(-y * y - k), _none, (-3, 3)),
     "saturation": _scalar(lambda y, k: jax.nn.sigmoid(y + k) - 1, _none, (-3, 3)),
+    "saturation of tanh": _scalar(lambda y, k: jnp.tanh(y + k) - 1, _none, (-3, 3)),
     "slow saturation": _scalar(lambda y, k: (1 + k / (1 + y * y)) - 1, _none, (1, 3)),
     "pole": _scalar(lambda y, k: 1 / (y - k), _none, (-2, 3)),
     "double root": _scalar(lambda y, k: (y - k) ** 2, lambda k: [k], (-5, 5)),

@@ -34,6 +34,10 @@ def by_bracket(equations: Equations, now: Search, most: Scalar) -> Search:
     def is_open(ends: Array) -> Scalar:
         return lax.abs(ends[1] - ends[0]) > jnp.maximum(eps * jnp.max(lax.abs(ends)), tiny)
 
+    def is_exact(values: Array) -> Scalar:
+        """Whether a 0 has been met between two signs. One on a bound may only be a tail's."""
+        return changes_sign & (values[1] == 0)
+
     def narrowed(old: _Bracket) -> _Bracket:
         r, jacobian, counts = equations.linearised(old.x, old.now.counts)
         x, side = old.x[0], lax.sign(r[0]) * lax.sign(old.values[0])
@@ -62,7 +66,7 @@ def by_bracket(equations: Equations, now: Search, most: Scalar) -> Search:
         affords = objective.room(old.now.counts, objective.jacobian_price) > 3
         bits = jnp.finfo(start.dtype).bits
         is_allowed = affords & (old.now.iter < jnp.minimum(most, 4 * bits))
-        return has_bracket & is_open(old.ends) & is_allowed
+        return has_bracket & is_open(old.ends) & is_allowed & ~is_exact(old.values)
 
     points = jnp.concatenate([start, box.lower, box.upper])
     points = jnp.where(lax.is_finite(points), points, start)
@@ -72,24 +76,25 @@ def by_bracket(equations: Equations, now: Search, most: Scalar) -> Search:
     sides = jnp.nan_to_num(lax.sign(values) * lax.sign(values[first]), nan=1.0)
     chosen = jnp.arange(3) == jnp.stack([first, jnp.argmin(sides)])[:, None]
     ends, at_ends = (jnp.sum(jnp.where(chosen, one, 0), axis=1) for one in (points, values))
+    changes_sign = jnp.min(sides) < 0
     has_bracket = (jnp.min(sides) <= 0) & (lax.abs(at_ends[0]) > 0)
     now = now._replace(counts=now.counts.plus(objective.price(f=True).times(5)))
     last = loop(going, narrowed, _Bracket(ends, at_ends, start, jnp.full_like(ends, jnp.inf), now))
 
     # Across a root the change grows with the interval. Across a jump or a pole it does not.
     reach = DEPTH * (last.ends - last.ends[::-1])
-    around = values_at(jnp.clip(last.ends + reach, box.lower, box.upper))
+    beyond = jnp.clip(last.ends + reach, box.lower, box.upper)
+    around = values_at(beyond)
     sense = lax.sign(last.values[0])
     rises = sense * (around - last.values) * jnp.array([1, -1], start.dtype)
     gap = sense * (last.values[0] - last.values[1])
-    is_continuous = (jnp.nanmax(rises) > 2 * gap) & (
-        (around[1] != 0) | (sides.min() < 0) | box.touches(last.ends[1:])[0]
-    )
-    found = has_bracket & ~is_open(last.ends) & is_continuous
+    is_tail = (around[1] == 0) & is_open(jnp.stack([last.ends[1], beyond[1]]))
+    is_continuous = ~is_open(last.ends) & (jnp.nanmax(rises) > 2 * gap) & ~is_tail
+    found = has_bracket & (is_exact(last.values) | is_continuous)
     nearer = jnp.where(
         lax.abs(last.values[0]) < lax.abs(last.values[1]), last.ends[0], last.ends[1]
     )
-    has_gained = has_bracket & ~(jnp.min(lax.abs(last.values)) > lax.abs(values[0]))
+    has_gained = changes_sign & ~(jnp.min(lax.abs(last.values)) > lax.abs(values[0]))
     return last.now._replace(
         x=select(found | has_gained, nearer[None], start), stage=jnp.where(found, FOUND, now.stage)
     )

@@ -111,6 +111,11 @@ class Equations:
         products = tuple(objective.staged(*one) for one in both) if has_rules else None
         return replace(self, has_matrix=False, products=products)
 
+    @property
+    def are_separate(self) -> bool:
+        """Whether each equation is known to hold its own unknown alone."""
+        return self.pattern is not None and self.pattern.rows.size == self.objective.size
+
     def linearised(self, x: Array, counts: Counts) -> tuple[Array, Jacobian, Counts]:
         """The residuals and their Jacobian, which counts as one gradient."""
         if self.has_matrix:

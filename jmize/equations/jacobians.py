@@ -139,7 +139,7 @@ def _triangle(tall: Array) -> Array:
 
 
 class BandedJacobian(DenseJacobian):
-    """A square sparse matrix in a band. Damping shortens Newton's step and does not turn it."""
+    """A square sparse matrix in a band. Damping shortens each entry of Newton's step."""
 
     def __init__(self, matrix: Sparse, band: Band, exact: Jacobian) -> None:
         self.matrix, self.band, self._exact = matrix, band, exact
@@ -164,7 +164,9 @@ class BandedJacobian(DenseJacobian):
         )
 
     def damped(self, b: Array, rows: Array, columns: Array, damping: Scalar) -> Array:
-        return self.solve(b, rows, columns) / (1 + damping * damping)
+        # For separate equations this is Levenberg and Marquardt's step.
+        faded = positive_or(columns / self.column_sizes(rows), 1)
+        return self.solve(b, rows, columns) / (1 + (damping * faded) ** 2)
 
     def transposed(self) -> Jacobian:
         """Jᵀ, which has the same pattern."""

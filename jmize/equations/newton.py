@@ -195,9 +195,11 @@ def _damped(
         columns = jnp.where(is_held, jnp.inf, columns)
     p = jacobian.damped(-r, weights, columns, trial.damping)
     ahead = box.clip(jnp.where(lax.is_finite(p), x + p, x))
-    changes = unit * jnp.stack(
-        [objective.squared(ahead).residuals - r, jacobian.times(ahead - x), -r]
-    )
+    there, promises = objective.squared(ahead).residuals, jacobian.times(ahead - x)
+    if equations.are_separate:  # Then no equation has to get worse for the sake of others.
+        is_better = lax.abs(there) < lax.abs(r)
+        ahead, there = jnp.where(is_better, ahead, x), jnp.where(is_better, there, r)
+    changes = unit * jnp.stack([there - r, promises, -r])
     gained, promised, whole = -jnp.sum(changes * (2 * unit * r + changes), axis=1)
     is_lower = (gained > eps * whole) & (gained > promised / 10_000)
     factor = jnp.where(4 * gained > 3 * promised, 1 / 3, jnp.where(4 * gained > promised, 1, 2))

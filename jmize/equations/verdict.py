@@ -84,7 +84,11 @@ def is_root(
     far = positive_or(lax.max(lax.abs(x), lax.abs(x - start.x)), 1) / 16 + 4 * lax.abs(p)
 
     def probe(counts: Counts, k: Scalar) -> tuple[Counts, Array]:
-        ulps = eps * positive_or(lax.abs(x), eps) * 3.0 ** (k // 2).astype(x.dtype)
+        ulps = (
+            eps
+            * positive_or(lax.abs(x), positive_or(lax.abs(start.x), eps))
+            * 3.0 ** (k // 2).astype(x.dtype)
+        )
         move = jnp.where(k < NEAR.stop, ulps, far) * scatter(x, 0)
         move = jnp.where(k < FAR.stop, move, p / 4)
         there = box.clip(x + jnp.where(k % 2 == 0, move, -move))
@@ -99,7 +103,7 @@ def is_root(
     level = jnp.max(lax.abs(noise), axis=0)
     excess = jnp.maximum(lax.abs(r) - NOISE_MARGIN * level, 0)
     has_grown = (terms > GROWTH * start.terms) & (start.terms > 0)
-    is_flat = _is_flat(probes, r, eps**3 * start.terms)
+    is_flat = _is_flat(probes, r, NOISE_MARGIN * level, start.terms, eps)
     is_met = (excess <= least) & _reaches_zero(probes, r, excess, has_grown)
     is_met &= ~is_flat | (start.terms == 0)
 
@@ -158,16 +162,21 @@ def _reaches_zero(probes: _Probes, r: Array, excess: Array, has_grown: Array) ->
     return (~turns_back & (is_linear | is_deep)) | (crosses & (is_deep | (r.size == 1)))
 
 
-def _is_flat(probes: _Probes, r: Array, least: Array) -> Array:
+def _is_flat(probes: _Probes, r: Array, noise: Array, terms: Array, eps: float) -> Array:
     """Whether each residual is a tail, which stays as small on one side while its slope fades.
 
-    A root beside a tail changes sign. A kink or a double root responds as its slopes explain.
+    A root beside a tail changes sign. A kink, a double root or a root on a bound responds to a
+    move of some ulps as its slopes explain.
     """
     near, far = probes.at(NEAREST), probes.at(FAR)
-    fades = (lax.abs(r + far.changes) <= lax.abs(r)) & (16 * lax.abs(far.bends) >= far.spans)
+    # The level at which a function saturates is rounded too.
+    height = jnp.fmin(lax.max(*lax.abs(far.changes)), terms)
+    stays = _either(lax.abs(r + far.changes) <= lax.abs(r) + noise + NOISE_MARGIN * eps * height)
+    fades = _either(~far.is_straight(16)) | ~_either(far.spans > 0)
     change = lax.abs(near.changes)
-    responds = change > jnp.maximum(near.spans / 4, least)
-    responds &= (change <= 2 * (near.spans + lax.abs(near.bends))) & ~near.is_straight()
+    responds = change > jnp.maximum(near.spans / 4, eps**3 * terms)
+    responds &= change <= 2 * (near.spans + lax.abs(near.bends))
+    responds &= ~near.is_straight() | _either(near.spans == 0)
     values = r + probes.at(NEAR).changes
-    crosses = jnp.min(jnp.max(jnp.stack([values, -values]), axis=1), axis=0) > 0
-    return _either(fades) & ~_either(responds) & ~crosses
+    crosses = jnp.min(jnp.max(jnp.stack([values, -values]), axis=1), axis=0) > noise
+    return stays & fades & ~_either(responds) & ~crosses

@@ -187,3 +187,20 @@ def test_a_sparse_jacobian_is_factored_as_a_band(name):
 def test_a_dense_jacobian_that_cannot_fit_is_refused():
     with pytest.raises(ValueError, match=r"12,000 x 12,000.*fixed_point"):
         jmize.root(lambda x: x + jnp.mean(jnp.sin(x)) - 1, np.zeros(12_000))
+
+
+def test_separate_equations_on_which_full_steps_diverge():
+    want = np.float32(np.linspace(-20, 20, 500))
+    res = jmize.root(lambda x: jnp.arctan(x - want), np.zeros(500))
+    assert res.success
+    np.testing.assert_allclose(res.par, want, atol=1e-5)
+
+
+def test_zeros_that_are_roots_and_zeros_that_are_tails():
+    assert jmize.root(lambda x: x * x, 1.0, lower=0).success
+    assert jmize.root(lambda x: x**9, 1.0, lower=-1, upper=4).success
+    assert jmize.root(lambda x: jnp.maximum(x - 1, 0), 3.0).success
+    assert jmize.root(lambda x: [jnp.sinh(9 * x[0]), x[1] - 2], np.array([0.0, 2]), lower=0).success
+    assert not jmize.root(lambda x: [x[0] - 1, jnp.exp(-x[1])], np.zeros(2)).success
+    for tail in (jnp.tanh, jax.scipy.special.erf, lambda x: 1 - jnp.exp(-x)):
+        assert not jmize.root(lambda x, tail=tail: tail(x) - 1, 0.0).success
