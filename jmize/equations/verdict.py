@@ -171,12 +171,13 @@ def _is_flat(probes: _Probes, r: Array, noise: Array, terms: Array, eps: float) 
     near, far = probes.at(NEAREST), probes.at(FAR)
     # The level at which a function saturates is rounded too.
     height = jnp.fmin(lax.max(*lax.abs(far.changes)), terms)
-    stays = _either(lax.abs(r + far.changes) <= lax.abs(r) + noise + NOISE_MARGIN * eps * height)
+    least = noise + NOISE_MARGIN * eps * height
+    stays = _either(lax.abs(r + far.changes) <= lax.abs(r) + least)
     fades = _either(~far.is_straight(16)) | ~_either(far.spans > 0)
     change = lax.abs(near.changes)
     responds = change > jnp.maximum(near.spans / 4, eps**3 * terms)
     responds &= change <= 2 * (near.spans + lax.abs(near.bends))
-    responds &= ~near.is_straight() | _either(near.spans == 0)
+    responds &= (~near.is_straight() & (change > least)) | _either(near.spans == 0)
     values = r + probes.at(NEAR).changes
     crosses = jnp.min(jnp.max(jnp.stack([values, -values]), axis=1), axis=0) > noise
     return stays & fades & ~_either(responds) & ~crosses
