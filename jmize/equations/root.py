@@ -27,7 +27,7 @@ from jmize.problem.squares import squares
 from jmize.routes.choice import run_traced
 from jmize.solve.optimizer import solved
 from jmize.solve.options import Keywords, Options, as_args
-from jmize.stopping.status import Cause, Status, is_budget, is_final
+from jmize.stopping.status import Cause, Status, is_budget, is_final, is_success
 from jmize.stopping.tolerances import first_that_holds
 from jmize.stopping.trend import Trend
 from jmize.tracing.eager import capped
@@ -212,7 +212,7 @@ def result_of(
     """The result at a point whose `aux` is that of `problem_of`. `cause` explains `INFEASIBLE`."""
     r, aux = point.aux
     status = jnp.where(problem.opened(point.x).objective.box.is_empty, Status.BAD_BOUNDS, status)
-    why = (status == Status.INFEASIBLE.value) * cause.value
+    why = (status == Status.INFEASIBLE.value) * cause.value + is_success(status) * Cause.ROOT.value
     trend = None if point.g is None else Trend.start(*lax.stop_gradient(point[:3]))
     point = point._replace(aux=aux)
     run = Run(point, None, None, iterations, counts, status, why, iterations, trend, table)

@@ -55,6 +55,7 @@ class Cause(enum.IntEnum):
     UNCONVERGED = 10
     NO_ROOT = 11
     DRIFT = 12
+    ROOT = 13
 
 
 def is_success(status: Scalar) -> Scalar:
@@ -123,6 +124,7 @@ _CAUSES = {
         "Failed: the equations are not met, and no move lowers their residuals. There may be no "
         "root, or one that another start would find, or rounding may hide it in this dtype."
     ),
+    Cause.ROOT: "Converged: the equations are met as nearly as this dtype can tell.",
     Cause.DRIFT: (
         "Failed: fn changes par by no more than rounding, but contracts too slowly for that to fix "
         "par. It may be drifting with no fixed point, or need float64."
