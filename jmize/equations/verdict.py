@@ -98,9 +98,11 @@ def is_root(
 
     counts, table = lax.scan(probe, counts, jnp.arange(PROBES))
     probes, terms = _Probes(*jnp.swapaxes(table, 0, 1)), jacobian.terms(lax.abs(x))
-    least = 2 * rounding(terms, jacobian.terms(jnp.ones_like(x)), eps)
+    slopes = jacobian.terms(jnp.ones_like(x))
+    least = 2 * rounding(terms, slopes, eps)
     noise, is_stepped = _noise(probes, r, least)
     level = jnp.max(lax.abs(noise), axis=0)
+    level = lax.max(level, _shared_noise(probes, level, slopes))
     excess = jnp.maximum(lax.abs(r) - NOISE_MARGIN * level, 0)
     has_grown = (terms > GROWTH * start.terms) & (start.terms > 0)
     is_flat = _is_flat(probes, r, NOISE_MARGIN * level, start.terms, eps)
@@ -149,6 +151,20 @@ def _noise(probes: _Probes, r: Array, least: Array) -> tuple[Array, Array]:
     is_stepped &= (has_no_effect > 0) & (lax.abs(r) > NOISE_MARGIN * least)
     noise = jnp.where(lax.is_finite(noise), noise, 0)
     return jnp.where(is_stepped, r / 4, noise), is_stepped
+
+
+def _shared_noise(probes: _Probes, level: Array, slopes: Array) -> Array:
+    """The typical noise of the other equations, for each that is linear to within it.
+
+    A transform such as an FFT spreads its rounding over all rows, and among many rows a few show
+    little of it by chance.
+    """
+    far, is_noisy = probes.at(FAR), (level > 0) & (slopes > 0)
+    logs = jnp.sum(jnp.stack([jnp.where(is_noisy, lax.log(level / slopes), 0), is_noisy]), axis=1)
+    typical = slopes * lax.exp(logs[0] / logs[1])
+    shown = lax.max(*(lax.abs(far.changes - far.slopes) - lax.abs(far.bends)))
+    is_alike = (logs[1] >= NOISE_MARGIN**2) & (shown <= NOISE_MARGIN**2 * typical)
+    return jnp.where(is_alike & ~_either(~far.is_straight()), 4 * typical, 0)
 
 
 def _reaches_zero(probes: _Probes, r: Array, excess: Array, has_grown: Array) -> Array:

@@ -204,3 +204,18 @@ def test_zeros_that_are_roots_and_zeros_that_are_tails():
     assert not jmize.root(lambda x: [x[0] - 1, jnp.exp(-x[1])], np.zeros(2)).success
     for tail in (jnp.tanh, jax.scipy.special.erf, lambda x: 1 - jnp.exp(-x)):
         assert not jmize.root(lambda x, tail=tail: tail(x) - 1, 0.0).success
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("size", [300, 600])
+def test_a_field_whose_rounding_comes_from_a_transform(size):
+    """Far from the source it is far smaller than that rounding."""
+    green = 1 / ((2 * np.pi * np.fft.fftfreq(size)) ** 2 + 1 + 0.5j)
+    medium, source = np.random.default_rng(0).uniform(0, 0.7, size), np.arange(size) == size // 2
+
+    def miss(u):
+        return jnp.fft.ifft(green * jnp.fft.fft(medium * u + source)) - u
+
+    with jax.enable_x64(True):
+        res = jmize.root(miss, np.zeros(size, complex), max_iter=30)
+        assert res.success and abs(res.residuals).max() < 1e-15
