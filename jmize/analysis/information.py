@@ -81,7 +81,7 @@ def refusal(site: Site, estimate: Estimate) -> str:
         return "A constraint is active at par. Give the fit's own as eq= and ineq= here too."
     if not found.finite:
         return "The Hessian is NaN or infinite at par." + f" If it overflowed: {wider}" * is_narrow
-    if np.any(found.idle):
+    if np.asarray(found.idle).any():
         idle = listed(names[np.asarray(found.idle)].tolist())
         return f"{indefinite}: fn has no curvature in {idle}. Hold it with fixed=."
     scaled = f"scaled to a unit diagonal, its least eigenvalue is {least:.3g} of the greatest"

@@ -84,7 +84,7 @@ class InteriorPoint(ConstrainedMethod, named=True):
     def first_point(self, objective: Objective, x: Array) -> Array:
         """Move the start inside the bounds (§3.6), as many functions are NaN on one. A warm start
         stays where it is."""
-        if (box := objective.box) is None or objective.constraints.guess is not None:
+        if not (box := objective.box).has_bounds or objective.constraints.guess is not None:
             return x
         x = box.clip(x)
         lengths = positive_or(lax.abs(x), 1)
