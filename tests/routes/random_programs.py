@@ -168,15 +168,15 @@ def outcome(seed, hint):
     rng = np.random.default_rng(seed)
     recipe = Recipe.drawn(rng)
     jax.config.update("jax_enable_x64", recipe.dtype == "float64")
-    with_closures_inlined, calls = kernel._sealed, []
-    kernel._sealed = lambda *inputs: calls.append(1) or with_closures_inlined(*inputs)
+    sealed, calls = kernel._sealed, []
+    kernel._sealed = lambda *inputs: calls.append(1) or sealed(*inputs)
     try:
         program = program_for(recipe, rng)
         if not hint:
             program = jax.jit(program, compiler_options=QUICK_TO_COMPILE)
         return float(program(jnp.ones((), recipe.dtype))), bool(calls)
     finally:
-        kernel._sealed = with_closures_inlined
+        kernel._sealed = sealed
 
 
 def main(first, count):
