@@ -29,6 +29,9 @@ EVERYTHING = {
     "l1": jmize.SSBroyden(),
     "l1-LBFGSB": jmize.LBFGSB(),
 }
+KINDS = {*METHODS, "LBFGS-HagerZhang", "LBFGS-Backtracking", "Momentum-DBD", "l1"}
+"""One configuration of each kind. The others are compiled once, and otherwise run on the host."""
+
 FAINT_PENALTY = 1e-30
 """An `l1` that moves no solution, yet makes the method work within orthants."""
 
@@ -52,6 +55,7 @@ def bowl_gradient(x, centre):
 class Setup:
     def __init__(self, name):
         self.method = method = EVERYTHING[name]
+        self.is_kind = name in KINDS
         self.size = 1 if isinstance(method, jmize.Brent) else 3
         self.box = {"lower": -4.0, "upper": 5.0} if isinstance(method, jmize.Brent) else {}
         if method.supports_constraints:

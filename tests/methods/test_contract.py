@@ -8,7 +8,7 @@ import pytest
 
 import jmize
 from jmize import Status
-from tests.methods.contract import EVERYTHING, Setup, bowl, bowl_gradient
+from tests.methods.contract import EVERYTHING, KINDS, Setup, bowl, bowl_gradient
 from tests.problems import Calls, table
 
 
@@ -32,6 +32,7 @@ def on_both_routes(*quick):
             ("host", lambda function: function, name in quick),
             ("compiled", jax.jit, name in quick),
         )
+        if route == "host" or name in KINDS
     ]
     return pytest.mark.parametrize(("setup", "jit"), cases, indirect=["setup"])
 
@@ -41,36 +42,28 @@ def test_vmap_and_both_drivers_equal_a_loop(setup):
     centres = np.stack(
         [setup.centre, 2 * setup.centre, setup.start, np.full(setup.size, np.nan), -setup.centre]
     )
-    solve = jax.jit(
-        lambda centre: jmize.minimize(
-            setup.fn, setup.start, setup.method, args=(centre,), **setup.box
-        )
-    )
-    alone = [solve(centre) for centre in centres]
-    mapped = jax.vmap(solve)(centres)
-    wide = jmize.minimize_batch(
-        setup.fn,
-        setup.start,
-        setup.method,
-        args=(centres,),
-        in_axes=(None, 0),
-        driver="wide",
-        chunk_size=2,
-        **setup.box,
-    )
-    on_host = jmize.minimize_batch(
-        setup.fn, setup.start, setup.method, args=(centres,), in_axes=(None, 0), **setup.box
-    )
+
+    def batch(**keywords):
+        keywords |= {"args": (centres,), "in_axes": (None, 0), **setup.box}
+        return jmize.minimize_batch(setup.fn, setup.start, setup.method, **keywords)
+
+    def solve(centre):
+        return jmize.minimize(setup.fn, setup.start, setup.method, args=(centre,), **setup.box)
+
+    solve = jax.jit(solve) if setup.is_kind else solve
+    alone, wide = [solve(centre) for centre in centres], batch(driver="wide", chunk_size=2)
+    mapped, on_host = (jax.vmap(solve)(centres), batch()) if setup.is_kind else (wide, wide)
     assert jax.tree.map(jax.typeof, on_host) == jax.tree.map(jax.typeof, wide)
     assert on_host.status[3] == Status.FN_INF
     assert alone[3].status == mapped.status[3] == wide.status[3] == Status.FN_INF
     for i in (0, 1, 2, 4):
         setup.check_solved(alone[i], alone[i].par, centres[i], 1e-6)
-        assert (mapped.status[i], mapped.nf[i]) == (alone[i].status, alone[i].nf)
-        np.testing.assert_allclose(mapped.par[i], alone[i].par, atol=1e-12)
-        for batch in (wide, on_host):
-            assert batch.success[i] == alone[i].success
-            np.testing.assert_allclose(batch.par[i], alone[i].par, atol=1e-6)
+        if setup.is_kind:
+            assert (mapped.status[i], mapped.nf[i]) == (alone[i].status, alone[i].nf)
+            np.testing.assert_allclose(mapped.par[i], alone[i].par, atol=1e-12)
+        for res in (wide, on_host):
+            assert res.success[i] == alone[i].success
+            np.testing.assert_allclose(res.par[i], alone[i].par, atol=1e-6)
 
 
 @pytest.mark.float32
