@@ -54,6 +54,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.structured_speed
 	$(BIN)/python -m benchmarks.sparse_speed
 	$(BIN)/python -m benchmarks.equation_speed
+	$(BIN)/python -m benchmarks.endings --network
 	$(BIN)/python -m benchmarks.first_answer
 	$(BIN)/python -m benchmarks.first_call
 	$(BIN)/python -m benchmarks.program_size
@@ -61,6 +62,7 @@ bench: $(VENV)/.bench
 robustness: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.fits
 	$(BIN)/python -m benchmarks.scoreboard
+	$(BIN)/python -m benchmarks.endings
 	$(BIN)/python -m benchmarks.robustness default
 	$(BIN)/python -m benchmarks.large_problems
 	$(BIN)/python -m benchmarks.nist

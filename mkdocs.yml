@@ -41,6 +41,7 @@ nav:
       - from-r.md
       - from-python.md
   - Reference:
+      - limits.md
       - benchmarks.md
       - architecture.md
       - api.md

@@ -20,7 +20,16 @@ import numpy as np
 import jmize
 from benchmarks import equation_families, fit_families, programmes
 from benchmarks.calls import ROUTES, results_of
-from benchmarks.families import Family, Problem, curves, energies, large, likelihoods, regressions
+from benchmarks.families import (
+    Family,
+    Problem,
+    curves,
+    energies,
+    flat,
+    large,
+    likelihoods,
+    regressions,
+)
 from benchmarks.families.programmes import FAMILIES as PROGRAMMES
 
 SOLVED, ARRIVED = {32: 0.1, 64: 1e-4}, {32: 0.01, 64: 1e-6}
@@ -44,6 +53,7 @@ FAMILIES: dict[str, Family] = {
     **likelihoods.FAMILIES,
     **energies.FAMILIES,
     **large.FAMILIES,
+    **flat.FAMILIES,
 }
 
 
@@ -104,6 +114,8 @@ def trials(
 
 def _judged(problem: Problem, res: jmize.Result, bits: int) -> tuple[str, float, jmize.Result]:
     f, least = polished(problem, res.par)
+    if problem.truth is not None:
+        least = min(least, polished(problem, problem.truth)[1])
     unit = 2 * least / problem.rows if problem.rows else 1
     gap, rounding = (f - least) / unit, np.finfo(f"float{bits}").eps * abs(f) / unit
     if res.success:
@@ -118,7 +130,7 @@ def main() -> None:
     parser.add_argument("words", nargs="*", default=[""])
     parser.add_argument("--bits", type=int, nargs="*", default=[32, 64])
     parser.add_argument("--routes", nargs="*", default=["host", "compiled"], choices=ROUTES)
-    parser.add_argument("--first", type=int, default=5000, help="the first seed")
+    parser.add_argument("--first", type=int, default=7000, help="the first seed")
     parser.add_argument("--seeds", type=int, default=20, help="problems in each family")
     parser.add_argument("--method", help="for the families with constraints")
     options = parser.parse_args()

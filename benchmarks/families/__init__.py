@@ -23,6 +23,8 @@ class Problem(NamedTuple):
     """If not, the best fit lies at infinity, and a failure is a fair verdict anywhere."""
     judged: Callable[..., Any] | None = None
     """`fn` in a form for the judge, if its own terms cancel even in float64."""
+    truth: Any = None
+    """A second start for the judge, where Newton's method could not leave a plateau."""
 
 
 Family = Callable[[Random], Problem]

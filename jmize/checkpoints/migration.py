@@ -11,10 +11,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jmize.checkpoints.store import Path, Store
+from jmize.checkpoints.store import Path, Store, kind_of
 from jmize.constrained import augmented_lagrangian
 from jmize.constrained.matrices import Derivatives
 from jmize.directions import dense
+from jmize.directions.gauss_newton import Factored
+from jmize.directions.gauss_newton_cg import Unfactored
 from jmize.directions.limited_memory import LimitedMemory
 from jmize.directions.pairs import Pair
 from jmize.linalg.products import line_at
@@ -62,7 +64,9 @@ def former_path(like: State, path: Path, version: int) -> Path:
 
 def as_stored(like: State, version: int) -> State:
     """The state without the leaves that this version lacked."""
-    return replace(like, _mended=None, _checksum=None) if version < 4 else like
+    if version >= 4:
+        return like
+    return replace(like, _run=like._run._replace(scale=None), _mended=None, _checksum=None)
 
 
 def is_dropped(store: Store, kind: Any) -> bool:
@@ -115,6 +119,11 @@ def structures(like: State, store: Store) -> Iterator[State]:
         return
     if frame.method == "SSBroyden" and is_first:  # These sizes must not follow today's.
         yield under_pairs(LBFGS() if n > 250 else LBFGSB(memory=20 if n <= 16 else 10))
+    elif frame.method == "LevenbergMarquardt":
+        lengths = run.memory.scales
+        square = jax.ShapeDtypeStruct((*lengths.shape, n + 1), lengths.dtype)
+        for model in (Unfactored(lengths), Factored(lengths, square)):  # type: ignore[arg-type]
+            yield replace(like, _run=run._replace(memory=run.memory._replace(model=model)))
     elif frame.method == "NewtonCG":
         yield from (under_pairs(LBFGS()), under_pairs(LBFGSB()), under(SSBroyden(), with_matrix))
     elif frame.method == "InteriorPoint" and n + m > SMALL_CONSTRAINED:
@@ -129,12 +138,24 @@ def _is_empty(kind: Any) -> bool:
 
 
 def brought_forward(former: State, like: State) -> State:
-    """Bring a state up to date. If `SSBroyden` replaced its method, the pairs become a matrix."""
+    """Bring a state up to date. If `SSBroyden` replaced its method, the pairs become a matrix.
+
+    A Jacobian that was kept in another form is evaluated again at the next step.
+    """
     run, frame = former._run, former._frame
     if like._frame.method == "SSBroyden" and frame != like._frame:
         run, frame = run._replace(memory=_with_matrix(run.memory, like)), like._frame
+    if like._run.scale is not None and run.scale is None:
+        run = run._replace(scale=through_numpy(lambda xp, f: xp.ones_like(f), run.point.f))
+    if frame.method == "LevenbergMarquardt" and _types(run.memory) != _types(like._run.memory):
+        model = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), like._run.memory.model)
+        run = run._replace(memory=run.memory._replace(model=model, known=run.memory.known & False))
     checksum = through_numpy(lambda xp, status: xp.full_like(status, frame.checksum), run.status)
     return replace(former, _run=run, _frame=frame, _checksum=checksum)
+
+
+def _types(tree: Any) -> list[Any]:
+    return list(map(kind_of, jax.tree.leaves(tree)))
 
 
 def _with_matrix(memory: Memory, like: State) -> Memory:

@@ -39,7 +39,7 @@ class Family:
     objective: Objective
     moving: tuple[int, ...] = static()
     """Their places among the leaves outside the box."""
-    mode: Mode = static(default=Mode.FORWARD_OVER_REVERSE)
+    mode: Mode = static(default=Mode.FORWARD)
 
     @property
     def data(self) -> list[Any]:
@@ -57,7 +57,7 @@ class Family:
     def gradient(self, x: Array, data: list[Any] | None = None) -> Array:
         """The gradient that `mode` differentiates."""
         objective = self.objective if data is None else self.at(data)
-        if self.mode is Mode.FORWARD_OVER_FORWARD:
+        if self.mode is Mode.FORWARD_TWICE:
             return jax.jacfwd(lambda x: objective.value(x).f)(x)
         return objective.gradient(Point(x))
 
@@ -66,7 +66,7 @@ class Family:
 
         def trace(mode: Mode) -> Any:
             gradient = replace(self, mode=mode).gradient
-            if mode is Mode.REVERSE_OVER_REVERSE:
+            if mode is Mode.REVERSE:
                 return jax.make_jaxpr(lambda *at: jax.vjp(gradient, *at)[1](at[0]))(x, self.data)
             return jax.make_jaxpr(lambda *at: jax.jvp(gradient, at, at))(x, self.data)
 

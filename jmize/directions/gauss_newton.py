@@ -3,9 +3,8 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 
-from jmize.linalg.least_squares import RANK_ULPS, damped_solution, reduced
+from jmize.linalg.least_squares import RANK_ULPS, damped_solver, is_wide, reduced
 from jmize.linalg.products import dot, norm
 from jmize.problem.box import Box
 from jmize.problem.budget import Counts
@@ -19,7 +18,7 @@ SLACK = 1.1
 """A step may exceed the radius by this factor."""
 
 MOST_PASSES = 30
-"""Each raises the damping, or holds more entries on their bounds."""
+"""The most solves for one step. Each raises the damping, or holds more entries on their bounds."""
 
 
 class Proposal(NamedTuple):
@@ -48,9 +47,10 @@ class Factored(NamedTuple):
     r: Array
 
     @classmethod
-    def blank(cls, x: Array) -> "Factored":
-        """Before any evaluation."""
-        return cls(jnp.zeros_like(x), jnp.zeros((x.size, x.size + 1), x.dtype))
+    def blank(cls, objective: LeastSquares, x: Array) -> "Factored":
+        """A model of the right types, before any evaluation."""
+        rows = objective.rows if is_wide(objective.rows, x.size) else x.size
+        return cls(jnp.zeros_like(x), jnp.zeros((rows, x.size + 1), x.dtype))
 
     @classmethod
     def price(cls, objective: LeastSquares) -> Counts:
@@ -72,15 +72,14 @@ class Factored(NamedTuple):
         x, box, r, c = point.x, objective.box, self.r[:, :-1], self.r[:, -1]
         lengths = jnp.where(self.lengths > 0, self.lengths, 1)
         stiffness = scales / lengths
+        solver = None if box.has_bounds else damped_solver(r, c, stiffness)
+
+        def within(last: _Pass) -> Any:
+            offset = c + dot(r, jnp.where(last.held, lengths * (last.x - x), 0))
+            return damped_solver(jnp.where(last.held, 0, r), offset, stiffness)
 
         def solve(last: _Pass) -> _Pass:
-            matrix, offset = r, c
-            if box.has_bounds:
-                offset = c + dot(r, jnp.where(last.held, lengths * (last.x - x), 0))
-                matrix = jnp.where(last.held, 0, r)
-            z, softness = damped_solution(
-                matrix, offset, lax.sqrt(last.damping) * stiffness, stiffness**2
-            )
+            z, softness = (solver or within(last))(last.damping)
             length = norm(stiffness * z)
             too_long = (length > SLACK * radius) & ~last.bent
             # Newton's method on 1 / length, which is nearly linear in the damping.

@@ -1,4 +1,4 @@
-"""The same step with no Jacobian stored: conjugate gradients, cut at the radius (Steihaug 1983)."""
+"""A Gauss-Newton step with no Jacobian: conjugate gradients, cut at the radius (Steihaug 1983)."""
 
 from typing import NamedTuple
 
@@ -29,8 +29,8 @@ class Unfactored(NamedTuple):
     lengths: Array
 
     @classmethod
-    def blank(cls, x: Array) -> "Unfactored":
-        """Before any evaluation."""
+    def blank(cls, objective: LeastSquares, x: Array) -> "Unfactored":
+        """A model of the right types, before any evaluation."""
         return cls(jnp.zeros_like(x))
 
     @classmethod

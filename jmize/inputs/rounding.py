@@ -1,13 +1,10 @@
-"""Data that 32 bits spoil: coordinates that lie far from 0, and values too small to square."""
+"""Coordinates that lie so far from 0 that float32 blurs them."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-
-from jmize.checks.validation import warn
-from jmize.tracing.eager import is_in_main_memory
 
 
 class Limits(NamedTuple):
@@ -108,25 +105,3 @@ def rounding_error(name: str) -> ValueError:
         f"float32 rounds {name} by over {BLURRED.share:.0%} of the spacing of its points, which "
         f"lie far from 0. Subtract an origin in NumPy, as in t - t[0], or {_WIDER}"
     )
-
-
-def warn_of_underflow(held: Any) -> None:
-    """For a run whose f is next to 0: warn if an array in the tree is too small to be squared."""
-    limits = np.finfo(np.float32)
-    sizes = [np.nanmax(abs(a), initial=0) for a in _on_host(held) if a.dtype.kind in "fc"]
-    if is_narrow() and any(0 < size < (limits.tiny / limits.eps) ** 0.5 for size in sizes):
-        warn(
-            "The objective is next to 0, and some of its data are so small that their squares "
-            "underflow in float32. So this may be no minimum. Divide the residuals by a typical "
-            f"size, pass them to jmize.squares, or {_WIDER}"
-        )
-
-
-def _on_host(tree: Any) -> list[Any]:
-    """The arrays that can be read without a transfer."""
-    return [
-        np.asarray(leaf)
-        for leaf in jax.tree.leaves(tree)
-        if isinstance(leaf, np.ndarray) or (isinstance(leaf, jax.Array) and is_in_main_memory(leaf))
-        if leaf.ndim and leaf.dtype.kind in "iufc"
-    ]

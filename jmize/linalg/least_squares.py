@@ -1,13 +1,16 @@
-"""Linear least squares without the normal equations, which would square the condition number."""
+"""Linear least squares. The normal equations would square the condition number, and so serve only
+where there are fewer rows than columns."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
-from jmize.linalg.factors import triangle_of
-from jmize.linalg.products import dot, epsilon, line_at, row_norms
+from jmize.linalg.factors import cholesky, solve_cholesky, triangle_of
+from jmize.linalg.products import dot, epsilon, line_at, positive_or, ratio, row_norms
+from jmize.tracing.control import loop
 from jmize.tracing.platforms import by_platform
 from jmize.tracing.pytree import Array, Scalar
 
@@ -75,8 +78,13 @@ def shortened(columns: Array) -> Array:
     return by_platform(columns, cpu=by_householder, default=by_gram_schmidt)
 
 
+def is_wide(rows: int, columns: int) -> bool:
+    """Whether a problem is better solved through its rows, which are then not reduced."""
+    return 0 < rows < columns and columns > FEW
+
+
 def reduced(columns: Array, b: Array, floor: Scalar) -> tuple[Array, Array]:
-    """The lengths of A's columns, and [R c] of n rows for those columns at unit length: the square
+    """The lengths of A's columns, and [R c] of at most n rows for them at unit length: the square
     of |R x + c| differs from that of |A x + b| by a constant. `floor` is as in `gram_schmidt`."""
 
     def in_blocks(columns: Array, b: Array, floor: Scalar) -> tuple[Array, Array]:
@@ -89,30 +97,57 @@ def reduced(columns: Array, b: Array, floor: Scalar) -> tuple[Array, Array]:
             return lengths, _truncated(triangle_of(unit.T)[:-1], jnp.max(floor))
         return lengths, gram_schmidt(unit, floor).r
 
+    if is_wide(b.size, len(columns)):
+        lengths, unit = _at_unit_length(columns, b)
+        return lengths, unit.T
     floor = jnp.asarray(floor, b.dtype)
     if len(columns) > FEW or b.size <= SHORT:
         return whole(columns, b, floor)
     return by_platform(columns, b, floor, cpu=in_blocks, default=whole)
 
 
-def damped_solution(r: Array, c: Array, damping: Array, metric: Array) -> tuple[Array, Scalar]:
-    """The x that minimises |r x + c|^2 + |damping x|^2, and w.M^-1 w for w = `metric` x, where M
-    is that problem's matrix of normal equations. `damping` and `metric` are diagonals."""
-    n, eps = c.size, epsilon(c)
+def damped_solver(r: Array, c: Array, stiffness: Array) -> Callable[[Scalar], tuple[Array, Scalar]]:
+    """A function of the damping d. It gives the x that minimises |r x + c|^2 + d |S x|^2, where S
+    is the diagonal `stiffness`; and w.M^-1 w for w = S^2 x, where M is the matrix of the normal
+    equations."""
+    n, eps = stiffness.size, epsilon(c)
 
-    def stacked(damping: Array) -> Array:
-        lower = jnp.eye(n + 1, n, dtype=c.dtype) * damping
-        return jnp.concatenate([jnp.concatenate([r.T, c[None]]), lower], axis=1)
+    def by_columns(damping: Scalar) -> tuple[Array, Scalar]:
+        diagonal = lax.sqrt(damping) * stiffness
+        diagonal = diagonal if n <= FEW else jnp.maximum(diagonal, RANK_ULPS * eps)
+        lower = jnp.eye(n + 1, n, dtype=c.dtype) * diagonal
+        stacked = jnp.concatenate([jnp.concatenate([r.T, c[None]]), lower], axis=1)
+        if n <= FEW:
+            _, weights, scales = gram_schmidt(stacked, eps)
+            x = weights[n]
+            root = scales * dot(weights[:n], stiffness**2 * x)
+        else:
+            triangle = triangle_of(stacked.T)
+            x = -solve_triangular(triangle[:n, :n], triangle[:n, n])
+            root = solve_triangular(triangle[:n, :n], stiffness**2 * x, trans="T")
+        return x, dot(root, root)
 
-    if n <= FEW:
-        _, weights, scales = gram_schmidt(stacked(damping), eps)
-        x = weights[n]
-        root = scales * dot(weights[:n], metric * x)
-    else:
-        triangle = triangle_of(stacked(jnp.maximum(damping, RANK_ULPS * eps)).T)
-        x = -solve_triangular(triangle[:n, :n], triangle[:n, n])
-        root = solve_triangular(triangle[:n, :n], metric * x, trans="T")
-    return x, dot(root, root)
+    if not is_wide(*r.shape):
+        return by_columns
+    # The solution is a combination of the rows, whose Gram matrix is the smaller one.
+    units = ratio(1, stiffness)
+    rows = r * units
+    gram = dot(rows, rows.T)
+    rounding = eps * positive_or(jnp.diag(gram), 1)
+
+    def by_rows(damping: Scalar) -> tuple[Array, Scalar]:
+        def again(last: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
+            return cholesky(gram + jnp.diag(damping + last[1] * rounding)), 4 * last[1]
+
+        # Rounding leaves the matrix indefinite, by an amount that only trying shows.
+        first = gram + jnp.nan, jnp.full_like(damping, 4)
+        factor, _ = loop(
+            lambda last: jnp.isnan(last[0][-1, -1]) & (eps * last[1] < 1), again, first
+        )
+        weights = solve_cholesky(factor, -c)
+        return units * dot(weights, rows), dot(dot(gram, weights), solve_cholesky(factor, weights))
+
+    return by_rows
 
 
 def _at_unit_length(columns: Array, b: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jmize.loop.lane import Course, Job, Lane
 from jmize.loop.state import Run
-from jmize.tracing.control import in_place_when, loop, when
+from jmize.tracing.control import Guard, in_place_when, loop, when
 from jmize.tracing.pytree import Scalar
 
 T = TypeVar("T")
@@ -25,11 +25,11 @@ class Driver:
     Subclasses pace the same loop in other ways.
     """
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, guard: Guard | None = None) -> None:
         # A new function, so that JAX's cache of its traces ends with this driver.
         self.once = jax.jit(lambda function, *inputs: function(*inputs), static_argnums=0)
         is_short = job.problem.objective.size <= LONGEST_COPIED
-        self.course = Course(job, self.once, when if is_short else in_place_when)
+        self.course = Course(job, self.once, guard or (when if is_short else in_place_when))
 
     def complete(self) -> Run:
         """Run the job to its end, and return the run."""
@@ -68,4 +68,8 @@ class Driver:
         return self.course.arrive(lane) if self.course.shares_evaluation else lane
 
     def _iterations(self, lane: Lane) -> Lane:
-        return loop(lambda lane: self.is_busy(lane) | jnp.any(lane.requested), self.advance, lane)
+        def going(lane: Lane) -> Scalar:
+            return self.is_busy(lane) | jnp.any(lane.requested)
+
+        after = loop(going, self.advance, lane._replace(incumbent=None))
+        return after._replace(incumbent=lane.incumbent)

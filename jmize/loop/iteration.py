@@ -4,16 +4,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jmize.linalg.products import all_finite, norm, norm_inf
 from jmize.loop.problem import Problem
 from jmize.loop.progress import Table
-from jmize.loop.state import Run, as_state
+from jmize.loop.state import Run, as_state, unscaled
 from jmize.methods.base import make_trials
 from jmize.problem.budget import Counts
+from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Point
 from jmize.stopping.status import is_budget, is_final
-from jmize.stopping.survey.judge import Finding
 from jmize.stopping.tolerances import first_that_holds
 from jmize.stopping.verdict import Outcome
 from jmize.tracing.control import when
@@ -39,7 +40,7 @@ def start(problem: Problem, x: Array) -> Run:
 def started(problem: Problem, point: Any, counts: Counts) -> Run:
     """Set up a run at its first point, which is already evaluated."""
     objective, method, zero = problem.objective, problem.method, jnp.zeros((), jnp.int32)
-    counts = counts.plus(method.init_price(objective, point.x))
+    counts = counts.plus(method.init_price(objective, point.x)).plus(Counts(problem.scale_price))
     run = Run(
         point, None, method.init(objective, point), zero, counts, zero, zero, zero, None, None
     )
@@ -54,7 +55,7 @@ def started(problem: Problem, point: Any, counts: Counts) -> Run:
 
 def put_away(problem: Problem, run: Run) -> Run:
     """Prepare a run to be returned: undo the scaling, and cap any infinities in its memory."""
-    run = run._replace(point=problem.unscaled(run.point), best=problem.unscaled(run.best))
+    run = _with_scale(problem, run)
     return run._replace(memory=capped(run.memory)) if problem.method.keeps_infinities else run
 
 
@@ -82,7 +83,8 @@ def restart(problem: Problem, stopped: Run) -> Run:
     objective, method = problem.objective, problem.method
     point, counts = _evaluate(problem, stopped.point.x, stopped.counts)
     counts = counts.plus(method.init_price(objective, point.x))
-    run = stopped._replace(point=point, memory=method.init(objective, point), counts=counts)
+    memory = method.init(objective, point)
+    run = stopped._replace(point=point, memory=memory, counts=counts, scale=None)
     return strongly_typed(_reopen(problem, run))
 
 
@@ -141,26 +143,22 @@ def finish(problem: Problem, run: Run, attempt: Any) -> tuple[Run, Step]:
     return typed_like(after, run), step
 
 
-def surveyed(problem: Problem, run: Run, found: Finding) -> Run:
-    """Move to the survey's point, and tell the method what it has learnt."""
-    method, point = problem.method, found.point
-    run, rules = run._replace(point=point, best=run.best and point), problem.rules(point.x)
-    run = run.judged(rules.after_survey(run.standing, found))
-    stuck = run.running & jnp.logical_not(rules.is_routine(run.standing))
-    memory = method.recover(run.memory, stuck, found.inverse)
-    return run._replace(memory=method.rebase(problem.objective, memory, point))
-
-
 def report(problem: Problem, run: Run, step: Step, active: Scalar) -> Run:
     """Show an iteration to the watchers, unless a survey has yet to close it. Under `vmap`, lanes
     that are not `active` come here too."""
     watch, active, run = problem.watch, active & ~run.awaits_survey, strongly_typed(run)
     if watch.keeps_rows:
         run = watch.record(run, _row(problem, run, step), active)
-    state = as_state(
-        run._replace(point=problem.unscaled(run.point)), problem.carried, problem.frame
-    )
+    state = as_state(_with_scale(problem, run), problem.carried, problem.frame)
     return watch.after_iteration(run, state, active, problem.max_iter)
+
+
+def _with_scale(problem: Problem, run: Run) -> Run:
+    """Every run of a sum of squares shows a scale, so that all have one structure."""
+    if not isinstance(objective := problem.objective, LeastSquares):
+        return run
+    scale = jnp.ones_like(run.point.f) if objective.scale is None else objective.scale
+    return run._replace(scale=lax.stop_gradient(scale))
 
 
 def _evaluate(problem: Problem, x: Array, counts: Counts) -> tuple[Any, Counts]:
@@ -192,7 +190,7 @@ def _reopen(problem: Problem, run: Run) -> Run:
 
 def _row(problem: Problem, run: Run, step: Step) -> dict[str, Scalar]:
     """One line of the record."""
-    point = problem.unscaled(run.point)
+    point = unscaled(run.point, getattr(problem.objective, "scale", None))
     row = {"iter": run.iter, "f": -point.f if problem.frame.maximize else point.f}
     if point.g is not None:
         g = problem.objective.projected_gradient(point)

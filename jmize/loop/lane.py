@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jmize.loop import iteration
+from jmize.loop import excursion, iteration
+from jmize.loop.excursion import Incumbent
 from jmize.loop.iteration import Step
 from jmize.loop.problem import Problem
 from jmize.loop.state import Run
@@ -49,6 +50,7 @@ class Lane(NamedTuple):
     """The iteration in progress, if iterations are taken a trip at a time."""
     may_iterate: Scalar = None
     """Whether the iteration is still to be made, if only a single one is asked for."""
+    incumbent: Incumbent | None = None
 
     @property
     def iterating(self) -> Scalar:
@@ -69,7 +71,8 @@ class Lane(NamedTuple):
     @property
     def unfinished(self) -> Scalar:
         """Whether anything is left to do."""
-        return self.iterating | (self.run.status < 0)
+        is_away = self.incumbent is not None and self.incumbent.is_waiting
+        return self.iterating | (self.run.status < 0) | is_away
 
 
 class Course:
@@ -97,7 +100,8 @@ class Course:
             requested = opens & box.admissible
         nothing = jnp.zeros_like(run.point.f)
         step = Step(run.point.x, nothing, nothing) if problem.watch.is_on else None
-        lane = Lane(run, there, jnp.asarray(requested), step)
+        incumbent = Incumbent.none(run) if problem.is_surveyed else None
+        lane = Lane(run, there, jnp.asarray(requested), step, incumbent=incumbent)
         if self.job.x is None or self.shares_evaluation:
             return lane
         return self.arrive(self._answer(lane))._replace(there=None)
@@ -168,20 +172,28 @@ class Course:
         return select(iterating & attempt.done, self._finish(lane, attempt, iterating), lane)
 
     def survey(self, lane: Lane) -> Lane:
-        """Make the survey, if one is due."""
-        due, problem = lane.run.awaits_survey, self.problem
+        """Conclude any excursion, and then make the survey if one is due."""
+        problem, both = self.problem, (lane.run, lane.incumbent)
+        assert lane.incumbent is not None
+        both = self.guard(
+            lane.incumbent.is_waiting, lambda b: excursion.concluded(problem, *b), both
+        )
+        due = both[0].awaits_survey
 
-        def judged(run: Run) -> Run:
-            objective, point = problem.objective.near(run.answer)
+        def judged(both: tuple[Run, Incumbent]) -> tuple[Run, Incumbent]:
+            objective, point = problem.objective.near((run := both[0]).answer)
             survey = Survey.of(objective, point, problem.frame.layout.spacing, self._origin)
             found, counts = survey.completed(run.counts, due)
-            found = found._replace(point=objective.outside(found.point))
-            run = iteration.surveyed(problem, run._replace(counts=counts), found)
-            return self._report(run, lane.step, due)
+            point, elsewhere = map(objective.outside, (found.point, found.elsewhere))
+            found = found._replace(point=point, elsewhere=elsewhere)
+            run, incumbent = excursion.surveyed(problem, run._replace(counts=counts), found)
+            return self._report(run, lane.step, due), incumbent
 
-        run = self.guard(due, judged, lane.run)
+        run, incumbent = self.guard(due, judged, both)
+        if lane.may_iterate is not None:  # No state holds an incumbent, so the step goes on.
+            lane = lane._replace(may_iterate=lane.may_iterate | incumbent.is_waiting)
         # Nothing reads `there` again. Replacing it lends its two long vectors to the survey.
-        return lane._replace(run=run, there=lane.there and run.point)
+        return lane._replace(run=run, there=lane.there and run.point, incumbent=incumbent)
 
     @property
     def _given_point(self) -> Array:

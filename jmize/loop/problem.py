@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax
-from jax import lax
+import jax.numpy as jnp
 
 from jmize.loop.frame import Frame
 from jmize.loop.watch import Watch
+from jmize.measure.cost import survey_period
 from jmize.methods.base import Method
 from jmize.problem.bounds import Bounds
 from jmize.problem.budget import Counts
@@ -32,7 +32,9 @@ class Problem:
     watch: Watch = Watch()
     survey: bool = static(default=True)
     scale: Scalar = None
-    """The factor by which the user's residuals have been multiplied, if any."""
+    """The factor by which the user's residuals are to be multiplied, if any."""
+    scale_price: int = static(default=0)
+    """The evaluations that were spent on finding it."""
     l1: list[Any] | None = None
     """The weights of the L1 penalty, for each optimised leaf."""
 
@@ -46,26 +48,18 @@ class Problem:
         """Whether the verdict is a survey's, rather than the method's own."""
         return self.survey and self.method.uses_gradient and self.objective.constraints is None
 
-    def unscaled(self, point: Any) -> Any:
-        """The point with f, g, the multipliers and the residuals back in the user's units."""
-        if self.scale is None or point is None:
-            return point
-        names = [name for name in ("f", "g", "multipliers", "residual") if hasattr(point, name)]
-        values = {name: getattr(point, name) for name in names}
-        # Written as two quotients, XLA would divide by a square that is itself out of range.
-        for _ in range(2):
-            values = jax.tree.map(lambda v: lax.optimization_barrier(v / self.scale), values)
-        return point._replace(**values)
-
     def opened(self, x: Array) -> "Problem":
         """The problem ready to run from `x`: settings in its dtype, and the bounds as a box."""
         method, tolerances = cast_settings((self.method, self.tolerances), x.dtype)
         box = self.bounds.box(self.frame.layout, x) if self.bounds else self.objective.box
         objective = replace(self.objective, box=box)
+        if self.scale is not None:
+            scale = jnp.asarray(self.scale, x.dtype)
+            objective, tolerances = replace(objective, scale=scale), tolerances.times(scale)
         if self.l1 is not None:
             objective = Penalised.of(objective, self.frame.layout, self.l1)
         opened = {"objective": objective, "method": method, "tolerances": tolerances}
-        return replace(self, **opened, bounds=None, l1=None)
+        return replace(self, **opened, bounds=None, l1=None, scale=None)
 
     def rules(self, x: Array) -> Rules:
         """The stopping rules for a run on vectors like `x`."""
@@ -79,7 +73,7 @@ class Problem:
             method.default_max_iter(x.size),
             price.plus(method.closing_price(objective)),
             method.patience,
-            method.survey_period,
+            survey_period(method.survey_period, objective, x),
             method.needs_finite_start,
             self.survey,
         )

@@ -38,6 +38,8 @@ class Run(NamedTuple):
     """The iteration at which the objective's data last changed."""
     trend: Trend | None
     table: Table | None
+    scale: Scalar = None
+    """What multiplies the residuals of a sum of squares. The loop itself does not carry it."""
 
     @property
     def now(self) -> Iterate:
@@ -90,13 +92,17 @@ class _View:
     """Whether the run has needed its gradient mended. Later steps then need not fail first."""
 
     @property
-    def _point(self) -> Any:
+    def _stored(self) -> Any:
         raise NotImplementedError
+
+    @property
+    def _point(self) -> Any:
+        return unscaled(self._stored, self._run.scale)
 
     @property
     def par(self) -> PyTree:
         """The parameters, with the structure and dtypes of the start."""
-        return self._frame.layout.tree_of(self._point.x, self._carried)
+        return self._frame.layout.tree_of(self._stored.x, self._carried)
 
     @property
     def f(self) -> Array:
@@ -112,7 +118,7 @@ class _View:
     @property
     def aux(self) -> PyTree:
         """The objective's second output at `par`, with `has_aux`."""
-        return self._point.aux
+        return self._stored.aux
 
     @property
     def violation(self) -> Array:
@@ -199,7 +205,7 @@ class State(_View):
     """The frame's checksum, for stores such as Orbax that keep nothing but arrays."""
 
     @property
-    def _point(self) -> Any:
+    def _stored(self) -> Any:
         return self._run.point
 
     @property
@@ -220,7 +226,7 @@ class Result(_View):
     _bounds: Bounds | None = None
 
     @property
-    def _point(self) -> Any:
+    def _stored(self) -> Any:
         return self._run.answer
 
     @property
@@ -279,6 +285,22 @@ class Result(_View):
         return through_numpy(_best_of, self)
 
 
+def unscaled(point: Any, scale: Scalar) -> Any:
+    """The point in the user's units, if its residuals were multiplied by `scale`."""
+    if scale is None:
+        return point
+
+    def divided(xp: Any, values: dict[str, Any], scale: Any) -> dict[str, Any]:
+        for _ in range(2):
+            values = jax.tree.map(lambda v: (v.T / scale.T).T, values)
+            # Given two quotients, XLA would divide by a square that is itself out of range.
+            values = values if xp is np else jax.lax.optimization_barrier(values)
+        return values
+
+    names = [name for name in ("f", "g", "multipliers", "residual") if hasattr(point, name)]
+    return point._replace(**through_numpy(divided, {n: getattr(point, n) for n in names}, scale))
+
+
 def as_state(run: Run, carried: list[Any], frame: Frame) -> State:
     """The run in a form that any store of arrays can keep."""
     run = run._replace(memory=without_empty_arrays(run.memory, np.ndim(run.status)))
@@ -291,7 +313,7 @@ def as_state(run: Run, carried: list[Any], frame: Frame) -> State:
 
 def resumed(stored: Run) -> Run:
     """Undo `as_state` on a stored run, so that the loop can continue it."""
-    return stored._replace(memory=with_empty_arrays(stored.memory))
+    return stored._replace(memory=with_empty_arrays(stored.memory), scale=None)
 
 
 def _best_of(xp: Any, batch: Result) -> Result:

@@ -42,7 +42,7 @@ class _Exact(Derivatives):
 
 @pytree
 class Autodiff(_Exact):
-    """The gradient of `fn` in reverse mode, or in `forward` mode."""
+    """The gradient of `fn` in reverse mode, unless that fails or `forward` mode is asked for."""
 
     is_autodiff: ClassVar[bool] = True
     forward: bool = static(default=False)
@@ -116,15 +116,16 @@ def by_autodiff(objective: Any, x: Array) -> tuple[tuple[Array, PyTree], Array]:
         point = objective.value(x)
         return point.f, (point.f, point.aux)
 
-    differentiate = jax.jacfwd if objective.derivatives.forward else jax.grad
-    try:
-        g, known = differentiate(outputs, has_aux=True)(x)
-    except CANNOT as error:
-        raise TypeError(
-            'JAX cannot differentiate fn. Pass gr, or name a rule: gr="jvp" if fn holds a '
-            'while loop, gr="central" for differences. JAX said: ' + str(error)
-        ) from error
-    return known, g
+    for differentiate in (jax.grad, jax.jacfwd)[objective.derivatives.forward :]:
+        try:
+            g, known = differentiate(outputs, has_aux=True)(x)
+        except CANNOT as error:
+            refusal = error
+        else:
+            return known, g
+    raise TypeError(
+        f'JAX cannot differentiate fn. Pass gr, or name a rule: gr="central". JAX said: {refusal}'
+    ) from refusal
 
 
 @run_uncompiled
@@ -134,11 +135,9 @@ def product_by(objective: Objective, x: Array, v: Array, mode: Mode) -> Array:
     def gradient(x: Array) -> Array:
         return objective.gradient(Point(x))
 
-    if mode is Mode.REVERSE_OVER_REVERSE:
+    if mode is Mode.REVERSE:
         return jax.vjp(gradient, x)[1](v)[0]  # The Hessian is its own transpose.
-    if mode is Mode.FORWARD_OVER_REVERSE or objective.derivatives.is_given:
-        return jax.jvp(gradient, (x,), (v,))[1]
-    return jax.jacfwd(lambda x: jax.jvp(lambda x: objective.value(x).f, (x,), (v,))[1])(x)
+    return jax.jvp(gradient, (x,), (v,))[1]
 
 
 @opaque_fact

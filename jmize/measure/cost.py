@@ -5,6 +5,7 @@ The default method, the survey and the derivative of a solve all go by these lim
 
 from jmize.checks.validation import MAX_DENSE_ENTRIES
 from jmize.linalg.sparse.band import Band
+from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective
 from jmize.tracing.devices import is_split
 from jmize.tracing.pytree import Array
@@ -16,6 +17,11 @@ alternative for constraints is far slower, and so gets its turn later."""
 ENTRIES_PER_OPERATION = 2
 """With so many entries for each operation of the objective, a matrix makes an iteration four to
 six times as dear. It saves far more iterations than that."""
+
+FEW_AXES = 64
+"""The survey measures each of so many axes. Beyond that, conjugate gradients end far sooner."""
+
+SHORT_PERIOD = 100
 
 LARGEST_WHOLE = 1000
 """Directions that are measured one by one. Each takes several passes over their matrix."""
@@ -40,7 +46,7 @@ def affords_matrix(size: int, work: int, copies: int) -> bool:
 
 
 def affords_factor(band: Band, copies: int) -> bool:
-    """The same for a band."""
+    """Whether a band's factor is cheap, and fits in memory for `copies` of a problem."""
     entries = band.size * band.width
     fits = copies * FACTOR_COPIES * entries <= MAX_DENSE_ENTRIES
     return fits and entries * band.width <= MOST_FACTOR_WORK
@@ -57,9 +63,21 @@ def is_factored(objective: Objective, x: Array) -> bool:
     return objective.sparsity is not None and not is_whole(objective, x)
 
 
+def survey_period(most: int | None, objective: Objective, x: Array) -> int | None:
+    """The iterations between routine surveys. Conjugate gradients that keep their directions learn
+    the curvature far sooner than a method does, and so get their turn sooner.
+
+    Fewer residuals than parameters can vanish, and Gauss and Newton's method then needs no help.
+    """
+    if isinstance(objective, LeastSquares) and objective.rows < x.size:
+        return None
+    keeps_directions = is_whole(objective, x) and not is_surveyed_by_axes(objective, x)
+    return min(most, SHORT_PERIOD) if most and keeps_directions else most
+
+
 def is_surveyed_by_axes(objective: Objective, x: Array) -> bool:
     """An axis along which f is flat takes some hundred probes, and most of a network's are so.
 
     Beyond the small sizes that is borne only beside a method that factors a matrix at every step.
     """
-    return is_whole(objective, x) and (x.size <= SMALL or objective.is_within_constraints)
+    return is_whole(objective, x) and (x.size <= FEW_AXES or objective.is_within_constraints)

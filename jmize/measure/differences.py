@@ -27,7 +27,7 @@ class Axis(NamedTuple):
     """A line through the point, with the room that the box leaves on each side."""
 
     quotient: Callable[[Scalar], tuple[Scalar, Scalar]]
-    """From a signed step to the difference quotient and the step really taken."""
+    """A function from a signed step to the difference quotient and the step really taken."""
     ahead: Scalar
     behind: Scalar
 

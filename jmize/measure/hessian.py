@@ -12,7 +12,7 @@ from jmize.tracing.pytree import Array, Scalar
 
 
 def hessian_at(objective: Objective, x: Array) -> Array:
-    """By differences, it has zeros for an entry that the box leaves no room."""
+    """The Hessian at `x`. By differences, it has zeros for an entry that the box leaves no room."""
     if objective.hs is not None or is_exact(objective, x):
         return hessian_matrix(objective, Point(x))
     return measured_hessian(objective, x, objective.box.movable(x)).matrix
@@ -21,8 +21,8 @@ def hessian_at(objective: Objective, x: Array) -> Array:
 def measured_hessian(
     objective: Objective, x: Array, free: Array, basis: Array | None = None
 ) -> DenseHessian:
-    """Over the `free` entries, and with an estimate of its error. Each entry stands for its row of
-    the `basis`, if there is one."""
+    """The Hessian over the `free` entries, with an estimate of its error. Each entry stands for its
+    row of the `basis`, if there is one."""
     moving = free if basis is None else jnp.any(basis != 0, axis=0)
 
     def gradient(x: Array) -> Array:

@@ -62,7 +62,7 @@ def hessian_price(objective: Objective, x: Array) -> Counts:
 
 
 def constraints_hessian(constraints: Constraints, x: Array, weights: Array) -> Array:
-    """That of weights.c."""
+    """The Hessian of weights.c."""
     weighted = constraints.with_weights(weights)
     if weighted.derivatives.is_mended:  # Too little curvature cannot pass for a solution.
         matrix = hessian_matrix(weighted.for_autodiff, Point(x))
@@ -79,7 +79,7 @@ def conditions(objective: Objective, w: Array) -> Array:
 
 
 def conditions_product(objective: Objective, w: Array, v: Array) -> Array:
-    """With the KKT matrix, which is the Hessian if there are no constraints."""
+    """The product of `v` with the KKT matrix, which is the Hessian if there are no constraints."""
     if objective.constraints is None:
         return hessian_product(objective, Point(w))(v)
     return jax.jvp(lambda w: conditions(objective, w), (w,), (v,))[1]

@@ -40,7 +40,7 @@ class Aim(NamedTuple):
     longest: Scalar
     """The multiples of the right step that will do."""
     share: Scalar
-    """Of its entry, that the right step is if f changes by its own size over that entry's."""
+    """The first trial step, as a fraction of the entry's size."""
 
     @classmethod
     def for_slope(cls, f: Scalar, noise: Scalar) -> "Aim":
@@ -179,7 +179,7 @@ class MeasuredDifferences(Differences):
     def _slopes(
         self, value: Value, x: Array, f: Array, box: Box, eps: float, aim: Aim, spare: Scalar
     ) -> tuple[Array, Scalar]:
-        """With `spare` tries beyond one an entry; for `None`, with the same number for each."""
+        """The slopes, from `spare` tries beyond one an entry; `None` gives each the same number."""
         side = {"forward": 1, "backward": -1}.get(self.rule, 0)
         finite = lax.is_finite(f)
 

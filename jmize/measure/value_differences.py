@@ -18,7 +18,7 @@ from jmize.tracing.pytree import Array, Scalar, select
 GROWTH, MOST_GROWTHS = 2, 40
 
 MAGNIFICATION = 40
-"""Of the noise in a value, by an extrapolated second difference."""
+"""How much an extrapolated second difference magnifies the noise in a value."""
 
 
 class _Walk(NamedTuple):
@@ -94,7 +94,7 @@ def by_values(value: Value, x: Array, free: Array, box: Box, eps: float) -> Meas
 
 
 def _completed(rows: Array, moves: Array) -> Array:
-    """With an axis that no row touches in place of each row of zeros."""
+    """The rows, with an axis that none touches in place of each row of zeros."""
     untouched = jnp.all(rows == 0, axis=0)
     pairs = (jnp.cumsum(~moves)[:, None] == jnp.cumsum(untouched)) & ~moves[:, None] & untouched
     return rows + pairs

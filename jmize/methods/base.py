@@ -20,7 +20,7 @@ METHODS: dict[str, type["Method"]] = {}
 
 
 class Iterate(NamedTuple):
-    """Where an iteration starts. Whatever the method needs at `point` is known."""
+    """The start of an iteration. Whatever the method needs at `point` is known."""
 
     point: Point
     memory: PyTree
@@ -65,7 +65,8 @@ class Method:
     supports_bounds: ClassVar[bool] = False
     supports_constraints: ClassVar[bool] = False
     needs_finite_start: ClassVar[bool] = True
-    """If not, the method looks for a finite value when the first is NaN or +inf."""
+    """Whether a first value of NaN or +inf ends the run. Otherwise the method looks for a finite
+    one."""
     keeps_shards: ClassVar[bool] = False
     """Whether the method can work on a vector that is split over an explicit mesh."""
     keeps_infinities: ClassVar[bool] = False

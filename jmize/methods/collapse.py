@@ -1,8 +1,9 @@
 """Whether a simplex has collapsed on a minimum.
 
 It also collapses in a narrow valley, against a bound, and along a parameter whose scale it has
-mistaken. A survey by differences sees through all of those. It cannot vouch for a kink, where the
-evidence is that a new simplex, which began elsewhere, came to the same value.
+mistaken. A survey by differences sees through all of those. It cannot vouch for a kink. In a
+plane the evidence there is that a new simplex, which began elsewhere, came to the same value. In
+more dimensions that is none: the ways down from a corner can be too narrow for any simplex to find.
 """
 
 from typing import NamedTuple
@@ -22,7 +23,7 @@ from jmize.tracing.pytree import Array, Scalar, replace, select
 
 
 class Opinion(NamedTuple):
-    """Where to go on from, and how."""
+    """The point and the simplex with which to go on after a collapse, or else a status."""
 
     point: Point
     counts: Counts
@@ -30,7 +31,7 @@ class Opinion(NamedTuple):
     sizes: Array
     """How far each parameter can go before f changes by its own size; 0 if that is not known."""
     edges: Array
-    """If the survey went downhill, its conjugate directions as rows; 0 for those it lacks."""
+    """The survey's conjugate directions as rows, if it went downhill; 0 for those it lacks."""
 
 
 def second_opinion(
@@ -66,7 +67,7 @@ def second_opinion(
         [
             (~complete, Status.RUNNING),
             (restarted & found.solved, Status.PRECISION),
-            (returned & found.unresolved, Status.STALLED),
+            (returned & (found.unresolved | (x.size > 2)), Status.STALLED),
             (returned, Status.PRECISION),
         ]
     )

@@ -17,7 +17,7 @@ from jmize.problem.objective import Objective, Point
 from jmize.tracing.pytree import Array, Scalar, pytree, select
 
 ACCEPTABLE, POOR, GOOD = 1e-4, 0.25, 0.75
-"""Shares of the predicted fall in f."""
+"""The grades of a step, as shares of the predicted fall in f."""
 
 CORRECTION = 0.1
 """The radius of a correction, as a share of the step that it corrects."""
@@ -34,7 +34,7 @@ class Memory(NamedTuple):
     scales: Array
     """The greatest length that each column of the Jacobian has had."""
     radius: Scalar
-    """Of `scales` times the step; 0 until there is one."""
+    """The bound on the length of `scales` times the step; 0 until there is one."""
 
 
 class _Place(NamedTuple):
@@ -48,7 +48,7 @@ class _Attempt(NamedTuple):
     """The last step's end, or that of its correction if that is lower."""
     predicted: Scalar
     length: Scalar
-    """Both of the last step."""
+    """The predicted fall and the scaled length of the last step."""
     correcting: Scalar
     accepted: Scalar
     failed: Scalar
@@ -66,8 +66,9 @@ class LevenbergMarquardt(Method, named=True):
     algorithm: implementation and theory". A step that has run up the side of a curved valley is
     followed by a short one down to its floor, and the two are judged together.
 
-    The Jacobian is factored by orthogonal transformations. Above 500 parameters or 5e7 entries it
-    is never formed, and conjugate gradients find the step, with a factor of JᵀJ if that is sparse.
+    The Jacobian is factored by orthogonal transformations, or through J Jᵀ if it has fewer rows
+    than columns. If that would cost more than conjugate gradients, it is never formed, and they
+    find the step, with a factor of JᵀJ if that is sparse.
 
     >>> import jmize
     >>> fn = jmize.squares(lambda x: [x**2 - 2, 0.0])
@@ -90,8 +91,8 @@ class LevenbergMarquardt(Method, named=True):
         return self
 
     def init(self, objective: Objective, point: Point) -> Memory:
-        x = point.x
-        return Memory(_kind(objective).blank(x), False, jnp.zeros_like(x), jnp.zeros_like(point.f))
+        model = _kind(objective).blank(objective, point.x)
+        return Memory(model, False, jnp.zeros_like(point.x), jnp.zeros_like(point.f))
 
     def begin(self, objective: Objective, now: Iterate) -> _Attempt:
         here, zero = _Place(now.point, now.memory.model), jnp.zeros_like(now.point.f)

@@ -40,7 +40,7 @@ class Simplex(NamedTuple):
     best: Scalar
     """The row of the lowest vertex; it changes only for a strictly lower one."""
     settled: Point
-    """Where the simplex last collapsed; f is infinite before the first time."""
+    """The point at which the simplex last collapsed; f is infinite before the first time."""
 
 
 class Attempt(NamedTuple):
@@ -67,9 +67,9 @@ class NelderMead(Method, named=True):
 
     Nelder and Mead (1965), "A simplex method for function minimization". A simplex that has
     collapsed or gone flat is surveyed by differences and built anew a little way off. The run ends
-    with `PRECISION` when the survey finds a solution or, at a kink, when the new simplex comes to
-    the same value. A trial point beyond a bound is put on it. The tolerances measure the spread
-    over the simplex.
+    with `PRECISION` when the survey finds a solution or, at a kink in one or two parameters, when
+    the new simplex comes to the same value. A trial point beyond a bound is put on it. The
+    tolerances measure the spread over the simplex.
 
     Attributes:
         simplex: The n + 1 starting vertices, in place of `par`: a list of trees like it, or one
@@ -248,7 +248,7 @@ def _best(simplex: Simplex) -> Point:
 
 
 def _sizes(x: Array) -> Array:
-    """Only a parameter at 0 has no size of its own."""
+    """The size of each parameter. Only one at 0 has none of its own."""
     return jnp.where(x == 0, 1, jnp.abs(x))
 
 

@@ -18,7 +18,7 @@ from jmize.problem.objective import Objective, Point
 from jmize.tracing.pytree import Array, PyTree, pytree, replace, static
 
 ROUNDS, PROBES = 4, 4
-"""Of the equilibration."""
+"""The rounds of the equilibration, and the random products in each."""
 
 
 class Memory(NamedTuple):
@@ -53,8 +53,9 @@ def _scaled(point: Point, scales: Array | None) -> Point:
 
 @pytree
 class Orthantwise(Wrapper):
-    """With `equilibrates`, the method works on parameters that f feels about equally. A limited
-    memory could not learn so many units."""
+    """A method for bounds, run on an L1 penalty one orthant at a time. If it `equilibrates`, it
+    works on parameters that f feels about equally, as a limited memory could not learn so many
+    units."""
 
     base: Descent
     equilibrates: bool = static(default=False)

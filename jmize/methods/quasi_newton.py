@@ -1,5 +1,6 @@
 """What the methods that keep a dense inverse Hessian share."""
 
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from jmize.methods.base import QUASI_NEWTON_PERIOD, Iterate, Method, Move
 from jmize.methods.descent import Descent, Heading, Memory
 from jmize.problem.objective import Objective, Point
 from jmize.stopping.survey.conjugate import Root
+from jmize.tracing.control import when
 from jmize.tracing.pytree import Array, Scalar, pytree, select, static
 
 
@@ -92,12 +94,27 @@ class QuasiNewton(Descent):
     def recover(self, memory: Memory, now: Scalar, inverse: Root | None) -> Memory:
         if inverse is None:
             return self.forget(memory, now)
+        if inverse.products is not None:
+            return memory._replace(
+                model=when(jnp.any(inverse.known), partial(self._corrected, inverse), memory.model)
+            )
         # An entry that the survey could not measure keeps its old scale.
         h = dense.gram(inverse.root)
         h += jnp.where(inverse.known, 0, dense.identity(h[0]) * jnp.abs(memory.model.h))
         usable = jnp.any(inverse.known) & all_finite(h)
         forgetful = self.clear(memory.model, now)
         return memory._replace(model=select(usable, Inverse(h, True, False), forgetful))
+
+    def _corrected(self, measured: Any, model: Inverse) -> Inverse:
+        """The BFGS update for all of a survey's conjugate directions at once."""
+        s, known, y, scales = measured
+        identity = dense.identity(s[0])
+        # No entry on the diagonal of an inverse is below one over that of the matrix itself.
+        h = jnp.where(model.informed | ~known, model.h, 0)
+        h += identity * jnp.maximum(scales * scales - jnp.diag(h), 0)
+        rest = identity - dot(s.T, y)
+        h = dot(dot(rest, h), rest.T) + dot(s.T, s)
+        return self.clear(Inverse(h, True, False), ~all_finite(h))
 
     def _resized(self, model: Inverse, pair: Pair, usable: Scalar) -> Array:
         if self.scaling == "none":

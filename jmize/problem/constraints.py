@@ -38,12 +38,12 @@ class ConstrainedPoint(NamedTuple):
 
 
 def violations(c: Array, equalities: int, xp: Any = jnp) -> Array:
-    """By how much each constraint is missed. Leading axes are kept."""
+    """The amount by which each constraint is missed. Leading axes are kept."""
     return xp.where(xp.arange(c.shape[-1]) < equalities, abs(c), xp.maximum(-c, 0))
 
 
 def count_equalities(layout: Layout) -> int:
-    """From the layout of the constraints' values."""
+    """The number of equalities, from the layout of the constraints' values."""
     leaves = len(jax.tree.leaves(layout.places.eq))
     return sum(slot.size for slot in layout.slots[:leaves])
 
@@ -56,7 +56,8 @@ class Constraints:
     """
 
     weighted: Objective
-    """Its data are the problem's own and the weights, which `of` fills in."""
+    """The objective weights.c. Its data are the problem's own and the weights, which `of` fills
+    in."""
     layout: Layout = static()
     given: Program | None = None
     """The Jacobian, if the user has given that of any NumPy code."""
@@ -86,7 +87,7 @@ class Constraints:
 
     @property
     def first_multipliers(self) -> Array | None:
-        """Those of a warm start, made admissible."""
+        """The multipliers of a warm start, made admissible."""
         if self.guess is None:
             return None
         y = self.layout.join(self.guess)
@@ -100,7 +101,7 @@ class Constraints:
 
     @property
     def is_equality(self) -> Array:
-        """For each constraint."""
+        """Whether each constraint is an equality."""
         return jnp.arange(self.size) < self.equalities
 
     def values(self, x: Array) -> Array:
@@ -108,11 +109,11 @@ class Constraints:
         return self.with_weights(jnp.zeros(self.size, x.dtype)).value(x).aux
 
     def violations(self, c: Array) -> Array:
-        """By how much each value misses."""
+        """The amount by which each value misses."""
         return violations(c, self.equalities)
 
     def gradient(self, x: Array, weights: Array) -> Array:
-        """Of weights.c."""
+        """The gradient of weights.c."""
         return self.with_weights(weights).gradient(Point(x))
 
     def jacobian(self, x: Array) -> Array:

@@ -12,29 +12,40 @@ from jmize.linalg.products import row_norms
 from jmize.problem.box import Box
 from jmize.problem.squares import Squared
 from jmize.tracing.control import loop
+from jmize.tracing.jaxprs import operations
 from jmize.tracing.modes import can_map, runnable
 from jmize.tracing.pytree import Array, Scalar
+from jmize.tracing.rows import jacobian_by_rows
 
 Function = Callable[[Array], Squared]
 
 Spans = Callable[[Array], Array]
-"""For points in rows: the residuals at the first, then their changes from there at the others, in
-any orthonormal basis."""
+"""A function of points in rows. It gives the residuals at the first, then their changes from there
+at the others, in any orthonormal basis."""
 
 LARGEST_FACTORED = 500
-"""With more parameters, conjugate gradients cost less than the factors of the Jacobian."""
+"""A Jacobian with no more columns is stored, whatever the residuals cost."""
+
+FEW_PASSES = 24
+"""A Jacobian that takes no more passes of autodiff is not worth tracing in another way."""
+
+EVALUATIONS_PER_STEP = 1500
+"""A step by conjugate gradients takes up to 500 products, each worth three evaluations."""
 
 MOST_ROUNDS = 8
-"""Of differences. Each that shows nothing lengthens the step by eps^(-1/3)."""
+"""The most rounds of differences. Each that shows nothing lengthens the step by eps^(-1/3)."""
 
 FAR_SIDE = -0.618
 """The second point of a difference, as a multiple of the first. At -1 their rounding errors would
 cancel in the second difference, which is what exposes them."""
 
 
-def is_storable(rows: int, size: int) -> bool:
-    """Whether the Jacobian of so many residuals and parameters is worth keeping as a matrix."""
-    return size <= LARGEST_FACTORED and 2 * rows * size <= MAX_DENSE_ENTRIES
+def is_storable(rows: int, size: int, work: int) -> bool:
+    """Whether a stored Jacobian gives a step for less than products with it would, if the residuals
+    take so much `work`. It costs a pass for each line of its shorter side, and then a factor."""
+    short, long = sorted((rows, size))
+    is_cheaper = short * work + short * short * long / 4 <= EVALUATIONS_PER_STEP * work
+    return (size <= LARGEST_FACTORED or is_cheaper) and 2 * rows * size <= MAX_DENSE_ENTRIES
 
 
 def by_autodiff(function: Function, x: Array, rows: int) -> tuple[Squared, Array]:
@@ -60,6 +71,14 @@ def by_autodiff(function: Function, x: Array, rows: int) -> tuple[Squared, Array
         together = x.size if can_map(row, places) else None
         return squared, lax.map(row, places, batch_size=together).T
 
+    def by_rows() -> tuple[Squared, Array]:
+        _, pull, squared = jax.vjp(_residuals_of(function), x, has_aux=True)
+        return squared, jacobian_by_rows(lambda u: pull(u)[0], squared.residuals).T
+
+    if min(x.size, rows) > FEW_PASSES and (traced := runnable(by_rows)) is not None:
+        passes = operations(traced) / operations(runnable(function, x))
+        if passes < min(x.size, rows):
+            return by_rows()
     cheaper, other = (forward, reverse) if x.size <= rows else (reverse, forward)
     return cheaper() if runnable(cheaper) is not None else other()
 
@@ -85,12 +104,12 @@ class Differenced(NamedTuple):
 
     transposed: Array
     residuals: Array
-    """In the same basis."""
+    """The residuals, in the basis of the columns."""
     error: Array
-    """Of each column, relative to its length."""
+    """The error of each column, relative to its length."""
     rounds: Scalar
     steps: Array
-    """To try next."""
+    """The steps to try next."""
     crookedness: Array
     """The second difference over the first, if the step has just been shortened."""
     noise: Scalar

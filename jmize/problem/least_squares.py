@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jmize.checks.validation import check_dense
@@ -11,8 +12,8 @@ from jmize.problem import jacobian
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
 from jmize.problem.squares import Squared
-from jmize.tracing.opaque import beside_data, opaque, run_uncompiled
-from jmize.tracing.pytree import Array, Scalar, pytree, replace, static
+from jmize.tracing.opaque import beside_data, opaque, opaque_fact, run_uncompiled
+from jmize.tracing.pytree import Array, PyTree, Scalar, pytree, replace, static
 from jmize.tracing.staging import Program
 
 
@@ -23,7 +24,7 @@ class Linearised(NamedTuple):
     transposed: Array
     residuals: Array
     error: Scalar
-    """Of each column, relative to its length and beyond rounding."""
+    """The error of each column beyond rounding, relative to its length."""
     counts: Counts
 
 
@@ -40,25 +41,46 @@ class LeastSquares(Objective):
     norm: Program | None = None
     staged_jacobian: Program | None = None
     staged_product: Program | None = None
+    scale: Scalar = None
+    """A power of two that multiplies the residuals, so that the dtype can hold their squares."""
 
     def squared(self, x: Array) -> Squared:
         """The value and the residuals, uncounted."""
         assert self.fn is not None
-        return self.fn(x, self.data)
+        f, aux, r = self.fn(x, self.data)
+        if self.scale is None:
+            return Squared(f, aux, r)
+        return Squared(jnp.sum((self.scale * r) ** 2) / 2, aux, self.scale * r)
 
     def value(self, x: Array) -> Point:
-        return _without_residuals(self.for_autodiff, x)
+        if self.norm is None:
+            return _without_residuals(self.for_autodiff, x)
+        if self.scale is None:
+            return super().value(x)
+        return Point(x, (self.scale * self.length(x)) ** 2 / 2)
 
     def length(self, x: Array) -> Scalar:
-        """Of the residuals, whose square the dtype may not hold. It is uncounted."""
+        """The length of the user's residuals, uncounted. The dtype may not hold its square."""
         if self.norm is not None:
             return self.norm(x, self.data)[0]
-        return _length(self.for_autodiff, x)
+        return _length(replace(self.for_autodiff, scale=None), x)
+
+    @property
+    def inputs(self) -> tuple[Any, PyTree]:
+        constants, data = super().inputs
+        return constants, (data, self._one if self.scale is None else self.scale)
+
+    @property
+    def _one(self) -> Any:
+        return np.float64(1) if self.eps == np.finfo(np.float64).eps else np.float32(1)
+
+    def with_inputs(self, constants: Any, data: PyTree) -> Objective:
+        return replace(super().with_inputs(constants, data[0]), scale=data[1])
 
     @property
     def stores_jacobian(self) -> bool:
         """Whether to work with the matrix, rather than with products."""
-        return self.derivatives.by_differences or jacobian.is_storable(self.rows, self.size)
+        return self.derivatives.by_differences or _is_storable(self.for_autodiff)
 
     @property
     def has_gradient_from_values(self) -> bool:
@@ -109,14 +131,21 @@ class LeastSquares(Objective):
 
     def _spans(self, points: Array) -> Array:
         if self.spans is not None:
-            return self.spans(points, self.data)
+            spans = self.spans(points, self.data)
+            return spans if self.scale is None else self.scale * spans
         rows = lax.map(lambda x: self.squared(x).residuals, points)
         return jnp.concatenate([rows[:1], rows[1:] - rows[0]])
 
 
+@opaque_fact
+def _is_storable(objective: LeastSquares) -> bool:
+    return jacobian.is_storable(objective.rows, objective.size, objective.work)
+
+
 @beside_data
 def _without_residuals(objective: LeastSquares, x: Array) -> Point:
-    return Objective.value(objective, x)
+    f, aux, _ = objective.squared(x)
+    return Point(x, f, None, aux)
 
 
 @run_uncompiled

@@ -32,7 +32,8 @@ def _is_plain(program: Program) -> Scalar:
     """A value rather than a fact, so that one trace of a solver serves either kind."""
     names = {equation.primitive.name for equation in equations(program.structure.jaxpr)}
     is_plain = (
-        names.isdisjoint({"stop_gradient", *LAZY_RULES}) and not program.structure.has_no_cache_key
+        names.isdisjoint({"stop_gradient", "while", *LAZY_RULES})
+        and not program.structure.has_no_cache_key
     )
     return np.bool_(is_plain)
 
@@ -84,7 +85,7 @@ class Derivatives:
         return point._replace(g=objective.gradient(point))
 
     def evaluate(self, objective: "Objective", x: Array, counts: Counts) -> tuple[Point, Counts]:
-        """The same, counted."""
+        """The point with f and g, and the counts that include them."""
         return objective.value_and_gradient(x), counts.plus(objective.price(f=True, g=True))
 
     def complete(self, objective: "Objective", at: Point, counts: Counts) -> tuple[Point, Counts]:
@@ -240,13 +241,13 @@ class Objective:
         """`function(self, *vectors)`, as a program of `inputs` and then the vectors."""
 
         def traced(constants: Any, data: PyTree, *vectors: Array) -> Any:
-            return function(self._with_inputs(constants, data), *vectors)
+            return function(self.with_inputs(constants, data), *vectors)
 
         return stage(traced, *self.inputs, *vectors)
 
     @property
     def programs(self) -> dict[str, Program]:
-        """Those of `fn`, `gr` and `fg` that there are."""
+        """The programs of whichever of `fn`, `gr` and `fg` exist."""
         named = {"fn": self.fn, "gr": self.gr, "fg": self.fg}
         return {name: value for name, value in named.items() if value}
 
@@ -255,7 +256,8 @@ class Objective:
         """The first arguments of a program from `staged`."""
         return {name: program.constants for name, program in self.programs.items()}, self.data
 
-    def _with_inputs(self, constants: Any, data: PyTree) -> "Objective":
+    def with_inputs(self, constants: Any, data: PyTree) -> "Objective":
+        """The same objective with other `inputs`."""
         programs = self.programs.items()
         changed = {name: replace(program, constants=constants[name]) for name, program in programs}
         return replace(self, data=data, **changed)

@@ -35,7 +35,7 @@ class Penalised(Objective):
 
     weights: Array = None  # type: ignore[assignment]
     signs: Array | None = None
-    """Of the orthant to which it is confined."""
+    """The signs of the orthant to which the objective is confined."""
 
     @classmethod
     def of(cls, objective: Objective, layout: Layout, weights: list[Any]) -> "Penalised":
@@ -45,12 +45,13 @@ class Penalised(Objective):
 
     @property
     def smooth(self) -> Objective:
-        """Without the penalty."""
+        """The objective without the penalty."""
         return Objective(**_fields(self))
 
     @property
     def for_autodiff(self) -> Any:
-        """Only second derivatives are taken of it, to which the penalty adds nothing."""
+        """The smooth part. Only its second derivatives are taken, to which the penalty adds
+        nothing."""
         return self.smooth.for_autodiff
 
     def value(self, x: Array) -> Point:

@@ -27,8 +27,7 @@ class Flat(Driver):
     """Runs one job, with `trips` trips between two tests of the loop."""
 
     def __init__(self, job: Job, trips: int) -> None:
-        super().__init__(job)
-        self.course.guard = when
+        super().__init__(job, when)
         self.trips = trips
 
     def first(self) -> Lane:

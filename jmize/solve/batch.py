@@ -22,6 +22,7 @@ from jmize.routes.dispatch import Route, solve
 from jmize.solve.axes import Batch
 from jmize.solve.options import Keywords, Options, as_args
 from jmize.solve.recovery import Repair, recovered, to_recover, with_remedies
+from jmize.solve.scaling import in_range, is_scalable, scale_at
 from jmize.tracing.eager import placement_of
 from jmize.tracing.footprint import check_under_vmap
 from jmize.tracing.opaque import hide, runs_python
@@ -31,10 +32,10 @@ from jmize.tracing.staging import call_compiled, calls_host, is_eager, with_key,
 CPU_LANES, ACCELERATOR_LANES = 128, 16_384
 """The default number of problems that the wide driver has in flight."""
 FEWEST_LANES = 32
-"""To fit dense matrices in the size limit the default is narrowed, but no further than this."""
+"""The default number of lanes is cut to fit dense matrices in memory, but no further than this."""
 
 LARGEST_SHARE = 16_384
-"""By default, the most problems that a host thread takes at once."""
+"""The most problems that a host thread takes at once, by default."""
 SHARES_PER_CORE = 2
 
 MOST_ON_HOST, MOST_WORK_ON_HOST = 128, 10_000_000
@@ -107,7 +108,7 @@ def minimize_batch(
         )
     res = _solved(batch, needs, driver, chunk_size, workers, bar)
     again = partial(_recovered, batch, res)
-    return with_remedies(res, lambda res: len(to_recover(batch.problem, res)), again, batch)
+    return with_remedies(res, lambda res: len(to_recover(res)), again, batch)
 
 
 def _solved(
@@ -177,7 +178,7 @@ def _one_by_one(batch: Batch, shares: threads.Shares, bar: bool) -> Result:
 
 def _recovered(batch: Batch, res: Result, repair: Repair) -> Result:
     """Go on with each problem that `minimize` would, one by one."""
-    rows, place = to_recover(batch.problem, res), placement_of(batch)
+    rows, place = to_recover(res), placement_of(batch)
     batch = jax.tree.map(threads.on_device, batch).map_own(threads.on_host)
     columns, treedef = jax.tree.flatten(jax.tree.map(lambda c: threads.on_host(c).copy(), res))
     for row in rows:
@@ -185,7 +186,7 @@ def _recovered(batch: Batch, res: Result, repair: Repair) -> Result:
         old = jax.tree.unflatten(
             treedef, jax.device_put([column[row] for column in columns], place)
         )
-        new = recovered(one.problem, one.start, old, repair)
+        new = recovered(one.problem, old, repair)
         values = jax.tree.leaves(replace(new, _run=new._run.without_memory()))
         for column, value in zip(columns, values, strict=True):
             if isinstance(column, np.ndarray):  # The others are keys, which are only carried.
@@ -194,7 +195,8 @@ def _recovered(batch: Batch, res: Result, repair: Repair) -> Result:
 
 
 def _solve_one(problem: Problem, start: list[Any]) -> Result:
-    job = Job(problem, problem.frame.layout.join(start))
+    x = problem.frame.layout.join(start)
+    job = Job(in_range(problem, x), x)
     return result_of(job, solve(job).without_memory())
 
 
@@ -235,12 +237,19 @@ def _solve_share(plan: _Plan, first: Scalar, done: Scalar) -> Result:
 
 def _solve_batch(plan: _Plan, batch: Batch, wanted: Array | None = None) -> Result:
     jobs, mapped = batch.jobs()
+    axes = jax.tree.unflatten(jax.tree.structure(jobs), [0 if flag else None for flag in mapped])
+    if is_scalable(jobs.problem):
+        scales = jax.vmap(lambda job: scale_at(*job[:2]), (axes,))(jobs)
+        jobs, axes = (
+            one._replace(problem=replace(one.problem, scale=scale, scale_price=1))
+            for one, scale in ((jobs, scales), (axes, 0))
+        )
     leaves, treedef = jax.tree.flatten(lax.stop_gradient(jobs))
+    mapped = jax.tree.leaves(jax.tree.map(lambda _, axis: axis == 0, jobs, axes))
     one = jax.tree.unflatten(
         treedef, [leaf[0] if flag else leaf for leaf, flag in zip(leaves, mapped, strict=True)]
     )
     route = Route(one, keep=Run.without_memory)
     where = {"outermost": plan.share > 0, "on_cpu": plan.on_cpu}
     runs = route.many(leaves, mapped, plan.driver, plan.lanes, wanted, **where)
-    axes = jax.tree.unflatten(treedef, [0 if flag else None for flag in mapped])
     return jax.vmap(result_of, (axes, 0))(jobs, runs)

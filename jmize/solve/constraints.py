@@ -45,8 +45,8 @@ def joined(
 ) -> Constraints:
     """Join `eq` and `ineq`, and choose their derivatives.
 
-    The user's Jacobians serve if no side is left without one. Then come reverse mode, forward
-    mode and differences. If it `mends`, differences stand in where autodiff gives no number.
+    The user's Jacobians serve if no side is left without one. Then come autodiff and
+    differences. If it `mends`, differences stand in where autodiff gives no number.
     """
     present = [side for side in sides if side]
 
@@ -77,7 +77,7 @@ def joined(
         gr = staged(lambda x, both: dot(both[1], jacobian(x, both[0])), data)
         chosen = replace(with_derivatives(replace(plain, gr=gr)), data=None)
         return Constraints(chosen, layout, staged(jacobian, objective.data))
-    for rule in (Autodiff(), Autodiff(forward=True), MeasuredDifferences("central", sloped=True)):
+    for rule in (Autodiff(), MeasuredDifferences("central", sloped=True)):
         chosen = replace(with_derivatives(replace(plain, derivatives=rule)), data=None)
         if rule.by_differences or runnable(gradient, chosen, vector, data):
             break

@@ -29,6 +29,7 @@ from jmize.solve.recovery import (
     to_the_end,
     with_remedies,
 )
+from jmize.solve.scaling import in_range, is_scalable
 from jmize.stopping.status import Status
 from jmize.tracing.pytree import Function, PyTree, replace
 
@@ -113,8 +114,8 @@ def minimize(
 def solved(problem: Problem, start: list[Any]) -> Result:
     """The whole run from the leaves of a start."""
     res = run_traced(_minimize, problem, start)
-    again = partial(recovered, problem, start, res)
-    return with_remedies(res, lambda res: len(to_recover(problem, res)), again, (problem, start))
+    again = partial(recovered, problem, res)
+    return with_remedies(res, lambda res: len(to_recover(res)), again, (problem, start))
 
 
 class Optimizer:
@@ -202,7 +203,11 @@ class Optimizer:
                 f"This state is a batch of shape {state._run.status.shape}; apply jax.vmap to the "
                 "optimizer's functions to advance it."
             )
-        return problem, state._run
+        return _with_scale(problem, state._run), state._run
+
+
+def _with_scale(problem: Problem, stored: Run) -> Problem:
+    return replace(problem, scale=stored.scale) if is_scalable(problem) else problem
 
 
 def _check_state(state: Any) -> None:
@@ -228,7 +233,8 @@ def _restarted_if_broken(problem: Problem, state: State) -> State:
 
 
 def _restart(problem: Problem, stopped: Run) -> State:
-    return _as_state(problem, iteration.restart(problem.opened(stopped.point.x), stopped))
+    opened = _with_scale(problem, stopped).opened(stopped.point.x)
+    return _as_state(opened, iteration.restart(opened, stopped))
 
 
 def _solve(job: Job) -> Result:
@@ -236,12 +242,14 @@ def _solve(job: Job) -> Result:
 
 
 def _minimize(problem: Problem, leaves: list[Any]) -> Result:
-    return _solve(Job(problem, problem.frame.layout.join(leaves)))
+    x = problem.frame.layout.join(leaves)
+    return _solve(Job(in_range(problem, x), x))
 
 
 def _init(problem: Problem, leaves: list[Any]) -> State:
     x = problem.frame.layout.join(leaves)
-    return _as_state(problem, iteration.start(problem.opened(x), x))
+    opened = in_range(problem, x).opened(x)
+    return _as_state(opened, iteration.start(opened, x))
 
 
 def _step(problem: Problem, stored: Run) -> State:
@@ -263,7 +271,7 @@ def _fresh_run(problem: Problem, stored: Run) -> Result:
 def _reset(problem: Problem, stored: Run, x: Any) -> State:
     opened = problem.opened(x)
     run = iteration.with_memory(opened, resumed(stored))
-    return _as_state(problem, iteration.relocate(opened, run, x))
+    return _as_state(opened, iteration.relocate(opened, run, x))
 
 
 def _opened(problem: Problem, stored: Run) -> Run:
@@ -271,7 +279,7 @@ def _opened(problem: Problem, stored: Run) -> Run:
 
 
 def _stepped(job: Job) -> State:
-    return _as_state(job.problem, Driver(job).step())
+    return _as_state(job.opened_problem, Driver(job).step())
 
 
 def _as_state(problem: Problem, run: Run) -> State:

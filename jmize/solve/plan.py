@@ -69,7 +69,7 @@ class Setting(NamedTuple):
     """Problems that are worked on together."""
     resumed: State | None = None
     data_may_change: bool = False
-    """If so, the pattern must not rest on the values in `args`."""
+    """Whether later steps may get other `args`, so that a pattern must not rest on their values."""
     is_penalised: bool = False
 
     def chosen(self, named: Method | None) -> tuple[Method, Objective]:

@@ -12,21 +12,19 @@ import numpy as np
 from jmize.checks.validation import WHY_NO_GRADIENT, listed, warn
 from jmize.derivatives.implicit import result_of
 from jmize.inputs.layout import Layout
-from jmize.inputs.rounding import warn_of_underflow
 from jmize.loop import iteration
 from jmize.loop.lane import Job
 from jmize.loop.problem import Problem
 from jmize.loop.state import Result, Run, State
 from jmize.measure.mending import is_mendable, mended
 from jmize.problem.budget import Counts
-from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective
 from jmize.routes.choice import is_local, run_traced
 from jmize.routes.dispatch import solve
-from jmize.solve.scaling import scale_for, scaled, widest_size
-from jmize.stopping.status import Status, is_success, whose_gradient
+from jmize.solve.scaling import is_scalable, scale_at
+from jmize.stopping.status import Cause, Status, whose_gradient
 from jmize.tracing.eager import through_numpy
-from jmize.tracing.pytree import Array, Scalar, replace
+from jmize.tracing.pytree import Array, replace
 
 T = TypeVar("T")
 V = TypeVar("V", State, Result)
@@ -77,17 +75,23 @@ def with_remedies(
     return outcome
 
 
-def to_recover(problem: Problem, batch: Result) -> Any:
-    """The members that `recovered` might change. For a mere warning, one is enough."""
-    far = np.atleast_1d(_is_out_of_range(batch._run))
-    far &= isinstance(problem.objective, LeastSquares) | (np.cumsum(far) == 1)
-    return np.flatnonzero(far | (np.asarray(batch.status) == Status.GR_INF))
+def to_recover(batch: Result) -> Any:
+    """The members that `recovered` might change."""
+    run = batch._run
+    underflows = np.asarray(run.cause) == Cause.UNDERFLOW
+    return np.flatnonzero(underflows | (np.asarray(run.status) == Status.GR_INF))
 
 
-def recovered(problem: Problem, start: list[Any], res: Result, repair: Repair) -> Result:
+def recovered(problem: Problem, res: Result, repair: Repair) -> Result:
     """`res`, or the end of its run with the residuals rescaled or the gradient mended."""
-    if problem.scale is None and problem.l1 is None and _is_out_of_range(res._run):
-        problem, res = _rescaled(problem, start, res)
+    run = res._run
+    if is_scalable(problem):
+        problem = replace(problem, scale=run.scale)
+        if int(run.cause) == Cause.UNDERFLOW and _affords_restart(problem, run, Counts(1)):
+            problem = replace(problem, scale=run_traced(scale_at, problem, run.point.x))
+            res = run_traced(
+                to_the_end, problem, run._replace(counts=jax.device_get(run.counts).plus(Counts(1)))
+            )
     return mended_run(problem, res, lambda fixed: run_traced(to_the_end, fixed, res._run), repair)
 
 
@@ -120,44 +124,6 @@ def _affords_restart(problem: Problem, run: Run, first: Counts = NOTHING) -> boo
     price = objective.price(f=True, g=True).plus(problem.method.closing_price(objective))
     shares = objective.budget.shares(jax.device_get(run.counts).plus(first), price)
     return all(share is None or share >= 1 for share in shares)
-
-
-def _is_out_of_range(run: Run) -> Any:
-    """Whether the outcome may be due to squares that overflow or underflow."""
-    point, status = run.answer, np.asarray(run.status)
-    f, widest = np.abs(np.asarray(point.f)), widest_size(point.f.dtype) ** 2
-    failed = np.isin(status, (Status.FN_INF, Status.GR_INF, Status.STALLED))
-    # Residuals that a run has brought to exactly 0 leave no gradient.
-    is_level = point.g is None or ~np.any(np.asarray(point.g), axis=-1)
-    is_exact = is_level & (np.asarray(run.iter) > 0)
-    too_large = failed & (f > widest) & (np.asarray(point.f) > 0)
-    return too_large | ((failed | is_success(status)) & (f < 1 / widest) & ~is_exact)
-
-
-def _rescaled(problem: Problem, start: list[Any], res: Result) -> tuple[Problem, Result]:
-    objective = problem.objective
-    if not isinstance(objective, LeastSquares) or objective.derivatives.is_given:
-        if abs(float(res.f)) < 1:
-            warn_of_underflow(objective)
-        return problem, res
-    if not _affords_restart(problem, res._run, Counts(1)):
-        return problem, res
-    size, counts = run_traced(_first_size, problem, start, res._run.counts)
-    res = replace(res, _run=res._run._replace(counts=counts))
-    if (scale := scale_for(np, np.asarray(size))) == 1:
-        return problem, res
-    res = run_traced(to_the_end, rescaled := scaled(problem, scale), res._run)
-    # Residuals that were large only at the start would now be too small.
-    fits = scale < 1 and float(res.f) < widest_size(size.dtype) ** 2
-    if not (fits and _affords_restart(problem, res._run)):
-        return rescaled, res
-    return problem, run_traced(to_the_end, problem, res._run)
-
-
-def _first_size(problem: Problem, start: list[Any], counts: Counts) -> tuple[Scalar, Counts]:
-    x = problem.frame.layout.join(start)
-    objective: Any = problem.opened(x).objective
-    return objective.length(objective.box.clip(x)), counts.plus(Counts(1))
 
 
 def to_the_end(problem: Problem, stopped: Run) -> Result:

@@ -10,21 +10,15 @@ from jmize.measure.autodiff import with_staged_derivatives
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective
 from jmize.problem.squares import Squared
-from jmize.tracing.opaque import HostProgram
 from jmize.tracing.pytree import Array, PyTree, Scalar, replace
 from jmize.tracing.staging import is_eager, stage
-
-
-def widest_size(dtype: Any) -> float:
-    """Of residuals that need no scaling, and one over the least. Their squares take two thirds of
-    the dtype's exponents, which leaves room for a close fit and for a distant start."""
-    return 2.0 ** (jnp.finfo(dtype).maxexp // 3)
 
 
 def scale_for(xp: Any, size: Any) -> Scalar:
     """1 for residuals of an ordinary `size`, and otherwise what brings them well within range.
 
-    It stops short of size 1, since slopes in parameters of the residuals' own size grow by it.
+    Ordinary squares take two thirds of the dtype's exponents, which leaves room for a close fit. It
+    stops short of size 1, since slopes in parameters of the residuals' own size grow by it.
     """
     limit, (_, exponent) = jnp.finfo(size.dtype).maxexp // 3, xp.frexp(size)
     shift = xp.where(abs(exponent) > limit, xp.sign(exponent) * (limit // 2) - exponent, 0)
@@ -45,29 +39,32 @@ def weighted(problem: Problem, weights: Array) -> Objective:
     return with_staged_derivatives(new, 2, vector)
 
 
+def is_scalable(problem: Problem) -> bool:
+    """Whether the objective is a plain sum of squares whose derivatives jmize takes itself."""
+    objective = problem.objective
+    is_plain = problem.l1 is None and not objective.derivatives.is_given
+    return (
+        isinstance(objective, LeastSquares)
+        and is_plain
+        and objective.hs is objective.hi is objective.hvp is None
+    )
+
+
 def scaled(problem: Problem, scale: Scalar) -> Problem:
     """The same problem of least squares. Its tolerances and results stay in the user's units."""
-    old, vector = problem.objective, problem.frame.layout.vector
-    assert isinstance(old, LeastSquares)
-    if not is_eager():  # XLA would take the square of a constant first.
-        scale = lax.optimization_barrier(scale)
+    # XLA would take the square of a constant first.
+    return replace(problem, scale=scale if is_eager() else lax.optimization_barrier(scale))
 
-    def value_on_host(x: Array, data: PyTree) -> tuple[Array, None]:
-        return (scale * replace(old, data=data).length(x)) ** 2 / 2, None
 
-    new: Objective
-    if (spans := old.spans) is None:
-        new = weighted(problem, scale)
-    else:
-        points = jnp.zeros((2 * old.size + 1, old.size), vector.dtype)
-        fn = stage(value_on_host, vector, old.data)
-        spans = stage(lambda *inputs: scale * old.spans(*inputs), points, old.data)  # type: ignore[misc]
-        new = replace(old, fn=HostProgram.of(fn), spans=HostProgram.of(spans))
-    tolerances = {
-        name: value * scale * scale
-        for name in ("abs_tol", "grad_tol", "ginf_tol")
-        if (value := getattr(problem.tolerances, name)) is not None
-    }
-    return replace(
-        problem, objective=new, tolerances=problem.tolerances._replace(**tolerances), scale=scale
-    )
+def scale_at(problem: Problem, x: Array) -> Scalar:
+    """The scale that suits the residuals at `x`. It takes one evaluation."""
+    objective: Any = lax.stop_gradient(problem).opened(x).objective
+    size = objective.length(objective.box.clip(lax.stop_gradient(x))).astype(x.dtype)
+    return lax.optimization_barrier(scale_for(jnp, size))
+
+
+def in_range(problem: Problem, x: Array) -> Problem:
+    """The problem with its residuals scaled for the start `x`, unless it has a scale already."""
+    if problem.scale is not None or not is_scalable(problem):
+        return problem
+    return replace(problem, scale=scale_at(problem, x), scale_price=1)

@@ -56,6 +56,7 @@ class Cause(enum.IntEnum):
     NO_ROOT = 11
     DRIFT = 12
     ROOT = 13
+    UNDERFLOW = 14
 
 
 def is_success(status: Scalar) -> Scalar:
@@ -114,6 +115,10 @@ _CAUSES = {
     Cause.UNRESOLVED: (
         "Failed: rounding hides where the minimum is, because large terms cancel. Centre the data, "
         "or choose parameters that are less correlated."
+    ),
+    Cause.UNDERFLOW: (
+        "Failed: the objective is so small that it underflows, as the squares of tiny data do. "
+        "Divide the residuals by a typical size, or pass them to jmize.squares."
     ),
     Cause.UNCONVERGED: (
         "Failed: no step lowers the objective, but conjugate gradients did not converge, so a "

@@ -54,6 +54,13 @@ class Tolerances(NamedTuple):
         """Whether they replace the survey as the aim of the run."""
         return any(value is not None for value in self)
 
+    def times(self, scale: Scalar) -> "Tolerances":
+        """The same tolerances for a sum of squares whose residuals are multiplied by `scale`."""
+        names = [
+            name for name in ("abs_tol", "grad_tol", "ginf_tol") if getattr(self, name) is not None
+        ]
+        return self._replace(**{name: getattr(self, name) * scale * scale for name in names})
+
     def on_gradient(self, g: Array) -> list[Test]:
         """The tests of the gradient's norms."""
         tests = []

@@ -1,4 +1,4 @@
-"""When a survey is worth its cost. Nothing here decides what a point is called."""
+"""When a survey is worth its cost."""
 
 from typing import NamedTuple
 
@@ -32,7 +32,7 @@ class Trend(NamedTuple):
 
     @classmethod
     def start(cls, x: Array, f: Scalar, g: Array) -> "Trend":
-        """At the first point."""
+        """The trend at the first point of a run."""
         weighted = norm_inf(g * jnp.maximum(jnp.abs(x), 1))
         return cls(f, weighted, norm(x), jnp.zeros_like(f), f, norm_inf(g), jnp.int32(0))
 

@@ -9,7 +9,7 @@ from jmize.measure.noise import rounding_noise
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
 from jmize.stopping.status import Cause, Status
-from jmize.stopping.survey.judge import Finding
+from jmize.stopping.survey.judge import Finding, least_normal
 from jmize.stopping.survey.probes import Probe
 from jmize.stopping.tolerances import Change, Test, Tolerances, first_that_holds, on_budget
 from jmize.stopping.trend import GRADIENT_PROGRESS, Trend
@@ -29,7 +29,7 @@ ITERATIONS_BETWEEN_CHECKS = 50
 
 
 class Standing(NamedTuple):
-    """Where a run has got to."""
+    """The point, the counts and the trend that a run has reached."""
 
     point: Point
     iter: Scalar
@@ -65,7 +65,8 @@ def huge(like: Array) -> float:
 
 def is_unbounded(point: Point, falling: Scalar) -> Scalar:
     """Units can make f and x any size, so only the end of the range shows that f has no bound."""
-    return (falling & (point.f < -huge(point.x))) | (norm_inf(point.x) > huge(point.x))
+    end = huge(point.x)
+    return (falling & (point.f < -end)) | ((norm_inf(point.x) > end) & (point.f < 0))
 
 
 class Rules(NamedTuple):
@@ -140,12 +141,18 @@ class Rules(NamedTuple):
             point.x, point.f, g, found.fall, found.fall_is_slight, objective.eps
         )
         fell = found.fall > 0
-        unbounded = is_unbounded(point, fell)
+        placed = point._replace(x=jnp.where(found.solved & found.is_bowl, 0, point.x))
+        unbounded = is_unbounded(placed, fell)
         misled = found.gradient_disagrees & objective.derivatives.is_given
-        sharpens = found.solved & found.slope_is_sharper & (trend.creeping < MOST_SHARPENING)
+        # An f that has fallen to 0 from far above, and left no slope, is at an asymptote.
+        is_level = (norm_inf(g) == 0) & (run.trend.first_f > least_normal(g))
+        underflows = found.underflows & ~is_level
+        is_sharper = found.slope_is_sharper & (trend.creeping < MOST_SHARPENING)
+        sharpens = found.solved & (is_sharper | found.slope_is_plain)
         # A method that is still making progress knows better than a survey that it did not ask for.
-        waits = sharpens | (found.solved & self.is_routine(run) & (run.trend.idle == 0))
-        solved, going, success = found.solved & ~waits, fell | waits, Status.GINF_TOL
+        waits = sharpens | (self.is_routine(run) & (run.trend.idle == 0))
+        solved, going = found.solved & ~waits, fell | waits | found.is_partial
+        success = Status.GINF_TOL
         if self.tolerances.any_given:
             # While the gradient still shrinks, the user's tolerance may be within reach.
             nearer = norm_inf(g) < GRADIENT_PROGRESS * run.trend.record_gradient
@@ -154,9 +161,9 @@ class Rules(NamedTuple):
             [
                 (unbounded, Status.FN_INF),
                 *self.tolerances.on_gradient(g),
-                (misled | found.no_effect, Status.STALLED),
+                (misled | found.no_effect | underflows, Status.STALLED),
                 (solved, success),
-                (found.unconverged & ~fell, Status.STALLED),
+                (found.unconverged & ~(fell | waits), Status.STALLED),
                 *self.spent(run),
                 (found.lacks_gradient, Status.GR_INF),
                 (~going | (trend.creeping >= MOST_CREEPING), Status.STALLED),
@@ -166,6 +173,7 @@ class Rules(NamedTuple):
         causes = [
             (unbounded, Cause.UNBOUNDED),
             (stalled & misled, Cause.WRONG_GRADIENT),
+            (stalled & underflows, Cause.UNDERFLOW),
             (stalled & found.no_effect, Cause.NO_EFFECT),
             (stalled & found.unresolved, Cause.UNRESOLVED),
             (stalled & found.unconverged, Cause.UNCONVERGED),

@@ -23,11 +23,12 @@ CANNOT = (ValueError, TypeError, NotImplementedError)
 
 
 class Mode(enum.Enum):
-    """The ways to compute a second derivative, from the best to the last resort."""
+    """The ways to compute a second derivative, from the best to the last resort. The first two
+    differentiate the gradient, however that is found. The third leaves it aside for `fn`."""
 
-    FORWARD_OVER_REVERSE = enum.auto()
-    REVERSE_OVER_REVERSE = enum.auto()
-    FORWARD_OVER_FORWARD = enum.auto()
+    FORWARD = enum.auto()
+    REVERSE = enum.auto()
+    FORWARD_TWICE = enum.auto()
     DIFFERENCES = enum.auto()
 
 

@@ -41,17 +41,17 @@ def once_exp(x):
 once_exp.defvjp(lambda x: (once_exp(x), x), lambda x, bar: (bar * once_exp.fun(x),))
 
 MODES = {
-    Mode.FORWARD_OVER_REVERSE: jnp.exp,
-    Mode.REVERSE_OVER_REVERSE: reverse_exp,
-    Mode.FORWARD_OVER_FORWARD: forward_exp,
-    Mode.DIFFERENCES: once_exp,
+    jnp.exp: Mode.FORWARD,
+    reverse_exp: Mode.REVERSE,
+    forward_exp: Mode.FORWARD,
+    once_exp: Mode.DIFFERENCES,
 }
 
 
-@pytest.mark.parametrize("mode", MODES)
-def test_the_first_mode_that_works_is_chosen(mode):
+@pytest.mark.parametrize(("exp", "mode"), MODES.items())
+def test_the_first_mode_that_works_is_chosen(exp, mode):
     def fn(x):
-        return MODES[mode](x[0] * x[1])
+        return exp(x[0] * x[1])
 
     x = jnp.array([0.5, 2.0])
     objective, want = (

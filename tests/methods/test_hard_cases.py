@@ -266,7 +266,11 @@ def test_t1_t2_mixed_tree_with_complex_leaves(method):
     def fn(p):
         residuals = jnp.stack([p["z"][0] - (1 + 2j), p["z"][1] - 1j * p["z"][0]])
         squares = jnp.sum(jnp.real(residuals * jnp.conj(residuals)))
-        return jnp.sum((p["w"] - p["n"]) ** 2) + (p["act"](p["b"]) - 0.5) ** 2 + squares
+        return (
+            jnp.sum((p["w"] - jnp.arange(5.0)[p["n"]]) ** 2)
+            + (p["act"](p["b"]) - 0.5) ** 2
+            + squares
+        )
 
     par = {
         "w": jnp.zeros(2),

@@ -43,7 +43,8 @@ def check_is_whole(version, name, state):
         assert getattr(state, field) == saved[field], field
     assert (state._checksum, state._mended) == (state._frame.checksum, False)
     # The hash is of the leaves as that version had them.
-    run, packed = state._run, 2**7 * state._checksum * (version == 3)
+    assert state._run.scale is None or state._run.scale == 1
+    run, packed = state._run._replace(scale=None), 2**7 * state._checksum * (version == 3)
     trend = run.trend and run.trend._replace(creeping=0 - run.trend.creeping)
     leaves = jax.tree.leaves((run._replace(cause=run.cause + packed, trend=trend), state._carried))
     content = b"".join(np.asarray(leaf).tobytes() for leaf in leaves)

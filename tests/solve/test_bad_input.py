@@ -13,8 +13,8 @@ def solve(fn=rosenbrock, par=START, method=None, **options):
     return jmize.minimize(fn, par, method, **options)
 
 
-def looping(x):
-    return jax.lax.while_loop(lambda v: v < 10, lambda v: 2 * v + 1, jnp.sum(x**2))
+def calling_back(x):
+    return jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), x.dtype), x**2)
 
 
 CASES = [
@@ -81,7 +81,7 @@ CASES = [
     (lambda: solve(lambda x: np.sum(np.sin(x))), TypeError, "jmize.from_numpy"),
     (lambda: solve(lambda x: x[0] if x[0] > 0 else x[1]), TypeError, "jmize.from_numpy"),
     (lambda: solve(lambda x: float(x[0]), [0.0, 0.0]), TypeError, "jmize.from_numpy"),
-    (lambda: solve(looping), TypeError, 'gr="jvp"'),
+    (lambda: solve(calling_back), TypeError, 'gr="central"'),
     (lambda: solve(par={}), ValueError, "at least one number"),
     (
         lambda: jax.jit(lambda n: solve(max_iter=n, store_progress=True))(5),

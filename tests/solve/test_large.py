@@ -160,7 +160,7 @@ def test_without_a_factor_conjugate_gradients_converge_or_say_so(monkeypatch):
         return jax.jit(lambda x: opt.run(opt.init(x, Y, 1e6), Y, 1e6))(smoothed(Y, 1e6))
 
     res = solve()
-    assert res.success and res.ng > 400
+    assert res.success and res.ng < 400
     monkeypatch.setattr(conjugate, "MOST_DIRECTIONS", 20)
     jmize.tracing.staging.compiled.cache_clear()
     assert "conjugate gradients did not converge" in solve().message

@@ -21,6 +21,11 @@ def _same(_: Any) -> Expression:
     return SAME
 
 
+@rule("optimization_barrier")
+def _all_the_same(_: Any) -> Expression:
+    return Expression.call(lambda *operands: operands)
+
+
 def _chosen(which: Any, *cases: Any) -> Any:
     last = len(cases) - 1
     return (

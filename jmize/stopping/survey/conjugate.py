@@ -9,19 +9,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.linalg.products import dot, norm, norm_inf
-from jmize.stopping.survey.probes import MARGIN, Centre, Probe
+from jmize.linalg.products import dot, norm, norm_inf, row_norms
+from jmize.measure.cost import is_whole
+from jmize.stopping.survey.probes import MARGIN, Centre, Noise, Probe
 from jmize.tracing.pytree import Array, Scalar, select
 
-FEW_DIRECTIONS, MOST_DIRECTIONS = 100, 10_000
-"""Of conjugate gradients. They go beyond the first number only while they have found nothing.
-With a factor, each costs about ten times as much, and there are that many fewer."""
+FEW_DIRECTIONS, MOST_DIRECTIONS = 24, 1000
+"""Conjugate gradients judge their rate of gain over the first number, and end at the second."""
 
 SOFTEST = 1e-10
-"""They have converged once the rest of the gradient could gain nothing, even at this share of the
-curvature that the diagonal gives it."""
+"""Conjugate gradients have converged once the rest of the gradient could gain nothing, even at this
+share of the curvature that the diagonal gives it."""
 
 SCALING_PROBES, LARGEST_RESCALING = 10, 300.0
+
+DONE, PRESSED, ON_BOUND, FREE = 0, -1, 1, 2
+"""The states of an axis. The highest goes next, and one that is pressed to its bound is skipped."""
 
 
 class Direction(NamedTuple):
@@ -33,12 +36,25 @@ class Direction(NamedTuple):
     removed: Scalar
     """The curvature of what was taken out to make it conjugate."""
 
+    @classmethod
+    def of(cls, s: Array, y: Array, steps: Array, products: Array, signs: Scalar) -> "Direction":
+        """Take out of `s` what its product `y` shows to be left of the earlier `steps`."""
+        shares = signs * dot(steps, y)
+        rest = s - dot(shares, steps)
+        # Over a long probe the slopes in other entries need not be linear, so the first y is used.
+        return cls(rest, y - dot(shares, products), dot(rest, y), dot(shares, shares))
+
 
 class Root(NamedTuple):
-    """The inverse Hessian over the `known` entries, as `root.T @ root`."""
+    """The inverse Hessian within the measured directions, as `root.T @ root`."""
 
     root: Array
     known: Array
+    """The entries that those directions span."""
+    products: Array | None = None
+    """H times each direction, if they span only a part of those entries."""
+    scales: Array | None = None
+    """About one over the roots of H's diagonal, if the rows came from conjugate gradients."""
 
 
 class Axes(NamedTuple):
@@ -49,21 +65,21 @@ class Axes(NamedTuple):
     y: Array
     """Row k has unit curvature and began as axis k, or is zero."""
     signs: Array
-    """Of the curvatures."""
+    """The signs of the curvatures."""
     stiffness: Array
     """About the square root of the Hessian's diagonal, as far as it is known."""
     waiting: Array
-    """For each axis, 0 once it is done; of the others, the highest goes next."""
+    """The state of each axis."""
     crooked: Array
     """The axes along whose directions f was no parabola."""
 
     @classmethod
     def first(cls, centre: Centre) -> "Axes":
-        """Before any is measured."""
+        """Start with no axis measured."""
         (x, _, g, _), box = centre.point, centre.objective.box
-        waiting = jnp.full(x.size, 2, jnp.int32)
+        waiting = jnp.full(x.size, FREE, jnp.int32)
         if box.has_bounds:
-            waiting = jnp.where(box.movable(x) & lax.is_finite(g), waiting - box.touches(x), 0)
+            waiting = jnp.where(box.movable(x) & lax.is_finite(g), waiting - box.touches(x), DONE)
         square, zeros = jnp.zeros((x.size, x.size), x.dtype), jnp.zeros_like(x)
         return cls(square, square, zeros, zeros, waiting, jnp.zeros(x.size, bool))
 
@@ -72,34 +88,31 @@ class Axes(NamedTuple):
         """The entries that the next direction is the first to move."""
         return lax.iota(jnp.int32, self.waiting.size) == lax.argmax(self.waiting, 0, jnp.int32)
 
-    def is_complete(self, promises: Scalar) -> Scalar:
+    def is_complete(self, spare: Scalar) -> Scalar:
         """Whether no direction is left."""
         return ~jnp.any(self.waiting > 0)
 
-    @property
-    def is_unconverged(self) -> Scalar:
-        """They never are."""
-        return jnp.asarray(False)
+    def is_exhausted(self, spare: Scalar) -> Scalar:
+        """Whether the directions that were not measured could gain no more than `spare`."""
+        return True
 
     def next(self, centre: Centre, residual: Array, signal: Scalar) -> Array:
-        """A step to measure."""
+        """The next step to measure."""
         s = jnp.where(self.own, centre.first_steps, 0)
         return s - dot(self.signs * dot(self.y, s), self.s)
 
     def conjugated(self, s: Array, y: Array) -> Direction:
-        """Without what the measurement shows to be left of the earlier directions."""
-        shares = self.signs * dot(self.s, y)
-        rest = s - dot(shares, self.s)
-        # Over a long probe the slopes in other entries need not be linear, so the first y is used.
-        return Direction(rest, y - dot(shares, self.y), dot(rest, y), dot(shares, shares))
+        """The measured step, made conjugate once more."""
+        return Direction.of(s, y, self.s, self.y, self.signs)
 
     def partners(self, centre: Centre, y: Array) -> Array:
         """What to add to a step with no curvature whose product is `y`, to show a saddle."""
         steps = -lax.sign(y) * centre.first_steps
-        return jnp.where((self.waiting > 0) & ~self.own & (centre.g * steps <= 0), steps, 0)
+        is_open = (self.waiting > 0) & ~self.own & (centre.room(steps) > 0)
+        return jnp.where(is_open & (centre.g * steps <= 0), steps, 0)
 
     def including(self, s: Array, y: Array, sign: Scalar, crooked: Scalar) -> "Axes":
-        """With the next direction, at unit curvature. One with a `sign` of 0 is left out."""
+        """Add the next direction, at unit curvature. One with a `sign` of 0 is left out."""
         index, own, kept = lax.argmax(self.waiting, 0, jnp.int32), self.own, sign != 0
         s, y = jnp.where(kept, s, 0), jnp.where(kept, y, 0)
         return Axes(
@@ -107,53 +120,71 @@ class Axes(NamedTuple):
             lax.dynamic_update_index_in_dim(self.y, y, index, 0),
             jnp.where(own, sign, self.signs),
             lax.max(self.stiffness, lax.abs(y)),
-            jnp.where(own, 0, self.waiting),
+            jnp.where(own, DONE, self.waiting),
             self.crooked | (own & crooked),
         )
+
+    def aimed(self, centre: Centre, residual: Array, gain: Scalar, noise: Noise) -> "Axes":
+        """Skip each entry that the `residual` presses firmly to its bound. That is a minimum along
+        its axis whatever the curvature."""
+        x, box = centre.point.x, centre.objective.box
+        if not box.has_bounds:
+            return self
+        push, least = lax.abs(residual), MARGIN * noise.margin
+        is_firm = (push * centre.first_steps > least) & (push > lax.sqrt(least) * self.stiffness)
+        state = jnp.where(box.blocked(x, -residual) & is_firm, PRESSED, ON_BOUND)
+        return self._replace(waiting=jnp.where(lax.abs(self.waiting) == 1, state, self.waiting))
 
     def energy(self, v: Array) -> Scalar:
         """v.H v, with every curvature taken as positive."""
         along = dot(self.y, v)
         return dot(along, along)
 
-    @property
-    def is_idle(self) -> Array:
-        """The entries whose effect, if they have any, does not begin like a parabola's."""
-        return (self.stiffness == 0) | self.crooked
+    def decrement(self, g: Array) -> Scalar:
+        """The root of g.H^-1 g, over the directions that were measured."""
+        return row_norms(dot(self.s, g)[None])[0]
 
-    @property
-    def inverse(self) -> Root | None:
-        """For a method to go on with."""
+    def among(self, idle: Array) -> Array:
+        """The `idle` entries along whose axes f was not seen to be a parabola."""
+        return idle & ((self.stiffness == 0) | self.crooked)
+
+    def inverse(self, wanted: Scalar) -> Root | None:
+        """The inverse Hessian, for a method to go on with."""
         return Root(self.s, self.signs != 0)
 
 
 class Krylov(NamedTuple):
-    """Conjugate gradients in O(n) storage, equilibrated or else with the centre's preconditioner.
-    Entries that are pressed against a bound stay there."""
+    """Conjugate gradients, equilibrated or else with the centre's preconditioner. Entries that are
+    pressed against a bound stay there."""
 
     s: Array
     y: Array
-    """The last direction, at unit curvature."""
+    """The last directions as rows, at unit curvature: all, if a matrix is affordable, or one."""
     scales: Array
     """Steps that have about unit curvature each, or 0 for an entry that stays."""
     count: Scalar
-    """Of the directions so far."""
+    """The number of directions so far."""
+    rate: Scalar
+    """The mean gain of the last few."""
     converged: Scalar
     descent: Array | None
     """The preconditioner times the residual, if there is one."""
     sides: Array | None = None
-    """Without one, and in a box: the sense in which each entry has met a bound on the way, or 0."""
+    """The sense in which each entry has met a bound on the way, or 0; only with no factor."""
 
     @classmethod
     def first(cls, centre: Centre) -> "Krylov":
-        """With no preconditioner, the scales are the steps of the probes until `rescaled` ends."""
-        g, spacing, zeros = centre.g, centre.spacing, jnp.zeros_like(centre.point.x)
-        if (known := centre.preconditioner) is not None:
-            return cls(zeros, zeros, known.scales, jnp.int32(0), False, -known.lead)
+        """Unless there is a factor, the scales are the probes' steps until `rescaled` ends."""
+        g, spacing, x, known = centre.g, centre.spacing, centre.point.x, centre.preconditioner
+        keeps_all = known is None and is_whole(centre.objective, x)
+        zeros, zero = jnp.zeros_like(x), jnp.zeros_like(centre.point.f)
+        rows = jnp.broadcast_to(zeros, (x.size, x.size)) if keeps_all else zeros[None]
+        if known is not None:
+            return cls(rows, rows, known.scales, jnp.int32(0), zero, False, -known.lead)
         free = (centre.room(-g) > spacing) | ((g == 0) & (centre.room(1) > spacing))
         steps = jnp.where(free, centre.first_steps, 0)
         sides = zeros if centre.objective.box.has_bounds else None
-        return cls(zeros, zeros, steps, jnp.int32(0), False, None, sides)
+        return cls(rows, rows, steps, jnp.int32(0), zero, False, None, sides)
 
     def rescaled(
         self, centre: Centre, probe: Probe, signal: Scalar, done: Scalar
@@ -181,36 +212,50 @@ class Krylov(NamedTuple):
         """The entries that the next direction moves."""
         return self.scales > 0
 
-    def is_complete(self, promises: Scalar) -> Scalar:
-        """Whether to stop: sooner, if what has been measured already `promises` a fall."""
-        most = MOST_DIRECTIONS if self.descent is None else MOST_DIRECTIONS // 10
-        return self.converged | (self.count >= jnp.where(promises, FEW_DIRECTIONS, most))
+    def is_complete(self, spare: Scalar) -> Scalar:
+        """Whether to stop. The method is not restarted while they gain, as it would lose them."""
+        return self.is_exhausted(spare) | (self.count >= MOST_DIRECTIONS)
+
+    def is_exhausted(self, spare: Scalar) -> Scalar:
+        """Whether the directions that were not measured could gain no more than `spare`, even if
+        all n went on at the present rate."""
+        left = jnp.maximum(jnp.sum(self.own) - self.count, FEW_DIRECTIONS).astype(self.rate.dtype)
+        return self.converged | ((self.count >= FEW_DIRECTIONS) & (left * self.rate <= spare))
 
     @property
-    def is_unconverged(self) -> Scalar:
-        """Whether directions that were not measured could still gain."""
-        return ~self.converged
+    def wants_search(self) -> Scalar:
+        """Whether to search along the next direction even if its curvature is known. Each moves
+        every entry, so a few show as well as all whether f is a parabola."""
+        return (self.count & (self.count - 1)) == 0
 
     def next(self, centre: Centre, residual: Array, signal: Scalar) -> Array:
-        """A step to measure. With no gradient, any will do to look for negative curvature."""
+        """The next step to measure. If there is no gradient, any may show negative curvature."""
         unit = self._free(residual) if self.descent is None else self.descent * self.stiffness
         unit = jnp.where(norm_inf(unit) > 0, unit / norm_inf(unit), centre.scattered(self.own, 0))
         s = -self.scales * unit * (lax.sqrt(signal) / norm(unit))
-        return s - dot(self.y, s) * self.s
+        return s - _combined(_products(self.y, s), self.s)
 
     def conjugated(self, s: Array, y: Array) -> Direction:
-        """As it is, since no other directions are kept."""
+        """The measured step, made conjugate once more if the earlier ones are kept."""
+        if len(self.s) > 1:
+            return Direction.of(s, y, self.s, self.y, 1)
         curvature = dot(s, y)
         return Direction(s, y, curvature, 0 * curvature)
 
     def including(self, s: Array, y: Array, sign: Scalar, crooked: Scalar) -> "Krylov":
-        """With the next direction. Only a positive curvature lets the recurrence go on."""
+        """Add the next direction. Only a positive curvature lets the recurrence go on."""
         if self.descent is not None:  # The lead is no part of it.
             s, y, sign = select(self.count == 0, (0 * s, 0 * y, jnp.ones_like(sign)), (s, y, sign))
+        s, y = (
+            lax.dynamic_update_index_in_dim(rows, new, self.count % len(rows), 0)
+            if len(rows) > 1
+            else new[None]
+            for rows, new in ((self.s, s), (self.y, y))
+        )
         return self._replace(s=s, y=y, count=self.count + 1, converged=~(sign > 0))
 
     def stopped(self, met: Array) -> "Krylov":
-        """After a direction along which entries have `met` their bounds, in these senses."""
+        """Begin again if entries have `met` their bounds, in these senses, along the last step."""
         assert self.sides is not None
         return select(jnp.any(met != 0), self._restarted(self.sides + met), self)
 
@@ -222,30 +267,48 @@ class Krylov(NamedTuple):
             residual if self.sides is None else jnp.where(self.sides == 0, residual, 0)
         )
 
-    def aimed(self, centre: Centre, residual: Array, noise: Scalar) -> "Krylov":
-        """Ready for the `residual` that the directions so far have left."""
-        if (known := centre.preconditioner) is None:
-            left, basis = norm(self._free(residual)), self
-            if self.sides is not None:  # Bounds are let go once they hide more than is left.
-                is_wrong = self.sides * residual > 0
-                hidden = norm(jnp.where(is_wrong, self.scales * residual, 0))
-                freed = self._restarted(jnp.where(is_wrong, 0, self.sides))
-                left, basis = lax.max(left, hidden), select(hidden > left, freed, self)
-            is_spent = left <= SOFTEST**0.5 * lax.sqrt(noise)
-            return basis._replace(converged=basis.converged | is_spent)
-        descent, most = known.solve(residual)
-        return self._replace(converged=self.converged | (most <= noise), descent=descent)
+    def aimed(self, centre: Centre, residual: Array, gain: Scalar, noise: Noise) -> "Krylov":
+        """Prepare for the `residual` that is left, after a direction that had this `gain`."""
+        basis = self._replace(rate=self.rate + (gain - self.rate) * (6 / FEW_DIRECTIONS))
+        if (known := centre.preconditioner) is not None:
+            descent, most = known.solve(residual)
+            return basis._replace(converged=self.converged | (most <= noise.level), descent=descent)
+        left = norm(self._free(residual))
+        if self.sides is not None:  # Bounds are let go once they hide more than is left.
+            is_wrong = self.sides * residual > 0
+            hidden = norm(jnp.where(is_wrong, self.scales * residual, 0))
+            freed = basis._restarted(jnp.where(is_wrong, 0, self.sides))
+            left, basis = lax.max(left, hidden), select(hidden > left, freed, basis)
+        is_spent = left <= SOFTEST**0.5 * lax.sqrt(noise.level)
+        return basis._replace(converged=basis.converged | is_spent)
 
     def energy(self, v: Array) -> Scalar:
         """v.H v, for the diagonal of H."""
         return dot(self.stiffness * v, self.stiffness * v)
 
-    @property
-    def is_idle(self) -> Array:
-        """None is known to be."""
-        return jnp.zeros_like(self.own)
+    def decrement(self, g: Array) -> Scalar:
+        """About the root of g.H^-1 g, for the diagonal of H."""
+        return norm_inf(self._free(g))
 
     @property
-    def inverse(self) -> Root | None:
-        """It is not known."""
-        return None
+    def crooked(self) -> Scalar:
+        """No single axis is known to be no parabola."""
+        return False
+
+    def among(self, idle: Array) -> Array:
+        """The `idle` entries whose axes are in doubt: all, since none has been searched."""
+        return idle
+
+    def inverse(self, wanted: Scalar) -> Root | None:
+        """The directions, if they were kept. None is known unless they are `wanted`."""
+        return Root(self.s, self.own & wanted, self.y, self.scales) if len(self.s) > 1 else None
+
+
+def _products(rows: Array, v: Array) -> Array:
+    """`rows @ v`. A single row may be split over devices."""
+    return dot(rows, v) if len(rows) > 1 else dot(rows[0], v)[None]
+
+
+def _combined(weights: Array, rows: Array) -> Array:
+    """`weights @ rows`, likewise."""
+    return dot(weights, rows) if len(rows) > 1 else weights[0] * rows[0]

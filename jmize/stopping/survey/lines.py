@@ -44,7 +44,7 @@ class Line(NamedTuple):
 
     @classmethod
     def along(cls, d: Array, goal: Scalar) -> "Line":
-        """From the whole of `d`, on its side alone."""
+        """A line that starts at the whole of `d`, and stays on that side."""
         zero = jnp.zeros((), d.dtype)
         return cls(goal, d, zero + 1, zero, zero + jnp.inf, zero, zero, zero + 1, zero, zero)
 
@@ -68,12 +68,12 @@ class Search(NamedTuple):
 
     @classmethod
     def start(cls, line: Line, point: Point) -> "Search":
-        """Before the first probe from `point`."""
+        """The state of a search before its first probe from `point`."""
         zero, no = jnp.zeros_like(line.first), jnp.asarray(False)
         return cls(zero, zero, zero, zero, 0, point, no, no, zero).on_side(line, zero + 1)
 
     def on_side(self, line: Line, sense: Scalar) -> "Search":
-        """From the first length in this sense, or in the next for which there is room."""
+        """Start again at the first length in this sense, or in the next for which there is room."""
         zero = jnp.zeros_like(line.first)
         sense = jnp.where((sense > 0) & ~(line.ahead > 0), -1, sense)
         sense = jnp.where((sense < 0) & ~(line.behind > 0), 0, sense)
@@ -117,7 +117,7 @@ class _Fit(NamedTuple):
     short: Scalar
     long: Scalar
     factor: Scalar
-    """By which a parabola says to change the length."""
+    """The factor by which a parabola says to change the length."""
 
 
 def _by_first_change(line: Line, t: Scalar, probe: Probe, noise: Noise) -> tuple[_Fit, Scalar]:

@@ -4,7 +4,7 @@ The curvature along a direction is autodiff's. Where there is none, or it is not
 in the gradient over the direction's own search stands in.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -20,7 +20,7 @@ SUM_ULPS = 4
 """The error of a sum, in units in the last place of its terms."""
 
 MOST_REPEATS = 3
-"""Of a direction that turns out to hold more of the earlier ones than of its own."""
+"""How often a direction is measured again, if it holds more of the earlier ones than of its own."""
 
 
 class Model(NamedTuple):
@@ -37,7 +37,7 @@ class Model(NamedTuple):
     """If not 0, the next direction is `again`. Only `Axes` are repeated."""
     unexplained: Scalar
     crooked: Scalar
-    """Both as in `Search`, for any direction."""
+    """The largest `Search.unexplained` so far, and whether any search was `crooked`."""
     lost: Scalar
     """Whether some curvature has cancelled altogether."""
     faint: Scalar
@@ -47,21 +47,25 @@ class Model(NamedTuple):
 
     @classmethod
     def first(cls, centre: Centre, basis: Axes | Krylov) -> "Model":
-        """With no direction."""
+        """Start with no direction."""
         zeros, zero = jnp.zeros_like(centre.point.x), jnp.zeros_like(centre.point.f)
         again = zeros if isinstance(basis, Axes) else None
         return cls(basis, zeros, centre.g, zero, again, jnp.int32(0), zero, *[False] * 4)
 
     def is_complete(self, noise: Noise) -> Scalar:
-        """Whether every direction has been measured."""
-        return self.basis.is_complete(~self.is_settled(noise))
+        """Whether enough directions have been measured."""
+        return self.basis.is_complete(self.spare(noise))
+
+    def spare(self, noise: Noise) -> Scalar:
+        """The further gain that would not matter: what the noise hides, or a slight share."""
+        return lax.max(noise.margin, self.gain / MARGIN**2)
 
     def is_settled(self, noise: Noise) -> Scalar:
         """A step that promises up to twice the margin may gain less than the margin."""
         return self.gain <= 2 * noise.margin + noise.grain
 
     def direction(self, centre: Centre, noise: Noise) -> Array:
-        """The next to measure, downhill."""
+        """The next direction to measure, pointing downhill."""
         signal = SIGNAL * noise.level + MARGIN * noise.grain
         d = self.basis.next(centre, self.residual, signal)
         d = d if self.again is None else select(self.repeats > 0, self.again, d)
@@ -74,7 +78,7 @@ class Model(NamedTuple):
         x, own, stiffness = centre.point.x, self.basis.own, self.basis.stiffness
 
         def multiple(lengths: Array) -> Scalar:
-            """At which the first of the direction's own entries has gone so far."""
+            """The multiple at which the first of the direction's own entries has gone so far."""
             return 1 / norm_inf(jnp.where(own & (d != 0), d / lengths, 0))
 
         diagonal = dot(stiffness * d, stiffness * d)
@@ -97,6 +101,11 @@ class Model(NamedTuple):
         is_dense = isinstance(self.basis, Axes)
         rooms = (centre.room(v) if is_dense else jnp.inf for v in (d, -d))
         ahead, behind = (multiple(jnp.minimum(room, centre.last_steps)) for room in rooms)
+        if product is not None and isinstance(self.basis, Krylov):
+            is_known = is_real & (dot(d, product) > _least_curvature(centre, noise) * diagonal)
+            ahead, behind = jnp.where(
+                self.basis.wants_search | ~is_known, jnp.stack([ahead, behind]), 0
+            )
         back = jnp.sum(jnp.where(own, (origin - x) / d, 0)) if is_dense else 0 * first
         shortest = multiple(MARGIN * centre.spacing) * is_dense
         blur = SUM_ULPS * epsilon(d) * lax.sqrt(lax.abs(centre.point.f)) * lax.sqrt(diagonal)
@@ -112,7 +121,7 @@ class Model(NamedTuple):
         found: Search,
         probe: Probe,
     ) -> "Model":
-        """With what the search along `d` has shown, or else ready to repeat it."""
+        """Add what the search along `d` has shown, or else prepare to repeat it."""
         basis, s, y, is_exact = self.basis, probe.s, probe.y, jnp.asarray(False)
         if product is not None:
             is_exact = _is_normal(dot(d, product))
@@ -161,6 +170,9 @@ class Model(NamedTuple):
         crooked = found.crooked | (kept & ~as_foretold)
         # Where f has risen, the least along the line is nearer, whatever the curvature says.
         longest = jnp.where(kept & (probe.rise > noise.margin), lax.sqrt(foretold) / 2, jnp.inf)
+        if isinstance(basis, Krylov):  # No later direction will show a valley's floor beside it.
+            longest = jnp.where(probe.rise > noise.margin, lax.sqrt(foretold) / 2, jnp.inf)
+            gain = lax.min(gain, jnp.where(slope == 0, gain, lax.abs(slope) * longest))
         length = jnp.clip(length, -longest, longest)
         is_far = jnp.any(basis.own & (lax.abs(length * s) > centre.first_steps))
         finished = Model(
@@ -176,13 +188,13 @@ class Model(NamedTuple):
             self.faint | (kept & ~crooked & (size < SUM_ULPS**2 * epsilon(s) * diagonal)),
             self.drifts | (kept & crooked & is_far & (size > epsilon(s) ** 0.5 * diagonal)),
         )
-        if isinstance(finished.basis, Krylov):
-            basis = finished.basis if met is None else finished.basis.stopped(met)
-            return finished._replace(basis=basis.aimed(centre, finished.residual, noise.level))
+        after: Any = finished.basis
+        after = after if met is None else after.stopped(met)
+        finished = finished._replace(basis=after.aimed(centre, finished.residual, gain, noise))
         return select(repeats, unfinished, finished)
 
     def _to_first_bound(self, centre: Centre, length: Scalar, s: Array) -> tuple[Scalar, Array]:
-        """As much of `length` as the box allows, and the sense in which entries then meet it."""
+        """The part of `length` that the box allows, and the sense in which entries then meet it."""
         move = length * s
         room = jnp.maximum(centre.room(move) - lax.sign(move) * self.step, 0)
         shares = jnp.where(move == 0, jnp.inf, room / lax.abs(move))

@@ -19,10 +19,11 @@ from jmize.problem.budget import Counts
 from jmize.problem.objective import Objective, Point
 from jmize.stopping.survey import lines
 from jmize.stopping.survey.conjugate import Axes, Krylov
+from jmize.stopping.survey.idle import Waking
 from jmize.stopping.survey.judge import Finding, judge
 from jmize.stopping.survey.lines import Line, Search
 from jmize.stopping.survey.model import Model
-from jmize.stopping.survey.probes import Centre, Noise, slopes
+from jmize.stopping.survey.probes import SAMPLES, Centre, Noise, slopes
 from jmize.stopping.survey.stages import DIRECTIONS, DONE, NOISE, Progress, Stages
 from jmize.tracing.control import blank_result, loop, when
 from jmize.tracing.pytree import Array, Scalar, select, strongly_typed
@@ -40,6 +41,7 @@ class _Pass(NamedTuple):
     noise: Noise
     scales: Array | None
     """The lengths that conjugate gradients have measured for the parameters."""
+    idle: Array
     found: Finding
     counts: Counts
     is_last: Scalar
@@ -61,7 +63,7 @@ class Survey(NamedTuple):
 
     @classmethod
     def of(cls, objective: Objective, point: Point, spacing: Scalar, origin: Array) -> "Survey":
-        """For a point whose entries have the relative `spacing`, on a run from `origin`."""
+        """Survey a point whose entries have the relative `spacing`, on a run from `origin`."""
         return cls(Stages(Centre(objective, point, spacing * lax.abs(point.x)), origin))
 
     @property
@@ -70,7 +72,7 @@ class Survey(NamedTuple):
         return self.stages.centre
 
     def preconditioned(self, known: Preconditioner) -> "Survey":
-        """By conjugate gradients with a factor."""
+        """The same survey, by conjugate gradients with this factor."""
         centre = self.centre._replace(preconditioner=known)
         return self._replace(stages=self.stages._replace(centre=centre))
 
@@ -90,7 +92,7 @@ class Survey(NamedTuple):
             noisier = last.noisier + found.gradient_disagrees
             made = select(found.gradient_disagrees, noisier, now.passes + 1 - noisier)
             repeats = (now.stage == DONE) & (found.higher_noise > 0) & (made <= MOST_REPEATS)
-            return _Pass(now.passes, noisier, now.noise, _scales(now), found, counts, ~repeats)
+            return _Pass(now.passes, noisier, now.noise, *_kept(now), found, counts, ~repeats)
 
         noise = first.noise
         # A gradient by differences is made from the values, so it cannot check them.
@@ -103,7 +105,7 @@ class Survey(NamedTuple):
             noise = noise._replace(level=level)
         nothing = blank_result(judged, first)._replace(point=point)
         start = _Pass(
-            jnp.int32(-1), jnp.int32(0), noise, _scales(first), nothing, counts, ~jnp.bool_(wanted)
+            jnp.int32(-1), jnp.int32(0), noise, *_kept(first), nothing, counts, ~jnp.bool_(wanted)
         )
         last = loop(lambda last: ~last.is_last, next_pass, start)
         return last.found, last.counts
@@ -114,7 +116,9 @@ class Survey(NamedTuple):
         model = Model.first(centre, (Axes if is_dense else Krylov).first(centre))
         noise, none = Noise.least(point.f, objective.eps), jnp.int32(0)
         zero = jnp.zeros_like(point.f)
-        return strongly_typed(Progress(none + NOISE, none, none, noise, model, zero, point, False))
+        jitter = jnp.stack([jnp.zeros_like(point.x)] * (SAMPLES if is_dense else 1))
+        rest = zero, point, False, jitter, Waking.first(centre), point, zero + 1
+        return strongly_typed(Progress(none + NOISE, none, none, noise, model, *rest))
 
     def _begun(self, last: _Pass) -> Progress:
         """The next pass. Any but the first takes the level of noise that the last one asked for."""
@@ -129,6 +133,7 @@ class Survey(NamedTuple):
             noise=last.noise._replace(level=level),
             model=now.model._replace(basis=basis),
             lowest=last.found.point,
+            waking=now.waking._replace(idle=last.idle),
         )
 
     def _searched(self, first: Progress, counts: Counts, wanted: Scalar) -> tuple[Progress, Counts]:
@@ -172,5 +177,7 @@ class Survey(NamedTuple):
         return now._replace(model=now.model._replace(faint=faint))
 
 
-def _scales(now: Progress) -> Array | None:
-    return now.model.basis.scales if isinstance(now.model.basis, Krylov) else None
+def _kept(now: Progress) -> tuple[Array | None, Array]:
+    """What the first stage has found besides the noise, for later passes that skip it."""
+    basis = now.model.basis
+    return basis.scales if isinstance(basis, Krylov) else None, now.waking.idle

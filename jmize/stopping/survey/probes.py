@@ -13,7 +13,7 @@ from jmize.problem.objective import Objective, Point
 from jmize.tracing.pytree import Array, Scalar, select
 
 SAMPLES = 3
-"""Moves of a few units in the last place, from which the noise is taken."""
+"""The moves of a few units in the last place from which the noise is taken."""
 
 MARGIN = 8
 """A change in f of up to this many times the noise may be noise: three samples underrate it."""
@@ -91,8 +91,16 @@ class Noise(NamedTuple):
         """The largest change in f that means nothing."""
         return MARGIN * self.level
 
+    def from_rounding(self, f: Scalar) -> Scalar:
+        """The noise that rounding x explains."""
+        return lax.sqrt(self.grain) * lax.sqrt(lax.abs(f) + self.grain)
+
+    def is_cancellation(self, f: Scalar, eps: float) -> Scalar:
+        """Whether there is far more than that and the rounding of f, so that large terms cancel."""
+        return self.level > MARGIN * Noise.least(f, eps).margin + self.from_rounding(f)
+
     def including(self, probe: Probe, f: Scalar) -> "Noise":
-        """With a move so small that the trapezoid rule would be exact but for the noise."""
+        """Take in a move so small that the trapezoid rule would be exact but for the noise."""
         error, bend = probe.error, probe.bend
         # A jump that dwarfs f itself is the edge of a penalty.
         is_noise = probe.finite & (error <= MARGIN * (lax.abs(f) + bend))
@@ -123,7 +131,7 @@ class Centre(NamedTuple):
 
     @property
     def first_steps(self) -> Array:
-        """Where the search for the length of a probe begins. It may end anywhere."""
+        """The lengths at which the search for each probe begins. It may end anywhere."""
         size, limits = lax.abs(self.point.x), jnp.finfo(self.point.x.dtype)
         steps = self.objective.eps**0.25 * jnp.where(size > 0, size, 1)
         # A product with a shorter step would underflow. A gradient by differences makes none, and
@@ -158,5 +166,5 @@ class Centre(NamedTuple):
         return self.objective.box.clip(self.point.x + step)
 
     def probe(self, there: Point) -> Probe:
-        """From here to there."""
+        """Compare the centre with an evaluated point."""
         return Probe.between(self.objective, self.point, there)

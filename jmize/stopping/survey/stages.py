@@ -5,18 +5,18 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from jmize.linalg.products import norm_inf
 from jmize.measure.products import hessian_product
 from jmize.problem.budget import Counts
 from jmize.problem.objective import Point
-from jmize.stopping.survey.conjugate import Krylov
+from jmize.stopping.survey.conjugate import Axes
+from jmize.stopping.survey.idle import Waking
 from jmize.stopping.survey.lines import LEAP, LOWEST, ONCE, SIGNAL, Line, Search
 from jmize.stopping.survey.model import Model
-from jmize.stopping.survey.probes import MARGIN, SAMPLES, Centre, Noise, Probe
+from jmize.stopping.survey.probes import MARGIN, SAMPLES, Centre, Noise, Probe, slopes
 from jmize.tracing.control import switch
 from jmize.tracing.pytree import Array, Scalar, select
 
-NOISE, DIRECTIONS, STEP, DONE = range(4)
+NOISE, DIRECTIONS, STEP, WAKING, WOKEN, DONE = range(6)
 
 HIGHEST_POWER = 16
 """On x^p, Newton's step takes a share 1 / (p - 1) off x."""
@@ -27,9 +27,9 @@ class Progress(NamedTuple):
 
     stage: Scalar
     lines: Scalar
-    """Searched in this stage."""
+    """The number searched in this stage."""
     passes: Scalar
-    """Made before this one, at lower levels of noise."""
+    """The number made before this one, at lower levels of noise."""
     noise: Noise
     model: Model
     unexplained: Scalar
@@ -38,6 +38,13 @@ class Progress(NamedTuple):
     """The point to go on from."""
     lacks_gradient: Scalar
     """Whether a probe was lower, but had a gradient that is no number."""
+    jitter: Array
+    """Samples of the noise in the gradient, as rows."""
+    waking: Waking
+    elsewhere: Point
+    """A point at which the idle entries have an effect, or else the centre."""
+    left: Scalar
+    """The share of the promised gain that the slopes still show at `lowest`."""
 
 
 class Question(NamedTuple):
@@ -53,11 +60,12 @@ class Stages(NamedTuple):
 
     centre: Centre
     origin: Array
-    """Where the run came from."""
+    """The point that the run came from."""
 
     def ask(self, now: Progress, counts: Counts) -> tuple[Question, Counts]:
         """The next line."""
-        asked = switch(now.stage, (self._ask_noise, self._ask_direction, self._ask_step), now)
+        asks = (self._ask_noise, self._ask_direction, self._ask_step, self._ask_waking)
+        asked = switch(jnp.minimum(now.stage, WAKING), asks, now)
         if self.centre.has_products:
             counts = counts.plus(Counts(0, now.stage == DIRECTIONS))
         return asked, counts
@@ -65,8 +73,9 @@ class Stages(NamedTuple):
     def tell(self, now: Progress, asked: Question, found: Search) -> Progress:
         """Take in what the search along it has shown."""
         now = now._replace(lines=now.lines + 1)
-        tells = (self._tell_noise, self._tell_direction, self._tell_step)
-        after = switch(now.stage, tells, now, asked, found, self.centre.probe(found.kept))
+        tells = (self._tell_noise, self._tell_direction, self._tell_step, self._tell_waking)
+        probe = self.centre.probe(found.kept)
+        after = switch(jnp.minimum(now.stage, WAKING), tells, now, asked, found, probe)
         # A search that the budget cut short proves nothing.
         return after._replace(stage=select(found.sense == 0, after.stage, now.stage))
 
@@ -76,20 +85,33 @@ class Stages(NamedTuple):
         return Question(Line.along(d, goal), product)
 
     def _ask_noise(self, now: Progress) -> Question:
-        sizes = self.centre.spacing
-        if isinstance(basis := now.model.basis, Krylov) and self.centre.preconditioner is None:
-            sizes = select(now.lines < SAMPLES, sizes, basis.scales)  # Further moves find them.
-        return self.plain(self.centre.scattered(sizes, now.lines), ONCE)
+        centre, extra = self.centre, now.lines - SAMPLES
+        sizes, seed = centre.spacing, now.lines
+        if isinstance(basis := now.model.basis, Axes):
+            # Longer moves in opposite pairs show the noise in the slopes, as the rest cancels.
+            sizes *= jnp.where(extra < 0, 1, MARGIN**2 * (1 - 2 * (extra % 2)))
+            seed -= jnp.maximum(extra, 0) % 2
+        elif centre.preconditioner is None:
+            sizes = select(extra < 0, sizes, basis.scales)  # Further moves find the scales.
+        return self.plain(centre.scattered(sizes, seed), ONCE)
 
     def _tell_noise(self, now: Progress, _: Question, __: Search, probe: Probe) -> Progress:
-        centre, ends = self.centre, now.lines == SAMPLES
-        after = now._replace(noise=now.noise.including(probe, centre.point.f))
-        if isinstance(basis := now.model.basis, Krylov) and centre.preconditioner is None:
-            signal = SIGNAL * now.noise.level + MARGIN * now.noise.grain
-            basis, ends = basis.rescaled(centre, probe, signal, now.lines - SAMPLES - 1)
-            scaled = now._replace(model=now.model._replace(basis=basis))
-            after, ends = select(now.lines > SAMPLES, (scaled, ends), (after, jnp.asarray(False)))
-        return self._moved_on(after, ends)
+        centre, extra, f = self.centre, now.lines - SAMPLES, self.centre.point.f
+        noise, y = now.noise.including(probe, f), jnp.where(probe.finite, probe.y, 0)
+        waking = now.waking.noting(centre, probe, noise, self.origin)
+        after = now._replace(noise=noise, jitter=now.jitter * 0 + y, waking=waking)
+        if isinstance(basis := now.model.basis, Axes):
+            is_own = lax.iota(jnp.int32, SAMPLES)[:, None] == (extra - 1) // 2
+            paired = now._replace(jitter=now.jitter * (extra > 1) + is_own * y)
+            is_clean = ~noise.is_cancellation(f, centre.objective.eps)
+            ends = ((extra == 0) & is_clean) | (extra == 2 * SAMPLES)
+            return self._moved_on(select(extra > 0, paired, after), ends)
+        if centre.preconditioner is not None:
+            return self._moved_on(after, extra == 0)
+        signal = SIGNAL * now.noise.level + MARGIN * now.noise.grain
+        basis, ends = basis.rescaled(centre, probe, signal, extra - 1)
+        scaled = now._replace(model=now.model._replace(basis=basis))
+        return self._moved_on(select(extra > 0, scaled, after), (extra > 0) & ends)
 
     def _ask_direction(self, now: Progress) -> Question:
         centre, product = self.centre, None
@@ -123,10 +145,8 @@ class Stages(NamedTuple):
         shrinks = (x * d < 0) & (lax.abs(x) <= HIGHEST_POWER * lax.abs(d))
         to_limit = select(jnp.any(shrinks), jnp.where(shrinks, -x, d), x)
         vanishes = ~polishes & (f > 0) & (4 * model.gain > f)
-        # Entries that have no effect may have been thrown onto a plateau together.
-        back = jnp.where(model.basis.is_idle & (self.centre.g == 0), self.origin - x, 0)
-        leaps = (now.lines == 0) & (vanishes | (polishes & (norm_inf(back) > 0)))
-        d = select(leaps, select(vanishes, to_limit, back), d)
+        leaps = (now.lines == 0) & vanishes
+        d = select(leaps, to_limit, d)
         return self.plain(d, select(leaps, LEAP, select(polishes, ONCE, LOWEST)))
 
     def _polishes(self, now: Progress) -> Scalar:
@@ -137,13 +157,40 @@ class Stages(NamedTuple):
         objective, f, line = self.centre.objective, self.centre.point.f, asked.line
         # An exact slope may overrule the values. One that is made from them may not.
         is_sharp = (now.passes == 0) & (not objective.has_gradient_from_values)
-        flatter = (lax.abs(probe.far) < lax.abs(probe.near) / 2) | now.model.drifts
-        polished = (line.goal == ONCE) & flatter & (probe.rise <= now.noise.margin * is_sharp)
-        enough = lax.max(now.noise.margin, (1 - objective.eps) * f * ~self._polishes(now))
-        leapt = (line.goal == LEAP) & (-probe.rise >= enough)
-        taken = probe.finite & (polished | leapt)
+        ends = self.centre.point, found.kept
+        before, after = (now.model.basis.decrement(slopes(objective, end)) for end in ends)
+        # The slopes along the step underflow long before the gradient does.
+        flatter = select(probe.near == 0, after < before / 2, lax.abs(probe.far / probe.near) < 0.5)
+        polished = (flatter | now.model.drifts) & (probe.rise <= now.noise.margin * is_sharp)
+        leapt = -probe.rise >= lax.max(now.noise.margin, (1 - objective.eps) * f)
+        taken = probe.finite & (((line.goal == ONCE) & polished) | ((line.goal == LEAP) & leapt))
+        lowest, basis = select(taken, found.kept, now.lowest), now.model.basis
+        # Only a point that would otherwise pass for a solution has its idle entries moved.
+        passes = now.model.is_settled(now.noise) & (f - lowest.f <= now.noise.margin)
+        waking = now.waking.begun(self.centre, basis.among(now.waking.idle), self.origin)
+        following = jnp.where(passes & jnp.any(waking.idle), WAKING, DONE)
+        is_over = (line.goal != LEAP) | taken
         return now._replace(
-            stage=jnp.where((line.goal == LEAP) & ~taken, now.stage, DONE),
+            stage=jnp.where(is_over, following, now.stage),
+            lines=now.lines * ~is_over,
             unexplained=jnp.where(line.goal == LOWEST, found.unexplained, 0),
-            lowest=select(taken, found.kept, now.lowest),
+            lowest=lowest,
+            waking=select(is_over, waking, now.waking),
+            left=jnp.where(taken & (after < before), (after / before) ** 2, 1),
+        )
+
+    def _ask_waking(self, now: Progress) -> Question:
+        return self.plain(now.waking.move, ONCE)
+
+    def _tell_waking(self, now: Progress, _: Question, found: Search, probe: Probe) -> Progress:
+        waking, ends = now.waking.after(self.centre, probe, now.noise, now.lines)
+        # The move that is kept is evaluated, unless it is none or is the one just made.
+        is_kept = probe.finite & ((now.stage == WOKEN) | (ends & jnp.all(waking.move == probe.s)))
+        is_over = (now.stage == WOKEN) | is_kept | (ends & ~jnp.any(waking.move != 0))
+        is_lower = is_kept & (now.lowest.f - found.kept.f > now.noise.margin)
+        return now._replace(
+            stage=jnp.where(is_over, DONE, jnp.where(ends, WOKEN, now.stage)),
+            waking=waking,
+            lowest=select(is_lower, found.kept, now.lowest),
+            elsewhere=select(is_kept, found.kept, now.elsewhere),
         )
