@@ -204,7 +204,7 @@ def _entries_of(free: Equations, problem: Problem, leaves: list[Any]) -> Any:
     objective, layout = free.objective.for_autodiff, problem.frame.layout
     size = max(objective.rows, objective.size)
     with outside_any_trace():
-        points = list(places(layout, leaves, problem.bounds))
+        points = list(places(layout, leaves, problem.bounds))[:-1]
         weights = np.random.default_rng(0).uniform(1, 2, size).astype(layout.dtype)
         if problem.bounds is None:  # Large entries of either sign reach the other side of a switch.
             points += [sign * 1000 * (weights[: layout.size] - 1.5) for sign in (1, -1)]

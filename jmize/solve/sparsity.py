@@ -68,16 +68,19 @@ def places(layout: Layout, leaves: Any, bounds: Bounds | None) -> Iterator[Any]:
     """Points at which no entry of the Hessian is 0 by chance, as many are at a start of zeros.
 
     Raw data may overflow unless the parameters are small, and a potential unless they are apart.
-    `leaves` may also be the vector.
+    The last is the start itself, or 0 if that is traced. `leaves` may also be the vector.
     """
     shares = np.random.default_rng(0).uniform(0.1, 0.9, layout.size)
     sides = ([side] * len(layout.slots) for side in (-np.inf, np.inf))
     lower, upper = (known_start(layout, side, bounds) for side in sides)
     room, candidates = shares / 1000 * np.minimum(upper - lower, 1), [shares / 1e6, shares]
+    start = 0 * shares
     if not any(map(is_unknown, jax.tree.leaves(leaves))):
-        x = known_start(layout, leaves, bounds) if isinstance(leaves, list) else np.asarray(leaves)
-        candidates.insert(0, x * (1 - shares / 1000) + shares / 1e6)
-    return (np.clip(x, lower + room, upper - room).astype(layout.dtype) for x in candidates)
+        is_vector = not isinstance(leaves, list)
+        start = np.asarray(leaves) if is_vector else known_start(layout, leaves, bounds)
+        candidates.insert(0, start * (1 - shares / 1000) + shares / 1e6)
+    inside = [np.clip(x, lower + room, upper - room) for x in candidates]
+    return (x.astype(layout.dtype) for x in (*inside, np.clip(start, lower, upper)))
 
 
 MOST_KEPT = 16
@@ -164,10 +167,16 @@ def _probed(objective: Objective, shape: tuple[int, int], places: list[Any]) -> 
     def column(w: Any, index: int) -> Any:
         return product(objective, w, (axes == index).astype(dtype))
 
-    for x in places:
-        w = np.append(x, weights[n:])
-        if (is_dense := _is_dense(column(w, j) for j in rng.choice(n, MOST_COLUMNS))) is None:
+    def is_dense_at(x: Any) -> bool | None:
+        return _is_dense(column(np.append(x, weights[n:]), j) for j in rng.choice(n, MOST_COLUMNS))
+
+    # In raw units even a slight move can saturate a function, and so hide all of its curvature.
+    if is_dense_at(places[-1]):
+        return Sparsity(shape, None)
+    for x in places[:-1]:
+        if (is_dense := is_dense_at(x)) is None:
             continue
+        w = np.append(x, weights[n:])
         on_device = jax.device_put((objective, w, weights))
         entries = None if is_dense else find_entries(_probe(*on_device), n + m)
         if entries is None:

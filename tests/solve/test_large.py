@@ -108,6 +108,13 @@ def test_what_is_not_probed_or_not_sparse_keeps_its_method():
     assert method_for(layers, lower=0) == "NewtonCG"
 
 
+@pytest.mark.float32
+def test_a_logit_that_saturates_beside_its_start_is_still_seen_to_be_dense():
+    one = large.FAMILIES["large: 300 columns, bounded"](np.random.default_rng(1))
+    res = jmize.minimize(one.fn, one.start, args=one.args, lower=one.lower)
+    assert res.success and res.ng <= 5 * one.start.size
+
+
 def test_traced_indices_need_the_pattern_beforehand():
     order = np.random.default_rng(0).permutation(SIZE)
 

@@ -145,7 +145,9 @@ class _Evidence:
         # All of f may be noise, if the bowl that shows through it is the one that autodiff gave.
         is_exact = self.objective.has_exact_gradient & self.centre.has_products
         believed = is_exact | (MARGIN * level <= self.believable)
-        return jnp.where((self.disagrees | (self.rough & ~self.fell)) & believed, level, 0)
+        # With a factor, conjugate gradients end after too few directions to show a bowl.
+        seeks_bowl = self.rough & ~self.fell & (self.centre.preconditioner is None)
+        return jnp.where((self.disagrees | seeks_bowl) & believed, level, 0)
 
     def unresolved(self) -> Scalar:
         """Whether the dtype is too coarse to locate the minimum."""
