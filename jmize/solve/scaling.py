@@ -10,6 +10,7 @@ from jmize.measure.autodiff import with_staged_derivatives
 from jmize.problem.least_squares import LeastSquares
 from jmize.problem.objective import Objective
 from jmize.problem.squares import Squared
+from jmize.tracing.devices import typed_together
 from jmize.tracing.pytree import Array, PyTree, Scalar, replace
 from jmize.tracing.staging import is_eager, stage
 
@@ -59,7 +60,8 @@ def scaled(problem: Problem, scale: Scalar) -> Problem:
 def scale_at(problem: Problem, x: Array) -> Scalar:
     """The scale that suits the residuals at `x`. It takes one evaluation."""
     objective: Any = lax.stop_gradient(problem).opened(x).objective
-    size = objective.length(objective.box.clip(lax.stop_gradient(x))).astype(x.dtype)
+    x = typed_together(objective.box.clip(lax.stop_gradient(x)), objective.data)
+    size = objective.length(x).astype(x.dtype)
     return lax.optimization_barrier(scale_for(jnp, size))
 
 

@@ -21,6 +21,9 @@ SURVEY_DUE = -1
 MOST_CREEPING = 20
 """At a kink a survey can always find a slightly lower point. So many of them are a stall."""
 
+MOST_BY_SLOPES = 100
+"""The most surveys that follow a plain slope where f is too large to show what they gain."""
+
 MOST_SHARPENING = 8
 """Further Newton steps at a solution where the slope is sharper than f."""
 
@@ -157,6 +160,7 @@ class Rules(NamedTuple):
             # While the gradient still shrinks, the user's tolerance may be within reach.
             nearer = norm_inf(g) < GRADIENT_PROGRESS * run.trend.record_gradient
             solved, going, success = solved & ~nearer, going | (solved & nearer), Status.PRECISION
+        most_creeping = select(found.solved & found.slope_is_plain, MOST_BY_SLOPES, MOST_CREEPING)
         status = first_that_holds(
             [
                 (unbounded, Status.FN_INF),
@@ -166,7 +170,7 @@ class Rules(NamedTuple):
                 (found.unconverged & ~(fell | waits), Status.STALLED),
                 *self.spent(run),
                 (found.lacks_gradient, Status.GR_INF),
-                (~going | (trend.creeping >= MOST_CREEPING), Status.STALLED),
+                (~going | (trend.creeping >= most_creeping), Status.STALLED),
             ]
         )
         stalled = status == Status.STALLED.value

@@ -142,8 +142,8 @@ def test_a_sum_that_underflows_is_no_success(start, way):
 @pytest.mark.parametrize("constant", [1e7, -1e9])
 def test_a_constant_does_not_hide_a_slope(constant, way):
     res = way(lambda x: constant + rosenbrock(x), np.float32([-1.2, 1]))
-    assert res.success == np.allclose(res.par, 1, atol=0.1)
-    assert res.success or way is not plainly
+    assert res.success
+    np.testing.assert_allclose(res.par, 1, atol=0.1)
 
 
 def test_a_pit_that_cancellation_digs_is_no_minimum():

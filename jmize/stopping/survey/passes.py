@@ -29,7 +29,10 @@ from jmize.tracing.control import blank_result, loop, when
 from jmize.tracing.pytree import Array, Scalar, select, strongly_typed
 
 MOST_REPEATS = 3
-"""Passes that find more noise, and as many again that look for a smooth bowl above it."""
+"""The most passes that look for a smooth bowl above the noise."""
+
+BITS_PER_PASS = 12
+"""A pass finds noise about 2^12 times its own level, so a wider float may need more of them."""
 
 
 class _Pass(NamedTuple):
@@ -85,13 +88,15 @@ class Survey(NamedTuple):
             factor, counts = preconditioner_at(objective, point, counts)
             return self.preconditioned(factor).completed(counts, wanted)
         judged, first = jax.jit(lambda now: judge(self.centre, now)), self._first()
+        most_noisier = 2 + jnp.finfo(point.x.dtype).nmant // BITS_PER_PASS
 
         def next_pass(last: _Pass) -> _Pass:
             now, counts = self._searched(self._begun(last), last.counts, ~last.is_last)
             found = judged(self._with_faint_directions(now, ~last.is_last))
             noisier = last.noisier + found.gradient_disagrees
             made = select(found.gradient_disagrees, noisier, now.passes + 1 - noisier)
-            repeats = (now.stage == DONE) & (found.higher_noise > 0) & (made <= MOST_REPEATS)
+            most = select(found.gradient_disagrees, most_noisier, MOST_REPEATS)
+            repeats = (now.stage == DONE) & (found.higher_noise > 0) & (made <= most)
             return _Pass(now.passes, noisier, now.noise, *_kept(now), found, counts, ~repeats)
 
         noise = first.noise
