@@ -59,8 +59,8 @@ def test_the_bare_solve_is_one_loop_on_an_accelerator(platform):
     ("name", "most"),
     [
         ("bare", 107),
-        ("whole", 304 if IS_OLDEST else 310),
-        ("whole, with a bound", 371 if IS_OLDEST else 377),
+        ("whole", 388 if IS_OLDEST else 389),
+        ("whole, with a bound", 456 if IS_OLDEST else 457),
     ],
 )
 def test_a_solve_does_not_grow(name, most):

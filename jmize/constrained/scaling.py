@@ -39,7 +39,7 @@ class Units:
     def at(cls, point: ConstrainedPoint, box: Box) -> "Units":
         """The first lengths: each parameter's size or, if more, the least move that changes f or a
         constraint by the size of its own terms."""
-        move = lax.min(box.upper - box.lower, positive_or(_spread(point), 1))
+        move = jnp.minimum(box.upper - box.lower, positive_or(_spread(point), 1))
         least, zeros = jnp.finfo(move.dtype).tiny ** 0.5, jnp.zeros_like(point.c)
         lengths = jnp.maximum(positive_or(lax.max(lax.abs(point.x), move), 1), least)
         return cls(lengths, zeros, zeros)
@@ -88,7 +88,9 @@ class Units:
     def grown(self, point: ConstrainedPoint, box: Box) -> "Units":
         """The lengths, raised to a share of the least moves that matter at `point`. A start of
         zeros can make every move seem to matter, until the other parameters have moved."""
-        move = lax.min(box.upper - box.lower, positive_or(_least_moves(point, lax.abs(point.x)), 0))
+        move = jnp.minimum(
+            box.upper - box.lower, positive_or(_least_moves(point, lax.abs(point.x)), 0)
+        )
         return replace(self, lengths=lax.max(self.shortened(point), PUSH * move))
 
     def enlarged_until_measurable(
@@ -160,6 +162,6 @@ def _spread(point: ConstrainedPoint) -> Array:
 
 def pushed_inside(x: Array, box: Box, lengths: Array, share: float) -> Array:
     """Move inwards each entry of `x` that is nearer a bound than this `share` of its length."""
-    room = lax.min(box.upper - box.lower, lengths)
+    room = jnp.minimum(box.upper - box.lower, lengths)
     x = jnp.where(x - box.lower <= share * room, box.lower + PUSH * room, x)
     return box.clip(jnp.where(box.upper - x <= share * room, box.upper - PUSH * room, x))

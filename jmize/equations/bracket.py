@@ -88,7 +88,8 @@ def by_bracket(equations: Equations, now: Search, most: Scalar) -> Search:
     sense = lax.sign(last.values[0])
     rises = sense * (around - last.values) * jnp.array([1, -1], start.dtype)
     gap = sense * (last.values[0] - last.values[1])
-    is_tail = (around[1] == 0) & is_open(jnp.stack([last.ends[1], beyond[1]]))
+    stays_zero = (last.values[1] == 0) & (around[1] == 0)
+    is_tail = stays_zero & is_open(jnp.stack([last.ends[1], beyond[1]]))
     is_continuous = ~is_open(last.ends) & (jnp.nanmax(rises) > 2 * gap) & ~is_tail
     found = has_bracket & (is_exact(last.values) | is_continuous)
     nearer = jnp.where(

@@ -78,6 +78,9 @@ def survey_period(most: int | None, objective: Objective, x: Array) -> int | Non
 def is_surveyed_by_axes(objective: Objective, x: Array) -> bool:
     """An axis along which f is flat takes some hundred probes, and most of a network's are so.
 
-    Beyond the small sizes that is borne only beside a method that factors a matrix at every step.
+    Beyond the small sizes that is borne only beside a method that factors a matrix at every step;
+    and where a user's gradient holds entries on their bounds, as nothing else would check it.
     """
-    return is_whole(objective, x) and (x.size <= FEW_AXES or objective.is_within_constraints)
+    needs_checks = objective.derivatives.is_given and objective.box.has_bounds
+    is_worthwhile = x.size <= FEW_AXES or objective.is_within_constraints or needs_checks
+    return is_whole(objective, x) and is_worthwhile

@@ -128,7 +128,8 @@ def test_counts_are_real_and_budgets_hold(setup, jit):
         values.seen.clear()
         gradients.seen.clear()
         res = solve(free | {name: limit})
-        assert (len(values), len(gradients) if gr else len(values)) == (res.nf, res.ng)
+        # The first value of a sum of squares finds its scale, and has no gradient.
+        assert (len(values), len(gradients) if gr else len(values) - 1) == (res.nf, res.ng)
         assert {
             "max_iter": res.iter,
             "max_fn": res.nf,

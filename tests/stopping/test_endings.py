@@ -160,6 +160,15 @@ def test_a_pit_that_cancellation_digs_is_no_minimum():
         assert not res.success or stats.poisson.logpmf(y, y.mean()).sum() - found < 0.1
 
 
+@pytest.mark.parametrize("size", [3, 100])
+def test_a_wrong_gradient_that_presses_on_a_bound_is_no_success(size):
+    def gradient(x):
+        return (2 * (x - 1)).at[1].set(5)
+
+    res = jmize.minimize(lambda x: jnp.sum((x - 1) ** 2), np.zeros(size), gr=gradient, lower=0)
+    assert "gradient disagrees" in res.message
+
+
 def test_a_simplex_does_not_vouch_for_a_corner():
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(60, 5)), rng.normal(size=60)
