@@ -79,8 +79,8 @@ def is_surveyed_by_axes(objective: Objective, x: Array) -> bool:
     """An axis along which f is flat takes some hundred probes, and most of a network's are so.
 
     Beyond the small sizes that is borne only beside a method that factors a matrix at every step;
-    and where a user's gradient holds entries on their bounds, as nothing else would check it.
+    and where bounds hold entries by a gradient that is not autodiff's, and so has to be checked.
     """
-    needs_checks = objective.derivatives.is_given and objective.box.has_bounds
+    needs_checks = objective.box.has_bounds and not objective.derivatives.is_autodiff
     is_worthwhile = x.size <= FEW_AXES or objective.is_within_constraints or needs_checks
     return is_whole(objective, x) and is_worthwhile

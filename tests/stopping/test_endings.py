@@ -169,6 +169,12 @@ def test_a_wrong_gradient_that_presses_on_a_bound_is_no_success(size):
     assert "gradient disagrees" in res.message
 
 
+def test_the_error_of_a_difference_does_not_hold_a_summit_on_its_bound():
+    fn = jmize.from_numpy(lambda p: (p[0] - 1) ** 2 + np.cos(p[1]) + p[1] ** 3 / 100)
+    res = jmize.minimize(fn, np.zeros(2), gr="forward", lower=0)
+    assert res.success and res.f < -0.7
+
+
 def test_a_simplex_does_not_vouch_for_a_corner():
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(60, 5)), rng.normal(size=60)

@@ -126,9 +126,9 @@ class Axes(NamedTuple):
 
     def aimed(self, centre: Centre, residual: Array, gain: Scalar, noise: Noise) -> "Axes":
         """Skip each entry that the `residual` presses firmly to its bound. That is a minimum along
-        its axis whatever the curvature, unless the gradient is the user's and may be wrong."""
+        its axis whatever the curvature, if the gradient is autodiff's. Any other may be wrong."""
         x, box = centre.point.x, centre.objective.box
-        if not box.has_bounds or centre.objective.derivatives.is_given:
+        if not (box.has_bounds and centre.objective.derivatives.is_autodiff):
             return self
         push, least = lax.abs(residual), MARGIN * noise.margin
         is_firm = (push * centre.first_steps > least) & (push > lax.sqrt(least) * self.stiffness)
