@@ -112,7 +112,7 @@ def paced(widths: tuple[int, ...], solve: Any) -> dict[str, Any]:
     usual = dispatch.Route.many
 
     def wide(width: int, trips: int, data: Any) -> Any:
-        def many(route: Any, leaves: Any, mapped: Any, *_: Any) -> Any:
+        def many(route: Any, leaves: Any, mapped: Any, **_: Any) -> Any:
             return usual(route, leaves, mapped, "wide", width)
 
         with (

@@ -21,9 +21,10 @@ def scale_for(xp: Any, size: Any) -> Scalar:
     Ordinary squares take two thirds of the dtype's exponents, which leaves room for a close fit. It
     stops short of size 1, since slopes in parameters of the residuals' own size grow by it.
     """
-    limit, (_, exponent) = jnp.finfo(size.dtype).maxexp // 3, xp.frexp(size)
+    limit, is_usable = jnp.finfo(size.dtype).maxexp // 3, (size > 0) & (size < xp.inf)
+    exponent = xp.floor(xp.log2(xp.where(is_usable, size, 1))) + 1
     shift = xp.where(abs(exponent) > limit, xp.sign(exponent) * (limit // 2) - exponent, 0)
-    return xp.ldexp(xp.ones_like(size), xp.where(xp.isfinite(size), shift, 0))
+    return (2.0**shift).astype(size.dtype)
 
 
 def weighted(problem: Problem, weights: Array) -> Objective:

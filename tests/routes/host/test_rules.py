@@ -78,6 +78,7 @@ entrywise("clamp", NUMBERS, 3)
 case("clamp", lax.clamp, REAL, [(), (5,), ()])
 case("add_any", lambda x: jax.vjp(lambda y: (y, y), x)[1]((x, -x)), REAL, [()], [(5,)])
 case("copy", jnp.copy, REAL, [(5,)])
+case("optimization_barrier", lambda a, b: lax.optimization_barrier((a, b)), REAL, [(5,), ()])
 for power in (1, 2, 3, 6, -1, -3):
     dtypes = NUMBERS if power > 0 else REAL
     case("integer_pow", functools.partial(lax.integer_pow, y=power), dtypes, [()], [(5,)], ulps=4)
