@@ -54,8 +54,8 @@ def started(problem: Problem, point: Any, counts: Counts) -> Run:
 
 
 def put_away(problem: Problem, run: Run) -> Run:
-    """Prepare a run to be returned: undo the scaling, and cap any infinities in its memory."""
-    run = _with_scale(problem, run)
+    """Prepare a run to be returned: note its scale, and cap any infinities in its memory."""
+    run = _showing_scale(problem, run)
     return run._replace(memory=capped(run.memory)) if problem.method.keeps_infinities else run
 
 
@@ -149,11 +149,11 @@ def report(problem: Problem, run: Run, step: Step, active: Scalar) -> Run:
     watch, active, run = problem.watch, active & ~run.awaits_survey, strongly_typed(run)
     if watch.keeps_rows:
         run = watch.record(run, _row(problem, run, step), active)
-    state = as_state(_with_scale(problem, run), problem.carried, problem.frame)
+    state = as_state(_showing_scale(problem, run), problem.carried, problem.frame)
     return watch.after_iteration(run, state, active, problem.max_iter)
 
 
-def _with_scale(problem: Problem, run: Run) -> Run:
+def _showing_scale(problem: Problem, run: Run) -> Run:
     """Every run of a sum of squares shows a scale, so that all have one structure."""
     if not isinstance(objective := problem.objective, LeastSquares):
         return run

@@ -22,6 +22,7 @@ FEW_AXES = 64
 """The survey measures each of so many axes. Beyond that, conjugate gradients end far sooner."""
 
 SHORT_PERIOD = 100
+"""The iterations between routine surveys whose conjugate gradients keep their directions."""
 
 LARGEST_WHOLE = 1000
 """Directions that are measured one by one. Each takes several passes over their matrix."""
